@@ -1,0 +1,36 @@
+"""Array types and the memory layout that the compiled code expects."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+Array = NDArray[Any]
+
+#: Complex numbers in one SIMD pack, which is also one cache line.
+LANES = 4
+
+
+def padded(size: int) -> int:
+    """Round a length up to whole packs."""
+    return -(-size // LANES) * LANES
+
+
+def aligned(shape: int | tuple[int, ...], dtype: DTypeLike = complex) -> Array:
+    """Return zeros that start on a cache line."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    skip = -raw.ctypes.data % 64
+    return raw[skip : skip + size].view(dtype).reshape(shape)
+
+
+def pad(values: Array, dtype: DTypeLike = complex) -> Array:
+    """Return an aligned copy whose last axis is zero-filled to whole packs."""
+    out = aligned((*values.shape[:-1], padded(values.shape[-1])), dtype)
+    out[..., : values.shape[-1]] = values
+    return out
+
+
+def squeeze_rows(table: Array) -> Array:
+    """Return a contiguous copy, with a single row if all rows are equal."""
+    return np.array(table[:1] if (table == table[:1]).all() else table, order="C")

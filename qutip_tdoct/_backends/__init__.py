@@ -1,0 +1,1 @@
+"""Time steps. Each backend implements the operations in `interface`."""

@@ -1,0 +1,57 @@
+"""Full matrices for the `series` backend."""
+
+from typing import Any, NamedTuple
+
+from .._arrays import LANES, Array, aligned, padded
+from .._kernels.jit import implements
+from .._kernels.simd import add, fma, load, pair, store, swap, times
+from .._kernels.vectors import accumulate
+from .series import ADJOINT, TERMS, assemble, multiply
+
+
+class Dense(NamedTuple):
+    """Each matrix lies in strips of `LANES` rows, in the order it is read."""
+
+    slots: Array
+    adjoints: Array
+
+
+def store_terms(terms: list[Any]) -> Dense:
+    size = padded(terms[0].shape[0])
+    out = Dense(aligned((TERMS + len(terms), size**2)), aligned((len(terms), size**2)))
+    for k, term in enumerate(terms):
+        out.slots[TERMS + k] = _strips(term, size)
+        out.adjoints[k] = _strips(term.conj().T, size)
+    return out
+
+
+def _strips(matrix: Any, size: int) -> Array:
+    full = aligned((size, size))
+    full[: matrix.shape[0], : matrix.shape[0]] = matrix.toarray()
+    return full.reshape(-1, LANES, size).transpose(0, 2, 1).ravel()
+
+
+@implements(assemble, Dense)
+def _assemble(matrices: Dense, weights: Array, slot: int) -> None:
+    out = matrices.slots[slot]
+    for i in range(len(out)):
+        out[i] = 0
+    for k in range(len(weights)):
+        if slot == ADJOINT:
+            accumulate(out, weights[k].conjugate(), matrices.adjoints[k], len(out))
+        else:
+            accumulate(out, weights[k], matrices.slots[TERMS + k], len(out))
+
+
+@implements(multiply, Dense)
+def _multiply(matrices: Dense, slot: int, factor: complex, x: Array, out: Array) -> None:
+    matrix, size = matrices.slots[slot], len(x)
+    for i in range(0, size, LANES):
+        re0 = re1 = im0 = im1 = pair(0.0, 0.0)
+        for j in range(0, size, 2):
+            a, u = load(matrix, i * size + j * LANES), x[j]
+            re0, im0 = fma(a, pair(u.real, u.real), re0), fma(a, pair(u.imag, u.imag), im0)
+            a, u = load(matrix, i * size + (j + 1) * LANES), x[j + 1]
+            re1, im1 = fma(a, pair(u.real, u.real), re1), fma(a, pair(u.imag, u.imag), im1)
+        value = fma(swap(add(im0, im1)), pair(-1.0, 1.0), add(re0, re1))
+        store(out, i, times(value, pair(factor.real, factor.imag)))

@@ -1,0 +1,42 @@
+"""What the sweeps ask of a backend.
+
+A backend is a NamedTuple of arrays, here called `system`, for the equation
+``i dpsi/dt = (G(t) + sum_j eps_j controls[j]) psi``. It implements the four
+operations below, and has a ``state`` vector in which it propagates.
+"""
+
+from typing import Any
+
+from .._arrays import Array
+from .._kernels.jit import operation
+
+
+@operation
+def step(system: Any, n: int, field: Array, psi: Array, upcoming: Array) -> None:
+    """Apply ``U(field[:, n])`` to `psi`. The sweep reads `upcoming` next."""
+    raise NotImplementedError
+
+
+@operation
+def step_back(
+    system: Any, n: int, field: Array, chi: Array, psi: Array, later: Array, out: Array
+) -> None:
+    """Apply the adjoint of ``U(field[:, n])`` to `chi`.
+
+    Set ``out[j]`` to ``Re <chi|dU/deps_j|psi> / dt``, with `chi` as it came in
+    and `psi` at the start of the interval. ``later[j]`` is the `coupling` at
+    its end.
+    """
+    raise NotImplementedError
+
+
+@operation
+def coupling(system: Any, j: int, chi: Array, psi: Array) -> float:
+    """Return ``Im <chi|controls[j]|psi>``."""
+    raise NotImplementedError
+
+
+@operation
+def extent(system: Any, size: int) -> int:
+    """Return `size`, as a constant if the backend knows it, so that loops unroll."""
+    raise NotImplementedError

@@ -1,0 +1,205 @@
+"""The second-order split operator on a grid.
+
+A step is ``P exp(-i T dt) P``, where ``P = exp(-i (V + eps . controls) dt / 2)``
+holds the absorber too. It takes two transforms and leaves the state in real
+space. The exact slope is the mean of the couplings at the interval's two ends.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arrays import LANES, Array, aligned, pad, squeeze_rows
+from .._core.model import Diagonal, GridDynamics
+from .._kernels import fourier
+from .._kernels.fourier import execute
+from .._kernels.jit import implements, inlined, row_of, subroutine
+from .._kernels.simd import (
+    add,
+    blend,
+    fma,
+    load,
+    mul,
+    pair,
+    prefetch,
+    rint,
+    spread,
+    store,
+    swap,
+    times,
+    times_conj,
+    total,
+)
+from .._kernels.vectors import accumulate
+from . import interface
+
+# The Taylor coefficients of cos(x) and of sin(x) / x, by powers of x**2.
+_TAYLOR = np.array(
+    [[(-1) ** k / math.factorial(2 * k + odd) for odd in (0, 1)] for k in range(15)]
+)
+
+
+class Factor(NamedTuple):
+    """``scale * exp(-i t D)`` for a diagonal ``D``, kept while it is valid."""
+
+    values: Array
+    time: Array  # The t that `values` belong to.
+    scale: float
+    terms: Array
+    coefficients: Array  # (intervals or 1, terms)
+    table: Array  # (intervals or 0, size): a further term, sampled whole.
+
+
+class Split(NamedTuple):
+    state: Array  # The position buffer of `fourier`.
+    fourier: fourier.Fourier
+    dt: Array  # (intervals or 1,)
+    kinetic: Factor
+    potential: Factor
+    controls: Array  # (controls, size), real.
+    norms: Array
+    half: Array  # P of the present interval.
+
+
+def build(dynamics: GridDynamics, dt: Array, threads: int) -> Split:
+    plans = fourier.plan(dynamics.shape, dynamics.batch, threads)
+    return Split(
+        state=plans.position,
+        fourier=plans,
+        dt=squeeze_rows(dt),
+        kinetic=_factor(dynamics.kinetic, 1 / math.prod(dynamics.shape)),
+        potential=_factor(dynamics.potential, 1.0),
+        controls=pad(dynamics.controls, float),
+        norms=dynamics.control_norms,
+        half=aligned(len(plans.position)),
+    )
+
+
+def _factor(diagonal: Diagonal, scale: float) -> Factor:
+    terms = pad(diagonal.terms)
+    return Factor(
+        values=aligned(terms.shape[1]),
+        time=np.zeros(1),
+        scale=scale,
+        terms=terms,
+        coefficients=np.array(diagonal.coefficients, complex, order="C"),
+        table=np.ascontiguousarray(diagonal.table, complex),
+    )
+
+
+@inlined
+def _cis(angle: Any, terms: int) -> Any:
+    """Return ``exp(i angle)``: both series at once, one in each part of a lane."""
+    square = mul(angle, angle)
+    value = pair(_TAYLOR[terms - 1, 0], _TAYLOR[terms - 1, 1])
+    for k in range(terms - 2, -1, -1):
+        value = fma(value, square, pair(_TAYLOR[k, 0], _TAYLOR[k, 1]))
+    return blend(value, mul(value, angle))
+
+
+@inlined
+def _cis_any(angle: Any) -> Any:
+    turns = rint(mul(angle, pair(0.5 / math.pi, 0.5 / math.pi)))
+    return _cis(fma(turns, pair(-2 * math.pi, -2 * math.pi), angle), 15)
+
+
+@inlined
+def _update(factor: Factor, n: int, t: float) -> None:
+    if t != factor.time[0] or len(factor.coefficients) > 1 or len(factor.table) > 0:
+        _recompute(factor, n, t)
+
+
+@subroutine
+def _recompute(factor: Factor, n: int, t: float) -> None:
+    values, rate = factor.values, complex(0, -t)
+    factor.time[0] = t
+    for i in range(len(values)):
+        values[i] = 0
+    coefficients = factor.coefficients[row_of(factor.coefficients, n)]
+    for k in range(len(coefficients)):
+        accumulate(values, rate * coefficients[k], factor.terms[k], len(values))
+    if len(factor.table) > 0:
+        accumulate(values, rate, factor.table[n], factor.table.shape[1])
+    for i in range(0, len(values), LANES):
+        exponent = load(values, i)
+        logs = (values[i].real, values[i + 1].real, values[i + 2].real, values[i + 3].real)
+        phase = _cis_any(blend(swap(exponent), exponent))
+        store(values, i, mul(phase, pair(factor.scale, factor.scale)))
+        for lane in range(LANES):
+            if logs[lane] != 0:
+                values[i + lane] *= math.exp(logs[lane])
+
+
+@inlined
+def _product(a: Any, b: Any, adjoint: bool) -> Any:
+    return times_conj(a, b) if adjoint else times(a, b)
+
+
+@inlined
+def _propagate(
+    system: Split, n: int, field: Array, x: Array, upcoming: Array, adjoint: bool
+) -> None:
+    """Step `x`, which is ``system.state``, and fetch `upcoming` meanwhile."""
+    dt = system.dt[row_of(system.dt, n)]
+    _update(system.kinetic, n, dt)
+    _update(system.potential, n, dt / 2)
+    plans, half, controls = system.fourier, system.half, system.controls
+    largest = 0.0
+    for j in range(len(controls)):
+        largest += abs(field[j, n]) * system.norms[j] * dt / 2
+    first = -field[0, n] * dt / 2
+    for i in range(0, len(x), LANES):
+        prefetch(upcoming, i)
+        angle = mul(spread(controls[0], i), pair(first, first))
+        for j in range(1, len(controls)):
+            kick = -field[j, n] * dt / 2
+            angle = fma(spread(controls[j], i), pair(kick, kick), angle)
+        # As few terms as are exact to rounding.
+        if largest < 0.03:
+            phase = _cis(angle, 4)
+        elif largest < 0.4:
+            phase = _cis(angle, 7)
+        else:
+            phase = _cis_any(angle)
+        phase = times(phase, load(system.potential.values, i))
+        store(half, i, phase)
+        store(x, i, _product(load(x, i), phase, adjoint))
+    execute(plans.execute, plans.to_momentum)
+    y = plans.momentum
+    for i in range(0, len(x), LANES):
+        store(y, i, _product(load(y, i), load(system.kinetic.values, i), adjoint))
+    execute(plans.execute, plans.to_position)
+    for i in range(0, len(x), LANES):
+        store(x, i, _product(load(x, i), load(half, i), adjoint))
+
+
+@implements(interface.step, Split)
+def _step(system: Split, n: int, field: Array, psi: Array, upcoming: Array) -> None:
+    _propagate(system, n, field, psi, upcoming, False)
+
+
+@implements(interface.step_back, Split)
+def _step_back(
+    system: Split, n: int, field: Array, chi: Array, psi: Array, later: Array, out: Array
+) -> None:
+    _propagate(system, n, field, chi, psi, True)
+    for j in range(len(out)):
+        out[j] = (later[j] + interface.coupling(system, j, chi, psi)) / 2
+
+
+@implements(interface.coupling, Split)
+def _coupling(system: Split, j: int, chi: Array, psi: Array) -> float:
+    control = system.controls[j]
+    this = other = pair(0.0, 0.0)
+    for i in range(0, len(psi), LANES):
+        product = mul(load(chi, i), swap(load(psi, i)))
+        # Two sums take turns, which hides the latency of the additions.
+        this, other = other, fma(product, spread(control, i), this)
+    value = total(add(this, other))
+    return value.real - value.imag
+
+
+@implements(interface.extent, Split)
+def _extent(system: Split, size: int) -> int:
+    return size

@@ -1,0 +1,150 @@
+"""Two levels without loss, in closed form.
+
+With ``H dt = a0 + a . sigma`` and ``z = a . a``, the step is
+``exp(-i a0) (cos(sqrt z) - i sinc(sqrt z) a . sigma)``.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array, aligned, squeeze_rows
+from .._core.model import MatrixDynamics
+from .._kernels.jit import implements, inlined, row_of
+from . import interface
+
+_PAULI = np.array(
+    [[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]], [[1, 0], [0, 1]]]
+)
+
+Vector = tuple[float, float, float]
+
+
+class TwoLevel(NamedTuple):
+    state: Array
+    drift: Array  # (intervals or 1, 6): a, dt, and the two parts of exp(-i a0).
+    controls: Array  # (controls, 4): the weights of the Pauli matrices and of 1.
+
+
+def suits(dynamics: MatrixDynamics) -> bool:
+    """Tell whether every step is a unitary 2 x 2 matrix."""
+    if dynamics.size != 2:
+        return False
+    weights = np.vstack(_weights(dynamics))
+    return bool((abs(weights.imag) <= 1e-15 * abs(weights).max(1, keepdims=True)).all())
+
+
+def build(dynamics: MatrixDynamics, dt: Array) -> TwoLevel:
+    drift, controls = (weights.real for weights in _weights(dynamics))
+    dt = squeeze_rows(dt[:, None])
+    a = drift * dt
+    columns = [a[:, :3], np.broadcast_to(dt, (len(a), 1)), np.cos(a[:, 3:]), -np.sin(a[:, 3:])]
+    return TwoLevel(aligned(2), np.ascontiguousarray(np.hstack(columns)), controls.copy())
+
+
+def _weights(dynamics: MatrixDynamics) -> tuple[Array, Array]:
+    drift, controls = (
+        np.einsum("kab,pba->kp", [m.toarray() for m in matrices], _PAULI) / 2
+        for matrices in (dynamics.drift, dynamics.controls)
+    )
+    return dynamics.coefficients @ drift, controls
+
+
+@inlined
+def _exponent(system: TwoLevel, n: int, field: Array) -> tuple[Vector, float, complex]:
+    """Return ``a``, ``dt`` and ``exp(-i a0)``."""
+    row, c = system.drift[row_of(system.drift, n)], system.controls
+    x, y, z, dt = row[0], row[1], row[2], row[3]
+    phase = complex(row[4], row[5])
+    for j in range(field.shape[0]):
+        eps = field[j, n]
+        x += eps * (dt * c[j, 0])
+        y += eps * (dt * c[j, 1])
+        z += eps * (dt * c[j, 2])
+        if c[j, 3] != 0:
+            angle = eps * dt * c[j, 3]
+            phase *= complex(math.cos(angle), -math.sin(angle))
+    return (x, y, z), dt, phase
+
+
+@inlined
+def _cos_sinc(a: Vector) -> Vector:
+    """Return cos and sinc of ``sqrt z``, and twice the derivative of sinc by z."""
+    z = a[0] * a[0] + a[1] * a[1] + a[2] * a[2]
+    if z < 2e-3:  # The series are then exact to rounding, and quick.
+        z2 = z * z
+        return (
+            1 - z / 2 + z2 * (1 / 24 - z / 720 + z2 / 40320),
+            1 - z / 6 + z2 * (1 / 120 - z / 5040 + z2 / 362880),
+            z / 30 - 1 / 3 + z2 * (z / 45360 - 1 / 840),
+        )
+    angle = math.sqrt(z)
+    cos, sinc = math.cos(angle), math.sin(angle) / angle
+    return cos, sinc, (cos - sinc) / z
+
+
+@inlined
+def _turn(a: Vector, u: complex, v: complex) -> tuple[complex, complex]:
+    """Return ``-i a . sigma`` times the vector ``(u, v)``."""
+    return (
+        complex(-a[1], -a[0]) * v + complex(a[2] * u.imag, -a[2] * u.real),
+        complex(a[1], -a[0]) * u + complex(-a[2] * v.imag, a[2] * v.real),
+    )
+
+
+@inlined
+def _mix(p: float, u: complex, q: float, v: complex) -> complex:
+    return complex(p * u.real + q * v.real, p * u.imag + q * v.imag)
+
+
+@inlined
+def _elements(x0: complex, x1: complex, psi: Array) -> tuple[float, Vector, float]:
+    """Return ``Re <x|psi>``, ``Im <x|sigma|psi>`` and ``Im <x|psi>``."""
+    uu, uv = x0.conjugate() * psi[0], x0.conjugate() * psi[1]
+    vu, vv = x1.conjugate() * psi[0], x1.conjugate() * psi[1]
+    pauli = (uv.imag + vu.imag, vu.real - uv.real, uu.imag - vv.imag)
+    return uu.real + vv.real, pauli, uu.imag + vv.imag
+
+
+@inlined
+def _inner(a: Vector | Array, b: Vector) -> float:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+@implements(interface.step, TwoLevel)
+def _step(system: TwoLevel, n: int, field: Array, psi: Array, upcoming: Array) -> None:
+    a, _, phase = _exponent(system, n, field)
+    cos, sinc, _ = _cos_sinc(a)
+    u, v = phase * psi[0], phase * psi[1]
+    du, dv = _turn(a, u, v)
+    psi[0], psi[1] = _mix(cos, u, sinc, du), _mix(cos, v, sinc, dv)
+
+
+@implements(interface.step_back, TwoLevel)
+def _step_back(
+    system: TwoLevel, n: int, field: Array, chi: Array, psi: Array, later: Array, out: Array
+) -> None:
+    a, _, phase = _exponent(system, n, field)
+    cos, sinc, bend = _cos_sinc(a)
+    u, v = phase.conjugate() * chi[0], phase.conjugate() * chi[1]
+    du, dv = _turn(a, u, v)
+    chi[0], chi[1] = _mix(cos, u, -sinc, du), _mix(cos, v, -sinc, dv)
+    real, pauli, _ = _elements(u, v, psi)
+    radial = bend * _inner(a, pauli) - sinc * real
+    for j in range(field.shape[0]):
+        c = system.controls[j]
+        out[j] = radial * _inner(c, a) + sinc * _inner(c, pauli)
+        if c[3] != 0:
+            out[j] += c[3] * _elements(chi[0], chi[1], psi)[2]
+
+
+@implements(interface.coupling, TwoLevel)
+def _coupling(system: TwoLevel, j: int, chi: Array, psi: Array) -> float:
+    _, pauli, identity = _elements(chi[0], chi[1], psi)
+    return _inner(system.controls[j], pauli) + system.controls[j, 3] * identity
+
+
+@implements(interface.extent, TwoLevel)
+def _extent(system: TwoLevel, size: int) -> int:
+    return 2

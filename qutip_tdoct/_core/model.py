@@ -1,0 +1,90 @@
+"""A control problem as plain arrays: all that a method or a worker needs."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arrays import Array
+from .limits import Limits
+from .objective import Objective
+
+
+def norm_bound(matrix: Any) -> float:
+    """Bound the spectral norm of a sparse array, tightly where that is cheap."""
+    size = matrix.shape[0]
+    if size <= 64 or (size <= 1024 and matrix.nnz > 0.2 * size**2):
+        return float(np.linalg.norm(matrix.toarray(), 2))
+    magnitude = abs(matrix)
+    return float(np.sqrt(magnitude.sum(0).max()) * np.sqrt(magnitude.sum(1).max()))
+
+
+@dataclass(frozen=True)
+class MatrixDynamics:
+    """``i dpsi/dt = (coefficients[n] . drift + eps[n] . controls) psi``."""
+
+    drift: list[Any]  # SciPy CSR arrays, as are the controls.
+    coefficients: Array  # (intervals or 1, drift terms)
+    controls: list[Any]
+
+    @property
+    def size(self) -> int:
+        return self.controls[0].shape[0]
+
+    @cached_property
+    def control_norms(self) -> Array:
+        return np.array([norm_bound(control) for control in self.controls])
+
+
+class Diagonal(NamedTuple):
+    """The diagonal ``coefficients[n] @ terms + table[n]``."""
+
+    terms: Array  # (terms, size)
+    coefficients: Array  # (intervals or 1, terms)
+    table: Array  # (intervals or 0, size)
+
+
+@dataclass(frozen=True)
+class GridDynamics:
+    """``T(k) + V(x) + eps . controls(x)`` on `batch` grids laid end to end."""
+
+    shape: tuple[int, ...]
+    batch: int
+    kinetic: Diagonal
+    potential: Diagonal
+    controls: Array  # (controls, size)
+
+    @property
+    def size(self) -> int:
+        return self.controls.shape[1]
+
+    @property
+    def control_norms(self) -> Array:
+        return abs(self.controls).max(axis=1)
+
+
+Dynamics = MatrixDynamics | GridDynamics
+
+
+@dataclass(frozen=True)
+class Probe:
+    """One vector or operator that is measured; see `_kernels.probes`."""
+
+    kind: int
+    size: int
+    values: Array  # One row for all points, or a row for each.
+    coefficients: Array  # One for all points, or one for each.
+    indices: Array = field(default_factory=lambda: np.zeros(0, int))
+    column: int = 0
+    start: int = 0
+
+
+@dataclass(frozen=True)
+class Model:
+    times: Array
+    dynamics: Dynamics
+    initial: Array
+    probes: list[Probe]
+    objective: Objective
+    limits: Limits

@@ -1,0 +1,101 @@
+"""J1 as a function of what the probes read, and its derivative."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._arrays import Array
+
+# How a term's expectation value follows from its columns of the readings.
+SQUARED = "squared"  # |<phi|psi>|**2
+QUADRATIC = "quadratic"  # <psi|A|psi>
+LINEAR = "linear"  # Re <a|rho>
+
+
+@dataclass(frozen=True)
+class Term:
+    """One summand of a target: its value is the mean over its columns."""
+
+    label: str
+    form: str
+    columns: slice
+    weight: float
+    scale: float  # About the largest that the unweighted integrand can be.
+    final: bool = False
+    window: Array | None = None
+    reference: Array | None = None  # Makes the integrand -(value - reference)**2.
+
+    def curve(self, readings: Array) -> Array:
+        """Return the expectation value at each point."""
+        z = readings[:, self.columns]
+        values = z.real**2 + z.imag**2 if self.form == SQUARED else z.real
+        return values[:, 0] if values.shape[1] == 1 else values.mean(axis=1)
+
+    def integrand(self, readings: Array) -> Array:
+        curve = self.curve(readings)
+        if self.reference is not None:
+            curve = -((curve - self.reference) ** 2)
+        return self._weighted(curve)
+
+    def factors(self, readings: Array, outer: Array) -> Array:
+        """Return the probes' source factors, given dJ1 by the integrand."""
+        z = readings[:, self.columns]
+        slope = self._weighted(outer)
+        if self.reference is not None:
+            slope = slope * 2 * (self.reference - self.curve(readings))
+        share = z.shape[1] * (2 if self.form == LINEAR else 1)
+        slope = (slope if share == 1 else slope / share)[:, None]
+        return slope * z if self.form == SQUARED else slope
+
+    def _weighted(self, values: Array) -> Array:
+        values = values if self.weight == 1 else self.weight * values
+        return values if self.window is None else values * self.window
+
+
+@dataclass(frozen=True)
+class Objective:
+    """``J1 = weights . (sum of running terms)**exponent + final terms at T``."""
+
+    terms: list[Term]
+    weights: Array
+    exponent: int
+
+    @property
+    def columns(self) -> int:
+        return max(term.columns.stop for term in self.terms)
+
+    @property
+    def scale(self) -> float:
+        """About the largest that J1 can be, so that tolerances can be relative."""
+        running, final = (
+            sum(abs(t.weight) * t.scale for t in self.terms if t.final == final)
+            for final in (False, True)
+        )
+        return running**self.exponent + final or 1.0
+
+    def shares(self, readings: Array) -> Array:
+        """Return each term's part of J1."""
+        weights = self._running_weights(readings)
+        return np.array(
+            [
+                term.integrand(readings)[-1]
+                if term.final
+                else (weights * term.integrand(readings)).sum()
+                for term in self.terms
+            ]
+        )
+
+    def factors(self, readings: Array) -> Array:
+        """Return the factors with which the probes' sources enter the multiplier."""
+        running = self.exponent * self._running_weights(readings)
+        out = np.empty_like(readings)
+        for term in self.terms:
+            outer = np.eye(1, len(out), len(out) - 1)[0] if term.final else running
+            out[:, term.columns] = term.factors(readings, outer)
+        return out
+
+    def _running_weights(self, readings: Array) -> Array:
+        if self.exponent == 1:
+            return self.weights
+        total = sum(term.integrand(readings) for term in self.terms if not term.final)
+        return self.weights * total ** (self.exponent - 1)

@@ -1,0 +1,124 @@
+"""Python's side of the compiled sweeps."""
+
+import os
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array, aligned, padded
+from .._backends import choice
+from .._kernels import fourier, probes, sweep
+from .._kernels.probes import Probes
+from .._kernels.sweep import Slopes, Steering, Track
+from .model import Dynamics, Probe
+from .times import steps
+
+_SLICE_SECONDS = 0.05  # Ctrl-C is noticed between slices of a sweep.
+_BLOCK_BYTES = 2**21
+
+
+def usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def pack(items: list[Probe], state_size: int) -> Probes:
+    """Lay the probes out in the table that the kernels read."""
+    values, offsets = [np.zeros(0, complex)], {}
+    indices = [np.zeros(0, int), *(item.indices for item in items)]
+    table = np.zeros((len(items), 7), np.intp)
+    points = max((len(item.coefficients) for item in items), default=1)
+    coefficients = np.zeros((points, len(items)), complex)
+    transform, end = fourier.no_transform(), 0
+    for k, item in enumerate(items):
+        if id(item.values) not in offsets:  # Copies of a state share their data.
+            offsets[id(item.values)] = end
+            values += [item.values.ravel(), np.zeros(-item.values.size % 4)]
+            end += padded(item.values.size)
+        stride = item.values.shape[1] if item.values.ndim == 2 else 0
+        place = offsets[id(item.values)], stride, sum(map(len, indices[: k + 1]))
+        table[k] = item.kind, item.column, item.start, item.size, *place
+        coefficients[:, k] = item.coefficients
+        if item.kind == probes.SPECTRAL and not transform.execute:
+            transform = fourier.plan(tuple(map(int, item.indices)))
+    return Probes(
+        table,
+        coefficients,
+        np.concatenate(values, out=aligned(end)),
+        np.concatenate(indices).astype(np.uint32),
+        aligned(state_size),
+        transform,
+    )
+
+
+def fixed(field: Array) -> Steering:
+    """Return the steering that leaves `field` as it is."""
+    nothing = np.zeros((0, 0))
+    return Steering(np.require(field, float, "CW"), 0.0, nothing, nothing, nothing)
+
+
+class Propagator:
+    """One backend with its work space. It serves one thread at a time."""
+
+    def __init__(self, dynamics: Dynamics, times: Array, threads: int = 1) -> None:
+        self.system = choice.build(dynamics, steps(times), threads)
+        self.state: Array = self.system.state
+        self.no_probes = pack([], len(self.state))
+        self._size, self._points = dynamics.size, len(times)
+        self._slices = {sweep.forward: 1, sweep.backward: 1}
+
+    def load(self, state: Array) -> None:
+        self.state[: len(state)] = state
+        self.state[len(state) :] = 0
+
+    def forward(
+        self, table: Probes, track: Track, steering: Steering, readings: Array, span: range
+    ) -> None:
+        self._in_slices(sweep.forward, span, table, track, steering, readings)
+
+    def backward(
+        self,
+        table: Probes,
+        track: Track,
+        steering: Steering,
+        factors: Array,
+        slopes: Slopes,
+        span: range,
+    ) -> None:
+        self._in_slices(sweep.backward, span[::-1], table, track, steering, factors, slopes)
+
+    def blocks(
+        self, field: Array, state: Array, span: range, table: Probes, readings: Array
+    ) -> Iterator[tuple[range, Array]]:
+        """Yield the states at the points of `span`, in a buffer that is reused."""
+        length = min(len(span), max(1, _BLOCK_BYTES // self.state.nbytes))
+        rows = aligned((length, len(self.state)))
+        self.load(state)
+        for first in span[::length]:
+            block = range(first, min(first + length, span.stop))
+            track = Track(self.state, rows, first, True)
+            self.forward(table, track, fixed(field), readings, block)
+            yield block, rows[: len(block), : self._size]
+
+    def read(self, field: Array, state: Array, items: list[Probe]) -> Array:
+        """Return what the probes read along a trajectory, without storing it."""
+        columns = max((item.column for item in items), default=-1) + 1
+        readings = np.zeros((self._points, columns), complex)
+        self.load(state)
+        track = Track(self.state, self.state[None], 0, False)
+        table = pack(items, len(self.state))
+        self.forward(table, track, fixed(field), readings, range(self._points))
+        return readings
+
+    def _in_slices(self, kernel: Any, span: range, *arguments: Any) -> None:
+        while span:
+            length = self._slices[kernel]
+            part, span = span[:length], span[length:]
+            start, stop = min(part[0], part[-1]), max(part[0], part[-1]) + 1
+            began = time.perf_counter()
+            kernel(self.system, *arguments, start, stop)
+            fitting = len(part) * _SLICE_SECONDS / (time.perf_counter() - began + 1e-9)
+            self._slices[kernel] = max(1, int(min(fitting, 16 * length)))

@@ -1,0 +1,133 @@
+"""Whole sweeps over a problem, within a bound on memory.
+
+If the trajectory does not fit, it is cut into segments, and each is recomputed
+from a checkpoint when it is needed. States are only ever propagated forwards
+and multipliers backwards, so masks and losses are never inverted.
+"""
+
+import numpy as np
+
+from .._arrays import Array, aligned, padded, squeeze_rows
+from .._kernels.sweep import Slopes, Steering, Track
+from . import memory
+from .landscape import Point
+from .model import Model
+from .propagator import Propagator, fixed, pack
+
+# A change of the field that turns the state by more than this in one step is
+# never useful, and would make a series take needlessly long.
+_LARGEST_TURN = 30.0
+
+
+class Sweeper:
+    """The `Landscape` of one problem, and the paper's iteration on it."""
+
+    def __init__(self, model: Model, max_memory: float | None, threads: int = 1) -> None:
+        self.model, self.limits = model, model.limits
+        self.scale = model.objective.scale
+        self.sweeps = 0
+        points = len(model.times)
+        length = memory.segment_length(
+            points, 16 * padded(model.dynamics.size), memory.budget(max_memory)
+        )
+        self._segments = [range(points)[a : a + length] for a in range(0, points, length)]
+        self.recomputes = len(self._segments) > 1
+        self._engine = Propagator(model.dynamics, model.times, threads)
+        self._state = self._engine.state
+        self._probes = pack(model.probes, len(self._state))
+        self._rows = aligned((length, len(self._state)))
+        marks = len(self._segments) if self.recomputes else 0
+        self._psi_marks, self._chi_marks = aligned((2, marks, len(self._state)))
+        self._stored: Point | None = None  # Whose states the buffers hold.
+        self._rules: tuple[Array, Array] | None = None
+
+    def evaluate(self, field: Array) -> Point:
+        """Propagate under `field`, and keep the states for a backward sweep."""
+        return self._forward(fixed(field))
+
+    def gradient(self, point: Point) -> Array:
+        return self.limits.gradient(point.field, self.slopes(point).exact)
+
+    def slopes(self, point: Point) -> Slopes:
+        """Sweep backwards without changing the field."""
+        return self._backward(point, fixed(point.field), overwrite=False)[0]
+
+    def iterate(
+        self, point: Point, offset: Array, eta: float, gamma: float
+    ) -> tuple[Point, Array]:
+        """Do one iteration of the paper's scheme.
+
+        A sweep can only know the slope at the end of an interval from which it
+        comes. The `offset` to the exact slope is carried from sweep to sweep,
+        which makes the fixed points exactly those of the discrete J.
+        """
+        back = self._steering(point.field, eta, offset)
+        slopes, factors = self._backward(point, back, overwrite=True)
+        ahead = self._steering(back.field, gamma, slopes.exact - slopes.at_points[:-1])
+        new = self._forward(ahead, (point.field, back.field, factors, slopes))
+        return new, slopes.exact - slopes.at_points[1:]
+
+    def _forward(
+        self, steering: Steering, history: tuple[Array, Array, Array, Slopes] | None = None
+    ) -> Point:
+        """`history` is what it takes to recompute the multiplier, if it is needed."""
+        model, self._stored = self.model, None
+        readings = np.zeros((len(model.times), model.objective.columns), complex)
+        self._engine.load(model.initial)
+        for k, span in enumerate(self._segments):
+            if self.recomputes:
+                psi = self._state.copy()
+                if history is not None:
+                    old, between, factors, slopes = history
+                    self._recompute_states(k, old)
+                    self._engine.backward(
+                        self._probes, self._track(span), fixed(between), factors, slopes, span
+                    )
+                self._state[:] = self._psi_marks[k] = psi
+            self._engine.forward(self._probes, self._track(span), steering, readings, span)
+        self.sweeps += 3 if self.recomputes and history is not None else 1
+        with np.errstate(all="ignore"):  # The methods reject what is not finite.
+            J1 = float(model.objective.shares(readings).sum())
+            J2 = self.limits.penalty(steering.field)
+        final = self._state[: model.dynamics.size].copy()
+        self._stored = Point(steering.field, J1, J2, readings, final)
+        return self._stored
+
+    def _backward(
+        self, point: Point, steering: Steering, overwrite: bool
+    ) -> tuple[Slopes, Array]:
+        if self._stored is not point:
+            self.evaluate(point.field)
+        self._stored = None if overwrite else point
+        controls, intervals = point.field.shape
+        slopes = Slopes(np.empty((intervals, controls)), np.empty((intervals + 1, controls)))
+        factors = self.model.objective.factors(point.readings)
+        self._state[:] = 0
+        for k, span in reversed(list(enumerate(self._segments))):
+            if self.recomputes:
+                self._chi_marks[k] = self._state
+                self._recompute_states(k, point.field)
+            track = self._track(span, overwrite and not self.recomputes)
+            self._engine.backward(self._probes, track, steering, factors, slopes, span)
+        self.sweeps += 2 if self.recomputes else 1
+        return slopes, factors
+
+    def _recompute_states(self, k: int, field: Array) -> None:
+        """Fill the rows with segment `k`, and put the multiplier at its end."""
+        span, engine = self._segments[k], self._engine
+        self._state[:] = self._psi_marks[k]
+        no_readings = np.zeros((0, 0), complex)
+        engine.forward(engine.no_probes, self._track(span), fixed(field), no_readings, span)
+        self._state[:] = self._chi_marks[k]
+
+    def _track(self, span: range, overwrite: bool = True) -> Track:
+        return Track(self._state, self._rows, span.start, overwrite)
+
+    def _steering(self, field: Array, mixing: float, offset: Array) -> Steering:
+        if self._rules is None:
+            controls = self.limits.controls
+            gain = squeeze_rows(np.array([c.shape / c.alpha for c in controls]).T)
+            reach = _LARGEST_TURN / (self.model.dynamics.control_norms * self.limits.dt.max())
+            self._rules = gain, np.column_stack([[c.bounds for c in controls], reach])
+        gain, limits = self._rules
+        return Steering(field.copy(), float(mixing), gain, offset, limits)

@@ -1,0 +1,1 @@
+"""Real-space grids and their matrix-free operators."""

@@ -1,0 +1,175 @@
+"""The grid: its points, its operators and its kets."""
+
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from qutip import Qobj
+
+from .._arrays import Array
+from .._inputs import checks
+from .data import GridData, common_grid
+from .levels import lowest_levels
+from .operator import GridOperator
+
+Profile = Callable[..., ArrayLike] | ArrayLike
+
+
+class Grid:
+    """A periodic real-space grid in one, two or three dimensions.
+
+    Its operators are Qobj that hold only the diagonals of T(k) and V(x). A
+    problem that is built from them runs on the split-operator backend.
+
+    Parameters
+    ----------
+    *axes : (start, stop, points)
+        One for each dimension. `stop` is left out.
+    mass : float
+        The mass in `kinetic`, with hbar = 1.
+    mask : float, optional
+        The outer fraction of each half-axis over which an absorbing
+        ``cos**(1/8)`` mask falls off. It acts once in each (mean) time step.
+
+    Attributes
+    ----------
+    coords : tuple of arrays
+        The points of each axis.
+    shape, spacing : tuple
+        The number of points of each axis, and their distance.
+
+    Examples
+    --------
+    >>> grid = tdoct.Grid((-10, 10, 64))
+    >>> H = grid.kinetic() + grid.potential(lambda x: x**2 / 2)
+    >>> energies, kets = grid.eigenstates(H, 3)
+    >>> energies.round(8)
+    array([0.5, 1.5, 2.5])
+    """
+
+    def __init__(
+        self, *axes: tuple[float, float, int], mass: float = 1, mask: float | None = None
+    ) -> None:
+        if not 1 <= len(axes) <= 3:
+            raise ValueError(
+                f"Grid needs one to three axes (start, stop, points), but got {len(axes)}."
+            )
+        self.axes = tuple(_axis(axis, f"axes[{i}]") for i, axis in enumerate(axes))
+        self.mass = checks.number(mass, "mass", above=0)
+        self.mask = None if mask is None else checks.number(mask, "mask", 0, 1) or None
+        self.shape = tuple(points for _, _, points in self.axes)
+        self.spacing = tuple((stop - start) / points for start, stop, points in self.axes)
+        self.coords = tuple(np.linspace(*axis, endpoint=False) for axis in self.axes)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Grid) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def __repr__(self) -> str:
+        axes = ", ".join(f"({a:g}, {b:g}, {points})" for a, b, points in self.axes)
+        return f"Grid({axes}, mass={self.mass:g}, mask={self.mask})"
+
+    def kinetic(self) -> Qobj:
+        """Return the kinetic energy ``p**2 / (2 mass)``."""
+        return self._operator(sum(k**2 for k in self._momenta()) / (2 * self.mass), 0)
+
+    def potential(self, f: Profile) -> Qobj:
+        """Return a local operator, real or complex.
+
+        `f` is an array of the grid's shape, or a function that takes one such
+        array of coordinates for each axis.
+        """
+        return self._operator(0, self._sample(f, "potential"))
+
+    def position(self, axis: int = 0) -> Qobj:
+        """Return the position along `axis`."""
+        return self._operator(0, self._mesh()[self._index(axis)])
+
+    def momentum(self, axis: int = 0) -> Qobj:
+        """Return the momentum along `axis`."""
+        return self._operator(self._momenta()[self._index(axis)], 0)
+
+    def ket(self, f: Profile) -> Qobj:
+        """Return a wave function, given as for `potential`, as a ket of norm 1."""
+        values = self._sample(f, "ket").reshape(-1, 1)
+        if not values.any():
+            raise ValueError("ket needs a wave function to normalise, but it is all zero.")
+        values = values / abs(values).max()
+        return Qobj(values / np.linalg.norm(values), dims=[list(self.shape), [1]])
+
+    def density(self, ket: Qobj) -> Array:
+        """Return the probability per unit volume, as an array of the grid's shape."""
+        checks.qobj(ket, "ket", "ket", list(self.shape))
+        return abs(ket.full().reshape(self.shape)) ** 2 / math.prod(self.spacing)
+
+    def eigenstates(self, H: Qobj, k: int) -> tuple[Array, list[Qobj]]:
+        """Return the `k` lowest energies of `H` and their kets. The mask plays no part.
+
+        The largest component of each ket is real and positive.
+        """
+        checks.qobj(H, "H", "oper", list(self.shape))
+        common_grid(self, getattr(H.data, "grid", None), what="H and the eigenstates")
+        return lowest_levels(H, checks.integer(k, "k", 1, math.prod(self.shape)), "H")
+
+    def _absorber(self, dt: float) -> Array:
+        """Return the flat rate W for which ``exp(-W dt)`` is the mask."""
+        rate = np.zeros(self.shape)
+        for x, (start, stop, _) in zip(self._mesh(), self.axes, strict=True):
+            if self.mask:
+                outwards = abs(2 * x - start - stop) / (stop - start)
+                depth = np.clip((outwards - 1 + self.mask) / self.mask, 0, 1)
+                rate -= np.log(np.maximum(np.cos(np.pi / 2 * depth), 1e-12)) / (8 * dt)
+        return rate.ravel()
+
+    def _key(self) -> tuple[Any, ...]:
+        return self.axes, self.mass, self.mask
+
+    def _index(self, axis: int) -> int:
+        return checks.integer(axis, "axis", 0, len(self.axes) - 1)
+
+    def _mesh(self) -> tuple[Array, ...]:
+        return np.meshgrid(*self.coords, indexing="ij")
+
+    def _momenta(self) -> tuple[Array, ...]:
+        waves = map(np.fft.fftfreq, self.shape, self.spacing)
+        return np.meshgrid(*(2 * np.pi * k for k in waves), indexing="ij")
+
+    def _operator(self, kinetic: ArrayLike, potential: ArrayLike) -> Qobj:
+        data = GridData(self, np.ravel(kinetic), np.ravel(potential))
+        return GridOperator(data, dims=[list(self.shape)] * 2, copy=False, dtype=GridData)
+
+    def _sample(self, f: Profile, name: str) -> Array:
+        values = checks.array(self._call(f, name) if callable(f) else f, name)
+        if values.shape not in (self.shape, (math.prod(self.shape),), ()):
+            raise ValueError(
+                f"{name} needs one value for each grid point, shape {self.shape}, "
+                f"but got shape {values.shape}."
+            )
+        values = values + np.zeros(self.shape).reshape(values.shape or self.shape)
+        # Denormal tails would slow every time step down.
+        return np.where(abs(values) < 1e-150 * abs(values).max(), 0, values).ravel()
+
+    def _call(self, f: Callable[..., ArrayLike], name: str) -> ArrayLike:
+        try:
+            return f(*self._mesh())
+        except (TypeError, ValueError):  # Perhaps it takes only scalars.
+            try:
+                return np.vectorize(f, otypes=[complex])(*self._mesh())
+            except TypeError as error:
+                raise TypeError(
+                    f"{name} needs a function of {len(self.axes)} coordinate(s), but "
+                    f"calling it raised: {error}"
+                ) from error
+
+
+def _axis(axis: Any, name: str) -> tuple[float, float, int]:
+    if isinstance(axis, numbers.Number) or len(axis) != 3:
+        raise ValueError(f"{name} must be (start, stop, points), but is {axis!r}.")
+    start = checks.number(axis[0], f"The start of {name}")
+    stop = checks.number(axis[1], f"The stop of {name}", above=start)
+    return start, stop, checks.integer(axis[2], f"The points of {name}", 2)

@@ -1,0 +1,1 @@
+"""From QuTiP objects and signals to checked, plain arrays."""

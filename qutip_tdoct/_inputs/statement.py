@@ -1,0 +1,140 @@
+"""The problem as the user stated it, checked, and its discrete form."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from qutip import Qobj, QobjEvo
+
+from .._arrays import Array
+from .._core import memory
+from .._core.limits import Limits
+from .._core.model import Model
+from .._core.times import halved, midpoints, steps
+from .._grid.data import common_grid
+from .._grid.grid import Grid
+from . import checks, goals
+from .controls import read_controls, read_guess, read_limits
+from .dynamics import Physics
+from .signals import Args
+from .states import Layout, read_states
+from .varying import Sampled, Varying, grid_of
+
+_BYTES_PER_STEP = 200  # For a control: its fields, slopes and readings.
+
+
+@dataclass(frozen=True)
+class Discrete:
+    """A problem on its time grid. It holds no function, so it always pickles."""
+
+    model: Model
+    layout: Layout
+    physics: Physics
+    targets: list[Sampled]  # One for each term of the objective.
+
+
+class Statement:
+    """The checked arguments of a `Problem`, which can be sampled on any times."""
+
+    def __init__(
+        self,
+        H: Any,
+        psi0: Any,
+        tlist: Any,
+        target: Any,
+        controls: Any,
+        *,
+        alpha: Any,
+        guess: Any,
+        final_target: Any,
+        exponent: Any,
+        c_ops: Any,
+        args: Any,
+    ) -> None:
+        self.tlist = tlist = checks.times(tlist)
+        if not isinstance(args, dict | None):
+            raise TypeError(f"args must be a dict, but is {checks.describe(args)}.")
+        self.args: Args = dict(args or {})
+        self._exponent = checks.integer(exponent, "exponent", 1)
+        self._H = _generator(H, "H", None, tlist, self.args)
+        zero = self._H.zero
+        space = zero.dims[0][0] if zero.issuper else zero.dims[0]
+        self._c_ops = [
+            _generator(op, f"c_ops[{k}]", space, tlist, self.args)
+            for k, op in enumerate(_listed(c_ops))
+        ]
+        self._layout = read_states(psi0, space, zero.issuper or bool(self._c_ops))
+        read = read_controls(controls, space)
+        self._controls = [control.op.copy() for control in read]
+        memory.require(
+            _BYTES_PER_STEP * len(tlist) * len(read),
+            f"A tlist of {len(tlist)} times",
+            "Use fewer times.",
+        )
+        self._goals = goals.read_goals(target, final_target, self._layout, tlist, self.args)
+        if self._exponent > 1 and target is None:
+            raise ValueError(
+                f"exponent = {exponent} applies to the running target, but target is None."
+            )
+        self._grid = self._find_grid()
+        self._limits = read_limits(read, alpha, self._layout, tlist, self.args)
+        self.guess = read_guess(read, guess, self._limits, tlist, self.args)
+
+    def discretise(self) -> Discrete:
+        samples = [goal.sample(self.tlist) for goal in self._goals]
+        for goal, sampled in zip(self._goals, samples, strict=True):
+            goal.check(sampled, self.tlist, self._exponent)
+        return self._on(self.tlist, samples, self._limits)
+
+    def with_halved_steps(self) -> Model:
+        """Return the same problem, for propagation only, with each step cut in two."""
+        times = halved(self.tlist)
+        samples = [goal.sample(times) for goal in self._goals]
+        return self._on(times, samples, replace(self._limits, controls=[])).model
+
+    def _on(self, times: Array, samples: list[Sampled], limits: Limits) -> Discrete:
+        H = self._H.sample(midpoints(times))
+        if self._grid is not None and self._grid.mask:
+            rate = self._grid._absorber(steps(self.tlist).mean())
+            H = H.plus([self._grid.potential(-1j * rate)], np.ones((1, 1)))
+        c_ops = [op.sample(midpoints(times)) for op in self._c_ops]
+        physics, layout = Physics(H, c_ops, self._controls, self._grid), self._layout
+        probes, objective = goals.lower(self._goals, samples, layout, times, self._exponent)
+        dynamics = physics.dynamics(layout)
+        model = Model(times, dynamics, layout.initial(), probes, objective, limits)
+        return Discrete(model, layout, physics, samples)
+
+    def _find_grid(self) -> Grid | None:
+        """Return the grid of H and the controls, which decides the backend and the mask."""
+        grid = common_grid(self._H.grid, *map(grid_of, self._controls), what="H and controls")
+        others = [*(goal.source for goal in self._goals), *self._c_ops]
+        seen = grid
+        for other in others:
+            seen = common_grid(seen, other.grid, what=f"{other.name} and the other operators")
+        if seen is not None and self._layout.mixed:
+            raise ValueError(
+                "c_ops and density matrices cannot be used on a grid, but this problem is on "
+                f"{seen}. Model the loss with a complex potential or a mask, or project the "
+                "operators onto a few eigenstates."
+            )
+        return grid
+
+
+def _generator(value: Any, name: str, space: Any, tlist: Array, args: Args) -> Varying:
+    out = Varying(value, name, tlist, args)
+    zero = out.zero
+    if not (zero.isoper or zero.superrep == "super") or zero.dims[0] != zero.dims[1]:
+        raise TypeError(
+            f"{name} must be a square operator or a Liouvillian, but is {checks.describe(zero)}."
+        )
+    if space is not None:
+        checks.dims(zero, name, space)
+    return out
+
+
+def _listed(c_ops: Any) -> list[Any]:
+    if isinstance(c_ops, Qobj | QobjEvo) or callable(c_ops):
+        return [c_ops]
+    if not isinstance(c_ops, list | tuple | None):
+        raise TypeError(f"c_ops must be a list of operators, but is {checks.describe(c_ops)}.")
+    return list(c_ops or [])

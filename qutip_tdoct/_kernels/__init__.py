@@ -1,0 +1,1 @@
+"""Compiled building blocks, and the sweep that is built from them."""

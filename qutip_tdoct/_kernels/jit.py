@@ -1,0 +1,84 @@
+"""How functions are compiled, cached and dispatched."""
+
+import functools
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+from numba.extending import overload
+
+from .._arrays import Array
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Kernels never allocate, so Numba's runtime is off: its reference counting
+# would cost more than a whole two-level step. No flag assumes finite numbers,
+# because an overflow has to reach J, where it is detected.
+_OPTIONS = {
+    "_nrt": False,
+    "error_model": "numpy",
+    "fastmath": {"contract", "reassoc", "nsz", "arcp"},
+    "no_cfunc_wrapper": True,
+}
+_INTERNAL = {**_OPTIONS, "no_cpython_wrapper": True}
+
+
+def inlined(function: F) -> F:
+    """Compile a helper into each of its callers."""
+    return numba.njit(forceinline=True, **_INTERNAL)(function)
+
+
+def subroutine(function: F) -> F:
+    """Compile a helper that is too large to repeat in each caller."""
+    return numba.njit(**_INTERNAL)(function)
+
+
+def kernel(function: F) -> F:
+    """Compile a function that Python calls, and cache it on disk if possible."""
+    # Numba checks only the function's own file for edits. The digest in the
+    # name makes the cache follow the helpers too.
+    function.__qualname__ += "_" + _source_digest()
+    try:
+        return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+    except RuntimeError:  # No folder is writable.
+        return numba.njit(nogil=True, **_OPTIONS)(function)
+
+
+@functools.cache
+def _source_digest() -> str:
+    root = Path(__file__).parents[1]
+    files = sorted([*root.glob("_kernels/*.py"), *root.glob("_backends/*.py")])
+    return hashlib.sha256(b"".join(f.read_bytes() for f in files)).hexdigest()[:8]
+
+
+def operation(declaration: F) -> F:
+    """Declare a function that is picked by the class of its first argument.
+
+    The argument is a NamedTuple, and the choice is made at compile time.
+    """
+    choices: dict[type, Callable[..., Any]] = {}
+
+    def choose(first: Any, *_: Any) -> Callable[..., Any]:
+        return choices[first.instance_class]
+
+    overload(declaration, {**_OPTIONS, "forceinline": True}, strict=False)(choose)
+    declaration.choices = choices  # type: ignore[attr-defined]
+    return declaration
+
+
+def implements(declaration: Any, kind: type) -> Callable[[F], F]:
+    """Register the version of an `operation` for one NamedTuple class."""
+
+    def register(function: F) -> F:
+        declaration.choices[kind] = function
+        return function
+
+    return register
+
+
+@inlined
+def row_of(table: Array, n: int) -> int:
+    """Index row `n` of a table that keeps a single row if it is constant."""
+    return min(n, table.shape[0] - 1)

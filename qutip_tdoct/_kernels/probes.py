@@ -1,0 +1,154 @@
+"""Targets in compiled form: what a sweep reads from a state and feeds back.
+
+A probe is a vector ``b`` or an operator ``A`` with a coefficient ``c[n]``. It
+adds ``<c b|psi>`` or ``<psi|c A|psi>`` to one column of the readings, and
+``factor * c b`` or ``factor * c A psi`` to the multiplier. What J makes of the
+readings, and hence the factors, is no business of the kernels.
+
+All probes share one table, so that a new mix of targets compiles nothing.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arrays import Array
+from .._backends.interface import extent
+from .fourier import Fourier, execute
+from .jit import inlined, row_of, subroutine
+from .vectors import accumulate, dot
+
+# Kinds of probe.
+VECTOR, DIAGONAL, SPECTRAL, MATRIX, GAUSSIAN = range(5)
+
+# Entries of a row of `Probes.table`.
+KIND, COLUMN, START, SIZE, OFFSET, STRIDE, INDEX = range(7)
+
+_GAUSSIAN_CUTOFF = 40.0  # exp(-40) is below rounding.
+
+
+class Probes(NamedTuple):
+    """A probe acts on ``psi[START : START + SIZE]``.
+
+    At point ``n`` its data begin at ``values[OFFSET + n * STRIDE]``, and those
+    that are integers at ``indices[INDEX]``.
+    """
+
+    table: Array
+    coefficients: Array  # (points or 1, probes)
+    values: Array
+    indices: Array
+    scratch: Array  # All zero between uses.
+    fourier: Fourier
+
+
+@inlined
+def measure(system: Any, probes: Probes, n: int, psi: Array, readings: Array) -> None:
+    """Add what each probe reads from `psi` to ``readings[n]``."""
+    table, row = probes.table, row_of(probes.coefficients, n)
+    for k in range(table.shape[0]):
+        c = probes.coefficients[row, k]
+        part = psi[table[k, START] :]
+        if table[k, KIND] == VECTOR:
+            vector = probes.values[table[k, OFFSET] + n * table[k, STRIDE] :]
+            value = c.conjugate() * dot(vector, part, extent(system, table[k, SIZE]))
+        else:
+            value = c * _expectation(probes, k, n, part)
+        readings[n, table[k, COLUMN]] += value
+
+
+@inlined
+def add_source(
+    system: Any, probes: Probes, n: int, psi: Array, factors: Array, chi: Array
+) -> None:
+    """Add the inhomogeneity of point `n` to the multiplier `chi`."""
+    table, row = probes.table, row_of(probes.coefficients, n)
+    for k in range(table.shape[0]):
+        c = factors[n, table[k, COLUMN]] * probes.coefficients[row, k]
+        start = table[k, START]
+        if table[k, KIND] == VECTOR:
+            vector = probes.values[table[k, OFFSET] + n * table[k, STRIDE] :]
+            accumulate(chi[start:], c, vector, extent(system, table[k, SIZE]))
+        elif c != 0:
+            _apply(probes, k, n, c, psi[start:], chi[start:])
+
+
+@subroutine
+def _expectation(probes: Probes, k: int, n: int, psi: Array) -> complex:
+    low, high = _apply(probes, k, n, 1 + 0j, psi, probes.scratch)
+    image = probes.scratch[low:high]
+    value = dot(psi[low:], image, high - low)
+    for i in range(len(image)):
+        image[i] = 0
+    return value
+
+
+@subroutine
+def _apply(
+    probes: Probes, k: int, n: int, c: complex, psi: Array, out: Array
+) -> tuple[int, int]:
+    """Add ``c A psi`` to `out`, and return the range that was touched."""
+    row = probes.table[k]
+    values = probes.values[row[OFFSET] + n * row[STRIDE] :]
+    indices = probes.indices[row[INDEX] :]
+    size = row[SIZE]
+    if row[KIND] == GAUSSIAN:
+        return _apply_gaussian(values, indices, c, psi, out)
+    if row[KIND] == DIAGONAL:
+        for i in range(size):
+            out[i] += c * values[i] * psi[i]
+    elif row[KIND] == MATRIX:  # Compressed rows: the row starts, then the columns.
+        columns = indices[size + 1 :]
+        for i in range(size):
+            value = 0j
+            for entry in range(indices[i], indices[i + 1]):
+                value += values[np.uintp(entry)] * psi[columns[np.uintp(entry)]]
+            out[i] += c * value
+    else:
+        fourier = probes.fourier
+        for i in range(size):
+            fourier.position[i] = psi[i]
+        execute(fourier.execute, fourier.to_momentum)
+        for i in range(size):
+            fourier.momentum[i] *= values[i]
+        execute(fourier.execute, fourier.to_position)
+        accumulate(out, c / size, fourier.position, size)
+    return 0, size
+
+
+@inlined
+def _apply_gaussian(
+    axes: Array, shape: Array, c: complex, psi: Array, out: Array
+) -> tuple[int, int]:
+    """Three `axes` hold ``centre + 1j * curvature``, in units of grid points."""
+    x, y, z = axes[0], axes[1], axes[2]
+    ny, nz = np.intp(shape[1]), np.intp(shape[2])
+    x0, x1 = _support(x, np.intp(shape[0]))
+    y0, y1 = _support(y, ny)
+    z0, z1 = _support(z, nz)
+    shrink = math.exp(-2 * z.imag)
+    for i in range(x0, x1):
+        for j in range(y0, y1):
+            across = x.imag * (i - x.real) ** 2 + y.imag * (j - y.real) ** 2
+            # Neighbours' ratios form a geometric sequence. Starting it anew
+            # for each short run keeps rounding from piling up.
+            for first in range(z0, z1, 32):
+                value = math.exp(-across - z.imag * (first - z.real) ** 2)
+                ratio = math.exp(-z.imag * (2 * (first - z.real) + 1))
+                for k in range(first, min(first + 32, z1)):
+                    at = np.uintp((i * ny + j) * nz + k)
+                    out[at] += complex(c.real * value, c.imag * value) * psi[at]
+                    value *= ratio
+                    ratio *= shrink
+    if x0 >= x1 or y0 >= y1 or z0 >= z1:
+        return 0, 0
+    return (x0 * ny + y0) * nz + z0, ((x1 - 1) * ny + y1 - 1) * nz + z1
+
+
+@inlined
+def _support(axis: complex, points: int) -> tuple[int, int]:
+    reach = math.sqrt(_GAUSSIAN_CUTOFF / axis.imag)
+    low = min(max(axis.real - reach, 0.0), points)
+    high = min(max(axis.real + reach, -1.0), points - 1)
+    return math.ceil(low), math.floor(high) + 1

@@ -1,0 +1,109 @@
+"""The two sweeps of the method, for every backend, target and optimiser.
+
+    psi[n+1] = U(eps[n]) psi[n]
+    chi[n]   = U(eps[n])^† chi[n+1] + source[n]
+    eps[n]  <- (1 - mixing) eps[n] + mixing * slope[n] / alpha
+
+``slope[n]`` is ``dJ1/deps[n] / (2 dt)``; for short steps it tends to
+``Im <chi|control|psi>``. With no mixing the sweeps yield J and its gradient.
+With mixing they are one iteration of Serban, Werschnik and Gross.
+
+Both trajectories share one buffer: a sweep reads the other's state from a row
+and then leaves its own there.
+"""
+
+from typing import Any, NamedTuple
+
+from .._arrays import Array
+from .._backends.interface import coupling, extent, step, step_back
+from .jit import inlined, kernel, row_of
+from .probes import Probes, add_source, measure
+from .vectors import copy
+
+
+class Track(NamedTuple):
+    """The state that is being propagated, and the stored rows beside it."""
+
+    state: Array
+    rows: Array
+    first: int  # The point that ``rows[0]`` belongs to.
+    overwrite: bool
+
+
+class Steering(NamedTuple):
+    """The field, and how a sweep changes it on its way."""
+
+    field: Array  # (controls, intervals), changed in place.
+    mixing: float  # eta or gamma; 0 leaves the field alone.
+    gain: Array  # (intervals or 1, controls): shape / alpha.
+    offset: Array  # The exact slope less its value at one end, as last seen.
+    limits: Array  # (controls, 3): lowest value, highest value, largest change.
+
+
+class Slopes(NamedTuple):
+    """What the backward sweep finds, for each control."""
+
+    exact: Array  # (intervals, controls)
+    at_points: Array  # (points, controls): Im <chi|control|psi>
+
+
+@kernel
+def forward(
+    system: Any,
+    probes: Probes,
+    track: Track,
+    steering: Steering,
+    readings: Array,
+    start: int,
+    stop: int,
+) -> None:
+    """Visit the points from `start` to ``stop - 1``, and step on from each."""
+    psi, rows, field = track.state, track.rows, steering.field
+    for n in range(start, stop):
+        row = rows[row_of(rows, n - track.first)]
+        stepping = n < field.shape[1]
+        if stepping and steering.mixing != 0:
+            for j in range(field.shape[0]):
+                _steer(steering, j, n, coupling(system, j, row, psi))
+        if track.overwrite:
+            copy(row, psi, extent(system, len(psi)))
+        measure(system, probes, n, psi, readings)
+        if stepping:
+            step(system, n, field, psi, rows[row_of(rows, n + 1 - track.first)])
+
+
+@kernel
+def backward(
+    system: Any,
+    probes: Probes,
+    track: Track,
+    steering: Steering,
+    factors: Array,
+    slopes: Slopes,
+    start: int,
+    stop: int,
+) -> None:
+    """Step back to each point from ``stop - 1`` down to `start`, and visit it."""
+    chi, rows, field = track.state, track.rows, steering.field
+    for n in range(stop - 1, start - 1, -1):
+        psi = rows[n - track.first]
+        if n < field.shape[1]:
+            if steering.mixing != 0:
+                for j in range(field.shape[0]):
+                    _steer(steering, j, n, slopes.at_points[n + 1, j])
+            step_back(system, n, field, chi, psi, slopes.at_points[n + 1], slopes.exact[n])
+        add_source(system, probes, n, psi, factors, chi)
+        for j in range(field.shape[0]):
+            slopes.at_points[n, j] = coupling(system, j, chi, psi)
+        if track.overwrite:
+            copy(psi, chi, extent(system, len(chi)))
+
+
+@inlined
+def _steer(steering: Steering, j: int, n: int, slope: float) -> None:
+    old = steering.field[j, n]
+    gain = steering.mixing * steering.gain[row_of(steering.gain, n), j]
+    new = gain * slope + (gain * steering.offset[n, j] + (1 - steering.mixing) * old)
+    low = max(steering.limits[j, 0], old - steering.limits[j, 2])
+    high = min(steering.limits[j, 1], old + steering.limits[j, 2])
+    steering.field[j, n] = min(max(new, low), high)
