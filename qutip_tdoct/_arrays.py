@@ -34,3 +34,9 @@ def pad(values: Array, dtype: DTypeLike = complex) -> Array:
 def squeeze_rows(table: Array) -> Array:
     """Return a contiguous copy, with a single row if all rows are equal."""
     return np.array(table[:1] if (table == table[:1]).all() else table, order="C")
+
+
+def side_by_side(*tables: Array) -> Array:
+    """Join tables of coefficients, some of which have a single, constant row."""
+    rows = max(len(table) for table in tables)
+    return np.hstack([np.broadcast_to(table, (rows, table.shape[1])) for table in tables])

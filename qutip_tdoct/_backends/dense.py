@@ -50,8 +50,8 @@ def _multiply(matrices: Dense, slot: int, factor: complex, x: Array, out: Array)
         re0 = re1 = im0 = im1 = pair(0.0, 0.0)
         for j in range(0, size, 2):
             a, u = load(matrix, i * size + j * LANES), x[j]
-            re0, im0 = fma(a, pair(u.real, u.real), re0), fma(a, pair(u.imag, u.imag), im0)
+            re0, im0 = (fma(a, pair(u.real, u.real), re0), fma(a, pair(u.imag, u.imag), im0))
             a, u = load(matrix, i * size + (j + 1) * LANES), x[j + 1]
-            re1, im1 = fma(a, pair(u.real, u.real), re1), fma(a, pair(u.imag, u.imag), im1)
+            re1, im1 = (fma(a, pair(u.real, u.real), re1), fma(a, pair(u.imag, u.imag), im1))
         value = fma(swap(add(im0, im1)), pair(-1.0, 1.0), add(re0, re1))
         store(out, i, times(value, pair(factor.real, factor.imag)))

@@ -35,9 +35,7 @@ from .._kernels.vectors import accumulate
 from . import interface
 
 # The Taylor coefficients of cos(x) and of sin(x) / x, by powers of x**2.
-_TAYLOR = np.array(
-    [[(-1) ** k / math.factorial(2 * k + odd) for odd in (0, 1)] for k in range(15)]
-)
+_TAYLOR = np.array([[(-1) ** k / math.factorial(2 * k + odd) for odd in (0, 1)] for k in range(15)])
 
 
 class Factor(NamedTuple):

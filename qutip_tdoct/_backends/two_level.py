@@ -14,9 +14,7 @@ from .._core.model import MatrixDynamics
 from .._kernels.jit import implements, inlined, row_of
 from . import interface
 
-_PAULI = np.array(
-    [[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]], [[1, 0], [0, 1]]]
-)
+_PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]], [[1, 0], [0, 1]]])
 
 Vector = tuple[float, float, float]
 

@@ -65,10 +65,7 @@ class Limits:
     def cost(self) -> Array:
         """The weights ``alpha dt / shape``, with 0 where the shape is."""
         return np.array(
-            [
-                c.alpha * self.dt / np.where(c.shape > 0, c.shape, np.inf)
-                for c in self.controls
-            ]
+            [c.alpha * self.dt / np.where(c.shape > 0, c.shape, np.inf) for c in self.controls]
         )
 
     def penalty(self, field: Array) -> float:

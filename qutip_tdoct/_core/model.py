@@ -24,7 +24,7 @@ def norm_bound(matrix: Any) -> float:
 class MatrixDynamics:
     """``i dpsi/dt = (coefficients[n] . drift + eps[n] . controls) psi``."""
 
-    drift: list[Any]  # SciPy CSR arrays, as are the controls.
+    drift: list[Any]  # SciPy CSR arrays, as are the controls. The first is constant.
     coefficients: Array  # (intervals or 1, drift terms)
     controls: list[Any]
 

@@ -66,7 +66,7 @@ class Propagator:
     def __init__(self, dynamics: Dynamics, times: Array, threads: int = 1) -> None:
         self.system = choice.build(dynamics, steps(times), threads)
         self.state: Array = self.system.state
-        self.no_probes = pack([], len(self.state))
+        self._no_probes = pack([], len(self.state))
         self._size, self._points = dynamics.size, len(times)
         self._slices = {sweep.forward: 1, sweep.backward: 1}
 
@@ -90,9 +90,11 @@ class Propagator:
     ) -> None:
         self._in_slices(sweep.backward, span[::-1], table, track, steering, factors, slopes)
 
-    def blocks(
-        self, field: Array, state: Array, span: range, table: Probes, readings: Array
-    ) -> Iterator[tuple[range, Array]]:
+    def advance(self, field: Array, track: Track, span: range) -> None:
+        """Go forward without steering or measuring."""
+        self.forward(self._no_probes, track, fixed(field), np.zeros((0, 0), complex), span)
+
+    def blocks(self, field: Array, state: Array, span: range) -> Iterator[tuple[range, Array]]:
         """Yield the states at the points of `span`, in a buffer that is reused."""
         length = min(len(span), max(1, _BLOCK_BYTES // self.state.nbytes))
         rows = aligned((length, len(self.state)))
@@ -100,7 +102,7 @@ class Propagator:
         for first in span[::length]:
             block = range(first, min(first + length, span.stop))
             track = Track(self.state, rows, first, True)
-            self.forward(table, track, fixed(field), readings, block)
+            self.advance(field, track, block)
             yield block, rows[: len(block), : self._size]
 
     def read(self, field: Array, state: Array, items: list[Probe]) -> Array:

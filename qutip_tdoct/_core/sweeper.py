@@ -52,9 +52,7 @@ class Sweeper:
         """Sweep backwards without changing the field."""
         return self._backward(point, fixed(point.field), overwrite=False)[0]
 
-    def iterate(
-        self, point: Point, offset: Array, eta: float, gamma: float
-    ) -> tuple[Point, Array]:
+    def iterate(self, point: Point, offset: Array, eta: float, gamma: float) -> tuple[Point, Array]:
         """Do one iteration of the paper's scheme.
 
         A sweep can only know the slope at the end of an interval from which it
@@ -93,9 +91,7 @@ class Sweeper:
         self._stored = Point(steering.field, J1, J2, readings, final)
         return self._stored
 
-    def _backward(
-        self, point: Point, steering: Steering, overwrite: bool
-    ) -> tuple[Slopes, Array]:
+    def _backward(self, point: Point, steering: Steering, overwrite: bool) -> tuple[Slopes, Array]:
         if self._stored is not point:
             self.evaluate(point.field)
         self._stored = None if overwrite else point
@@ -114,10 +110,9 @@ class Sweeper:
 
     def _recompute_states(self, k: int, field: Array) -> None:
         """Fill the rows with segment `k`, and put the multiplier at its end."""
-        span, engine = self._segments[k], self._engine
+        span = self._segments[k]
         self._state[:] = self._psi_marks[k]
-        no_readings = np.zeros((0, 0), complex)
-        engine.forward(engine.no_probes, self._track(span), fixed(field), no_readings, span)
+        self._engine.advance(field, self._track(span), span)
         self._state[:] = self._chi_marks[k]
 
     def _track(self, span: range, overwrite: bool = True) -> Track:

@@ -213,9 +213,7 @@ def _register() -> None:
     table: dict[Any, list[tuple[Any, ...]]] = {
         layer.add: [(*pair, Any_, _add) for pair in pairs],
         layer.sub: [(*pair, Any_, lambda a, b: _add(a, b, -1)) for pair in pairs],
-        layer.matmul: [
-            (*pair, Any_ if pair == (G, G) else layer.Dense, _matmul) for pair in pairs
-        ],
+        layer.matmul: [(*pair, Any_ if pair == (G, G) else layer.Dense, _matmul) for pair in pairs],
         layer.mul: [(G, G, lambda m, value: m.map(lambda d: d * complex(value)))],
         layer.neg: [(G, G, lambda m: m.map(np.negative))],
         layer.pow: [(G, Any_, _power)],

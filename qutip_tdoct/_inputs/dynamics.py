@@ -8,13 +8,13 @@ import numpy as np
 from qutip import Qobj
 from scipy import sparse
 
-from .._arrays import Array, squeeze_rows
+from .._arrays import Array, side_by_side, squeeze_rows
 from .._core import memory
 from .._core.model import Diagonal, Dynamics, GridDynamics, MatrixDynamics
 from .._grid.data import LARGEST_MATRIX, as_grid_data, as_sparse
 from .._grid.grid import Grid
 from .states import Layout
-from .varying import Sampled, side_by_side
+from .varying import Sampled
 
 
 @dataclass(frozen=True)
@@ -71,16 +71,16 @@ class Physics:
             entries = sum(m.nnz for m, _ in terms) + sum(m.nnz for m in controls)
             jumps = sum(sum(m.nnz for m, _ in _terms(c)) ** 2 for c in self.c_ops if c.zero.isoper)
             memory.require(
-                100 * layout.blocks * (jumps + (0 if H.zero.issuper else 2 * entries * layout.levels)),
+                100
+                * layout.blocks
+                * (jumps + (0 if H.zero.issuper else 2 * entries * layout.levels)),
                 f"The Liouvillian of {layout.levels} levels",
                 "Use fewer levels, or sparser operators.",
             )
             terms = _liouvillian(H, self.c_ops)
             controls = [_left(c) - _right(c) for c in controls]
         # One sum of the constant terms has a tighter norm, and is quicker.
-        constant = sum(
-            (c[0] * m for m, c in terms if (c == c[0]).all()), start=0 * controls[0]
-        )
+        constant = sum((c[0] * m for m, c in terms if (c == c[0]).all()), start=0 * controls[0])
         terms = [(constant, np.ones(1)), *((m, c) for m, c in terms if (c != c[0]).any())]
         copies = sparse.eye_array(layout.blocks)
         return MatrixDynamics(

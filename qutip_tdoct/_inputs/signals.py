@@ -6,11 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from qutip.core.cy.coefficient import (
-    Coefficient,
-    InterCoefficient,
-    StrFunctionCoefficient,
-)
+from qutip.core.cy.coefficient import Coefficient, InterCoefficient, StrFunctionCoefficient
 from scipy.interpolate import PPoly, make_interp_spline
 
 from .._arrays import Array
@@ -110,8 +106,7 @@ class Signal:
         self._check_span(times)
         if len(values) < len(points):
             left, right = (
-                values[np.searchsorted(points[1:-1], times, side)]
-                for side in ("left", "right")
+                values[np.searchsorted(points[1:-1], times, side)] for side in ("left", "right")
             )
             return (left + right) / 2
         if self._spline and not np.array_equal(times, points):
@@ -185,9 +180,7 @@ def with_args(function: Callable[..., Any], args: Args) -> Callable[[float], Any
 
 def _takes_dict(function: Callable[..., Any]) -> bool:
     rest = _parameters(function)[1:]
-    return [(p.name, p.kind) for p in rest] == [
-        ("args", inspect.Parameter.POSITIONAL_OR_KEYWORD)
-    ]
+    return [(p.name, p.kind) for p in rest] == [("args", inspect.Parameter.POSITIONAL_OR_KEYWORD)]
 
 
 def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:

@@ -13,9 +13,11 @@ from .._core.model import Model
 from .._core.times import halved, midpoints, steps
 from .._grid.data import common_grid
 from .._grid.grid import Grid
+from .._pickling import is_picklable
 from . import checks, goals
-from .controls import read_controls, read_guess, read_limits
+from .controls import Control, read_controls, read_guess, read_limits
 from .dynamics import Physics
+from .expectations import Expectations
 from .signals import Args
 from .states import Layout, read_states
 from .varying import Sampled, Varying, grid_of
@@ -49,6 +51,7 @@ class Statement:
         final_target: Any,
         exponent: Any,
         c_ops: Any,
+        e_ops: Any,
         args: Any,
     ) -> None:
         self.tlist = tlist = checks.times(tlist)
@@ -77,6 +80,7 @@ class Statement:
                 f"exponent = {exponent} applies to the running target, but target is None."
             )
         self._grid = self._find_grid()
+        self.e_ops = Expectations(e_ops, self._layout, self._grid, tlist, self.args)
         self._limits = read_limits(read, alpha, self._layout, tlist, self.args)
         self.guess = read_guess(read, guess, self._limits, tlist, self.args)
 
@@ -86,8 +90,24 @@ class Statement:
             goal.check(sampled, self.tlist, self._exponent)
         return self._on(self.tlist, samples, self._limits)
 
+    def other_guess(self, guess: Any) -> Array:
+        controls = [Control(op) for op in self._controls]
+        return read_guess(controls, guess, self._limits, self.tlist, self.args)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out functions that do not pickle; they have been sampled already."""
+        state = dict(self.__dict__)
+        if not is_picklable((self._H, self._c_ops, self._goals, self.args)):
+            state.update(_H=None, _c_ops=None, _goals=None, args={})
+        return state
+
     def with_halved_steps(self) -> Model:
         """Return the same problem, for propagation only, with each step cut in two."""
+        if self._H is None:
+            raise RuntimeError(
+                "This needs the problem's functions, which could not be pickled. Repeat the "
+                "call with continue_from=result and options={'max_iter': 0}."
+            )
         times = halved(self.tlist)
         samples = [goal.sample(times) for goal in self._goals]
         return self._on(times, samples, replace(self._limits, controls=[])).model

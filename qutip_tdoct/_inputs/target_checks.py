@@ -1,6 +1,7 @@
 """Checks on a sampled target."""
 
 import numpy as np
+from qutip import Qobj
 
 from .._arrays import Array
 from .._grid.data import GridData, as_grid_data, as_sparse
@@ -41,7 +42,18 @@ def unitary(gate: Sampled, name: str, times: Array) -> None:
 
 
 def hermitian(op: Sampled, name: str, times: Array) -> None:
-    """The terms need not be Hermitian one by one, so check their sum at each time."""
+    if (defect := skew_part(op, name)).any():
+        raise ValueError(
+            f"{name} must be Hermitian, but differs from its adjoint by {defect.max():.3g} "
+            f"at t = {times[defect.argmax()]:g}. Use its Hermitian part, (O + O.dag()) / 2."
+        )
+
+
+def skew_part(op: Sampled, name: str) -> Array:
+    """Return how far `op` is from Hermitian at each time; 0 if it is only rounding.
+
+    The terms need not be Hermitian one by one.
+    """
     count = len(op.parts)
     span = Span(2 * count, name)
     on_grid = all(as_grid_data(part.data) is not None for part in op.parts)
@@ -57,11 +69,7 @@ def hermitian(op: Sampled, name: str, times: Array) -> None:
     if op.table is not None:
         defect = defect + np.maximum(op.table.imag.max(axis=1), -op.table.imag.min(axis=1))
         size += _largest(op.table)
-    if defect.max() > 1e-10 * size:
-        raise ValueError(
-            f"{name} must be Hermitian, but differs from its adjoint by {defect.max():.3g} "
-            f"at t = {times[defect.argmax()]:g}. Use its Hermitian part, (O + O.dag()) / 2."
-        )
+    return np.where(defect > 1e-10 * size, defect, 0)
 
 
 def scale(op: Sampled) -> float:
@@ -89,7 +97,7 @@ def lowest_value(op: Sampled, name: str) -> float:
         terms = [c / norm * part for c, part in zip(coefficients[n], op.parts, strict=True)]
         if op.table is not None:
             row = GridData(op.grid, 0, op.table[n] / norm)
-            terms.append(type(op.zero)(row, op.zero.dims))
+            terms.append(Qobj(row, op.zero.dims))
         total = sum(terms)
         lowest = min(lowest, norm * lowest_levels((total + total.dag()) / 2, 1, name)[0][0])
     return lowest

@@ -9,7 +9,7 @@ from qutip import Qobj, QobjEvo
 from qutip.core import data as layer
 from scipy import sparse
 
-from .._arrays import Array, squeeze_rows
+from .._arrays import Array, side_by_side, squeeze_rows
 from .._grid.data import GridData, as_sparse, common_grid
 from .._grid.grid import Grid
 from . import checks
@@ -131,8 +131,7 @@ class Varying:
         value = call(function, t, self.name)
         if not isinstance(value, Qobj):
             raise TypeError(
-                f"{self.name} must return a Qobj, but gave {checks.describe(value)} "
-                f"at t = {t:g}."
+                f"{self.name} must return a Qobj, but gave {checks.describe(value)} at t = {t:g}."
             )
         return value
 
@@ -186,12 +185,6 @@ class Varying:
 
 def grid_of(op: Qobj) -> Grid | None:
     return op.data.grid if isinstance(op.data, GridData) else None
-
-
-def side_by_side(*tables: Array) -> Array:
-    """Join tables of coefficients, some of which have a single, constant row."""
-    rows = max(len(table) for table in tables)
-    return np.hstack([np.broadcast_to(table, (rows, table.shape[1])) for table in tables])
 
 
 def _from_row(row: Array, zero: Qobj, grid: Grid | None) -> Qobj:

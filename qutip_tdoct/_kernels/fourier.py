@@ -31,9 +31,7 @@ _PORTABLE_EXECUTE = ctypes.CFUNCTYPE(None, ctypes.py_object)(pyfftw.FFTW.execute
 _planner = threading.RLock()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(
-        before=_planner.acquire,
-        after_in_parent=_planner.release,
-        after_in_child=_planner.release,
+        before=_planner.acquire, after_in_parent=_planner.release, after_in_child=_planner.release
     )
 
 
@@ -124,9 +122,7 @@ def _plan_direct(
     ]
     library.fftw_plan_with_nthreads(threads)
     library.fftw_set_timelimit(ctypes.c_double(_PLANNING_SECONDS))
-    address = library.fftw_plan_many_dft(
-        len(shape), lengths, batch, *layouts, sign, _MEASURE
-    )
+    address = library.fftw_plan_many_dft(len(shape), lengths, batch, *layouts, sign, _MEASURE)
     weakref.finalize(source, _destroy, library, address).atexit = False
     return library.fftw_execute, address
 

@@ -59,9 +59,7 @@ def measure(system: Any, probes: Probes, n: int, psi: Array, readings: Array) ->
 
 
 @inlined
-def add_source(
-    system: Any, probes: Probes, n: int, psi: Array, factors: Array, chi: Array
-) -> None:
+def add_source(system: Any, probes: Probes, n: int, psi: Array, factors: Array, chi: Array) -> None:
     """Add the inhomogeneity of point `n` to the multiplier `chi`."""
     table, row = probes.table, row_of(probes.coefficients, n)
     for k in range(table.shape[0]):
@@ -85,9 +83,7 @@ def _expectation(probes: Probes, k: int, n: int, psi: Array) -> complex:
 
 
 @subroutine
-def _apply(
-    probes: Probes, k: int, n: int, c: complex, psi: Array, out: Array
-) -> tuple[int, int]:
+def _apply(probes: Probes, k: int, n: int, c: complex, psi: Array, out: Array) -> tuple[int, int]:
     """Add ``c A psi`` to `out`, and return the range that was touched."""
     row = probes.table[k]
     values = probes.values[row[OFFSET] + n * row[STRIDE] :]

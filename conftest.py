@@ -1,0 +1,15 @@
+import matplotlib
+import numpy as np
+import pytest
+import qutip
+
+import qutip_tdoct
+
+matplotlib.use("Agg")
+
+
+@pytest.fixture(autouse=True)
+def _notebook(doctest_namespace, tmp_path, monkeypatch):
+    """Give the docstring examples the usual imports, and every test a scratch folder."""
+    doctest_namespace.update(np=np, qutip=qutip, tdoct=qutip_tdoct)
+    monkeypatch.chdir(tmp_path)

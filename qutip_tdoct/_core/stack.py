@@ -1,0 +1,100 @@
+"""Several problems as one block-diagonal problem, for a sweep in lock-step."""
+
+from dataclasses import dataclass, replace
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._arrays import Array, side_by_side
+from .limits import Limits
+from .model import Diagonal, Dynamics, GridDynamics, MatrixDynamics, Model
+from .objective import Objective
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """The weighted mean of objectives whose readings lie side by side."""
+
+    objectives: list[Objective]
+    weights: Array
+
+    @property
+    def columns(self) -> int:
+        return sum(objective.columns for objective in self.objectives)
+
+    @property
+    def scale(self) -> float:
+        return float(self.weights @ [objective.scale for objective in self.objectives])
+
+    def split(self, readings: Array) -> list[Array]:
+        ends = np.cumsum([objective.columns for objective in self.objectives])
+        return np.hsplit(readings, ends[:-1])
+
+    def shares(self, readings: Array) -> Array:
+        parts = zip(self.weights, self.objectives, self.split(readings), strict=True)
+        return np.concatenate([w * objective.shares(own) for w, objective, own in parts])
+
+    def factors(self, readings: Array) -> Array:
+        parts = zip(self.weights, self.objectives, self.split(readings), strict=True)
+        return np.hstack([w * objective.factors(own) for w, objective, own in parts])
+
+
+def stack(models: list[Model], weights: Array, limits: Limits) -> Model:
+    starts = accumulate((model.dynamics.size for model in models), initial=0)
+    columns = accumulate((model.objective.columns for model in models), initial=0)
+    probes = [
+        replace(probe, start=probe.start + start, column=probe.column + column)
+        for model, start, column in zip(models, starts, columns, strict=False)
+        for probe in model.probes
+    ]
+    mixture: Any = Mixture([model.objective for model in models], weights)
+    dynamics = _dynamics([model.dynamics for model in models])
+    initial = np.concatenate([model.initial for model in models])
+    return Model(models[0].times, dynamics, initial, probes, mixture, limits)
+
+
+def _dynamics(parts: list[Any]) -> Dynamics:
+    shapes = {getattr(part, "shape", None) for part in parts}
+    if len(shapes) > 1:
+        raise ValueError(
+            "method 'monotonic' steps an ensemble's members together, so they must all be in "
+            f"a basis or on grids of one shape, but the grid shapes are {shapes}. Use method "
+            "'auto' or 'lbfgs'."
+        )
+    if isinstance(parts[0], GridDynamics):
+        return GridDynamics(
+            parts[0].shape,
+            sum(part.batch for part in parts),
+            _diagonal([part.kinetic for part in parts]),
+            _diagonal([part.potential for part in parts]),
+            np.hstack([part.controls for part in parts]),
+        )
+    drift = [
+        _blocks([term if i == k else 0 * other.controls[0] for i, other in enumerate(parts)])
+        for k, part in enumerate(parts)
+        for term in part.drift[1:]
+    ]
+    # The first term of each is the constant one.
+    return MatrixDynamics(
+        [_blocks([part.drift[0] for part in parts]), *drift],
+        side_by_side(np.ones((1, 1)), *(part.coefficients[:, 1:] for part in parts)),
+        [_blocks(own) for own in zip(*(part.controls for part in parts), strict=True)],
+    )
+
+
+def _blocks(matrices: Any) -> Any:
+    out = sparse.csr_array(sparse.block_diag(matrices))
+    out.eliminate_zeros()
+    return out
+
+
+def _diagonal(parts: list[Diagonal]) -> Diagonal:
+    rows = max(len(part.table) for part in parts)
+    tables = [p.table if len(p.table) else np.zeros((rows, p.table.shape[1])) for p in parts]
+    return Diagonal(
+        sparse.block_diag([sparse.coo_array(part.terms) for part in parts]).toarray(),
+        side_by_side(*(part.coefficients for part in parts)),
+        np.hstack(tables),
+    )

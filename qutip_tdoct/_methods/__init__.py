@@ -1,0 +1,1 @@
+"""Optimisers. A method knows a `Landscape` and reports to a `Run`."""

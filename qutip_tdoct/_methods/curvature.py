@@ -1,0 +1,76 @@
+"""A long-memory BFGS estimate of the inverse curvature of J."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from .._arrays import Array
+
+_ENTRIES = 6_000_000  # In each of the two stores: 100 MB together.
+_RECENT = 20
+
+
+def inner(a: Array, b: Array) -> Any:
+    """Return ``a @ b`` for a vector `b`, without BLAS.
+
+    BLAS's threads would compete with other workers, and their number would
+    change the rounding.
+    """
+    return np.einsum("...i,i->...", a, b)
+
+
+def length(a: Array) -> float:
+    return math.sqrt(inner(a, a))
+
+
+def combine(weights: Array, rows: Array) -> Array:
+    return np.einsum("k,ki->i", weights, rows)
+
+
+class Curvature:
+    """Pairs of a step ``s`` and the fall ``y`` of the gradient along it.
+
+    J curves strongly in a few directions, those that move the state, and only
+    by the penalty in all others. So many pairs are kept, to learn the few, and
+    the rest is scaled by the flattest recent pair rather than by the last.
+    """
+
+    def __init__(self, size: int) -> None:
+        room = int(np.clip(_ENTRIES // size, 10, 200))
+        self._s, self._y = np.zeros((2, room, size))
+        self._sy = np.zeros((room, room))
+        self.clear()
+
+    def __len__(self) -> int:
+        return len(self._order)
+
+    def clear(self) -> None:
+        self._order: list[int] = []  # The rows in use, oldest first.
+        self._scales: list[float] = []
+
+    def add(self, s: Array, y: Array) -> bool:
+        """Keep a pair and return True, if J curves down along it."""
+        if not inner(s, y) > 1e-10 * length(s) * length(y):
+            return False
+        row = self._order.pop(0) if len(self) == len(self._s) else len(self)
+        self._order.append(row)
+        self._s[row], self._y[row] = s, y
+        self._sy[: len(self), row] = inner(self._s[: len(self)], y)
+        self._scales = [*self._scales[1 - _RECENT :], inner(s, y) / inner(y, y)]
+        return True
+
+    def direction(self, gradient: Array) -> Array:
+        """Return the quasi-Newton step, or one of unit length if nothing is known."""
+        if not self._order:
+            return gradient / length(gradient)
+        # The two loops of the usual recursion, as two triangular systems.
+        s, y = self._s[: len(self)], self._y[: len(self)]
+        order, back = self._order, np.argsort(self._order)
+        upper = self._sy[np.ix_(order, order)]
+        a = solve_triangular(upper, inner(s, gradient)[order], check_finite=False)
+        step = max(self._scales) * (gradient - combine(a[back], y))
+        rest = upper.diagonal() * a - inner(y, step)[order]
+        b = solve_triangular(upper, rest, trans="T", check_finite=False)
+        return step + combine(b[back], s)

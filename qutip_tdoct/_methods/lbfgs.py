@@ -1,0 +1,56 @@
+"""SciPy's L-BFGS-B on the exact gradient."""
+
+import numpy as np
+from scipy.optimize import Bounds, minimize
+
+from .._arrays import Array
+from .._core.coordinates import Coordinates
+from .run import AT_ROUNDING, CONVERGED, Ending, Outcome, Run
+
+_ENDLESS = 2**31 - 1  # The `Run` counts the iterations.
+
+
+def optimise(run: Run, first: Outcome) -> Ending:
+    landscape = run.landscape
+    coordinates = Coordinates(landscape.limits, first.point.field, landscape.scale)
+    gradient = landscape.gradient(first.point)
+    run.require_slope(gradient)
+    accepted = latest = first.point
+    origin = np.zeros(gradient.size)
+    # Under bounds SciPy's first step is the gradient itself, so make that of length 1.
+    scale = np.linalg.norm(coordinates.pull_back(origin, gradient)) or 1.0
+    ending = AT_ROUNDING
+
+    def cost(x: Array) -> tuple[float, Array]:
+        nonlocal latest
+        if not x.any():
+            latest, slope = first.point, gradient
+        else:
+            latest = landscape.evaluate(coordinates.field(x))
+            if not np.isfinite(latest.J):  # Make the line search step back.
+                return (landscape.scale - first.point.J) / scale, origin
+            slope = landscape.gradient(latest)
+        return -latest.J / scale, -coordinates.pull_back(x, slope) / scale
+
+    def after_iteration(_: Array) -> None:
+        nonlocal accepted, ending
+        gain = latest.J - accepted.J
+        if not gain >= 0:
+            raise StopIteration
+        accepted = latest
+        run.accept(accepted)
+        if gain < run.tol:
+            ending = CONVERGED
+            raise StopIteration
+        run.proceed()
+
+    minimize(
+        cost,
+        origin,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=Bounds(coordinates.low, coordinates.high) if coordinates.bounded else None,
+        callback=after_iteration,
+        options={"ftol": 0, "gtol": 0, "maxiter": _ENDLESS, "maxfun": _ENDLESS, "maxls": 40},
+    )
+    return ending

@@ -1,0 +1,79 @@
+"""The scheme of Serban, Werschnik and Gross, with a guard.
+
+Their proof that J rises holds in continuous time. With finite steps an
+iteration can overshoot. It is then thrown away and redone with less mixing,
+which in the limit is a short step along the exact gradient.
+"""
+
+import numpy as np
+
+from .._arrays import Array
+from .._core.landscape import Point
+from .._core.limits import Limits
+from .._core.sweeper import Sweeper
+from .run import AT_ROUNDING, CONVERGED, Ending, Outcome, Run
+
+_RECOVERY = 1.1  # The damping relaxes by this factor after each success.
+_MOST_TRIALS = 16
+
+NO_MIXING = Ending("Not converged: with eta = gamma = 0 the field cannot change. Raise one.")
+
+
+def check(limits: Limits) -> None:
+    """Refuse what an update of one interval at a time cannot do."""
+    for j, control in enumerate(limits.controls):
+        for feature, present in (
+            ("a band", control.band is not None),
+            ("a fixed fluence", control.fluence is not None),
+            ("alpha = 0", control.alpha == 0),
+        ):
+            if present:
+                raise ValueError(
+                    f"method 'monotonic' cannot take {feature}, which controls[{j}] has. "
+                    "Use method 'auto' or 'lbfgs'."
+                )
+
+
+def optimise(run: Run, first: Outcome, *, eta: float, gamma: float) -> Ending:
+    sweeper, point = run.landscape, first.point
+    assert isinstance(sweeper, Sweeper)
+    if eta == gamma == 0:
+        return NO_MIXING
+    if first.memo:
+        offset, damping = first.memo["offset"], float(first.memo["damping"])
+    else:
+        offset, gradient = _exact_offset(sweeper, point)
+        run.require_slope(gradient)
+        damping = 1.0
+    doubted = False
+    while True:
+        run.proceed()
+        for trial in range(_MOST_TRIALS):
+            new, new_offset = sweeper.iterate(point, offset, damping * eta, damping * gamma)
+            if point.J <= new.J < np.inf:
+                break
+            if abs(new.J - point.J) <= 100 * run.rounding and (trial or doubted):
+                return AT_ROUNDING
+            if trial == 0:
+                offset = _exact_offset(sweeper, point)[0]
+            damping /= 2 ** (trial + 1)
+        else:
+            return AT_ROUNDING
+        gain, point, offset = new.J - point.J, new, new_offset
+        small = gain < run.tol * damping or gain == 0
+        # An iteration that jumps across the optimum also gains little. Where that
+        # can happen, a small gain counts only if a shorter step confirms it.
+        converged = small and (doubted or (damping == 1 and max(eta, gamma) <= 1))
+        if not converged:
+            damping = damping / 2 if small else min(1.0, damping * _RECOVERY)
+        doubted = small
+        run.accept(point, {"offset": offset, "damping": np.array(damping)})
+        if converged:
+            return CONVERGED
+
+
+def _exact_offset(sweeper: Sweeper, point: Point) -> tuple[Array, Array]:
+    """Return the offset that is exact at `point`, and the gradient there."""
+    slopes = sweeper.slopes(point)
+    gradient = sweeper.limits.gradient(point.field, slopes.exact)
+    return slopes.exact - slopes.at_points[1:], gradient

@@ -1,0 +1,142 @@
+"""The result file. Its format is described in docs/files.md."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from qutip import Qobj
+
+from .._core import memory
+from .._inputs import checks
+from .._methods.run import Ending, History
+from ..family import __version__
+from . import archive, views
+from .details import Details, Stored
+from .record import Record, TermResult
+
+FORMAT, VERSION = "qutip_tdoct.result", 1
+
+
+def write(path: Any, record: Record, details: Sequence[Details], options: dict[str, Any]) -> None:
+    archive.require_writable(path, "path")
+    archive.write(
+        path,
+        {
+            "format": FORMAT,
+            "version": VERSION,
+            "written_by": __version__,
+            "options": options,
+            **_record_tree(record),
+            "details": [_details_tree(one) for one in details],
+        },
+    )
+
+
+def read(path: Any) -> tuple[Record, list[Stored], dict[str, Any]]:
+    with archive.opened(archive.resolve(path)) as (header, reader):
+        if not isinstance(header, dict) or header.get("format") != FORMAT:
+            raise ValueError("it is not a qutip_tdoct result")
+        if header["version"] != VERSION:
+            raise ValueError(
+                f"it has format version {header['version']}, and this release reads up to "
+                f"version {VERSION}. Upgrade qutip_tdoct to a newer release"
+            )
+        tree = reader.fill(header)
+        record, details = _record(tree), [_details(one) for one in tree["details"]]
+        if len(details) != max(1, len(record.members)):
+            raise ValueError("it is damaged: the details of a member are missing")
+        return record, details, dict(tree["options"])
+
+
+def _record_tree(record: Record) -> dict[str, Any]:
+    return {
+        "times": record.times,
+        "optimized_controls": record.controls,
+        "guess_controls": record.guess,
+        "J1": record.J1,
+        "J2": record.J2,
+        "terms": [vars(term) for term in record.terms],
+        "history": vars(record.history),
+        "ending": vars(record.ending),
+        "memo": record.memo,
+        "stats": record.stats,
+        "final_state": _states_tree([record.final_state]),
+        "follows_ket": record.follows_ket,
+        "members": [_record_tree(member) for member in record.members],
+    }
+
+
+def _record(tree: dict[str, Any]) -> Record:
+    times, controls = tree["times"], tree["optimized_controls"]
+    if controls.shape[1:] != (len(times) - 1,) or not len(tree["history"]["J"]):
+        raise ValueError("it is damaged: its field, times and history do not fit together")
+    return Record(
+        times=times,
+        controls=controls,
+        guess=tree["guess_controls"],
+        J1=float(tree["J1"]),
+        J2=float(tree["J2"]),
+        terms=[TermResult(**term) for term in tree["terms"]],
+        history=History(**tree["history"]),
+        ending=Ending(**tree["ending"]),
+        memo=tree["memo"],
+        stats=tree["stats"],
+        final_state=_states(tree["final_state"])[0],
+        follows_ket=tree["follows_ket"],
+        members=[_record(member) for member in tree["members"]],
+    )
+
+
+def _details_tree(details: Details) -> dict[str, Any]:
+    e_data = []
+    for key, values in details.e_data.items():
+        if (array := np.array(values)).dtype.kind in "biufc":
+            e_data.append({"key": _key(key), "values": array})
+        else:
+            checks.warn(
+                f"The values of e_ops[{key!r}] are not numbers, so the file leaves them out. "
+                "Use qutip.qsave to keep them.",
+                UserWarning,
+            )
+    states = details.states if details.keeps_states else []
+    return {
+        "e_data": e_data,
+        "states": _states_tree(states) if states else None,
+        "occupations": details.occupations and vars(details.occupations),
+        "density": details.density and vars(details.density),
+    }
+
+
+def _details(tree: dict[str, Any]) -> Stored:
+    return Stored(
+        e_data={_hashable(entry["key"]): entry["values"] for entry in tree["e_data"]},
+        states=_states(tree["states"]) if tree["states"] else [],
+        occupations=tree["occupations"] and views.Occupations(**tree["occupations"]),
+        density=tree["density"] and views.Density(**tree["density"]),
+    )
+
+
+def _states_tree(states: Sequence[Any]) -> dict[str, Any]:
+    listed = isinstance(states[0], list)
+    first = states[0] if listed else [states[0]]
+    shape = (len(states), len(first), *first[0].shape)
+    memory.require(16 * np.prod(shape, dtype=float), "Saving the states", "Unset store_states.")
+    values = np.empty(shape, complex)
+    for n, state in enumerate(states):
+        values[n] = [one.full() for one in (state if listed else [state])]
+    return {"dims": first[0].dims, "listed": listed, "values": values}
+
+
+def _states(tree: dict[str, Any]) -> list[Any]:
+    rows = [[Qobj(one, tree["dims"]) for one in row] for row in tree["values"]]
+    return rows if tree["listed"] else [row[0] for row in rows]
+
+
+def _key(key: Any) -> Any:
+    if isinstance(key, tuple):
+        return [_key(part) for part in key]
+    return key if isinstance(key, str | int | float | np.integer | None) else repr(key)
+
+
+def _hashable(key: Any) -> Any:
+    return tuple(map(_hashable, key)) if isinstance(key, list) else key

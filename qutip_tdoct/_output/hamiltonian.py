@@ -1,0 +1,112 @@
+"""The optimised problem as QuTiP objects, and QuTiP's own solution of it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import qutip
+from qutip import Qobj, QobjEvo
+from qutip.core.cy.coefficient import Coefficient, InterCoefficient, MulCoefficient
+
+from .._arrays import Array
+from .._inputs import checks
+from .._inputs.dynamics import Physics
+from .._inputs.varying import Sampled
+
+
+class Steps(InterCoefficient):
+    """A coefficient that is constant on each interval, and equal only to itself.
+
+    QuTiP merges the terms of a QobjEvo whose coefficients are close by an
+    absolute tolerance, and does so again inside ``sesolve``.
+    """
+
+    def __init__(self, values: Array, times: Array) -> None:
+        self._given = values, times
+        held = np.append(values, values[-1]).astype(complex)
+        # A step length of 0 makes the look-up a search, which is right on any scale.
+        self._prepare(np.array(times), held[None], 0.0)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Steps, self._given
+
+    def __eq__(self, other: object) -> bool:
+        return self is other
+
+    def __add__(self, other: Any) -> Any:
+        return Coefficient.__add__(self, other)
+
+    def __mul__(self, other: Any) -> Any:
+        if isinstance(other, Coefficient):
+            return MulCoefficient(self, other)
+        return Coefficient.__mul__(self, other)
+
+    def copy(self) -> "Steps":
+        return self
+
+    def conj(self) -> "Steps":
+        values, times = self._given
+        return Steps(values.conj(), times) if values.imag.any() else self
+
+
+@dataclass(frozen=True, eq=False)
+class _HeldPotential:
+    sampled: Sampled
+    times: Array
+
+    def __call__(self, t: float) -> Qobj:
+        assert self.sampled.table is not None and self.sampled.grid is not None
+        n = np.searchsorted(self.times[1:-1], t, "right")
+        return self.sampled.grid.potential(self.sampled.table[n])
+
+
+def optimized_hamiltonian(physics: Physics, times: Array, field: Array) -> QobjEvo:
+    terms = _held(physics.H, times)
+    for op, values in zip(physics.controls, field, strict=True):
+        unit, steps = _term(op, values, times)
+        terms.append([qutip.liouvillian(unit) if physics.H.zero.issuper else unit, steps])
+    return QobjEvo(terms, compress=False)
+
+
+def replay(
+    physics: Physics, times: Array, field: Array, psi0: Qobj, e_ops: Any, store_states: bool
+) -> qutip.Result:
+    H = optimized_hamiltonian(physics, times, field)
+    options = {
+        "method": "dop853",  # It stops on each time, where the field jumps.
+        "max_step": np.diff(times).max(),
+        "first_step": np.diff(times).min() / 10,
+        "atol": 1e-12,
+        "rtol": 1e-11,
+        "nsteps": 10**8,
+        "normalize_output": False,
+        "store_states": store_states,
+        "store_final_state": True,
+    }
+    if physics.c_ops or H.issuper or not psi0.isket:
+        c_ops = [QobjEvo(_held(op, times) or op.zero, compress=False) for op in physics.c_ops]
+        solver = qutip.MESolver(H, c_ops, options=options)
+    else:
+        solver = qutip.SESolver(H, options=options)
+    return solver.run(psi0, times, e_ops=e_ops)
+
+
+def _held(sampled: Sampled, times: Array) -> list[Any]:
+    """Return the terms in QuTiP's list format, each as the optimiser holds it."""
+    terms: list[Any] = []
+    for part, values in zip(sampled.parts, sampled.coefficients.T, strict=True):
+        size = checks.largest(part) * abs(values).max()
+        if size > 1e-3 and (values == values[0]).all():
+            terms.append(complex(values[0]) * part)
+        elif size > 0:
+            terms.append(_term(part, np.broadcast_to(values, len(times) - 1), times))
+    if sampled.table is not None:
+        terms.append(_HeldPotential(sampled, times))
+    return terms
+
+
+def _term(op: Qobj, values: Array, times: Array) -> list[Any]:
+    """Move an extreme scale into the coefficient, since QuTiP drops small operators."""
+    size = checks.largest(op)
+    size = 1.0 if 1e-3 < size < 1e6 else size
+    return [op / size, Steps(values * size, times)]

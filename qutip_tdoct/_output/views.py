@@ -1,0 +1,151 @@
+"""Thinned data for the plots that need states, and checks on those states."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from qutip import Qobj
+from scipy import fft
+
+from .._arrays import Array
+from .._grid.data import as_grid_data
+from .._grid.grid import Grid
+from .._grid.levels import lowest_levels
+from .._inputs import checks
+from .._inputs.statement import Discrete
+from .trajectory import Trajectory
+
+_LEVELS_SHOWN = 6
+_ALL_LEVELS_UP_TO = 256
+_DENSITY_TIMES = 500
+_LEAK = 1e-4  # The probability at an edge from which a warning is due.
+
+
+@dataclass(frozen=True)
+class Occupations:
+    times: Array
+    levels: Array
+    achieved: Array  # (times, levels)
+    wanted: Array  # The same for a running ket target; no rows if there is none.
+    norm: Array
+
+
+@dataclass(frozen=True)
+class Density:
+    times: Array
+    axes: Array  # (dimensions, 3): start, stop, points.
+    marginals: Array  # (times, the points of all axes, one axis after the other)
+    plane: Array  # The time average over the first two axes; empty in 1D.
+    path: Array  # (times, dimensions), NaN where none is prescribed.
+
+
+def occupations(trajectory: Trajectory) -> Occupations:
+    """Return the populations of the levels of the mean field-free Hamiltonian."""
+    discrete, at = trajectory.discrete, trajectory.frame_points
+    layout, bras = discrete.layout, _levels(discrete).conj()
+    states = trajectory.frames[:, : layout.block]
+    if layout.mixed:
+        rho = states.reshape(len(at), layout.levels, -1)
+        achieved = ((rho @ bras.T) * bras.conj().T).sum(axis=1).real
+        norm = np.einsum("nii->n", rho).real
+    else:
+        achieved, norm = abs(states @ bras.T) ** 2, (abs(states) ** 2).sum(axis=1)
+    wanted = achieved[:0]
+    for term, ket in zip(discrete.model.objective.terms, discrete.targets, strict=True):
+        if ket.zero.isket and term.weight > 0 and not term.final and term.reference is None:
+            parts = np.array([bras @ part.full()[:, 0] for part in ket.parts])
+            rows = np.minimum(at, len(ket.coefficients) - 1)
+            amplitudes = ket.coefficients[rows] @ parts.reshape(-1, len(bras))
+            if ket.table is not None:
+                amplitudes = amplitudes + ket.table[at] @ bras.T
+            wanted = abs(amplitudes) ** 2
+            if term.window is not None:
+                wanted[term.window[at] == 0] = np.nan
+            break
+    peaks = np.nanmax(np.vstack([achieved, wanted]), axis=0)
+    shown = np.sort(np.argsort(-peaks, kind="stable")[:_LEVELS_SHOWN])
+    return Occupations(discrete.model.times[at], shown, achieved[:, shown], wanted[:, shown], norm)
+
+
+def density(trajectory: Trajectory) -> Density | None:
+    discrete = trajectory.discrete
+    grids = [discrete.physics.grid, *(target.grid for target in discrete.targets)]
+    if (grid := next(filter(None, grids), None)) is None:
+        return None
+    count = len(trajectory.frames)
+    kept = np.unique(np.linspace(0, count - 1, min(count, _DENSITY_TIMES)).round().astype(int))
+    at = trajectory.frame_points[kept]
+    weights = abs(trajectory.frames[kept, : math.prod(grid.shape)].reshape(-1, *grid.shape)) ** 2
+    marginals = [_marginal(weights, axis) / dx for axis, dx in enumerate(grid.spacing)]
+    plane = np.zeros((0, 0))
+    if len(grid.shape) > 1:
+        plane = weights.mean(axis=0).reshape(*grid.shape[:2], -1).sum(axis=2)
+        plane /= math.prod(grid.spacing[:2])
+    return Density(
+        discrete.model.times[at],
+        np.array(grid.axes),
+        np.hstack(marginals).astype(np.float32),
+        plane,
+        _path(discrete, grid)[at],
+    )
+
+
+def check_grid(trajectory: Trajectory) -> None:
+    """Warn if the state feels the ends of the grid, in position or in momentum."""
+    if (grid := trajectory.discrete.physics.grid) is None:
+        return
+    states = trajectory.frames.reshape(-1, *grid.shape)
+    waves = fft.fftn(states, axes=range(1, states.ndim), norm="ortho")
+    position, momentum = (abs(states) ** 2, abs(fft.fftshift(waves, range(1, states.ndim))) ** 2)
+    if not grid.mask and (leak := _at_ends(position)) > _LEAK:
+        checks.warn(
+            f"The density reaches the edge of the grid (probability {leak:.1e}), where it "
+            "wraps around. Widen the grid, or give it a mask."
+        )
+    if (leak := _at_ends(momentum)) > _LEAK:
+        checks.warn(
+            f"The state reaches the grid's highest momenta (probability {leak:.1e}), where "
+            "it aliases. Use more grid points."
+        )
+
+
+def _at_ends(weights: Array) -> float:
+    """Return the largest probability in the outer sixteenth of any axis."""
+    leaks = []
+    for axis, points in enumerate(weights.shape[1:]):
+        marginal, rim = _marginal(weights, axis), max(1, points // 32)
+        leaks.append((marginal[:, :rim] + marginal[:, -rim:]).sum(axis=1).max())
+    return max(leaks)
+
+
+def _marginal(weights: Array, axis: int) -> Array:
+    return weights.sum(axis=tuple(a for a in range(1, weights.ndim) if a != axis + 1))
+
+
+def _levels(discrete: Discrete) -> Array:
+    """Return a ket in each row; the basis states if H is a Liouvillian."""
+    H, size = discrete.physics.H, discrete.layout.levels
+    count = size if size <= _ALL_LEVELS_UP_TO else _LEVELS_SHOWN
+    if H.zero.issuper or (not H.parts and H.table is None):
+        return np.eye(count, size)
+    terms = [c * part for c, part in zip(H.coefficients.mean(axis=0), H.parts, strict=True)]
+    if H.table is not None and H.grid is not None:
+        terms.append(H.grid.potential(H.table.mean(axis=0)))
+    scale = max(map(checks.largest, terms)) or 1.0
+    mean: Qobj = sum(term / scale for term in terms)
+    kets = lowest_levels((mean + mean.dag()) / 2, count, "H")[1]
+    return np.array([ket.full()[:, 0] for ket in kets])
+
+
+def _path(discrete: Discrete, grid: Grid) -> Array:
+    """Find the path of a moving density, or of positions that are tracked."""
+    path = np.full((len(discrete.model.times), len(grid.shape)), np.nan)
+    for term, target in zip(discrete.model.objective.terms, discrete.targets, strict=True):
+        if target.bumps and term.weight > 0:
+            return target.bumps[0][1]
+        if term.reference is not None and target.coefficients.tolist() == [[1]]:
+            data = as_grid_data(target.parts[0].data)
+            for axis, x in enumerate(grid._mesh()):
+                if data is not None and np.array_equal(data.potential, x.ravel()):
+                    path[:, axis] = term.reference
+    return path

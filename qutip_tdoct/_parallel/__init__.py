@@ -1,0 +1,1 @@
+"""Several problems at once, in this process or in workers."""

@@ -1,0 +1,109 @@
+"""The executors behind ``options["map"]``: the same that QuTiP's maps use."""
+
+import importlib
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, Future, ProcessPoolExecutor
+from contextlib import contextmanager
+from typing import Any
+
+from qutip.solver.parallel import mp_context
+
+from .._core.propagator import usable_cores
+from .._inputs import checks
+from .._problem import Problem
+
+
+class Serial(Executor):
+    """Runs each task at once, in the caller's thread."""
+
+    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        future: Future[Any] = Future()
+        try:
+            future.set_result(fn(*args, **kwargs))
+        except Exception as error:
+            future.set_exception(error)
+        return future
+
+
+def read_problems(problems: Any) -> list[Problem]:
+    if not hasattr(problems, "__iter__"):
+        raise TypeError(f"problems must be a list of Problem, but is {checks.describe(problems)}.")
+    out = list(problems)
+    for k, problem in enumerate(out):
+        if not isinstance(problem, Problem):
+            raise TypeError(f"problems[{k}] must be a Problem, but is {checks.describe(problem)}.")
+    return out
+
+
+def worker_count(engine: Any, num_cpus: int | None, tasks: int) -> int:
+    """Return how many tasks may run at once on this machine."""
+    return 1 if engine == "serial" else max(1, min(num_cpus or usable_cores(), tasks))
+
+
+@contextmanager
+def executor(engine: Any, num_cpus: int | None, tasks: int) -> Iterator[Executor]:
+    """Yield an executor. One that is made here is closed here, with what it still runs."""
+    if isinstance(engine, Executor) or engine == "serial":
+        yield Serial() if engine == "serial" else engine
+        return
+    count = worker_count(engine, num_cpus, tasks)
+    pool: Any
+    if engine == "parallel":
+        pool = ProcessPoolExecutor(count, mp_context, initializer=_ignore_interrupts)
+    elif engine == "loky":
+        pool = _module("loky", "loky").ProcessPoolExecutor(count, initializer=_ignore_interrupts)
+    else:  # Under mpiexec the launch decides the number of workers.
+        pool = _module("mpi4py.futures", "mpi").MPIPoolExecutor(count)
+    try:
+        yield pool
+    except BaseException:
+        _abandon(engine, pool)
+        raise
+    pool.shutdown()
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """Let Ctrl-C reach a worker's task, though it must not end an idle worker."""
+    ours = (
+        threading.current_thread() is threading.main_thread()
+        and signal.getsignal(signal.SIGINT) is _ignore
+    )
+    if ours:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        if ours:
+            _ignore_interrupts()
+
+
+def _ignore(*_: Any) -> None:
+    pass
+
+
+def _ignore_interrupts() -> None:
+    signal.signal(signal.SIGINT, _ignore)
+
+
+def _abandon(engine: str, pool: Any) -> None:
+    if engine == "loky":
+        pool.shutdown(kill_workers=True)
+    elif engine == "parallel":
+        for process in list(pool._processes.values()):
+            process.terminate()
+        pool.shutdown(cancel_futures=True)
+    else:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _module(name: str, extra: str) -> Any:
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise ImportError(
+            f"options['map'] = '{extra}' needs {name.split('.')[0]}, which could not be "
+            f"imported. Install qutip_tdoct with its '{extra}' extra."
+        ) from error

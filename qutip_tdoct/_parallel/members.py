@@ -1,0 +1,126 @@
+"""The mean of several problems as one `Landscape`, evaluated by workers.
+
+An executor gives no say over which worker takes a task. So a task names its
+problem by a token, and each worker keeps the problems that it has been sent.
+One that lacks them says so, and they go out with the task once more.
+"""
+
+import contextlib
+import pickle
+import threading
+import uuid
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array
+from .._core.landscape import Point
+from .._core.limits import Limits
+from .._core.model import Model
+from .._core.stack import Mixture
+from .._core.sweeper import Sweeper
+
+_MOST_ENSEMBLES = 4  # A worker forgets older ones, should a release not reach it.
+
+
+@dataclass
+class _Held:
+    models: list[Model]
+    max_memory: float
+    sweepers: dict[int, Sweeper]
+
+
+_held: dict[str, _Held] = {}
+_lock = threading.Lock()
+
+
+def _work(token: str, k: int, field: Array, parcel: bytes | None) -> Any:
+    """Return the point, gradient and sweeps of member `k`, or None if it is not here."""
+    with _lock:
+        if token not in _held:
+            if parcel is None:
+                return None
+            for old in list(_held)[: 1 - _MOST_ENSEMBLES]:
+                del _held[old]
+            _held[token] = _Held(*pickle.loads(parcel), {})
+        held = _held[token]
+    if k not in held.sweepers:
+        held.sweepers[k] = Sweeper(held.models[k], held.max_memory)
+    sweeper = held.sweepers[k]
+    sweeper.sweeps = 0
+    point = sweeper.evaluate(field)
+    gradient = sweeper.gradient(point) if np.isfinite(point.J) else np.zeros_like(field)
+    return point, gradient, sweeper.sweeps
+
+
+def _release(token: str) -> None:
+    with _lock:
+        _held.pop(token, None)
+
+
+class Members:
+    """Its points are those of the stacked problem. Each comes with its gradient."""
+
+    def __init__(
+        self,
+        models: list[Model],
+        weights: Array,
+        limits: Limits,
+        max_memory: float,
+        pool: Executor,
+        workers: int,
+    ) -> None:
+        self.limits, self.sweeps = limits, 0
+        self.scale = Mixture([model.objective for model in models], weights).scale
+        self._weights, self._pool, self._workers = weights, pool, workers
+        self._token = uuid.uuid4().hex
+        self._parcel = pickle.dumps((models, max_memory))
+        self._last: tuple[Point, Array] | None = None
+
+    def evaluate(self, field: Array) -> Point:
+        points, gradients, sweeps = zip(*self._gather(field), strict=True)
+        self.sweeps += max(sweeps)
+        point = Point(
+            field,
+            float(self._weights @ [one.J1 for one in points]),
+            self.limits.penalty(field),
+            np.hstack([one.readings for one in points]),
+            np.concatenate([one.final for one in points]),
+        )
+        self._last = point, np.einsum("k,kjn->jn", self._weights, gradients)
+        return point
+
+    def gradient(self, point: Point) -> Array:
+        if self._last is None or self._last[0] is not point:
+            self.evaluate(point.field)
+        assert self._last is not None
+        return self._last[1]
+
+    def release(self) -> None:
+        """Ask the workers to forget the problems."""
+        _release(self._token)
+        with contextlib.suppress(RuntimeError):  # The executor may have broken down.
+            for _ in self._weights:
+                self._pool.submit(_release, self._token)
+
+    def _gather(self, field: Array) -> list[Any]:
+        answers: list[Any] = [None] * len(self._weights)
+        parcels = self._workers if self._last is None else 0
+        while missing := [k for k, answer in enumerate(answers) if answer is None]:
+            futures = [
+                self._pool.submit(
+                    _work, self._token, k, field, self._parcel if i < parcels else None
+                )
+                for i, k in enumerate(missing)
+            ]
+            try:
+                for k, future in zip(missing, futures, strict=True):
+                    answers[k] = future.result()
+            except BaseException:
+                for future in futures:
+                    future.cancel()
+                raise
+            parcels = max(self._workers, 2 * parcels)
+        return answers

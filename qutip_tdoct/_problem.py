@@ -1,0 +1,268 @@
+"""A control problem as an object, and the function that states and solves one."""
+
+import os
+import threading
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._arrays import Array
+from ._core.sweeper import Sweeper
+from ._inputs import checks
+from ._inputs.statement import Statement
+from ._job import Job
+from ._methods.run import Start
+from ._options import Options, read_options
+from ._output.result import Result, load
+
+
+def optimize_td_target(
+    H: Any,
+    psi0: Any,
+    tlist: ArrayLike,
+    target: Any,
+    controls: Any,
+    *,
+    alpha: Any = None,
+    guess: Any = None,
+    final_target: Any = None,
+    exponent: int = 1,
+    c_ops: Any = None,
+    e_ops: Any = None,
+    args: dict[str, Any] | None = None,
+    continue_from: Any = None,
+    options: Mapping[str, Any] | None = None,
+) -> Result:
+    """Find the fields that steer a quantum system along a path.
+
+    Under ``H(t) + sum_j eps_j(t) controls[j]`` it maximises ``J = J1 + J2``::
+
+        J1 = (1/T) integral(<O1(t)>**exponent) + <O2>(T)
+        J2 = -sum_j alpha_j integral(eps_j(t)**2)
+
+    Fields are constant on each interval of `tlist`, and a time-dependent `H`
+    is held at each interval's midpoint. J never falls. Ctrl-C returns the last
+    complete iteration.
+
+    A *signal* is a number, a function of ``t``, a QuTiP coefficient or string,
+    or an array over the points or the intervals of `tlist`.
+
+    Parameters
+    ----------
+    H : Qobj, QobjEvo, list or function
+        The part that is not optimised. It may be non-Hermitian, or a Liouvillian.
+    psi0 : Qobj or list of Qobj
+        A ket or a density matrix; with `follow_gate`, a list of kets.
+    tlist : array_like
+        Increasing times.
+    target : Qobj, QobjEvo, list, function, Target or None
+        ``O1(t)``: a Hermitian operator, or a ket for its projector.
+    controls : Qobj, Control, or a list of them
+        Hermitian operators, each with a real field.
+    alpha : float, or one for each control
+        The penalty of the controls that have none of their own.
+    guess : signal, or one for each control, optional
+        The same for the first field. The default is a weak ramp.
+    final_target : Qobj or Target, optional
+        ``O2``, taken at the last time.
+    exponent : int
+        Above 1 it needs a positive semidefinite target.
+    c_ops, e_ops, args : optional
+        As in ``mesolve``.
+    continue_from : Result or path, optional
+        An earlier run. Its field replaces the guess, and its history goes on.
+    options : dict, optional
+        method : {"auto", "monotonic", "lbfgs"}
+            Quasi-Newton ascent, the paper's scheme, or SciPy's L-BFGS-B.
+        eta, gamma : float
+            The mixing of ``"monotonic"``, in [0, 2]. Default 1.
+        max_iter : int
+            The most iterations in this call; 0 evaluates the guess. Default 1000.
+        tol : float
+            Stop when J gains less. The default is 1e-9 of the size of J1.
+        max_memory : float
+            Bytes for stored trajectories; past it they are recomputed. The
+            default is half of the free memory.
+        checkpoint : path
+            Where the run is saved as it goes.
+        callback : function
+            Called after each iteration with an object that has ``iteration``,
+            ``J``, ``J1``, ``J2``, ``sweeps``, ``seconds`` and ``controls``. A
+            true return stops the run. If it raises, the exception's attribute
+            ``result`` has the work so far.
+        progress_bar : {"", "text", "enhanced", "tqdm"} or bool
+        store_states, store_final_state : bool
+            As in QuTiP, except that the final state is always kept.
+        num_cpus : int
+            The most threads for large FFTs, or the number of workers.
+        map : {"serial", "parallel", "loky", "mpi"} or Executor
+            For `optimize_each` and `optimize_ensemble` only.
+
+    Returns
+    -------
+    Result
+
+    Examples
+    --------
+    >>> H0, mu = tdoct.models.two_level()
+    >>> tlist = np.linspace(0, 400, 4001)
+    >>> p0 = np.abs(1 - tlist / 200)
+    >>> target = tdoct.occupations(H0, {0: p0, 1: 1 - p0}, tlist)
+    >>> result = tdoct.optimize_td_target(
+    ...     H0, qutip.basis(2, 0), tlist, target, -mu, alpha=0.05
+    ... )
+    >>> round(result.J1, 4)
+    0.9997
+    """
+    settings = read_options(options)
+    problem = Problem(
+        H,
+        psi0,
+        tlist,
+        target,
+        controls,
+        alpha=alpha,
+        guess=guess,
+        final_target=final_target,
+        exponent=exponent,
+        c_ops=c_ops,
+        e_ops=e_ops,
+        args=args,
+    )
+    return problem._solve(continue_from, settings)
+
+
+class Problem:
+    """The arguments of `optimize_td_target`, checked and sampled once.
+
+    Attributes
+    ----------
+    tlist : array
+    guess_controls : array
+        The guess inside its limits, of shape ``(controls, len(tlist) - 1)``.
+
+    Examples
+    --------
+    >>> problem = tdoct.Problem(
+    ...     qutip.sigmaz(), qutip.basis(2, 0), np.linspace(0, 5, 51), qutip.basis(2, 1),
+    ...     qutip.sigmax(), alpha=0.1,
+    ... )
+    >>> result = problem.optimize()
+    >>> J, gradient = problem.value_and_grad(result.optimized_controls)
+    >>> J == result.J, bool(abs(gradient).max() < 1e-5)
+    (True, True)
+    """
+
+    def __init__(
+        self,
+        H: Any,
+        psi0: Any,
+        tlist: ArrayLike,
+        target: Any,
+        controls: Any,
+        *,
+        alpha: Any = None,
+        guess: Any = None,
+        final_target: Any = None,
+        exponent: int = 1,
+        c_ops: Any = None,
+        e_ops: Any = None,
+        args: dict[str, Any] | None = None,
+    ) -> None:
+        statement = Statement(
+            H,
+            psi0,
+            tlist,
+            target,
+            controls,
+            alpha=alpha,
+            guess=guess,
+            final_target=final_target,
+            exponent=exponent,
+            c_ops=c_ops,
+            e_ops=e_ops,
+            args=args,
+        )
+        self._statement, self._discrete = statement, statement.discretise()
+        self._workspace = threading.local()
+
+    @property
+    def tlist(self) -> Array:
+        return self._statement.tlist.copy()
+
+    @property
+    def guess_controls(self) -> Array:
+        return self._statement.guess.copy()
+
+    def value_and_grad(self, field: ArrayLike) -> tuple[float, Array]:
+        """Return J and its exact derivative by each entry of `field`.
+
+        The field has the shape of `guess_controls`, and is taken as it is,
+        whatever the limits. Where a shape is 0 it costs no penalty.
+        """
+        values, shape = checks.array(field, "field"), self._statement.guess.shape
+        if values.shape not in (shape, (shape[0] * shape[1],)):
+            raise ValueError(
+                f"field must have the shape (controls, len(tlist) - 1) = {shape}, but has "
+                f"{values.shape}."
+            )
+        if not hasattr(self._workspace, "sweeper"):
+            self._workspace.sweeper = Sweeper(self._discrete.model, None)
+        point = self._workspace.sweeper.evaluate(checks.real(values, "field").reshape(shape))
+        return point.J, self._workspace.sweeper.gradient(point).reshape(values.shape)
+
+    def optimize(
+        self,
+        *,
+        guess: Any = None,
+        continue_from: Any = None,
+        options: Mapping[str, Any] | None = None,
+    ) -> Result:
+        """Run the optimisation, from another `guess` if one is given.
+
+        The arguments are those of `optimize_td_target`.
+        """
+        return self._solve(continue_from, read_options(options), guess)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_statement": self._statement, "_discrete": self._discrete}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _workspace=threading.local())
+
+    def __repr__(self) -> str:
+        controls, intervals = self._statement.guess.shape
+        return (
+            f"<Problem: dims {self._discrete.layout.space}, {intervals} steps, "
+            f"{controls} control(s), {len(self._discrete.targets)} target term(s)>"
+        )
+
+    def _solve(self, continue_from: Any, options: Options, guess: Any = None) -> Result:
+        job = Job([self._discrete], self._start(continue_from, guess), options)
+        return job.finish(job.run(), [self._statement])
+
+    def _start(self, earlier: Any, guess: Any = None) -> Start:
+        statement = self._statement
+        if earlier is None:
+            return Start(statement.guess if guess is None else statement.other_guess(guess))
+        if isinstance(earlier, str | bytes | os.PathLike):
+            earlier = load(earlier)
+        if not isinstance(earlier, Result):
+            raise TypeError(
+                "continue_from must be an earlier result or the path of one, but is "
+                f"{checks.describe(earlier)}."
+            )
+        field = checks.array(earlier.optimized_controls, "The field of continue_from")
+        times, tlist = np.array(earlier.times), statement.tlist
+        if field.shape != statement.guess.shape or abs(times - tlist).max() > 1e-9 * np.ptp(tlist):
+            raise ValueError(
+                f"continue_from must have the same tlist and controls, here {len(tlist)} times "
+                f"from {tlist[0]:g} to {tlist[-1]:g} and {len(statement.guess)} control(s), but "
+                f"has {len(times)} from {times[0]:g} to {times[-1]:g} and {len(field)}. To "
+                "start from it on other times, interpolate its field and pass that as guess."
+            )
+        field, record = self._discrete.model.limits.project(field), earlier._record
+        same = np.array_equal(field, record.controls)
+        return Start(field, record.history, record.memo if same else {})

@@ -1,0 +1,52 @@
+"""The two systems of Serban, Werschnik and Gross, in atomic units.
+
+Both couple to the field as ``H0 - mu eps(t)``, so the control is ``-mu``.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from qutip import Qobj
+
+from ._grid.grid import Grid
+
+__all__ = ["hydrogen_1d", "two_level"]
+
+
+class TwoLevel(NamedTuple):
+    H0: Qobj
+    mu: Qobj
+
+
+class Hydrogen(NamedTuple):
+    H0: Qobj
+    mu: Qobj
+    grid: Grid
+
+
+def two_level() -> TwoLevel:
+    """Return ``(H0, mu)`` with the lowest gap and dipole element of 1D hydrogen.
+
+    Examples
+    --------
+    >>> H0, mu = tdoct.models.two_level()
+    >>> H0.eigenenergies()
+    array([0.   , 0.395])
+    """
+    return TwoLevel(Qobj(np.diag([0.0, 0.395])), Qobj(np.array([[0, 1.05], [1.05, 0]])))
+
+
+def hydrogen_1d(points: int = 512, *, extent: float = 64, mask: float | None = 0.2) -> Hydrogen:
+    """Return ``(H0, mu, grid)`` for the potential ``-1 / sqrt(x**2 + 1)``.
+
+    The grid has `points` points from ``-extent`` to `extent`.
+
+    Examples
+    --------
+    >>> H0, mu, grid = tdoct.models.hydrogen_1d()
+    >>> grid.eigenstates(H0, 2)[0].round(4)
+    array([-0.6698, -0.2749])
+    """
+    grid = Grid((-extent, extent, points), mask=mask)
+    H0 = grid.kinetic() + grid.potential(lambda x: -1 / np.sqrt(x**2 + 1))
+    return Hydrogen(H0, grid.position(), grid)

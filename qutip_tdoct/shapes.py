@@ -1,0 +1,56 @@
+"""Envelopes for ``Control(shape=...)``.
+
+Each function returns S(t), which takes a scalar or an array, lies in [0, 1],
+and is exactly 0 at `start`, at `stop` and outside them.
+
+Examples
+--------
+>>> tdoct.shapes.flattop(0, 10, rise=2)([0, 1, 5, 10]).round(12)
+array([0. , 0.5, 1. , 0. ])
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._inputs import checks
+
+__all__ = ["blackman", "flattop", "sin2"]
+
+
+@dataclass(frozen=True)
+class Shape:
+    """Rises as ``s**2 - 4 dip s**2 (1 - s**2)`` with a sine s, and falls likewise."""
+
+    start: float
+    stop: float
+    rise: float
+    dip: float = 0.0
+
+    def __call__(self, t: ArrayLike) -> Any:
+        times = np.asarray(t, float)
+        inside = np.minimum(times - self.start, self.stop - times)
+        square = np.sin(np.pi / 2 * np.clip(inside / self.rise, 0, 1)) ** 2
+        return square * (1 - 4 * self.dip * (1 - square))
+
+
+def flattop(start: float, stop: float, rise: float) -> Shape:
+    """Return a shape that rises as sin² for the time `rise`, stays 1, and falls."""
+    whole = sin2(start, stop)
+    rise = checks.number(rise, "rise", 0, whole.rise, above=0)
+    return Shape(whole.start, whole.stop, rise)
+
+
+def sin2(start: float, stop: float) -> Shape:
+    """Return the shape ``sin(pi (t - start) / (stop - start))**2``."""
+    start = checks.number(start, "start")
+    stop = checks.number(stop, "stop", above=start)
+    return Shape(start, stop, (stop - start) / 2)
+
+
+def blackman(start: float, stop: float) -> Shape:
+    """Return the Blackman window, whose spectrum has very low side lobes."""
+    whole = sin2(start, stop)
+    return Shape(whole.start, whole.stop, whole.rise, dip=0.16)
