@@ -2,7 +2,7 @@
 
 A backend is a NamedTuple of arrays, here called `system`, for the equation
 ``i dpsi/dt = (G(t) + sum_j eps_j controls[j]) psi``. It implements the four
-operations below, and has a ``state`` vector in which it propagates.
+operations below, and has a ``state`` vector, which is what they are given to step.
 """
 
 from typing import Any

@@ -57,6 +57,7 @@ class Split(NamedTuple):
     potential: Factor
     controls: Array  # (controls, size), real.
     norms: Array
+    coupled: Array  # The sum of several controls in the present interval.
     half: Array  # P of the present interval.
 
 
@@ -70,6 +71,7 @@ def build(dynamics: GridDynamics, dt: Array, threads: int) -> Split:
         potential=_factor(dynamics.potential, 1.0),
         controls=pad(dynamics.controls, float),
         norms=dynamics.control_norms,
+        coupled=aligned(len(plans.position), float),
         half=aligned(len(plans.position)),
     )
 
@@ -135,34 +137,50 @@ def _product(a: Any, b: Any, adjoint: bool) -> Any:
 
 
 @inlined
-def _propagate(
-    system: Split, n: int, field: Array, x: Array, upcoming: Array, adjoint: bool
+def _coupled(system: Split, n: int, field: Array) -> tuple[Array, float, float]:
+    """Return ``eps . controls`` as a vector and its factor, and a bound on its size."""
+    controls, out = system.controls, system.coupled
+    largest = abs(field[0, n]) * system.norms[0]
+    if len(controls) == 1:
+        return controls[0], field[0, n], largest
+    for j in range(1, len(controls)):
+        largest += abs(field[j, n]) * system.norms[j]
+        earlier, weight = (controls[0], field[0, n]) if j == 1 else (out, 1.0)
+        control, eps = controls[j], field[j, n]
+        for i in range(len(out)):
+            out[i] = weight * earlier[i] + eps * control[i]
+    return out, 1.0, largest
+
+
+@inlined
+def _first_half(
+    system: Split, angles: Array, factor: float, terms: int, upcoming: Array, adjoint: bool
 ) -> None:
-    """Step `x`, which is ``system.state``, and fetch `upcoming` meanwhile."""
+    """Work out P, apply it, and fetch `upcoming` from memory meanwhile."""
+    x = system.state
+    for i in range(0, len(x), LANES):
+        prefetch(upcoming, i)
+        angle = mul(spread(angles, i), pair(factor, factor))
+        phase = _cis(angle, terms) if terms else _cis_any(angle)
+        phase = times(phase, load(system.potential.values, i))
+        store(system.half, i, phase)
+        store(x, i, _product(load(x, i), phase, adjoint))
+
+
+@inlined
+def _propagate(system: Split, n: int, field: Array, upcoming: Array, adjoint: bool) -> None:
     dt = system.dt[row_of(system.dt, n)]
     _update(system.kinetic, n, dt)
     _update(system.potential, n, dt / 2)
-    plans, half, controls = system.fourier, system.half, system.controls
-    largest = 0.0
-    for j in range(len(controls)):
-        largest += abs(field[j, n]) * system.norms[j] * dt / 2
-    first = -field[0, n] * dt / 2
-    for i in range(0, len(x), LANES):
-        prefetch(upcoming, i)
-        angle = mul(spread(controls[0], i), pair(first, first))
-        for j in range(1, len(controls)):
-            kick = -field[j, n] * dt / 2
-            angle = fma(spread(controls[j], i), pair(kick, kick), angle)
-        # As few terms as are exact to rounding.
-        if largest < 0.03:
-            phase = _cis(angle, 4)
-        elif largest < 0.4:
-            phase = _cis(angle, 7)
-        else:
-            phase = _cis_any(angle)
-        phase = times(phase, load(system.potential.values, i))
-        store(half, i, phase)
-        store(x, i, _product(load(x, i), phase, adjoint))
+    angles, factor, largest = _coupled(system, n, field)
+    # As few terms as are exact to rounding.
+    if largest * dt / 2 < 0.03:
+        _first_half(system, angles, -factor * dt / 2, 4, upcoming, adjoint)
+    elif largest * dt / 2 < 0.4:
+        _first_half(system, angles, -factor * dt / 2, 7, upcoming, adjoint)
+    else:
+        _first_half(system, angles, -factor * dt / 2, 0, upcoming, adjoint)
+    plans, x, half = system.fourier, system.state, system.half
     execute(plans.execute, plans.to_momentum)
     y = plans.momentum
     for i in range(0, len(x), LANES):
@@ -174,14 +192,14 @@ def _propagate(
 
 @implements(interface.step, Split)
 def _step(system: Split, n: int, field: Array, psi: Array, upcoming: Array) -> None:
-    _propagate(system, n, field, psi, upcoming, False)
+    _propagate(system, n, field, upcoming, False)
 
 
 @implements(interface.step_back, Split)
 def _step_back(
     system: Split, n: int, field: Array, chi: Array, psi: Array, later: Array, out: Array
 ) -> None:
-    _propagate(system, n, field, chi, psi, True)
+    _propagate(system, n, field, psi, True)
     for j in range(len(out)):
         out[j] = (later[j] + interface.coupling(system, j, chi, psi)) / 2
 

@@ -28,24 +28,28 @@ class Term:
     def curve(self, readings: Array) -> Array:
         """Return the expectation value at each point."""
         z = readings[:, self.columns]
-        values = z.real**2 + z.imag**2 if self.form == SQUARED else z.real
+        if self.form == SQUARED:
+            values = np.square(z.real)
+            values += np.square(z.imag)
+        else:
+            values = z.real
         return values[:, 0] if values.shape[1] == 1 else values.mean(axis=1)
 
-    def integrand(self, readings: Array) -> Array:
-        curve = self.curve(readings)
+    def integrand(self, readings: Array, points: slice = slice(None)) -> Array:
+        curve = self.curve(readings[points])
         if self.reference is not None:
-            curve = -((curve - self.reference) ** 2)
+            curve = -((curve - self.reference[points]) ** 2)
         return self._weighted(curve)
 
-    def factors(self, readings: Array, outer: Array) -> Array:
-        """Return the probes' source factors, given dJ1 by the integrand."""
+    def factors(self, readings: Array, outer: Array, out: Array) -> None:
+        """Set the probes' source factors, given dJ1 by the integrand."""
         z = readings[:, self.columns]
         slope = self._weighted(outer)
         if self.reference is not None:
             slope = slope * 2 * (self.reference - self.curve(readings))
         share = z.shape[1] * (2 if self.form == LINEAR else 1)
         slope = (slope if share == 1 else slope / share)[:, None]
-        return slope * z if self.form == SQUARED else slope
+        np.multiply(slope, z if self.form == SQUARED else 1, out=out[:, self.columns])
 
     def _weighted(self, values: Array) -> Array:
         values = values if self.weight == 1 else self.weight * values
@@ -78,7 +82,7 @@ class Objective:
         weights = self._running_weights(readings)
         return np.array(
             [
-                term.integrand(readings)[-1]
+                term.integrand(readings, slice(-1, None))[0]
                 if term.final
                 else (weights * term.integrand(readings)).sum()
                 for term in self.terms
@@ -87,15 +91,15 @@ class Objective:
 
     def factors(self, readings: Array) -> Array:
         """Return the factors with which the probes' sources enter the multiplier."""
-        running = self.exponent * self._running_weights(readings)
+        running = self._running_weights(readings, self.exponent)
         out = np.empty_like(readings)
         for term in self.terms:
             outer = np.eye(1, len(out), len(out) - 1)[0] if term.final else running
-            out[:, term.columns] = term.factors(readings, outer)
+            term.factors(readings, outer, out)
         return out
 
-    def _running_weights(self, readings: Array) -> Array:
+    def _running_weights(self, readings: Array, factor: int = 1) -> Array:
         if self.exponent == 1:
             return self.weights
         total = sum(term.integrand(readings) for term in self.terms if not term.final)
-        return self.weights * total ** (self.exponent - 1)
+        return factor * self.weights * total ** (self.exponent - 1)

@@ -22,7 +22,7 @@ from numba.extending import intrinsic
 
 from .._arrays import Array, aligned, padded
 
-_MEASURE = 0  # FFTW's planner flag.
+_FLAGS = 1  # For the planner: measure, and feel free to destroy the input.
 _PLANNING_SECONDS = 0.5  # Planning cannot be interrupted.
 _THREADS_FROM = 2**14  # Fewer points than this never gain from threads.
 _PORTABLE_EXECUTE = ctypes.CFUNCTYPE(None, ctypes.py_object)(pyfftw.FFTW.execute)
@@ -122,7 +122,7 @@ def _plan_direct(
     ]
     library.fftw_plan_with_nthreads(threads)
     library.fftw_set_timelimit(ctypes.c_double(_PLANNING_SECONDS))
-    address = library.fftw_plan_many_dft(len(shape), lengths, batch, *layouts, sign, _MEASURE)
+    address = library.fftw_plan_many_dft(len(shape), lengths, batch, *layouts, sign, _FLAGS)
     weakref.finalize(source, _destroy, library, address).atexit = False
     return library.fftw_execute, address
 

@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
-from numba.extending import overload
+import numpy as np
+from numba.extending import intrinsic, overload
 
 from .._arrays import Array
 
@@ -79,6 +80,20 @@ def implements(declaration: Any, kind: type) -> Callable[[F], F]:
 
 
 @inlined
-def row_of(table: Array, n: int) -> int:
+def row_of(table: Array, n: int) -> Any:
     """Index row `n` of a table that keeps a single row if it is constant."""
-    return min(n, table.shape[0] - 1)
+    return np.uintp(min(n, table.shape[0] - 1))  # Unsigned spares the wrap-around test.
+
+
+@intrinsic
+def tail(_: Any, array: Any, start: Any) -> Any:
+    """Return ``array[start:]`` for a contiguous vector, with none of a slice's checks."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        view = context.make_array(array)(context, builder, args[0])
+        view.data = builder.gep(view.data, [args[1]])
+        view.nitems = builder.sub(view.nitems, args[1])
+        view.shape = builder.insert_value(view.shape, view.nitems, 0)
+        return view._getvalue()
+
+    return array(array, numba.intp), generate

@@ -16,7 +16,7 @@ import numpy as np
 from .._arrays import Array
 from .._backends.interface import extent
 from .fourier import Fourier, execute
-from .jit import inlined, row_of, subroutine
+from .jit import inlined, row_of, subroutine, tail
 from .vectors import accumulate, dot
 
 # Kinds of probe.
@@ -49,13 +49,13 @@ def measure(system: Any, probes: Probes, n: int, psi: Array, readings: Array) ->
     table, row = probes.table, row_of(probes.coefficients, n)
     for k in range(table.shape[0]):
         c = probes.coefficients[row, k]
-        part = psi[table[k, START] :]
+        part = tail(psi, table[k, START])
         if table[k, KIND] == VECTOR:
-            vector = probes.values[table[k, OFFSET] + n * table[k, STRIDE] :]
+            vector = tail(probes.values, table[k, OFFSET] + n * table[k, STRIDE])
             value = c.conjugate() * dot(vector, part, extent(system, table[k, SIZE]))
         else:
             value = c * _expectation(probes, k, n, part)
-        readings[n, table[k, COLUMN]] += value
+        readings[n, np.uintp(table[k, COLUMN])] += value
 
 
 @inlined
@@ -63,13 +63,13 @@ def add_source(system: Any, probes: Probes, n: int, psi: Array, factors: Array, 
     """Add the inhomogeneity of point `n` to the multiplier `chi`."""
     table, row = probes.table, row_of(probes.coefficients, n)
     for k in range(table.shape[0]):
-        c = factors[n, table[k, COLUMN]] * probes.coefficients[row, k]
+        c = factors[n, np.uintp(table[k, COLUMN])] * probes.coefficients[row, k]
         start = table[k, START]
         if table[k, KIND] == VECTOR:
-            vector = probes.values[table[k, OFFSET] + n * table[k, STRIDE] :]
-            accumulate(chi[start:], c, vector, extent(system, table[k, SIZE]))
+            vector = tail(probes.values, table[k, OFFSET] + n * table[k, STRIDE])
+            accumulate(tail(chi, start), c, vector, extent(system, table[k, SIZE]))
         elif c != 0:
-            _apply(probes, k, n, c, psi[start:], chi[start:])
+            _apply(probes, k, n, c, tail(psi, start), tail(chi, start))
 
 
 @subroutine

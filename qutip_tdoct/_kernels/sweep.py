@@ -14,6 +14,8 @@ and then leaves its own there.
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .._arrays import Array
 from .._backends.interface import coupling, extent, step, step_back
 from .jit import inlined, kernel, row_of
@@ -59,7 +61,7 @@ def forward(
 ) -> None:
     """Visit the points from `start` to ``stop - 1``, and step on from each."""
     psi, rows, field = track.state, track.rows, steering.field
-    for n in range(start, stop):
+    for n in range(max(start, 0), stop):
         row = rows[row_of(rows, n - track.first)]
         stepping = n < field.shape[1]
         if stepping and steering.mixing != 0:
@@ -86,7 +88,8 @@ def backward(
     """Step back to each point from ``stop - 1`` down to `start`, and visit it."""
     chi, rows, field = track.state, track.rows, steering.field
     for n in range(stop - 1, start - 1, -1):
-        psi = rows[n - track.first]
+        n = max(n, 0)
+        psi = rows[np.uintp(n - track.first)]
         if n < field.shape[1]:
             if steering.mixing != 0:
                 for j in range(field.shape[0]):
