@@ -2,7 +2,8 @@
 
 A backend is a NamedTuple of arrays, here called `system`, for the equation
 ``i dpsi/dt = (G(t) + sum_j eps_j controls[j]) psi``. It implements the four
-operations below, and has a ``state`` vector, which is what they are given to step.
+operations below. It has a ``state`` vector, which is what they are given to
+step, and ``controls``, with an entry for each control.
 """
 
 from typing import Any
@@ -32,7 +33,7 @@ def step_back(
 
 @operation
 def coupling(system: Any, j: int, chi: Array, psi: Array) -> float:
-    """Return ``Im <chi|controls[j]|psi>``."""
+    """Return ``Im <chi|controls[j]|psi>``. Controls are Hermitian, so a swap flips it."""
     raise NotImplementedError
 
 

@@ -30,6 +30,7 @@ _MOST_SUBSTEPS = 1e6  # Past this the state becomes NaN, rather than the run han
 class Series(NamedTuple):
     state: Array
     matrices: Any
+    controls: Array  # Their slots.
     dt: Array  # (intervals or 1,)
     coefficients: Array  # (intervals or 1, drift terms)
     weights: Array  # Of the drift terms and the controls in the present interval.
@@ -62,6 +63,7 @@ def build(dynamics: MatrixDynamics, dt: Array, store: Callable[..., Any]) -> Ser
     return Series(
         state=aligned(size),
         matrices=store(terms),
+        controls=TERMS + np.arange(len(dynamics.drift), len(terms)),
         dt=squeeze_rows(dt),
         coefficients=np.array(dynamics.coefficients, complex, order="C"),
         weights=np.zeros(len(terms), complex),
@@ -131,11 +133,10 @@ def _add_slopes(system: Series, order: int, h: float, psi: Array, out: Array) ->
     the shift in ``dA`` is the derivative of the phase.
     """
     y, image = system.powers[-2], system.powers[-1]
-    first = TERMS + system.coefficients.shape[1]
     copy(y, psi, len(psi))
     for k in range(order, 0, -1):
         for j in range(len(out)):
-            out[j] += _sandwich(system, first + j, system.powers[k - 1], y) / k
+            out[j] += _sandwich(system, system.controls[j], system.powers[k - 1], y) / k
         if k > 1:
             multiply(system.matrices, SUM, complex(0, -h / k), y, image)
             copy(y, psi, len(psi))
@@ -180,7 +181,7 @@ def _step_back(
 
 @implements(interface.coupling, Series)
 def _coupling(system: Series, j: int, chi: Array, psi: Array) -> float:
-    return _sandwich(system, TERMS + system.coefficients.shape[1] + j, chi, psi)
+    return _sandwich(system, system.controls[j], chi, psi)
 
 
 @implements(interface.extent, Series)

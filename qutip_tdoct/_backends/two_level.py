@@ -11,7 +11,7 @@ import numpy as np
 
 from .._arrays import Array, aligned, squeeze_rows
 from .._core.model import MatrixDynamics
-from .._kernels.jit import implements, inlined, row_of
+from .._kernels.jit import fused, implements, inlined, rarely, row_of
 from . import interface
 
 _PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]], [[1, 0], [0, 1]]])
@@ -22,7 +22,8 @@ Vector = tuple[float, float, float]
 class TwoLevel(NamedTuple):
     state: Array
     drift: Array  # (intervals or 1, 6): a, dt, and the two parts of exp(-i a0).
-    controls: Array  # (controls, 4): the weights of the Pauli matrices and of 1.
+    # The weights of the Pauli matrices and of 1. As tuples, their number is compiled in.
+    controls: tuple[tuple[float, ...], ...]
 
 
 def suits(dynamics: MatrixDynamics) -> bool:
@@ -38,7 +39,9 @@ def build(dynamics: MatrixDynamics, dt: Array) -> TwoLevel:
     dt = squeeze_rows(dt[:, None])
     a = drift * dt
     columns = [a[:, :3], np.broadcast_to(dt, (len(a), 1)), np.cos(a[:, 3:]), -np.sin(a[:, 3:])]
-    return TwoLevel(aligned(2), np.ascontiguousarray(np.hstack(columns)), controls.copy())
+    return TwoLevel(
+        aligned(2), np.ascontiguousarray(np.hstack(columns)), tuple(map(tuple, controls.tolist()))
+    )
 
 
 def _weights(dynamics: MatrixDynamics) -> tuple[Array, Array]:
@@ -55,13 +58,13 @@ def _exponent(system: TwoLevel, n: int, field: Array) -> tuple[Vector, float, co
     row, c = system.drift[row_of(system.drift, n)], system.controls
     x, y, z, dt = row[0], row[1], row[2], row[3]
     phase = complex(row[4], row[5])
-    for j in range(field.shape[0]):
+    for j in range(len(system.controls)):
         eps = field[j, n]
-        x += eps * (dt * c[j, 0])
-        y += eps * (dt * c[j, 1])
-        z += eps * (dt * c[j, 2])
-        if c[j, 3] != 0:
-            angle = eps * dt * c[j, 3]
+        x = fused(eps, dt * c[j][0], x)
+        y = fused(eps, dt * c[j][1], y)
+        z = fused(eps, dt * c[j][2], z)
+        if rarely(c[j][3] != 0):
+            angle = eps * dt * c[j][3]
             phase *= complex(math.cos(angle), -math.sin(angle))
     return (x, y, z), dt, phase
 
@@ -69,13 +72,13 @@ def _exponent(system: TwoLevel, n: int, field: Array) -> tuple[Vector, float, co
 @inlined
 def _cos_sinc(a: Vector) -> Vector:
     """Return cos and sinc of ``sqrt z``, and twice the derivative of sinc by z."""
-    z = a[0] * a[0] + a[1] * a[1] + a[2] * a[2]
-    if z < 2e-3:  # The series are then exact to rounding, and quick.
+    z = fused(a[0], a[0], a[1] * a[1]) + a[2] * a[2]
+    if z < 1e-3:  # The series are then exact to rounding, and quick.
         z2 = z * z
         return (
-            1 - z / 2 + z2 * (1 / 24 - z / 720 + z2 / 40320),
-            1 - z / 6 + z2 * (1 / 120 - z / 5040 + z2 / 362880),
-            z / 30 - 1 / 3 + z2 * (z / 45360 - 1 / 840),
+            fused(z2, fused(z, -1 / 720, 1 / 24), fused(z, -1 / 2, 1)),
+            fused(z2, fused(z, -1 / 5040, 1 / 120), fused(z, -1 / 6, 1)),
+            fused(z2, fused(z, 1 / 45360, -1 / 840), fused(z, 1 / 30, -1 / 3)),
         )
     angle = math.sqrt(z)
     cos, sinc = math.cos(angle), math.sin(angle) / angle
@@ -93,7 +96,7 @@ def _turn(a: Vector, u: complex, v: complex) -> tuple[complex, complex]:
 
 @inlined
 def _mix(p: float, u: complex, q: float, v: complex) -> complex:
-    return complex(p * u.real + q * v.real, p * u.imag + q * v.imag)
+    return complex(fused(p, u.real, q * v.real), fused(p, u.imag, q * v.imag))
 
 
 @inlined
@@ -106,7 +109,7 @@ def _elements(x0: complex, x1: complex, psi: Array) -> tuple[float, Vector, floa
 
 
 @inlined
-def _inner(a: Vector | Array, b: Vector) -> float:
+def _inner(a: tuple[float, ...], b: Vector) -> float:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
@@ -130,7 +133,7 @@ def _step_back(
     chi[0], chi[1] = _mix(cos, u, -sinc, du), _mix(cos, v, -sinc, dv)
     real, pauli, _ = _elements(u, v, psi)
     radial = bend * _inner(a, pauli) - sinc * real
-    for j in range(field.shape[0]):
+    for j in range(len(system.controls)):
         c = system.controls[j]
         out[j] = radial * _inner(c, a) + sinc * _inner(c, pauli)
         if c[3] != 0:
@@ -139,8 +142,15 @@ def _step_back(
 
 @implements(interface.coupling, TwoLevel)
 def _coupling(system: TwoLevel, j: int, chi: Array, psi: Array) -> float:
-    _, pauli, identity = _elements(chi[0], chi[1], psi)
-    return _inner(system.controls[j], pauli) + system.controls[j, 3] * identity
+    # The sweeps know `chi` early and wait for `psi`, so the control goes with the former.
+    c = system.controls[j]
+    du, dv = _turn((c[0], c[1], c[2]), chi[0], chi[1])
+    du, dv = (
+        du + complex(c[3] * chi[0].imag, -c[3] * chi[0].real),
+        dv + complex(c[3] * chi[1].imag, -c[3] * chi[1].real),
+    )
+    u, v = psi[0], psi[1]
+    return -(fused(du.real, u.real, du.imag * u.imag) + fused(dv.real, v.real, dv.imag * v.imag))
 
 
 @implements(interface.extent, TwoLevel)

@@ -8,6 +8,7 @@ from scipy import fft
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from .._arrays import Array
+from .._kernels.sums import weighted_power
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ class Limits:
 
     def penalty(self, field: Array) -> float:
         """Return J2."""
-        return 0.0 - float((self.cost * field * field).sum())
+        return 0.0 - weighted_power(self.cost.ravel(), field.ravel())
 
     def gradient(self, field: Array, slopes: Array) -> Array:
         """Return dJ/dfield, given the slopes of J1 from a backward sweep."""

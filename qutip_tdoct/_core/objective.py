@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays import Array
+from .._kernels.sums import weighted_power
 
 # How a term's expectation value follows from its columns of the readings.
 SQUARED = "squared"  # |<phi|psi>|**2
@@ -28,11 +29,7 @@ class Term:
     def curve(self, readings: Array) -> Array:
         """Return the expectation value at each point."""
         z = readings[:, self.columns]
-        if self.form == SQUARED:
-            values = np.square(z.real)
-            values += np.square(z.imag)
-        else:
-            values = z.real
+        values = z.real**2 + z.imag**2 if self.form == SQUARED else z.real
         return values[:, 0] if values.shape[1] == 1 else values.mean(axis=1)
 
     def integrand(self, readings: Array, points: slice = slice(None)) -> Array:
@@ -40,6 +37,16 @@ class Term:
         if self.reference is not None:
             curve = -((curve - self.reference[points]) ** 2)
         return self._weighted(curve)
+
+    def share(self, readings: Array, weights: Array) -> float:
+        """Return its part of J1, given the weights of the running terms."""
+        if self.final:
+            return self.integrand(readings, slice(-1, None))[0]
+        if self.form != SQUARED or self.reference is not None:
+            return (weights * self.integrand(readings)).sum()
+        weights, columns = self._weighted(weights), readings.T[self.columns]
+        sums = [weighted_power(weights, np.ascontiguousarray(z)) for z in columns]
+        return sum(sums) / len(sums)
 
     def factors(self, readings: Array, outer: Array, out: Array) -> None:
         """Set the probes' source factors, given dJ1 by the integrand."""
@@ -80,14 +87,7 @@ class Objective:
     def shares(self, readings: Array) -> Array:
         """Return each term's part of J1."""
         weights = self._running_weights(readings)
-        return np.array(
-            [
-                term.integrand(readings, slice(-1, None))[0]
-                if term.final
-                else (weights * term.integrand(readings)).sum()
-                for term in self.terms
-            ]
-        )
+        return np.array([term.share(readings, weights) for term in self.terms])
 
     def factors(self, readings: Array) -> Array:
         """Return the factors with which the probes' sources enter the multiplier."""

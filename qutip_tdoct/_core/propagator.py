@@ -57,7 +57,7 @@ def pack(items: list[Probe], state_size: int) -> Probes:
 def fixed(field: Array) -> Steering:
     """Return the steering that leaves `field` as it is."""
     nothing = np.zeros((0, 0))
-    return Steering(np.require(field, float, "CW"), 0.0, nothing, nothing, nothing)
+    return Steering(np.require(field, float, "CW"), 0.0, nothing, nothing, Slopes(nothing, nothing))
 
 
 class Propagator:

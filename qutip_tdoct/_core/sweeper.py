@@ -52,18 +52,12 @@ class Sweeper:
         """Sweep backwards without changing the field."""
         return self._backward(point, fixed(point.field), overwrite=False)[0]
 
-    def iterate(self, point: Point, offset: Array, eta: float, gamma: float) -> tuple[Point, Array]:
-        """Do one iteration of the paper's scheme.
-
-        A sweep can only know the slope at the end of an interval from which it
-        comes. The `offset` to the exact slope is carried from sweep to sweep,
-        which makes the fixed points exactly those of the discrete J.
-        """
-        back = self._steering(point.field, eta, offset)
+    def iterate(self, point: Point, seen: Slopes, eta: float, gamma: float) -> tuple[Point, Slopes]:
+        """Do one iteration of the paper's scheme; `seen` are the last sweep's slopes."""
+        back = self._steering(point.field, eta, seen)
         slopes, factors = self._backward(point, back, overwrite=True)
-        ahead = self._steering(back.field, gamma, slopes.exact - slopes.at_points[:-1])
-        new = self._forward(ahead, (point.field, back.field, factors, slopes))
-        return new, slopes.exact - slopes.at_points[1:]
+        ahead = self._steering(back.field, gamma, slopes)
+        return self._forward(ahead, (point.field, back.field, factors, slopes)), slopes
 
     def _forward(
         self, steering: Steering, history: tuple[Array, Array, Array, Slopes] | None = None
@@ -118,11 +112,11 @@ class Sweeper:
     def _track(self, span: range, overwrite: bool = True) -> Track:
         return Track(self._state, self._rows, span.start, overwrite)
 
-    def _steering(self, field: Array, mixing: float, offset: Array) -> Steering:
+    def _steering(self, field: Array, mixing: float, seen: Slopes) -> Steering:
         if self._rules is None:
             controls = self.limits.controls
             gain = squeeze_rows(np.array([c.shape / c.alpha for c in controls]).T)
             reach = _LARGEST_TURN / (self.model.dynamics.control_norms * self.limits.dt.max())
             self._rules = gain, np.column_stack([[c.bounds for c in controls], reach])
         gain, limits = self._rules
-        return Steering(field.copy(), float(mixing), gain, offset, limits)
+        return Steering(field.copy(), float(mixing), gain, limits, seen)

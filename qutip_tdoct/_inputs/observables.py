@@ -1,5 +1,6 @@
 """From sampled kets, operators and gates to the probes that measure them."""
 
+import math
 from dataclasses import replace
 from itertools import product
 
@@ -52,17 +53,21 @@ def _terms(sampled: Sampled) -> list[tuple[Qobj, Array]]:
 
 def _overlap(vectors: list[tuple[Array, Array]], mixed: bool) -> tuple[list[Probe], str]:
     """Each vector has the shape ([points,] kets, levels), and comes with coefficients."""
-    if not mixed:
-        flat = [(v.reshape(*v.shape[:-2], -1), c) for v, c in vectors]
-        return [Probe(VECTOR, v.shape[-1], v, c) for v, c in flat], SQUARED
-    if len(vectors) > 4 or any(v.ndim == 3 for v, _ in vectors):
+    count, size = len(vectors), math.prod(vectors[0][0].shape[-2:])
+    if mixed:  # Each pair would be a probe.
+        merge = count > 4 or any(v.ndim == 3 for v, _ in vectors)
+    else:  # The whole vector takes no more room than the coefficients.
+        merge = size <= count
+    if merge:
         whole = sum(c[:, None, None] * v for v, c in vectors)
         memory.require(
-            32 * len(whole) * whole[0].size ** 2,
-            "A target ket that moves through many levels of an open system",
+            32 * len(whole) * size ** (1 + mixed),
+            "A target ket that moves through many levels",
             "Give it as a sum of at most four fixed kets with coefficients.",
         )
         vectors = [(whole[0] if len(whole) == 1 else whole, _ONE)]
+    if not mixed:
+        return [Probe(VECTOR, size, v.reshape(*v.shape[:-2], size), c) for v, c in vectors], SQUARED
     pairs = product(vectors, repeat=2)
     blocks = [(outer_blocks(u, v), f * g.conj()) for (u, f), (v, g) in pairs]
     return [Probe(VECTOR, v.shape[-1], v, c) for v, c in blocks], LINEAR

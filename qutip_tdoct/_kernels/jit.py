@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba.extending import intrinsic, overload
 
 from .._arrays import Array
@@ -97,3 +98,31 @@ def tail(_: Any, array: Any, start: Any) -> Any:
         return view._getvalue()
 
     return array(array, numba.intp), generate
+
+
+# In a two-level sweep each step waits for the one before, so the time goes with the longest
+# chain of dependent operations. These two keep work off that chain.
+
+
+@intrinsic
+def fused(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """Return ``a * b + c`` as one operation, which is not regrouped with others."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.FunctionType(args[0].type, [args[0].type] * 3)
+        function = builder.module.declare_intrinsic("llvm.fmuladd", [args[0].type], kind)
+        return builder.call(function, args)
+
+    return numba.float64(numba.float64, numba.float64, numba.float64), generate
+
+
+@intrinsic
+def rarely(_: Any, condition: Any) -> Any:
+    """Return `condition`, and have it compiled as a branch that is seldom taken."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.FunctionType(args[0].type, [args[0].type] * 2)
+        function = builder.module.declare_intrinsic("llvm.expect", [args[0].type], kind)
+        return builder.call(function, [args[0], args[0].type(0)])
+
+    return numba.boolean(numba.boolean), generate

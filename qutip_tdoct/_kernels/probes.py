@@ -16,7 +16,7 @@ import numpy as np
 from .._arrays import Array
 from .._backends.interface import extent
 from .fourier import Fourier, execute
-from .jit import inlined, row_of, subroutine, tail
+from .jit import inlined, rarely, row_of, subroutine, tail
 from .vectors import accumulate, dot
 
 # Kinds of probe.
@@ -50,7 +50,7 @@ def measure(system: Any, probes: Probes, n: int, psi: Array, readings: Array) ->
     for k in range(table.shape[0]):
         c = probes.coefficients[row, k]
         part = tail(psi, table[k, START])
-        if table[k, KIND] == VECTOR:
+        if not rarely(table[k, KIND] != VECTOR):
             vector = tail(probes.values, table[k, OFFSET] + n * table[k, STRIDE])
             value = c.conjugate() * dot(vector, part, extent(system, table[k, SIZE]))
         else:
@@ -65,7 +65,7 @@ def add_source(system: Any, probes: Probes, n: int, psi: Array, factors: Array, 
     for k in range(table.shape[0]):
         c = factors[n, np.uintp(table[k, COLUMN])] * probes.coefficients[row, k]
         start = table[k, START]
-        if table[k, KIND] == VECTOR:
+        if not rarely(table[k, KIND] != VECTOR):
             vector = tail(probes.values, table[k, OFFSET] + n * table[k, STRIDE])
             accumulate(tail(chi, start), c, vector, extent(system, table[k, SIZE]))
         elif c != 0:

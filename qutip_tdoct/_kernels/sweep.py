@@ -18,7 +18,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._backends.interface import coupling, extent, step, step_back
-from .jit import inlined, kernel, row_of
+from .jit import fused, inlined, kernel, rarely, row_of
 from .probes import Probes, add_source, measure
 from .vectors import copy
 
@@ -32,21 +32,21 @@ class Track(NamedTuple):
     overwrite: bool
 
 
+class Slopes(NamedTuple):
+    """What a backward sweep finds, for each control."""
+
+    exact: Array  # (intervals, controls)
+    at_points: Array  # (points, controls): Im <chi|control|psi>
+
+
 class Steering(NamedTuple):
     """The field, and how a sweep changes it on its way."""
 
     field: Array  # (controls, intervals), changed in place.
     mixing: float  # eta or gamma; 0 leaves the field alone.
     gain: Array  # (intervals or 1, controls): shape / alpha.
-    offset: Array  # The exact slope less its value at one end, as last seen.
     limits: Array  # (controls, 3): lowest value, highest value, largest change.
-
-
-class Slopes(NamedTuple):
-    """What the backward sweep finds, for each control."""
-
-    exact: Array  # (intervals, controls)
-    at_points: Array  # (points, controls): Im <chi|control|psi>
+    seen: Slopes  # Those of the last backward sweep.
 
 
 @kernel
@@ -65,8 +65,8 @@ def forward(
         row = rows[row_of(rows, n - track.first)]
         stepping = n < field.shape[1]
         if stepping and steering.mixing != 0:
-            for j in range(field.shape[0]):
-                _steer(steering, j, n, coupling(system, j, row, psi))
+            for j in range(len(system.controls)):
+                _steer(steering, j, n, n, coupling(system, j, row, psi))
         if track.overwrite:
             copy(row, psi, extent(system, len(psi)))
         measure(system, probes, n, psi, readings)
@@ -88,25 +88,32 @@ def backward(
     """Step back to each point from ``stop - 1`` down to `start`, and visit it."""
     chi, rows, field = track.state, track.rows, steering.field
     for n in range(stop - 1, start - 1, -1):
-        n = max(n, 0)
+        n = max(n, 0)  # Spares the tests for negative indices.
         psi = rows[np.uintp(n - track.first)]
         if n < field.shape[1]:
             if steering.mixing != 0:
-                for j in range(field.shape[0]):
-                    _steer(steering, j, n, slopes.at_points[n + 1, j])
+                for j in range(len(system.controls)):
+                    _steer(steering, j, n, n + 1, slopes.at_points[n + 1, j])
             step_back(system, n, field, chi, psi, slopes.at_points[n + 1], slopes.exact[n])
         add_source(system, probes, n, psi, factors, chi)
-        for j in range(field.shape[0]):
-            slopes.at_points[n, j] = coupling(system, j, chi, psi)
+        for j in range(len(system.controls)):
+            slopes.at_points[n, j] = -coupling(system, j, psi, chi)
         if track.overwrite:
             copy(psi, chi, extent(system, len(chi)))
 
 
 @inlined
-def _steer(steering: Steering, j: int, n: int, slope: float) -> None:
-    old = steering.field[j, n]
+def _steer(steering: Steering, j: int, n: int, end: int, slope: float) -> None:
+    """Update interval `n`, given the `slope` at the point `end`.
+
+    A sweep knows only the end from which it comes. The offset to the exact
+    slope, as last seen, makes the fixed points exactly those of the discrete J.
+    """
+    old, limits = steering.field[j, n], steering.limits
+    offset = steering.seen.exact[n, j] - steering.seen.at_points[end, j]
     gain = steering.mixing * steering.gain[row_of(steering.gain, n), j]
-    new = gain * slope + (gain * steering.offset[n, j] + (1 - steering.mixing) * old)
-    low = max(steering.limits[j, 0], old - steering.limits[j, 2])
-    high = min(steering.limits[j, 1], old + steering.limits[j, 2])
-    steering.field[j, n] = min(max(new, low), high)
+    new = fused(gain, slope, gain * offset + (1 - steering.mixing) * old)
+    low, high = max(limits[j, 0], old - limits[j, 2]), min(limits[j, 1], old + limits[j, 2])
+    if rarely(new < low or new > high):
+        new = min(max(new, low), high)
+    steering.field[j, n] = new

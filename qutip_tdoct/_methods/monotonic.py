@@ -7,10 +7,9 @@ which in the limit is a short step along the exact gradient.
 
 import numpy as np
 
-from .._arrays import Array
-from .._core.landscape import Point
 from .._core.limits import Limits
 from .._core.sweeper import Sweeper
+from .._kernels.sweep import Slopes
 from .run import AT_ROUNDING, CONVERGED, Ending, Outcome, Run
 
 _RECOVERY = 1.1  # The damping relaxes by this factor after each success.
@@ -39,27 +38,29 @@ def optimise(run: Run, first: Outcome, *, eta: float, gamma: float) -> Ending:
     assert isinstance(sweeper, Sweeper)
     if eta == gamma == 0:
         return NO_MIXING
-    if first.memo:
-        offset, damping = first.memo["offset"], float(first.memo["damping"])
+    shapes = [first.memo.get(key, np.zeros(0)).T.shape for key in Slopes._fields]
+    controls, intervals = point.field.shape
+    if shapes == [(controls, intervals), (controls, intervals + 1)]:  # A continued run.
+        seen = Slopes(first.memo["exact"], first.memo["at_points"])
+        damping = float(first.memo["damping"])
     else:
-        offset, gradient = _exact_offset(sweeper, point)
-        run.require_slope(gradient)
-        damping = 1.0
+        seen, damping = sweeper.slopes(point), 1.0
+        run.require_slope(sweeper.limits.gradient(point.field, seen.exact))
     doubted = False
     while True:
         run.proceed()
         for trial in range(_MOST_TRIALS):
-            new, new_offset = sweeper.iterate(point, offset, damping * eta, damping * gamma)
+            new, slopes = sweeper.iterate(point, seen, damping * eta, damping * gamma)
             if point.J <= new.J < np.inf:
                 break
             if abs(new.J - point.J) <= 100 * run.rounding and (trial or doubted):
                 return AT_ROUNDING
             if trial == 0:
-                offset = _exact_offset(sweeper, point)[0]
+                seen = sweeper.slopes(point)
             damping /= 2 ** (trial + 1)
         else:
             return AT_ROUNDING
-        gain, point, offset = new.J - point.J, new, new_offset
+        gain, point, seen = new.J - point.J, new, slopes
         small = gain < run.tol * damping or gain == 0
         # An iteration that jumps across the optimum also gains little. Where that
         # can happen, a small gain counts only if a shorter step confirms it.
@@ -67,13 +68,6 @@ def optimise(run: Run, first: Outcome, *, eta: float, gamma: float) -> Ending:
         if not converged:
             damping = damping / 2 if small else min(1.0, damping * _RECOVERY)
         doubted = small
-        run.accept(point, {"offset": offset, "damping": np.array(damping)})
+        run.accept(point, {**seen._asdict(), "damping": np.array(damping)})
         if converged:
             return CONVERGED
-
-
-def _exact_offset(sweeper: Sweeper, point: Point) -> tuple[Array, Array]:
-    """Return the offset that is exact at `point`, and the gradient there."""
-    slopes = sweeper.slopes(point)
-    gradient = sweeper.limits.gradient(point.field, slopes.exact)
-    return slopes.exact - slopes.at_points[1:], gradient

@@ -1,0 +1,124 @@
+"""Hand-written JAX scans, and dynamiqs. Each figure is the best of several set-ups."""
+
+import common
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+jax.config.update("jax_enable_x64", True)
+
+
+def _weights(steps):
+    return np.r_[0.5, np.ones(steps - 1), 0.5] / steps
+
+
+def _v_amplitudes(times, energies):
+    p0 = np.abs(1 - 2 * times / common.DURATION)
+    return np.sqrt([p0, 1 - p0]).T * np.exp(-1j * np.outer(times, energies))
+
+
+def _two_level(steps, hoisted, unroll):
+    """`hoisted` computes all step matrices before the scan, in vector form."""
+    dt, weights = common.DURATION / steps, _weights(steps)
+    times = np.linspace(0, common.DURATION, steps + 1)
+    bras = _v_amplitudes(times, [0, common.GAP]).conj()
+
+    def matrix(eps):
+        x, z = -common.DIPOLE * eps * dt, -common.GAP * dt / 2
+        angle = jnp.sqrt(x * x + z * z)
+        sinc = jnp.sin(angle) / angle
+        return jnp.cos(angle) - 1j * sinc * z, -1j * sinc * x
+
+    def step(psi, inputs):
+        item, bra, weight = inputs
+        a, b = item if hoisted else matrix(item)
+        u, v = a * psi[0] + b * psi[1], b * psi[0] + jnp.conj(a) * psi[1]
+        overlap = bra[0] * u + bra[1] * v
+        return (u, v), weight * (overlap.real**2 + overlap.imag**2)
+
+    def J(field):
+        inputs = matrix(field) if hoisted else field, bras[1:], weights[1:]
+        values = jax.lax.scan(step, (1 + 0j, 0j), inputs, unroll=unroll)[1]
+        return weights[0] + values.sum() - 0.05 * dt * (field**2).sum()
+
+    return jax.jit(jax.value_and_grad(J))
+
+
+def _dynamiqs(steps, exact):
+    import dynamiqs as dq
+
+    dq.set_precision("double")
+    times = np.linspace(0, common.DURATION, steps + 1)
+    bras, weights = _v_amplitudes(times, [0, common.GAP]).conj(), _weights(steps)
+    H0, control, _, _ = common.final_time_case(2, steps)
+    method = dq.method.Expm() if exact else dq.method.Tsit5(max_steps=20 * steps)
+
+    def J(field):
+        H = dq.constant(H0) + dq.pwc(times, field, control)
+        states = dq.sesolve(H, dq.basis(2, 0), times, method=method, progress_meter=False).states
+        overlaps = (bras * states.to_jax()[:, :, 0]).sum(axis=1)
+        return weights @ jnp.abs(overlaps) ** 2 - 0.05 * times[1] * (field**2).sum()
+
+    return jax.jit(jax.value_and_grad(J))
+
+
+def _grid(points, steps, target, recompute):
+    dt, weights = common.DURATION / steps, _weights(steps)
+    times = np.linspace(0, common.DURATION, steps + 1)
+    x = np.linspace(-64, 64, points, endpoint=False)
+    kinetic = (2 * np.pi * np.fft.fftfreq(points, x[1] - x[0])) ** 2 / 2
+    potential = -1 / np.sqrt(x**2 + 1)
+    column = np.fft.ifft(kinetic).real
+    H = column[np.subtract.outer(range(points), range(points))] + np.diag(potential)
+    energies, kets = (part[..., :2] for part in np.linalg.eigh(H))
+    mask = np.cos(np.pi / 2 * np.clip((abs(x) / 64 - 0.8) / 0.2, 0, 1)) ** (1 / 8)
+    half, free = np.sqrt(mask) * np.exp(-0.5j * dt * potential), np.exp(-1j * dt * kinetic)
+    if target == "occupations":
+        path = _v_amplitudes(times, energies).conj()
+    else:
+        path = common.density_path(times)
+
+    def step(psi, inputs):
+        eps, at = inputs
+        kick = half * jax.lax.complex(jnp.cos(eps * dt / 2 * x), jnp.sin(eps * dt / 2 * x))
+        psi = kick * jnp.fft.ifft(free * jnp.fft.fft(kick * psi))
+        if target == "occupations":
+            overlap = at @ (kets.T * psi).sum(axis=1)
+            return psi, overlap.real**2 + overlap.imag**2
+        bump = (10 / np.pi) ** 0.25 * jnp.exp(-10 * (x - at) ** 2)
+        return psi, (bump * (psi.real**2 + psi.imag**2)).sum()
+
+    def J(field):
+        body = jax.checkpoint(step, prevent_cse=False) if recompute else step
+        values = jax.lax.scan(body, kets[:, 0] + 0j, (field, path[1:]))[1]
+        return weights[1:] @ values - 1.5 * dt * (field**2).sum()
+
+    return jax.jit(jax.value_and_grad(J))
+
+
+def _fastest(functions, steps, repeats):
+    field = jnp.full(steps, common.GUESS)
+    timed = [
+        (common.best_time(lambda f=f: jax.block_until_ready(f(field)), repeats), f)
+        for f in functions
+    ]
+    return min(timed, key=lambda pair: pair[0])
+
+
+def two_level(steps, library):
+    if library == "jax":
+        setups = [_two_level(steps, h, unroll) for h in (False, True) for unroll in (1, 4)]
+    else:
+        setups = [_dynamiqs(steps, exact) for exact in (True, False)]
+    seconds, function = _fastest(setups, steps, 30 if library == "jax" else 1)
+    guess = np.full(steps, common.GUESS)
+    return {"iteration": seconds, "to goal": common.lbfgs_seconds(function, guess, common.V_GOAL)}
+
+
+def grid(points, steps, target):
+    # Without recomputation the larger grid would take over 10 GB.
+    setups = [True, False] if points <= 512 else [True]
+    return _fastest([_grid(points, steps, target, r) for r in setups], steps, 1)[0]
+
+
+common.serve(globals())
