@@ -1,5 +1,7 @@
 """Which backend takes which dynamics."""
 
+from functools import reduce
+from operator import add
 from typing import Any
 
 from .._arrays import Array
@@ -18,7 +20,7 @@ def choose(dynamics: Dynamics) -> tuple[str, str]:
         return "grid", f"split operator, {fourier.path()} FFTW"
     if two_level.suits(dynamics):
         return "dense", "closed form"
-    entries = sum(abs(m) for m in [*dynamics.drift, *dynamics.controls]).nnz
+    entries = reduce(add, map(abs, [*dynamics.drift, *dynamics.controls])).nnz
     full = dynamics.size <= _DENSE_UP_TO or entries >= _DENSE_FILL * dynamics.size**2
     return "dense" if full else "sparse", "Taylor series"
 

@@ -48,7 +48,7 @@ def pack(items: list[Probe], state_size: int) -> Probes:
         table,
         coefficients,
         np.concatenate(values, out=aligned(end)),
-        np.concatenate(indices).astype(np.uint32),
+        np.concatenate(indices).astype(np.intp),
         aligned(state_size),
         transform,
     )
@@ -57,7 +57,9 @@ def pack(items: list[Probe], state_size: int) -> Probes:
 def fixed(field: Array) -> Steering:
     """Return the steering that leaves `field` as it is."""
     nothing = np.zeros((0, 0))
-    return Steering(np.require(field, float, "CW"), 0.0, nothing, nothing, Slopes(nothing, nothing))
+    return Steering(
+        np.require(field, float, ["C", "W"]), 0.0, nothing, nothing, Slopes(nothing, nothing)
+    )
 
 
 class Propagator:

@@ -59,7 +59,8 @@ def _lanczos(
     lifted out of the way, and the search goes on until nothing lower is left.
     """
     rng = np.random.default_rng(0)
-    energies, found = np.zeros(0), np.zeros((size, 0), dtype)
+    energies = np.zeros(0)
+    found: Array = np.zeros((size, 0), dtype)
 
     def lifted(x: Array) -> Array:
         x = x.reshape(size, -1)
@@ -69,7 +70,7 @@ def _lanczos(
     operator = LinearOperator((size, size), matvec=lifted, dtype=dtype)
     while True:
         k = 1 if len(energies) else count
-        start = rng.normal(size=size).astype(dtype)
+        start: Array = rng.normal(size=size).astype(dtype)
         values, vectors = eigsh(
             operator, k, which="SA", v0=start, ncv=min(size, 2 * k + 40), maxiter=10**5
         )

@@ -49,8 +49,9 @@ class Goal:
                 f"exponent = {exponent} needs a positive semidefinite target, but "
                 f"{self.name} {fault}. Use exponent=1, or shift the operator up."
             )
-        for source in filter(None, (self.source, self.reference)):
-            target_checks.resolved(source, self.name, tlist)
+        target_checks.resolved(self.source, self.name, tlist)
+        if self.reference is not None:
+            target_checks.resolved(self.reference, self.name, tlist)
 
     def term(self, sampled: Sampled, form: str, columns: slice, times: Array) -> Term:
         is_fidelity = self.is_gate or sampled.zero.isket

@@ -13,7 +13,7 @@ from .._core.model import Probe
 from .._core.objective import LINEAR, QUADRATIC, SQUARED
 from .._grid.data import as_grid_data, as_sparse
 from .._kernels.probes import DIAGONAL, GAUSSIAN, MATRIX, SPECTRAL, VECTOR
-from .paths import Bump
+from .paths import Gaussians
 from .states import Layout, outer_blocks
 from .varying import Sampled
 
@@ -54,12 +54,11 @@ def _terms(sampled: Sampled) -> list[tuple[Qobj, Array]]:
 def _overlap(vectors: list[tuple[Array, Array]], mixed: bool) -> tuple[list[Probe], str]:
     """Each vector has the shape ([points,] kets, levels), and comes with coefficients."""
     count, size = len(vectors), math.prod(vectors[0][0].shape[-2:])
-    if mixed:  # Each pair would be a probe.
-        merge = count > 4 or any(v.ndim == 3 for v, _ in vectors)
-    else:  # The whole vector takes no more room than the coefficients.
-        merge = size <= count
+    # Add them up if they would make many pairs, or if the sum takes no more room.
+    many = count > 4 or any(v.ndim == 3 for v, _ in vectors)
+    merge = many if mixed else size <= count
     if merge:
-        whole = sum(c[:, None, None] * v for v, c in vectors)
+        whole = np.asarray(sum(c[:, None, None] * v for v, c in vectors))
         memory.require(
             32 * len(whole) * size ** (1 + mixed),
             "A target ket that moves through many levels",
@@ -81,7 +80,7 @@ def _trace(op: Qobj, coefficients: Array) -> Probe:
 
 def _operator(sampled: Sampled) -> list[Probe]:
     size = sampled.zero.shape[0]
-    probes = [_gaussian(bump, centres, size) for bump, centres in sampled.bumps]
+    probes = [_gaussian(bump, size) for bump in sampled.bumps]
     if sampled.table is not None:
         probes.append(Probe(DIAGONAL, size, sampled.table, _ONE))
     for part, c in _terms(sampled):
@@ -98,9 +97,9 @@ def _operator(sampled: Sampled) -> list[Probe]:
     return probes or [Probe(DIAGONAL, size, np.zeros(size), _ONE)]
 
 
-def _gaussian(bump: Bump, centres: Array, size: int) -> Probe:
+def _gaussian(bump: Gaussians, size: int) -> Probe:
     """The kernel counts in grid points, and always has three axes."""
-    grid, missing = bump.grid, 3 - centres.shape[1]
+    grid, centres, missing = bump.grid, bump.centres, 3 - len(bump.grid.shape)
     starts, spacing = np.array(grid.axes)[:, 0], np.array(grid.spacing)
     axes = np.full((len(centres), 3), 1j)
     axes[:, missing:] = (centres - starts) / spacing + 1j * bump.sigma * spacing**2

@@ -156,23 +156,35 @@ def moving_density(
             "Lower sigma or add grid points."
         )
     bump = Bump(grid, _components(path, len(grid.shape), times), sigma).bind(args)
-    if any(signal.lacks_args for signal in bump.path):
-        return QobjEvo(replace(bump, waits=True), compress=False)
-    bump.centres(times)
-    return QobjEvo(replace(bump, start=times[0]), compress=False)
+    if not any(signal.lacks_args for signal in bump.path):
+        bump.centres(times)
+    # QobjEvo tries a function out at t = 0, where the path may not be defined,
+    # perhaps before it has its args, and remembers the last value that it got.
+    bump.on_trial = True
+    target = QobjEvo(bump, compress=False)
+    target(np.nan)
+    bump.on_trial = False
+    return target
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
+class Gaussians:
+    """A `Bump` at given times."""
+
+    grid: Grid
+    sigma: float
+    height: float
+    centres: Array  # (times, axes)
+
+
+@dataclass(eq=False)
 class Bump:
     """A moving Gaussian. The optimiser evaluates it on the fly, where it is not 0."""
 
     grid: Grid
     path: list[Signal]
     sigma: float
-    # QobjEvo tries a function out at t = 0, where the path may not be defined,
-    # and before it has all its args.
-    start: float = -np.inf
-    waits: bool = False
+    on_trial: bool = False
 
     @property
     def height(self) -> float:
@@ -180,6 +192,9 @@ class Bump:
 
     def bind(self, args: Args | None) -> "Bump":
         return replace(self, path=[signal.bind(args) for signal in self.path])
+
+    def sample(self, times: Array) -> Gaussians:
+        return Gaussians(self.grid, self.sigma, self.height, self.centres(times))
 
     def centres(self, times: Array) -> Array:
         """Return the path, with a column for each axis."""
@@ -193,9 +208,9 @@ class Bump:
         return centres
 
     def __call__(self, t: float, **args: Any) -> Qobj:
-        if self.waits and not args and t == 0:
+        if self.on_trial:
             return self.grid.potential(0)
-        centre = self.bind(args).centres(np.array([max(t, self.start)]))[0]
+        centre = self.bind(args).centres(np.array([t]))[0]
         distance = sum((x - r) ** 2 for x, r in zip(self.grid._mesh(), centre, strict=True))
         return self.grid.potential(self.height * np.exp(-self.sigma * distance))
 

@@ -72,7 +72,7 @@ class Signal:
             return any(n not in known and not hasattr(np, n) for n in names)
         if self.is_array or isinstance(self._value, Coefficient):
             return False
-        if _takes_dict(self._value):
+        if _takes_dict(self._value) or _takes_any(self._value):
             return not self._args
         return any(
             p.default is p.empty
@@ -172,10 +172,13 @@ def with_args(function: Callable[..., Any], args: Args) -> Callable[[float], Any
     """Bind those of `args` that the function takes, as QuTiP does."""
     if _takes_dict(function):
         return lambda t: function(t, args)
-    parameters = _parameters(function)[1:]
-    if not any(p.kind is p.VAR_KEYWORD for p in parameters):
-        args = {p.name: args[p.name] for p in parameters if p.name in args}
+    if not _takes_any(function):
+        args = {p.name: args[p.name] for p in _parameters(function)[1:] if p.name in args}
     return (lambda t: function(t, **args)) if args else function
+
+
+def _takes_any(function: Callable[..., Any]) -> bool:
+    return any(p.kind is p.VAR_KEYWORD for p in _parameters(function))
 
 
 def _takes_dict(function: Callable[..., Any]) -> bool:

@@ -76,7 +76,7 @@ def scale(op: Sampled) -> float:
     """Bound the norm of an operator over all times."""
     norms = np.array([operator_norm(part) for part in op.parts])
     table = 0 if op.table is None else _largest(op.table)
-    bumps = sum(bump.height for bump, _ in op.bumps)
+    bumps = sum(bump.height for bump in op.bumps)
     return float((abs(op.coefficients) @ norms).max() + table + bumps)
 
 
@@ -98,7 +98,7 @@ def lowest_value(op: Sampled, name: str) -> float:
         if op.table is not None:
             row = GridData(op.grid, 0, op.table[n] / norm)
             terms.append(Qobj(row, op.zero.dims))
-        total = sum(terms)
+        total: Qobj = sum(terms)
         lowest = min(lowest, norm * lowest_levels((total + total.dag()) / 2, 1, name)[0][0])
     return lowest
 
@@ -115,7 +115,7 @@ def resolved(source: Varying | Signal, name: str, tlist: Array) -> None:
     else:
         sampled = source.sample(times, bumps=True).without_table()
         columns = np.broadcast_to(sampled.coefficients, (len(times), len(sampled.parts)))
-        columns = np.hstack([columns, *(centres for _, centres in sampled.bumps)])
+        columns = np.hstack([columns, *(bump.centres for bump in sampled.bumps)])
     if isinstance(source, Varying) and source.zero.isket:
         # Only the projector counts, not the global phase.
         kets = (columns @ [part.full()[:, 0] for part in sampled.parts]).reshape(len(picked), 3, -1)

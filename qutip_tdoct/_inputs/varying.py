@@ -13,7 +13,7 @@ from .._arrays import Array, side_by_side, squeeze_rows
 from .._grid.data import GridData, as_sparse, common_grid
 from .._grid.grid import Grid
 from . import checks
-from .paths import Bump
+from .paths import Bump, Gaussians
 from .signals import Args, Signal, call, with_args
 from .span import Span
 
@@ -29,7 +29,7 @@ class Sampled:
     zero: Qobj  # Has the type and the dims of the whole.
     grid: Grid | None = None
     table: Array | None = None  # A ket or a potential for each time.
-    bumps: list[tuple[Bump, Array]] = field(default_factory=list)  # With their centres.
+    bumps: list[Gaussians] = field(default_factory=list)
 
     def without_table(self) -> "Sampled":
         """Return the same as parts alone."""
@@ -63,10 +63,10 @@ class Varying:
         self.name, self._tlist, self._args = name, tlist, args
         self._terms: list[tuple[Qobj, Signal]] = []
         self._functions: list[Callable[[float], Any]] = []
-        self._bumps: list[Bump] = []
+        self._bumps: list[Any] = []
         self._read(value)
         examples = [part for part, _ in self._terms]
-        examples += [self._call(f, tlist[0]) for f in (*self._functions, *self._bumps)]
+        examples += [self._call(f, tlist[0]) for f in self._functions + self._bumps]
         if not examples:
             raise ValueError(f"{name} must have at least one term, but is {value!r}.")
         first = examples[0]
@@ -82,8 +82,8 @@ class Varying:
             values = signal(times[:1] if signal.is_constant else times)
             out = out.plus([part], squeeze_rows(values[:, None]))
         if bumps:
-            out = replace(out, bumps=[(b, b.centres(times)) for b in self._bumps])
-        for function in self._functions if bumps else (*self._functions, *self._bumps):
+            out = replace(out, bumps=[bump.sample(times) for bump in self._bumps])
+        for function in self._functions if bumps else self._functions + self._bumps:
             out = self._add_function(out, function, times)
         return out
 

@@ -99,7 +99,7 @@ def _apply(probes: Probes, k: int, n: int, c: complex, psi: Array, out: Array) -
         for i in range(size):
             value = 0j
             for entry in range(indices[i], indices[i + 1]):
-                value += values[np.uintp(entry)] * psi[columns[np.uintp(entry)]]
+                value += values[np.uintp(entry)] * psi[np.uintp(columns[np.uintp(entry)])]
             out[i] += c * value
     else:
         fourier = probes.fourier
@@ -119,8 +119,8 @@ def _apply_gaussian(
 ) -> tuple[int, int]:
     """Three `axes` hold ``centre + 1j * curvature``, in units of grid points."""
     x, y, z = axes[0], axes[1], axes[2]
-    ny, nz = np.intp(shape[1]), np.intp(shape[2])
-    x0, x1 = _support(x, np.intp(shape[0]))
+    nx, ny, nz = shape[0], shape[1], shape[2]
+    x0, x1 = _support(x, nx)
     y0, y1 = _support(y, ny)
     z0, z1 = _support(z, nz)
     shrink = math.exp(-2 * z.imag)

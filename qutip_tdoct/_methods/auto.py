@@ -74,7 +74,8 @@ class _Climber:
         The directions tried are a Krylov space of the gradient, preconditioned
         so that the strong curvatures which are already known do not fill it.
         """
-        free, steps, falls = self._free(), [], []
+        steps: list[Array] = []
+        free, falls = self._free(), []
         seed = self._gradient * free
         while len(steps) < _PROBES and seed.any():
             direction = self._curvature.direction(seed) * free

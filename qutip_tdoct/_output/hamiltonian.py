@@ -73,22 +73,28 @@ def replay(
 ) -> qutip.Result:
     H = optimized_hamiltonian(physics, times, field)
     options = {
-        "method": "dop853",  # It stops on each time, where the field jumps.
-        "max_step": np.diff(times).max(),
-        "first_step": np.diff(times).min() / 10,
+        "method": "dop853",  # It never looks past the time that it is asked for.
+        "first_step": np.diff(times).min(),
         "atol": 1e-12,
         "rtol": 1e-11,
         "nsteps": 10**8,
         "normalize_output": False,
-        "store_states": store_states,
-        "store_final_state": True,
     }
     if physics.c_ops or H.issuper or not psi0.isket:
         c_ops = [QobjEvo(_held(op, times) or op.zero, compress=False) for op in physics.c_ops]
         solver = qutip.MESolver(H, c_ops, options=options)
+        psi0 = psi0.proj() if psi0.isket else psi0
     else:
         solver = qutip.SESolver(H, options=options)
-    return solver.run(psi0, times, e_ops=e_ops)
+    stored = {"store_states": store_states, "store_final_state": True}
+    result = qutip.Result(e_ops, stored, solver=solver.name, stats={"method": "dop853"})
+    result.add(times[0], state := psi0)
+    # Each interval is solved on its own, up to the last moment before the field jumps.
+    lasts = times[1:] - 2 * np.spacing(np.maximum(abs(times[:-1]), abs(times[1:])))
+    for start, last, stop in zip(times.tolist(), lasts.tolist(), times[1:].tolist(), strict=False):
+        solver.start(state, start)
+        result.add(stop, state := solver.step(last))
+    return result
 
 
 def _held(sampled: Sampled, times: Array) -> list[Any]:

@@ -71,10 +71,10 @@ def controls(record: Record, ax: Any) -> None:
         style = {"color": _colour(j), "linewidth": 1, "label": label}
         _line(ax, times, np.append(field, field[-1]), drawstyle="steps-post", **style)
         if (peaks := _peaks(field)) is not None:
-            label = None if several else "envelope"
+            name = None if several else "envelope"
             colour = _colour(j) if several else _colour(1)
             at, height = midpoints(times)[peaks], abs(field[peaks])
-            _line(ax, at, height, color=colour, linestyle="--", linewidth=1.2, label=label)
+            _line(ax, at, height, color=colour, linestyle="--", linewidth=1.2, label=name)
             _line(ax, at, -height, color=colour, linestyle="--", linewidth=1.2)
     _finish(ax, "time", r"field $\epsilon(t)$")
 

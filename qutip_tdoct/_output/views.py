@@ -142,7 +142,7 @@ def _path(discrete: Discrete, grid: Grid) -> Array:
     path = np.full((len(discrete.model.times), len(grid.shape)), np.nan)
     for term, target in zip(discrete.model.objective.terms, discrete.targets, strict=True):
         if target.bumps and term.weight > 0:
-            return target.bumps[0][1]
+            return target.bumps[0].centres
         if term.reference is not None and target.coefficients.tolist() == [[1]]:
             data = as_grid_data(target.parts[0].data)
             for axis, x in enumerate(grid._mesh()):

@@ -44,7 +44,8 @@ def _work(token: str, k: int, field: Array, parcel: bytes | None) -> Any:
                 return None
             for old in list(_held)[: 1 - _MOST_ENSEMBLES]:
                 del _held[old]
-            _held[token] = _Held(*pickle.loads(parcel), {})
+            models, max_memory = pickle.loads(parcel)
+            _held[token] = _Held(models, max_memory, {})
         held = _held[token]
     if k not in held.sweepers:
         held.sweepers[k] = Sweeper(held.models[k], held.max_memory)

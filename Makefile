@@ -1,0 +1,41 @@
+# Each target sets up what it needs, in environments inside the checkout.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint tutorials paper bench clean
+
+demo: $(VENV)/.base
+	$(BIN)/python docs/scripts/demo.py
+
+test: $(VENV)/.tests
+	$(BIN)/pytest -q -n 2 $(ARGS)
+
+lint: $(VENV)/.tests
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+tutorials: $(VENV)/.tutorials
+	$(BIN)/jupytext --update --to ipynb tutorials/[0-9]*.md
+	$(BIN)/jupyter lab --notebook-dir tutorials $(ARGS)
+
+paper: $(VENV)/.base
+	$(BIN)/python docs/scripts/paper.py $(ARGS)
+
+bench: $(VENV)/.base
+	$(BIN)/python benchmarks/run.py $(ARGS)
+
+clean:
+	rm -rf $(VENV) .venv-* build dist figures *.egg-info
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.base: setup.cfg | $(BIN)/python
+	$(BIN)/python -m pip install -q -e .
+	touch $@
+
+$(VENV)/.tests $(VENV)/.tutorials: $(VENV)/.%: setup.cfg | $(BIN)/python
+	$(BIN)/python -m pip install -q -e ".[$*]"
+	touch $@ $(VENV)/.base
