@@ -2,6 +2,7 @@
 
 import resource
 from functools import partial
+from itertools import pairwise
 
 import cases
 import qutip
@@ -10,21 +11,31 @@ from harness import fft_seconds, iteration_seconds, seconds, table, use_one_core
 import qutip_tdoct as tdoct
 
 
+def qutip_run(H, case, method, tolerance):
+    """Solve interval by interval: a plain run is slowed by each jump of the field."""
+    options = {"method": method, "atol": tolerance, "rtol": tolerance, "nsteps": 10**6}
+    options["first_step"] = case["tlist"][1]
+    if "c_ops" in case:
+        solver = qutip.MESolver(H, case["c_ops"], options=options)
+    else:
+        solver = qutip.SESolver(H, options=options)
+    state = case["psi0"]
+    for start, stop in pairwise(case["tlist"]):
+        solver.start(state, start)
+        state = solver.step(stop * (1 - 4e-16))
+    return state
+
+
 def beside_qutip():
-    """QuTiP gets its quickest method and loosest tolerance that reach the accuracy."""
+    """QuTiP gets its quickest method and tolerance that reach the accuracy."""
     for name, case in (("12 spins", cases.chain(12)), ("30 levels, open", cases.cavity(30))):
         ours = iteration_seconds(case, 4)
         result = tdoct.optimize_td_target(**case, options={"method": "monotonic", "max_iter": 4})
-        solve = partial(
-            qutip.mesolve, result.optimized_H, case["psi0"], case["tlist"], case.get("c_ops")
-        )
         trials = []
-        for method in ("adams", "dop853", "vern7", "vern9"):
+        for method in ("adams", "dop853"):
             for digits in range(6, 15):
-                options = {"method": method, "atol": 10.0**-digits, "rtol": 10.0**-digits}
-                options.update(nsteps=10**7, store_states=False, store_final_state=True)
-                run = partial(solve, options=options)
-                error = (run().final_state - result.final_state).norm()
+                run = partial(qutip_run, result.optimized_H, case, method, 10.0**-digits)
+                error = (run() - result.final_state).norm()
                 trials.append((seconds(run), method, error))
                 if error < 1e-10:
                     break

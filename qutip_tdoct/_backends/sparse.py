@@ -1,54 +1,103 @@
-"""Compressed rows for the `series` backend."""
+"""Sparse matrices for the `series` backend.
 
+Rows are taken in strips of `LANES` (the sliced ELLPACK format). A strip holds
+the first entry of each of its rows, then the second, and so on, filled up with
+zeros. One pack then serves all of its rows at once.
+"""
+
+import operator
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from .._arrays import Array
+from .._arrays import LANES, Array, pad, padded
 from .._kernels.jit import implements
-from .series import ADJOINT, TERMS, assemble, multiply
+from .._kernels.simd import blend, fma, gather, load, pair, store, swap, times
+from .._kernels.vectors import accumulate
+from .series import ADJOINT, SUM, TERMS, assemble, multiply
+
+_WIDE = 0.3  # A term with this share of all entries is added whole, zeros and all.
 
 
 class Sparse(NamedTuple):
-    """All slots' entries, one after the other."""
+    """All matrices' strips, one matrix after the other."""
 
-    starts: Array  # (slots, rows + 1)
+    starts: Array  # (slots, strips + 1)
     columns: Array
     values: Array
     places: Array  # (2, entries): where a term's entry goes in the two sums.
+    wide: Array  # (2, terms): where a term lies in the layout of each sum, or -1.
+
+
+class _Strips:
+    """Where each entry of a pattern is stored."""
+
+    def __init__(self, pattern: Any) -> None:
+        pattern = sparse.csr_array(pattern, copy=True)
+        pattern.eliminate_zeros()
+        pattern.sum_duplicates()
+        self._size, counts = pattern.shape[0], np.diff(pattern.indptr)
+        rows = np.repeat(np.arange(self._size), counts)
+        widths = np.pad(counts, (0, padded(self._size) - self._size)).reshape(-1, LANES).max(1)
+        self.starts = LANES * np.r_[0, np.cumsum(widths)]
+        rank = np.arange(pattern.nnz) - pattern.indptr[rows]
+        self._places = self.starts[rows // LANES] + LANES * rank + rows % LANES
+        self._keys = rows * self._size + pattern.indices
+        self.columns = np.zeros(self.starts[-1], np.uint32)
+        self.columns[self._places] = pattern.indices
+
+    def places(self, entries: Any) -> Array:
+        keys = entries.row.astype(np.int64) * self._size + entries.col
+        return self._places[np.searchsorted(self._keys, keys)]
+
+    def spread(self, entries: Any, values: Array) -> Array:
+        out = np.zeros(self.starts[-1], values.dtype)
+        out[self.places(entries)] = values
+        return out
 
 
 def store_terms(terms: list[Any]) -> Sparse:
-    size = terms[0].shape[0]
-    pattern = sparse.csr_array(sum(abs(term) for term in terms))
-    slots = [pattern, sparse.csr_array(pattern.T), *map(sparse.csr_array, terms)]
-    for matrix in slots:
-        matrix.eliminate_zeros()
-        matrix.sum_duplicates()
-    ends = np.cumsum([0, *(matrix.nnz for matrix in slots)])
-    rows = np.concatenate([matrix.tocoo().row for matrix in slots]).astype(np.int64)
-    columns = np.concatenate([matrix.indices for matrix in slots]).astype(np.int64)
-    keys = rows * size + columns
-    places = [
-        ends[slot] + np.searchsorted(keys[ends[slot] : ends[slot + 1]], wanted)
-        for slot, wanted in enumerate([keys, columns * size + rows])
-    ]
+    pattern = reduce(operator.add, map(abs, terms))
+    layouts = [_Strips(matrix) for matrix in (pattern, pattern.T, *terms)]
+    ends = np.cumsum([0, *(layout.starts[-1] for layout in layouts)])
+    values = [np.zeros(ends[TERMS], complex)]
+    places = [np.zeros((2, ends[TERMS]), np.int64)]
+    wide, copies, end = np.full((2, len(terms)), -1), [], ends[-1]
+    for k, (term, own) in enumerate(zip(terms, layouts[TERMS:], strict=True)):
+        entries = sparse.coo_array(term, copy=True)
+        entries.sum_duplicates()
+        entries.eliminate_zeros()
+        forms = {SUM: entries, ADJOINT: entries.conj().T}
+        values.append(own.spread(entries, entries.data))
+        # A filling zero is added to the first entry, which does no harm.
+        inside = [own.spread(entries, layouts[slot].places(forms[slot])) for slot in forms]
+        places.append(np.array(inside) + ends[:TERMS, None])
+        for slot, form in forms.items() if entries.nnz >= _WIDE * pattern.nnz else ():
+            copies.append(layouts[slot].spread(form, form.data))
+            wide[slot, k], end = end, end + len(copies[-1])
     return Sparse(
-        np.array([m.indptr + ends[k] for k, m in enumerate(slots)], np.uintp),
-        columns.astype(np.uint32),
-        np.concatenate([matrix.data for matrix in slots]).astype(complex),
-        np.array(places, np.uint32),
+        np.array([layout.starts + end for layout, end in zip(layouts, ends, strict=False)]),
+        np.concatenate([layout.columns for layout in layouts]),
+        pad(np.concatenate(values + copies)),
+        np.hstack(places).astype(np.uint32),
+        wide,
     )
 
 
 @implements(assemble, Sparse)
 def _assemble(matrices: Sparse, weights: Array, slot: int) -> None:
     starts, values, places = matrices.starts, matrices.values, matrices.places[slot]
-    for entry in range(starts[slot, 0], starts[slot, -1]):
-        values[entry] = 0
+    out = values[starts[slot, 0] : starts[slot, -1]]
+    for i in range(len(out)):
+        out[i] = 0
     for k in range(len(weights)):
-        for entry in range(starts[TERMS + k, 0], starts[TERMS + k, -1]):
+        if matrices.wide[slot, k] >= 0:
+            weight = weights[k].conjugate() if slot == ADJOINT else weights[k]
+            accumulate(out, weight, values[matrices.wide[slot, k] :], len(out))
+            continue
+        for entry in range(max(starts[TERMS + k, 0], 0), starts[TERMS + k, -1]):
             value = weights[k] * values[entry]
             values[places[entry]] += value.conjugate() if slot == ADJOINT else value
 
@@ -56,10 +105,11 @@ def _assemble(matrices: Sparse, weights: Array, slot: int) -> None:
 @implements(multiply, Sparse)
 def _multiply(matrices: Sparse, slot: int, factor: complex, x: Array, out: Array) -> None:
     starts = matrices.starts[slot]
-    for i in range(len(starts) - 1):
-        value = 0j
-        for entry in range(starts[i], starts[i + 1]):
-            value += matrices.values[entry] * x[matrices.columns[entry]]
-        out[i] = factor * value
-    for i in range(len(starts) - 1, len(out)):
-        out[i] = 0
+    for strip in range(len(starts) - 1):
+        straight = crossed = pair(0.0, 0.0)
+        for entry in range(starts[strip], starts[strip + 1], LANES):
+            a, u = load(matrices.values, entry), gather(x, matrices.columns, entry)
+            straight, crossed = fma(a, u, straight), fma(a, swap(u), crossed)
+        real = fma(swap(straight), pair(-1.0, -1.0), straight)
+        imag = fma(swap(crossed), pair(1.0, 1.0), crossed)
+        store(out, LANES * strip, times(blend(real, imag), pair(factor.real, factor.imag)))

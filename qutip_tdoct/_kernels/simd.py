@@ -66,7 +66,7 @@ def _instruction(result: Any) -> Callable[[Callable[..., Any]], Any]:
     return decorate
 
 
-def _shuffle(builder: Any, a: Any, b: Any, pick: Callable[[int], int]) -> Any:
+def _shuffle(builder: Any, a: Any, b: Any, pick: Callable[..., int]) -> Any:
     order = ir.Constant(ir.VectorType(_INT, _WIDTH), [pick(i) for i in range(_WIDTH)])
     return builder.shuffle_vector(a, b, order)
 
@@ -92,6 +92,19 @@ def spread(builder: Any, data: Any, index: Any) -> Any:
     half = ir.VectorType(ir.DoubleType(), LANES)
     values = builder.load(_address(builder, data, index, half), align=8)
     return _shuffle(builder, values, values, lambda i: i // 2)
+
+
+@_instruction(_PACK)
+def gather(builder: Any, data: Any, places: Any, index: Any) -> Any:
+    """Read the complex numbers at ``places[index : index + 4]``, which are unsigned."""
+    one = ir.VectorType(ir.DoubleType(), 2)
+    pack = ir.Constant(_VECTOR, None)
+    for lane in range(LANES):
+        place = builder.load(builder.gep(places, [builder.add(index, index.type(lane))]))
+        value = builder.load(_address(builder, data, builder.zext(place, index.type), one), align=8)
+        wide = _shuffle(builder, value, value, lambda i: i % 2)
+        pack = _shuffle(builder, pack, wide, lambda i, lane=lane: i + _WIDTH * (i // 2 == lane))
+    return pack
 
 
 @_instruction(types.void)
