@@ -12,6 +12,7 @@ from typing import Any
 from ._core.landscape import Landscape
 from ._core.propagator import usable_cores
 from ._core.sweeper import Sweeper
+from ._inputs import checks
 from ._inputs.statement import Discrete, Statement
 from ._methods import auto, lbfgs, monotonic
 from ._methods.run import Ending, Outcome, Run, Start
@@ -32,6 +33,7 @@ class Report:
 
     record: Record
     error: Exception | None = None
+    doubts: list[str] | None = None  # Warnings, if a worker has looked for them already.
 
 
 @dataclass(frozen=True)
@@ -104,7 +106,7 @@ class Job:
             if report.error is not None:
                 raise report.error
             if not (hurry or result.interrupted):
-                self._complete(result, details)
+                self._complete(result, details, report.doubts)
         except KeyboardInterrupt:
             result.interrupted = True  # What is missing is worked out when it is read.
         except Exception as error:
@@ -116,13 +118,15 @@ class Job:
             raise
         return result
 
-    def _complete(self, result: Result, details: list[Computed]) -> None:
+    def _complete(self, result: Result, details: list[Computed], doubts: list[str] | None) -> None:
         for one in details:
             _ = one.e_data  # Now, while the functions in e_ops still mean the same.
         if self.options.checkpoint is not None:
             Checkpoint(self.options.checkpoint).write(result.save)
-        for one in details:
-            views.check_grid(one.trajectory)
+        if doubts is None:
+            doubts = [doubt for one in details for doubt in views.grid_doubts(one.trajectory)]
+        for doubt in doubts:
+            checks.warn(doubt)
 
     def _method(self) -> Callable[[Run, Outcome], Ending]:
         if self.options.method == "monotonic":

@@ -23,7 +23,7 @@ from numba.extending import intrinsic
 from .._arrays import Array, aligned, padded
 
 _FLAGS = 1  # For the planner: measure, and feel free to destroy the input.
-_PLANNING_SECONDS = 0.5  # Planning cannot be interrupted.
+_PLANNING_SECONDS = 1.0  # Planning cannot be interrupted.
 _THREADS_FROM = 2**14  # Fewer points than this never gain from threads.
 _PORTABLE_EXECUTE = ctypes.CFUNCTYPE(None, ctypes.py_object)(pyfftw.FFTW.execute)
 

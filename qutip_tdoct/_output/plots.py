@@ -49,7 +49,7 @@ def densities(view: Density, axes: Any, fig: Any) -> tuple[Any, Any]:
 
 def targets(record: Record, ax: Any) -> None:
     for k, term in enumerate(record.terms):
-        label = f"{term.label}: {term.value:.5g}"
+        label = f"{term.label} (adds {term.value:.4g})"
         _line(ax, record.times, term.curve, color=_colour(k), label=label)
         if term.final:
             ax.plot(record.times[-1], term.curve[-1], "o", color=_colour(k))
@@ -61,7 +61,7 @@ def targets(record: Record, ax: Any) -> None:
     tracked = [term.reference for term in record.terms if term.reference is not None]
     for k, reference in enumerate(tracked):
         _line(ax, record.times, reference, label=None if k else "wanted", **_WANTED)
-    _finish(ax, "time", "expectation value", "each term's part of $J_1$")
+    _finish(ax, "time", "expectation value")
 
 
 def controls(record: Record, ax: Any) -> None:
@@ -174,9 +174,12 @@ def _image(ax: Any, x: Array, y: Array, values: Array, label: str) -> None:
 
 
 def _peaks(field: Array) -> Array | None:
-    """Return the crest of each half-period, or None if the field hardly oscillates."""
+    """Return the crest of each half-period, or None if the field has no carrier."""
     halves = np.split(np.arange(len(field)), np.flatnonzero(np.diff(field > 0)) + 1)
     if not 10 <= len(halves) <= len(field) / 2:
+        return None
+    low, high = np.percentile([len(half) for half in halves], [25, 75])
+    if high > 1.5 * low:
         return None
     return np.array([half[abs(field[half]).argmax()] for half in halves])
 
@@ -197,11 +200,13 @@ def _colour(index: int) -> str:
     return _COLOURS[index % len(_COLOURS)]
 
 
-def _finish(ax: Any, xlabel: str, ylabel: str, title: str | None = None) -> None:
+def _finish(ax: Any, xlabel: str, ylabel: str) -> None:
     ax.set(xlabel=xlabel, ylabel=ylabel)
     if labels := ax.get_legend_handles_labels()[1]:
-        columns = 1 + (len(labels) - 1) // 5
-        ax.legend(fontsize="small", ncols=columns, title=title, title_fontsize="small", loc="best")
+        # Above the axes, where it hides nothing.
+        columns = int(np.clip(48 // (5 + max(map(len, labels))), 1, 4))
+        style = {"fontsize": "small", "frameon": False, "columnspacing": 1, "borderpad": 0}
+        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, **style)
 
 
 def _draw(panels: list[Panel], axes: Any, fig: Any) -> tuple[Any, Any]:
@@ -212,7 +217,7 @@ def _draw(panels: list[Panel], axes: Any, fig: Any) -> tuple[Any, Any]:
         if fig is None:
             from matplotlib import pyplot
 
-            size = (6, 3.6) if count == 1 else ((10, 13)[columns - 2], 0.4 + 2.9 * rows)
+            size = (6, 3.6) if count == 1 else ((10, 13)[columns - 2], 0.4 + 3 * rows)
             fig = pyplot.figure(figsize=size, layout="constrained")
         cells = fig.add_gridspec(rows, columns)
         # The last panel takes what is left of its row.

@@ -3,7 +3,7 @@
 import time
 from typing import Any
 
-_SECONDS = {"text": 1.0, "enhanced": 0.1}  # Between two lines.
+_SECONDS = {"text": 1.0, "enhanced": 0.25}  # Between two lines.
 
 
 class Progress:

@@ -63,7 +63,8 @@ def occupations(trajectory: Trajectory) -> Occupations:
                 wanted[term.window[at] == 0] = np.nan
             break
     peaks = np.nanmax(np.vstack([achieved, wanted]), axis=0)
-    shown = np.sort(np.argsort(-peaks, kind="stable")[:_LEVELS_SHOWN])
+    count = np.clip((peaks > 0.005).sum(), 2, _LEVELS_SHOWN)
+    shown = np.sort(np.argsort(-peaks, kind="stable")[:count])
     return Occupations(discrete.model.times[at], shown, achieved[:, shown], wanted[:, shown], norm)
 
 
@@ -90,23 +91,24 @@ def density(trajectory: Trajectory) -> Density | None:
     )
 
 
-def check_grid(trajectory: Trajectory) -> None:
-    """Warn if the state feels the ends of the grid, in position or in momentum."""
+def grid_doubts(trajectory: Trajectory) -> list[str]:
+    """Return warnings if the state feels the ends of the grid, in position or momentum."""
     if (grid := trajectory.discrete.physics.grid) is None:
-        return
-    states = trajectory.frames.reshape(-1, *grid.shape)
-    waves = fft.fftn(states, axes=range(1, states.ndim), norm="ortho")
-    position, momentum = (abs(states) ** 2, abs(fft.fftshift(waves, range(1, states.ndim))) ** 2)
-    if not grid.mask and (leak := _at_ends(position)) > _LEAK:
-        checks.warn(
+        return []
+    states, doubts = trajectory.frames.reshape(-1, *grid.shape), []
+    axes = range(1, states.ndim)
+    waves = fft.fftshift(fft.fftn(states, axes=axes, norm="ortho"), axes)
+    if not grid.mask and (leak := _at_ends(abs(states) ** 2)) > _LEAK:
+        doubts.append(
             f"The density reaches the edge of the grid (probability {leak:.1e}), where it "
             "wraps around. Widen the grid, or give it a mask."
         )
-    if (leak := _at_ends(momentum)) > _LEAK:
-        checks.warn(
+    if (leak := _at_ends(abs(waves) ** 2)) > _LEAK:
+        doubts.append(
             f"The state reaches the grid's highest momenta (probability {leak:.1e}), where "
             "it aliases. Use more grid points."
         )
+    return doubts
 
 
 def _at_ends(weights: Array) -> float:

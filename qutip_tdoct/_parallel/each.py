@@ -13,8 +13,9 @@ from .._core import memory
 from .._inputs import checks
 from .._job import Job, Report
 from .._options import Options, read_options
-from .._output import archive
+from .._output import archive, views
 from .._output.progress import Progress
+from .._output.trajectory import Trajectory
 from .._pickling import is_picklable
 from .._problem import Problem
 from . import engines
@@ -73,10 +74,10 @@ def optimize_each(
             jobs[k] = Job([problem._discrete], problem._start(None), own)
         except ValueError as error:
             results[k] = error
-    reports = _run_all(jobs, settings)
+    reports, hurry = _run_all(jobs, settings)
     try:
         for k, report in reports.items():
-            results[k] = _finish(jobs[k], report, members[k], len(reports) < len(jobs))
+            results[k] = _finish(jobs[k], report, members[k], hurry)
         _warn(results)
     except Warning as error:  # Warnings are errors here.
         error.results = results  # type: ignore[attr-defined]
@@ -97,9 +98,16 @@ def _own_options(settings: Options, k: int, count: int) -> Options:
 
 
 def _work(token: str, job: Job) -> Report | None:
-    with contextlib.suppress(KeyboardInterrupt), engines.interruptible():
-        return job.run(lambda: token in _cancelled)
-    return None
+    report = None
+    try:
+        with engines.interruptible():
+            report = job.run(lambda: token in _cancelled)
+            if not report.record.ending.interrupted:
+                trajectory = Trajectory(job.problems[0], report.record.controls)
+                report = replace(report, doubts=views.grid_doubts(trajectory))
+    except KeyboardInterrupt:
+        _cancelled.add(token)
+    return report
 
 
 class _Scan:
@@ -130,7 +138,8 @@ class _Scan:
         with contextlib.suppress(Empty):
             future = self._ended.get(timeout=timeout)
             report = self._enter(future)
-            if report is None or (isinstance(report, Report) and report.record.ending.interrupted):
+            cut_short = isinstance(report, Report) and report.record.ending.interrupted
+            if report is None or cut_short or self._token in _cancelled:
                 raise KeyboardInterrupt
 
     def _enter(self, future: Future[Any]) -> Report | BaseException | None:
@@ -154,16 +163,20 @@ class _Scan:
                 self._ended.get(timeout=0.02)
 
 
-def _run_all(jobs: dict[int, Job], settings: Options) -> dict[int, Report | BaseException]:
+def _run_all(
+    jobs: dict[int, Job], settings: Options
+) -> tuple[dict[int, Report | BaseException], bool]:
+    """Return the reports, and whether the scan was interrupted."""
     progress = Progress(settings.progress_bar, len(jobs), "run")
     scan = _Scan(progress)
-    with (
-        contextlib.suppress(KeyboardInterrupt),
-        engines.executor(settings.map, settings.num_cpus, len(jobs)) as pool,
-    ):
-        scan.run(pool, jobs, 1 if settings.map == "serial" else len(jobs))
-    progress.close()
-    return scan.reports
+    try:
+        with engines.executor(settings.map, settings.num_cpus, len(jobs)) as pool:
+            scan.run(pool, jobs, 1 if settings.map == "serial" else len(jobs))
+    except KeyboardInterrupt:
+        return scan.reports, True
+    finally:
+        progress.close()
+    return scan.reports, False
 
 
 def _finish(job: Job, report: Report | BaseException, problem: Problem, hurry: bool) -> Any:
