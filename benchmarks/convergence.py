@@ -25,7 +25,9 @@ def solve(case, method, **options):
 def reach(result, optimum, column="sweeps"):
     near = np.flatnonzero(optimum - 1e-6 <= result.history.J)
     values = getattr(result.history, column)
-    return values[near[0]].item() if len(near) else f"over {values[-1]:.0f}"
+    if len(near):
+        return values[near[0]].item()
+    return f"stops at J = {result.J:.3f}" if result.converged else f"over {values[-1]:.0f}"
 
 
 def papers_cases():

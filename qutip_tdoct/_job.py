@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+from . import _interrupts
 from ._core.landscape import Landscape
 from ._core.propagator import usable_cores
 from ._core.sweeper import Sweeper
@@ -23,6 +24,7 @@ from ._output.details import Computed, Stored
 from ._output.progress import Progress
 from ._output.record import Record, record
 from ._output.result import Result
+from ._pickling import is_picklable
 
 _KEPT_OPTIONS = ("method", "eta", "gamma", "max_iter", "tol", "store_states", "store_final_state")
 
@@ -34,6 +36,11 @@ class Report:
     record: Record
     error: Exception | None = None
     doubts: list[str] | None = None  # Warnings, if a worker has looked for them already.
+
+    def __getstate__(self) -> dict[str, Any]:
+        """An exception that cannot be unpickled would break a whole pool of workers."""
+        error = self.error if is_picklable(self.error) else RuntimeError(repr(self.error))
+        return {**self.__dict__, "error": error}
 
 
 @dataclass(frozen=True)
@@ -48,6 +55,10 @@ class Job:
                 monotonic.check(problem.model.limits)
         if self.options.checkpoint is not None:
             archive.require_writable(self.options.checkpoint, "options['checkpoint']")
+
+    def solve(self, statements: Sequence[Statement]) -> Result:
+        with _interrupts.held():
+            return self.finish(self.run(), statements)
 
     def run(self, cancelled: Callable[[], bool] = bool) -> Report:
         options = self.options
@@ -106,7 +117,8 @@ class Job:
             if report.error is not None:
                 raise report.error
             if not (hurry or result.interrupted):
-                self._complete(result, details, report.doubts)
+                with _interrupts.allowed():
+                    self._complete(result, details, report.doubts)
         except KeyboardInterrupt:
             result.interrupted = True  # What is missing is worked out when it is read.
         except Exception as error:

@@ -11,6 +11,7 @@ from ._inputs import checks
 
 _METHODS = ("auto", "monotonic", "lbfgs")
 _MAPS = ("serial", "parallel", "loky", "mpi")
+_SOLVER_OPTIONS = ("atol", "rtol", "nsteps", "max_step")
 _BARS = ("", "text", "enhanced", "tqdm")
 
 
@@ -40,6 +41,11 @@ def read_options(options: Mapping[str, Any] | None, *, many: bool = False) -> Op
     known = tuple(f.name for f in fields(Options))
     values = {}
     for key, value in (options or {}).items():
+        if key in _SOLVER_OPTIONS:
+            raise ValueError(
+                f"An option is unknown: {key!r}. It belongs to QuTiP's ODE solvers, which are "
+                "not used here; tlist alone sets the accuracy."
+            )
         _one_of(key, "An option", known)
         if value is not None:
             values[key] = _READERS[key](value, f"options['{key}']")

@@ -6,7 +6,7 @@ from typing import Any
 
 def is_picklable(value: Any) -> bool:
     try:
-        pickle.dumps(value)
+        pickle.loads(pickle.dumps(value))
     except Exception:  # A __reduce__ method may raise anything.
         return False
     return True

@@ -241,7 +241,7 @@ class Problem:
 
     def _solve(self, continue_from: Any, options: Options, guess: Any = None) -> Result:
         job = Job([self._discrete], self._start(continue_from, guess), options)
-        return job.finish(job.run(), [self._statement])
+        return job.solve([self._statement])
 
     def _start(self, earlier: Any, guess: Any = None) -> Start:
         statement = self._statement
@@ -263,6 +263,9 @@ class Problem:
                 f"has {len(times)} from {times[0]:g} to {times[-1]:g} and {len(field)}. To "
                 "start from it on other times, interpolate its field and pass that as guess."
             )
-        field, record = self._discrete.model.limits.project(field), earlier._record
+        model, record = self._discrete.model, earlier._record
+        field = model.limits.project(field)
+        if model.limits.penalty(field) < -100 * model.objective.scale:  # A shape may be new.
+            field = statement.other_guess(field)
         same = np.array_equal(field, record.controls)
         return Start(field, record.history, record.memo if same else {})

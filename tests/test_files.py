@@ -215,3 +215,10 @@ def test_a_full_disk_warns_and_the_run_goes_on(monkeypatch):
     with pytest.warns(UserWarning, match="checkpoint.*No space"):
         result = s.solve(s.qubit(), max_iter=5, checkpoint="run.npz", callback=fill)
     assert result.n_iters == 5 and tdoct.load("run.npz").n_iters == 2
+
+
+def test_continuing_with_another_penalty_forgets_the_old_damping():
+    first = s.solve(s.qubit(alpha=1e-6), method="monotonic", max_iter=30)
+    continued = s.solve(s.qubit(continue_from=first), method="monotonic", max_iter=20)
+    fresh = s.solve(s.qubit(guess=first.optimized_controls), method="monotonic", max_iter=20)
+    np.testing.assert_array_equal(continued.history.J[30:], fresh.history.J)

@@ -228,3 +228,18 @@ def test_strings_need_no_compiler_and_warn_of_nothing():
     with warnings.catch_warnings(action="error"):
         text = s.solve(s.qubit(H=[[qutip.sigmaz(), "cos(w * t)"]], args={"w": 2}), max_iter=0)
     assert text.J == s.solve(s.qubit(H=[qutip.sigmaz(), lambda t: np.cos(2 * t)]), max_iter=0).J
+
+
+def test_optimized_H_can_be_the_next_problems_H():
+    first = s.solve(s.qubit(), max_iter=3)
+    second = s.solve(s.qubit(H=first.optimized_H, controls=qutip.sigmay(), guess=0), max_iter=0)
+    assert abs(second.J1 - first.J1) < 1e-14
+
+
+def test_a_result_shares_no_array_with_its_problem():
+    target = tdoct.Target(tdoct.track(qutip.sigmaz(), "cos(t)", TLIST), window=(2, 8))
+    problem = tdoct.Problem(**s.qubit(target=target))
+    first = problem.optimize(options={"max_iter": 0})
+    for array in (first.terms[0].reference, first.terms[0].window, first.optimized_controls):
+        array[:] = 0
+    assert problem.optimize(options={"max_iter": 0}).J == first.J

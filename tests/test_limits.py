@@ -169,3 +169,19 @@ def test_quadratures_make_a_complex_drive():
     real, imag = (c.full() for c in tdoct.quadratures(op))
     drive = eps * op.full() + np.conj(eps) * op.full().conj().T
     np.testing.assert_allclose(eps.real * real + eps.imag * imag, drive, atol=1e-30)
+
+
+@pytest.mark.parametrize("method", s.METHODS)
+def test_a_guess_that_ignores_a_gaussian_shape(method):
+    control = tdoct.Control(qutip.sigmax(), shape="exp(-4 * (t - 5)**2)")
+    best = s.solve(s.qubit(controls=control, guess=None)).J
+    assert best > 0.2
+    for start in ({"guess": 0.1}, {"continue_from": s.solve(s.qubit())}):
+        assert abs(s.solve(s.qubit(controls=control, **start), method=method).J - best) < 1e-5
+
+
+def test_a_shape_gives_soft_edges_without_a_penalty():
+    control = tdoct.Control(qutip.sigmax(), shape=shapes.flattop(0, 10, rise=2))
+    case = s.qubit(controls=control, alpha=0, target=None, final_target=qutip.basis(2, 1))
+    field = s.solve(case).optimized_controls[0]
+    assert abs(field[[0, -1]]).max() < 0.01 * abs(field).max()

@@ -114,6 +114,33 @@ def test_workers_give_the_serial_results(kind, engine):
         assert ours.time_step_error() == pytest.approx(theirs.time_step_error())
 
 
+def test_a_dask_client_gives_the_serial_results():
+    script = """
+import json, distributed, qutip_tdoct as tdoct
+from test_many import members
+
+if __name__ == "__main__":
+    local = dict(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    with distributed.LocalCluster(**local) as cluster, distributed.Client(cluster) as client:
+        options = {"map": client.get_executor(pure=False), "max_iter": 5}
+        results = tdoct.optimize_each(members(), options=options)
+        results.append(tdoct.optimize_ensemble(members(), options=options))
+    print(json.dumps([result.J for result in results]))
+"""
+    pytest.importorskip("distributed")
+    assert_script_gives_the_serial_results(script, [sys.executable])
+
+
+def assert_script_gives_the_serial_results(script, command, **environment):
+    Path("job.py").write_text(script)
+    environment = {**os.environ, **environment, "PYTHONPATH": str(Path(__file__).parent)}
+    output = subprocess.check_output([*command, "job.py"], env=environment, timeout=200)
+    options = {"max_iter": 5}
+    expected = tdoct.optimize_each(members(), options=options)
+    expected.append(tdoct.optimize_ensemble(members(), options=options))
+    np.testing.assert_allclose(json.loads(output), [result.J for result in expected], 0, 1e-12)
+
+
 def test_problems_are_not_sent_at_each_iteration():
     sizes = []
 
@@ -156,16 +183,36 @@ def test_mpi_gives_the_serial_results():
     mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
     if mpiexec is None:
         pytest.skip("needs mpiexec")
-    Path("job.py").write_text(MPI_SCRIPT)
     # The ranks talk through shared memory, and the launcher over loopback.
     local = {"UCX_TLS": "self,sm", "FI_PROVIDER": "tcp", "FI_TCP_IFACE": "lo"}
     launcher = [mpiexec, "-launcher", "fork", "-hosts", "127.0.0.1", "-iface", "lo", "-n", "3"]
-    output = subprocess.check_output(
-        [*launcher, sys.executable, "-m", "mpi4py.futures", "job.py"],
-        env={**os.environ, **local, "PYTHONPATH": str(Path(__file__).parent)},
-        timeout=200,
-    )
-    options = {"max_iter": 5}
-    expected = tdoct.optimize_each(members(), options=options)
-    expected.append(tdoct.optimize_ensemble(members(), options=options))
-    np.testing.assert_allclose(json.loads(output), [result.J for result in expected], 0, 1e-12)
+    command = [*launcher, sys.executable, "-m", "mpi4py.futures"]
+    assert_script_gives_the_serial_results(MPI_SCRIPT, command, **local)
+
+
+class Halt(Exception):
+    def __init__(self, two, arguments):
+        super().__init__(f"{two} {arguments}")
+
+
+def halt_if_strong(now):
+    if now.controls.max() > 5:
+        raise Halt("cannot be", "unpickled")
+
+
+def test_an_exception_that_does_not_unpickle_spoils_only_its_run():
+    problems = [tdoct.Problem(**s.qubit(guess=guess, alpha=1e-6)) for guess in (0.1, 50, 0.2)]
+    options = {"map": "parallel", "callback": halt_if_strong, "max_iter": 1}
+    with pytest.warns(UserWarning, match=r"runs \[1\] failed.*Halt"):
+        results = tdoct.optimize_each(problems, options=options)
+    assert results[0].n_iters == results[1].result.n_iters == results[2].n_iters == 1
+
+
+def test_the_papers_scheme_refuses_members_on_unlike_grids():
+    problems = []
+    for points in (32, 48):
+        grid, case = s.oscillator(points=points)
+        case.update(target=grid.kinetic(), controls=grid.momentum())
+        problems.append(tdoct.Problem(**case))
+    with pytest.raises(ValueError, match="grids of one shape"):
+        tdoct.optimize_ensemble(problems, options={"method": "monotonic"})

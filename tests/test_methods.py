@@ -177,3 +177,24 @@ def test_stops(method):
     assert [it.iteration for it in seen] == [1, 2] and "callback" in stopped.message
     assert seen[-1].J == stopped.J == three.history.J[2]
     np.testing.assert_array_equal(seen[-1].controls, stopped.optimized_controls)
+
+
+@pytest.mark.parametrize("method", ["auto", "lbfgs"])
+def test_a_poor_guess_does_not_set_the_tolerance(method):
+    tlist = np.linspace(0, 10, 201)
+    target = tdoct.track(qutip.sigmay(), 1e-6 * np.sin(tlist), tlist)
+    case = s.qubit(H=0 * qutip.sigmaz(), tlist=tlist, target=target, alpha=0, guess=None)
+    assert abs(s.solve(case, method=method).terms[0].curve - 1e-6 * np.sin(tlist)).max() < 1e-8
+
+
+def test_a_large_operator_under_an_exponent_is_not_flat():
+    a = qutip.destroy(60)
+    control = tdoct.Control(a + a.dag(), bounds=(-0.1, 0.1))
+    case = s.qubit(H=a.dag() * a, psi0=qutip.basis(60, 1), target=a.dag() * a, controls=control)
+    s.assert_rises(s.solve({**case, "exponent": 8}, max_iter=3))
+
+
+def test_a_weak_or_zero_field_can_be_the_optimum():
+    assert s.solve(s.qubit(target=-tdoct.Target(qutip.basis(2, 1)))).converged
+    weak = s.solve(s.qubit(H=0 * qutip.sigmaz(), target=-qutip.sigmay(), alpha=1e5))
+    assert weak.converged and abs(weak.J * 3e4 - 1) < 1e-4  # J = T / (3 alpha)

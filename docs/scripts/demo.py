@@ -22,9 +22,8 @@ def show(name, H0, mu, steps, alpha, paper):
     seconds = time.perf_counter() - start
     picture = FOLDER / f"{name}.png"
     result.plot()[0].savefig(picture)
-    print(
-        f"{name:10} {result.J1:.5f}  {paper:<8} {seconds:7.1f}  {result.stats['backend']:8} {picture}"
-    )
+    backend = result.stats["backend"]
+    print(f"{name:10} {result.J1:.5f}  {paper:<8} {seconds:7.1f}  {backend:8} {picture}")
 
 
 FOLDER.mkdir(exist_ok=True)

@@ -164,15 +164,16 @@ def ionisation():
         return [ket for energy, ket in zip(energies, kets, strict=True) if energy < 0]
 
     changes = {
-        "reference": {},
+        "none": {},
         "mask 0.1": {"mask": 0.1},
         "mask 0.4": {"mask": 0.4},
         "dt = 0.01": {"dt": 0.01},
         "box ±32": {"extent": 32},
         "box ±128": {"extent": 128},
-        "box ±160": {"extent": 160},
         "box ±256": {"extent": 256},
+        "box ±256, dt = 0.01": {"extent": 256, "dt": 0.01},
         "T = 200": {"duration": 200},
+        "T = 200, box ±128": {"duration": 200, "extent": 128},
         "T = 1000": {"duration": 1000},
         "T = 2000": {"duration": 2000},
         "cos² curve": {"curve": lambda u: np.cos(np.pi * u) ** 2},

@@ -1,8 +1,9 @@
 """Which backend takes which dynamics."""
 
-from functools import reduce
+from collections.abc import Callable
+from functools import partial, reduce
 from operator import add
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._arrays import Array
 from .._core.model import Dynamics, GridDynamics
@@ -14,23 +15,19 @@ _DENSE_UP_TO = 24
 _DENSE_FILL = 0.2
 
 
-def choose(dynamics: Dynamics) -> tuple[str, str]:
-    """Name the backend and its propagator."""
+class Choice(NamedTuple):
+    backend: str
+    propagator: str
+    build: Callable[[Array], Any]  # Takes the steps' lengths, and makes new work space.
+
+
+def choose(dynamics: Dynamics, threads: int = 1) -> Choice:
     if isinstance(dynamics, GridDynamics):
-        return "grid", f"split operator, {fourier.path()} FFTW"
+        name = f"split operator, {fourier.path()} FFTW"
+        return Choice("grid", name, partial(split.build, dynamics, threads=threads))
     if two_level.suits(dynamics):
-        return "dense", "closed form"
+        return Choice("dense", "closed form", partial(two_level.build, dynamics))
     entries = reduce(add, map(abs, [*dynamics.drift, *dynamics.controls])).nnz
     full = dynamics.size <= _DENSE_UP_TO or entries >= _DENSE_FILL * dynamics.size**2
-    return "dense" if full else "sparse", "Taylor series"
-
-
-def build(dynamics: Dynamics, dt: Array, threads: int) -> Any:
-    """Return the chosen backend, with work space of its own."""
-    if isinstance(dynamics, GridDynamics):
-        return split.build(dynamics, dt, threads)
-    backend, propagator = choose(dynamics)
-    if propagator == "closed form":
-        return two_level.build(dynamics, dt)
-    storage = dense if backend == "dense" else sparse
-    return series.build(dynamics, dt, storage.store_terms)
+    build = partial(series.build, dynamics, store=(dense if full else sparse).store_terms)
+    return Choice("dense" if full else "sparse", "Taylor series", build)

@@ -10,6 +10,8 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 from .._arrays import Array
 from .._kernels.sums import weighted_power
 
+_LARGEST_CARRIER = 20  # Of field / shape, over the field's peak, in a guess that follows it.
+
 
 @dataclass(frozen=True)
 class Limit:
@@ -25,6 +27,14 @@ class Limit:
     def filter(self, signal: Array) -> Array:
         """Remove the frequencies outside the band."""
         return fft.irfft(fft.rfft(signal) * self.band, len(signal))
+
+    def taper(self, signal: Array) -> Array:
+        """Multiply a guess by the shape, unless it follows the shape already.
+
+        Otherwise its penalty may be astronomical, or with no penalty its edges stay.
+        """
+        envelope = _LARGEST_CARRIER * abs(signal).max() * self.shape / self.shape.max()
+        return signal * self.shape if (abs(signal) > envelope)[self.shape > 0].any() else signal
 
     def project(self, signal: Array, dt: Array) -> Array:
         """Return the nearest allowed field; zero if none is nearest."""

@@ -66,7 +66,7 @@ class Propagator:
     """One backend with its work space. It serves one thread at a time."""
 
     def __init__(self, dynamics: Dynamics, times: Array, threads: int = 1) -> None:
-        self.system = choice.build(dynamics, steps(times), threads)
+        self.system = choice.choose(dynamics, threads).build(steps(times))
         self.state: Array = self.system.state
         self._no_probes = pack([], len(self.state))
         self._size, self._points = dynamics.size, len(times)

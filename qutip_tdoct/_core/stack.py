@@ -8,9 +8,13 @@ import numpy as np
 from scipy import sparse
 
 from .._arrays import Array, side_by_side
+from .._kernels.probes import SPECTRAL
 from .limits import Limits
 from .model import Diagonal, Dynamics, GridDynamics, MatrixDynamics, Model
 from .objective import Objective
+
+_TOGETHER = "method 'monotonic' steps an ensemble's members together, so"
+_INSTEAD = "Use method 'auto' or 'lbfgs'."
 
 
 @dataclass(frozen=True)
@@ -50,6 +54,8 @@ def stack(models: list[Model], weights: Array, limits: Limits) -> Model:
         for probe in model.probes
     ]
     mixture: Any = Mixture([model.objective for model in models], weights)
+    if len({tuple(probe.indices) for probe in probes if probe.kind == SPECTRAL}) > 1:
+        raise ValueError(f"{_TOGETHER} their targets must be on grids of one shape. {_INSTEAD}")
     dynamics = _dynamics([model.dynamics for model in models])
     initial = np.concatenate([model.initial for model in models])
     return Model(models[0].times, dynamics, initial, probes, mixture, limits)
@@ -59,9 +65,8 @@ def _dynamics(parts: list[Any]) -> Dynamics:
     shapes = {getattr(part, "shape", None) for part in parts}
     if len(shapes) > 1:
         raise ValueError(
-            "method 'monotonic' steps an ensemble's members together, so they must all be in "
-            f"a basis or on grids of one shape, but the grid shapes are {shapes}. Use method "
-            "'auto' or 'lbfgs'."
+            f"{_TOGETHER} they must all be in a basis or on grids of one shape, but the grid "
+            f"shapes are {shapes}. {_INSTEAD}"
         )
     if isinstance(parts[0], GridDynamics):
         return GridDynamics(

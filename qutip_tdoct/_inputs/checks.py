@@ -45,7 +45,7 @@ def number(
     """Return a real number in ``[low, high]`` that exceeds `above`."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
-    if not isinstance(value, numbers.Real):
+    if not isinstance(value, numbers.Real) or isinstance(value, bool):
         raise TypeError(f"{name} must be a real number, but is {describe(value)}.")
     real = float(value)
     if np.isnan(real) or (np.isinf(real) and not infinite):

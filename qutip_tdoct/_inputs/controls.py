@@ -22,9 +22,10 @@ _COMPLEX = "For a complex drive, use the two real controls from quadratures(op).
 class Control:
     """One real field ``eps(t)``, which multiplies `op`, and its limits.
 
-    The returned field meets the limits exactly, and a guess is projected inside
-    them. Bounds with shape, band with shape, band with fluence, and band with
-    both go together. Other combinations are refused.
+    The returned field meets the limits exactly. A guess is projected inside
+    them, and multiplied by the shape if it ignores that. Bounds with shape,
+    band with shape, band with fluence, and band with both go together. Other
+    combinations are refused.
 
     Parameters
     ----------
@@ -147,7 +148,7 @@ def read_guess(
             row = _default_guess(j, limit, tlist)
         else:
             row = Signal(given, name, tlist).bind(args).real(midpoints(tlist), _COMPLEX)
-        row = limit.project(row, limits.dt)
+        row = limit.project(limit.taper(row), limits.dt)
         if not row.any() and given is not None and limit.fluence is not None:
             # All fields of that fluence are equally near.
             row = limit.project(_default_guess(j, limit, tlist), limits.dt)
@@ -156,6 +157,11 @@ def read_guess(
 
 
 def _check_operator(op: Any, name: str) -> Qobj:
+    if isinstance(op, list | str | np.ndarray) or (callable(op) and not isinstance(op, Qobj)):
+        raise TypeError(
+            f"{name} must be a constant Qobj, but is {checks.describe(op)}. The optimiser "
+            "supplies the time dependence; to give a first field, use Control(op, guess=...)."
+        )
     checks.hermitian(checks.qobj(op, name, "oper"), name, _COMPLEX)
     if checks.largest(op) == 0:
         raise ValueError(f"{name} must act on the system, but is the zero operator.")

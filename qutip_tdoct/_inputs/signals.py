@@ -140,7 +140,7 @@ class Signal:
             return function.sample(times)
         if isinstance(function, InterCoefficient):
             # QuTiP's own look-up takes uneven times on a small scale for even ones.
-            knots, pieces = function.__reduce__()[1][:2]
+            knots, pieces = InterCoefficient.__reduce__(function)[1][:2]
             polynomial = PPoly(pieces, np.append(knots, 2 * knots[-1] - knots[0]))
             return polynomial(np.clip(times, knots[0], knots[-1]))
         return np.array([self._number(function, t) for t in times.tolist()])
@@ -164,7 +164,7 @@ def call(function: Callable[[float], Any], t: float, name: str) -> Any:
         missing = isinstance(error, NameError | KeyError) or "argument" in str(error)
         hint = " Pass its parameters in args." if missing else ""
         raise ValueError(
-            f"{name} raised {type(error).__name__} at t = {t:g}: {error}.{hint}"
+            f"{name} raised {type(error).__name__} at t = {t:g}: {str(error).rstrip('.')}.{hint}"
         ) from error
 
 

@@ -27,6 +27,8 @@ def normalised(ket: Sampled, name: str, times: Array) -> None:
         raise ValueError(
             f"{name} must be normalised, but its norm is {norms[n]:.8g} at t = {times[n]:g}. "
             "Use .unit(); to weight a target or switch it off, wrap it in Target."
+            + " A list of kets is added up; for a target for each ket of psi0, use follow_gate."
+            * (len(ket.parts) > 1 and len(norms) == 1)
         )
 
 

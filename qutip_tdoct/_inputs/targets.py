@@ -53,6 +53,10 @@ class Target:
     def __init__(self, x: Any, *, window: Any = None, label: str | None = None) -> None:
         if x is None:
             raise TypeError("Target needs a ket, an operator or a Target, but got None.")
+        if isinstance(x, list | tuple) and any(isinstance(item, Target) for item in x):
+            raise TypeError(
+                f"A target must be one Target, but is a list of {len(x)}. Join them with +."
+            )
         if isinstance(x, Target):
             summands = x._summands
         else:

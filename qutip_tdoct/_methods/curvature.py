@@ -50,16 +50,15 @@ class Curvature:
         self._order: list[int] = []  # The rows in use, oldest first.
         self._scales: list[float] = []
 
-    def add(self, s: Array, y: Array) -> bool:
-        """Keep a pair and return True, if J curves down along it."""
+    def add(self, s: Array, y: Array) -> None:
+        """Keep a pair, if J curves down along it."""
         if not inner(s, y) > 1e-10 * length(s) * length(y):
-            return False
+            return
         row = self._order.pop(0) if len(self) == len(self._s) else len(self)
         self._order.append(row)
         self._s[row], self._y[row] = s, y
         self._sy[: len(self), row] = inner(self._s[: len(self)], y)
         self._scales = [*self._scales[1 - _RECENT :], inner(s, y) / inner(y, y)]
-        return True
 
     def direction(self, gradient: Array) -> Array:
         """Return the quasi-Newton step, or one of unit length if nothing is known."""

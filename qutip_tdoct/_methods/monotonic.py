@@ -10,7 +10,7 @@ import numpy as np
 from .._core.limits import Limits
 from .._core.sweeper import Sweeper
 from .._kernels.sweep import Slopes
-from .run import AT_ROUNDING, CONVERGED, Ending, Outcome, Run
+from .run import AT_ROUNDING, CONVERGED, STALLED, Ending, Outcome, Run
 
 _RECOVERY = 1.1  # The damping relaxes by this factor after each success.
 _MOST_TRIALS = 16
@@ -59,7 +59,7 @@ def optimise(run: Run, first: Outcome, *, eta: float, gamma: float) -> Ending:
                 seen = sweeper.slopes(point)
             damping /= 2 ** (trial + 1)
         else:
-            return AT_ROUNDING
+            return STALLED
         gain, point, seen = new.J - point.J, new, slopes
         small = gain < run.tol * damping or gain == 0
         # An iteration that jumps across the optimum also gains little. Where that

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
 
+from .. import _interrupts
 from .._arrays import Array
 from .._core.landscape import Landscape, Point
 
@@ -27,6 +28,7 @@ AT_ROUNDING = Ending("Converged: J cannot be raised within rounding.", converged
 OUT_OF_ITERATIONS = Ending(
     "Stopped at max_iter before convergence. Pass continue_from=result to go on."
 )
+STALLED = Ending("Not converged: no step raises J. Try method 'auto', or a finer tlist.")
 BY_CALLBACK = Ending("Stopped by the callback. Pass continue_from=result to go on.")
 INTERRUPTED = Ending(
     "Interrupted: this is the last complete iteration. Pass continue_from=result to go on.",
@@ -128,7 +130,8 @@ class Run:
         self._rows = start.history.rows() if start.history else []
         self._before = self._rows[-1][3:] if self._rows else (0, 0.0)
         self._began = time.perf_counter()
-        self._size = 0.0  # The largest J1 or J2 so far.
+        self._size = self._floor = 0.0  # What tolerances are relative to, and its least.
+        self._faint = False  # Whether the gradient at the guess may be only rounding.
         self.outcome: Outcome | None = None
 
     @property
@@ -142,7 +145,8 @@ class Run:
 
     def execute(self, method: Callable[["Run", Outcome], Ending]) -> Outcome:
         try:
-            ending = self._optimise(method)
+            with _interrupts.allowed():
+                ending = self._optimise(method)
         except _Stop as stop:
             ending = stop.args[0]
         except KeyboardInterrupt:
@@ -166,8 +170,14 @@ class Run:
 
     def require_slope(self, gradient: Array) -> None:
         """End a run that starts where J is flat, unless earlier iterations led there."""
-        change = (abs(gradient).sum(axis=1) * self._turn()).sum()
-        if change <= 1e-13 * self.landscape.scale:
+        assert self.outcome is not None
+        change, scale = (abs(gradient).sum(axis=1) * self._turn()).sum(), self.landscape.scale
+        if not np.isfinite(change):
+            raise ValueError("The gradient at the guess must be finite, but it overflows.")
+        self._faint = change <= 1e-13 * scale
+        # The scale is only a bound, so J1 is the better measure, unless it is rounding too.
+        size = abs(self.outcome.point.J1)
+        if change <= 1e-13 * (size if size > 1e-24 * scale else scale):
             raise _Stop(AT_ROUNDING if len(self._rows) > 1 else ZERO_GRADIENT)
 
     def _optimise(self, method: Callable[["Run", Outcome], Ending]) -> Ending:
@@ -178,14 +188,23 @@ class Run:
                 "state without bound, or the energies times the time step exceed a million: "
                 "check the units of H, controls, guess and tlist."
             )
-        first = self._record(point, self._start.memo, new=not self._rows)
+        memo = self._start.memo
+        if self._rows and abs(point.J - self._rows[-1][0]) > 1e-10 * abs(point.J):
+            # The problem has changed since the run that is continued.
+            memo, self._rows[-1] = {}, (point.J, point.J1, point.J2, *self._before)
+        first = self._record(point, memo, new=not self._rows)
         self._watch(first, True)
         self.proceed()
         ending = method(self, first)
-        return FIELD_VANISHED if ending.converged and self._vanished() else ending
+        if ending.converged and self._faint and len(self._rows) == 1:
+            return ZERO_GRADIENT
+        return FIELD_VANISHED if ending.converged and self._vanished(point) else ending
 
     def _record(self, point: Point, memo: dict[str, Array], new: bool) -> Outcome:
-        self._size = max(self._size, abs(point.J1), min(abs(point.J2), self.landscape.scale))
+        size = max(abs(point.J1), abs(point.J2))
+        # J may tend to 0, as it does for track.
+        self._floor = max(self._floor, 1e-3 * min(size, self.landscape.scale))
+        self._size = max(size, self._floor)
         if new:
             sweeps = self._before[0] + self.landscape.sweeps
             seconds = self._before[1] + time.perf_counter() - self._began
@@ -198,11 +217,9 @@ class Run:
         limits = self.landscape.limits
         return 1 / (np.array([c.strength for c in limits.controls]) * limits.dt.sum())
 
-    def _vanished(self) -> bool:
-        """Tell whether the run only took the guess away, and reached nothing."""
+    def _vanished(self, guess: Point) -> bool:
+        """Tell whether the run only took the guess away, and with it all that it reached."""
         assert self.outcome is not None
-        point = self.outcome.point
-        weak = (abs(point.field).max(axis=1) < 1e-3 * self._turn()).all()
-        empty = abs(point.readings).max() < 1e-3 * min(self.landscape.scale, 1)
-        pinned = any(np.ptp(c.bounds) == 0 for c in self.landscape.limits.controls)
-        return bool(weak and empty and not pinned)
+        point, noise = self.outcome.point, 1e-24 * self.landscape.scale
+        weak = abs(point.field).max() < 1e-2 * abs(guess.field).max()
+        return bool(weak and point.J <= noise and abs(point.J1) <= 1e-2 * guess.J1 + noise)

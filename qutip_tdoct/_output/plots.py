@@ -181,7 +181,9 @@ def _peaks(field: Array) -> Array | None:
     low, high = np.percentile([len(half) for half in halves], [25, 75])
     if high > 1.5 * low:
         return None
-    return np.array([half[abs(field[half]).argmax()] for half in halves])
+    peaks = np.array([half[abs(field[half]).argmax()] for half in halves])
+    heights = abs(field[peaks])
+    return peaks if abs(np.diff(heights)).sum() < 0.5 * heights.sum() else None
 
 
 def _line(ax: Any, x: Array, y: Array, **style: Any) -> None:
@@ -206,7 +208,7 @@ def _finish(ax: Any, xlabel: str, ylabel: str) -> None:
         # Above the axes, where it hides nothing.
         columns = int(np.clip(48 // (5 + max(map(len, labels))), 1, 4))
         style = {"fontsize": "small", "frameon": False, "columnspacing": 1, "borderpad": 0}
-        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, **style)
+        ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=columns, **style)
 
 
 def _draw(panels: list[Panel], axes: Any, fig: Any) -> tuple[Any, Any]:

@@ -1,5 +1,6 @@
 """The figures of a run: plain data, which a file can hold."""
 
+from copy import copy
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -62,11 +63,17 @@ def record(
     shares = model.objective.shares(point.readings)
     terms = [
         TermResult(
-            t.label, t.weight, float(share), t.final, t.curve(point.readings), t.reference, t.window
+            t.label,
+            t.weight,
+            float(share),
+            t.final,
+            t.curve(point.readings),
+            copy(t.reference),
+            copy(t.window),
         )
         for t, share in zip(model.objective.terms, shares, strict=True)
     ]
-    backend, propagator = choice.choose(model.dynamics)
+    backend, propagator, _ = choice.choose(model.dynamics)
     history = outcome.history
     return Record(
         times=model.times,

@@ -11,7 +11,7 @@ from qutip.solver.result import ExpectOp
 
 from .._arrays import Array
 from .._core.propagator import Propagator
-from .._inputs import checks
+from .._inputs.states import read_states
 from . import files, hamiltonian, plots
 from .details import Details, Stored
 from .record import Record
@@ -113,8 +113,7 @@ class Result(qutip.Result):
             psi0 = layout.given if layout.listed else layout.given[0]
         if isinstance(psi0, list | tuple):
             return [self.replay(ket, e_ops) for ket in psi0]
-        kind = "oper" if getattr(psi0, "isoper", False) else "ket"
-        checks.qobj(psi0, "psi0", kind, layout.space)
+        read_states(psi0, layout.space, layout.mixed)
         chosen = self._details.e_ops if e_ops is None else e_ops
         return hamiltonian.replay(discrete.physics, *self._field(), psi0, chosen, e_ops is None)
 

@@ -9,6 +9,7 @@ from queue import Empty, SimpleQueue
 from time import monotonic
 from typing import Any
 
+from .. import _interrupts
 from .._core import memory
 from .._inputs import checks
 from .._job import Job, Report
@@ -74,10 +75,12 @@ def optimize_each(
             jobs[k] = Job([problem._discrete], problem._start(None), own)
         except ValueError as error:
             results[k] = error
-    reports, hurry = _run_all(jobs, settings)
-    try:
+    with _interrupts.held():
+        reports, hurry = _run_all(jobs, settings)
         for k, report in reports.items():
             results[k] = _finish(jobs[k], report, members[k], hurry)
+            hurry = hurry or getattr(results[k], "interrupted", False)
+    try:
         _warn(results)
     except Warning as error:  # Warnings are errors here.
         error.results = results  # type: ignore[attr-defined]
@@ -99,14 +102,16 @@ def _own_options(settings: Options, k: int, count: int) -> Options:
 
 def _work(token: str, job: Job) -> Report | None:
     report = None
-    try:
-        with engines.interruptible():
+    with _interrupts.held():
+        try:
             report = job.run(lambda: token in _cancelled)
             if not report.record.ending.interrupted:
-                trajectory = Trajectory(job.problems[0], report.record.controls)
-                report = replace(report, doubts=views.grid_doubts(trajectory))
-    except KeyboardInterrupt:
-        _cancelled.add(token)
+                # What fails here is tried again by the caller, who has the run by then.
+                with _interrupts.allowed(), contextlib.suppress(Exception):
+                    trajectory = Trajectory(job.problems[0], report.record.controls)
+                    report = replace(report, doubts=views.grid_doubts(trajectory))
+        except KeyboardInterrupt:
+            _cancelled.add(token)
     return report
 
 
@@ -170,7 +175,8 @@ def _run_all(
     progress = Progress(settings.progress_bar, len(jobs), "run")
     scan = _Scan(progress)
     try:
-        with engines.executor(settings.map, settings.num_cpus, len(jobs)) as pool:
+        engine = engines.executor(settings.map, settings.num_cpus, len(jobs))
+        with engine as pool, _interrupts.allowed():
             scan.run(pool, jobs, 1 if settings.map == "serial" else len(jobs))
     except KeyboardInterrupt:
         return scan.reports, True

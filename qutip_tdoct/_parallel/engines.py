@@ -1,8 +1,6 @@
 """The executors behind ``options["map"]``: the same that QuTiP's maps use."""
 
 import importlib
-import signal
-import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, ProcessPoolExecutor
 from contextlib import contextmanager
@@ -10,6 +8,7 @@ from typing import Any
 
 from qutip.solver.parallel import mp_context
 
+from .. import _interrupts
 from .._core.propagator import usable_cores
 from .._inputs import checks
 from .._problem import Problem
@@ -51,9 +50,9 @@ def executor(engine: Any, num_cpus: int | None, tasks: int) -> Iterator[Executor
     count = worker_count(engine, num_cpus, tasks)
     pool: Any
     if engine == "parallel":
-        pool = ProcessPoolExecutor(count, mp_context, initializer=_ignore_interrupts)
+        pool = ProcessPoolExecutor(count, mp_context, initializer=_interrupts.hold)
     elif engine == "loky":
-        pool = _module("loky", "loky").ProcessPoolExecutor(count, initializer=_ignore_interrupts)
+        pool = _module("loky", "loky").ProcessPoolExecutor(count, initializer=_interrupts.hold)
     else:  # Under mpiexec the launch decides the number of workers.
         pool = _module("mpi4py.futures", "mpi").MPIPoolExecutor(count)
     try:
@@ -62,30 +61,6 @@ def executor(engine: Any, num_cpus: int | None, tasks: int) -> Iterator[Executor
         _abandon(engine, pool)
         raise
     pool.shutdown()
-
-
-@contextmanager
-def interruptible() -> Iterator[None]:
-    """Let Ctrl-C reach a worker's task, though it must not end an idle worker."""
-    ours = (
-        threading.current_thread() is threading.main_thread()
-        and signal.getsignal(signal.SIGINT) is _ignore
-    )
-    if ours:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        if ours:
-            _ignore_interrupts()
-
-
-def _ignore(*_: Any) -> None:
-    pass
-
-
-def _ignore_interrupts() -> None:
-    signal.signal(signal.SIGINT, _ignore)
 
 
 def _abandon(engine: str, pool: Any) -> None:

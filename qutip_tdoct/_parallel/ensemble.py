@@ -81,7 +81,7 @@ def optimize_ensemble(
         members[0]._start(continue_from),
     )
     job = _EnsembleJob(discretes, start, settings, shares, limits)
-    return job.finish(job.run(), [problem._statement for problem in members])
+    return job.solve([problem._statement for problem in members])
 
 
 @dataclass(frozen=True)
