@@ -37,7 +37,7 @@ def iterations():
     name = "2 levels, final-time"
     yield row(name, "qutip-qtrl", ours_final, peer("qtrl", "iteration", 2, STEPS), STEPS)
     shipped = peer("krotov", "iteration", 4000, False) * STEPS / 4000
-    yield row(name, "krotov as shipped", ours_final, shipped, STEPS)
+    yield row(name, "krotov with Qobj", ours_final, shipped, STEPS)
     yield row(name, "krotov tuned", ours_final, peer("krotov", "iteration", STEPS, True), STEPS)
     for levels in (16, 64):
         own = iteration_seconds(cases.final_time(levels, 1000, 0.05), 20)

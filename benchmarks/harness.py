@@ -15,7 +15,7 @@ import qutip_tdoct as tdoct
 HERE = Path(__file__).parent
 PEERS = {
     "jax": ["jax", "dynamiqs"],
-    "qtrl": ["qutip-qtrl"],
+    "qtrl": ["qutip-qtrl", "matplotlib"],
     "krotov": ["krotov", "qutip<5", "numpy<2", "scipy<1.13", "matplotlib"],
 }
 

@@ -45,6 +45,7 @@ def test_operators_never_build_their_matrix(no_matrix):
     assert isinstance(H, qutip.Qobj) and H.isherm and not (1j * H).isherm
     assert grid.momentum() ** 2 / 2 + grid.potential(lambda x: x**2 / 2) == H
     assert "T(k) + V(x)" in repr(H) and H._repr_latex_() is None
+    assert "T(k) + V(x)" in repr(qutip.qeye(128) - H)
     assert pickle.loads(pickle.dumps(H)) == H
     psi0 = grid.ket(lambda x: np.exp(-((x - 1) ** 2) / 2))
     assert qutip.expect(H, psi0) == pytest.approx(1)

@@ -1,4 +1,4 @@
-"""krotov, as shipped (Qobj and its own propagator) and tuned (NumPy, closed form)."""
+"""krotov, with Qobj and its own propagator, and tuned (NumPy, closed form)."""
 
 import math
 import time

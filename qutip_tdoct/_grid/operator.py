@@ -39,7 +39,7 @@ def _keeping_class(method: Callable[..., Any]) -> Callable[..., Any]:
 
 
 for _name in (
-    *("__add__", "__sub__", "__mul__", "__matmul__", "__neg__", "__pow__"),
+    *("__add__", "__radd__", "__sub__", "__rsub__", "__mul__", "__matmul__", "__neg__", "__pow__"),
     *("copy", "dag", "conj", "trans"),
 ):
     setattr(GridOperator, _name, _keeping_class(getattr(Qobj, _name)))

@@ -222,4 +222,4 @@ class Run:
         assert self.outcome is not None
         point, noise = self.outcome.point, 1e-24 * self.landscape.scale
         weak = abs(point.field).max() < 1e-2 * abs(guess.field).max()
-        return bool(weak and point.J <= noise and abs(point.J1) <= 1e-2 * guess.J1 + noise)
+        return bool(weak and noise >= point.J and abs(point.J1) <= 1e-2 * guess.J1 + noise)
