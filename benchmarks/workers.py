@@ -1,6 +1,9 @@
 """Two workers beside one, and threaded FFTs."""
 
+from functools import partial
+
 import cases
+import numpy as np
 from harness import iteration_seconds, seconds, table
 
 import qutip_tdoct as tdoct
@@ -13,15 +16,12 @@ def scans():
     ]
     problems[0].optimize(options={"max_iter": 1})
     for function in (tdoct.optimize_each, tdoct.optimize_ensemble):
-        one, two = (
-            min(
-                seconds(
-                    lambda f=function, m=engine: f(problems, options={"map": m, "max_iter": 15})
-                )
-                for _ in range(2)
-            )
+        # They take turns, against a drift in the machine's speed.
+        runs = [
+            partial(function, problems, options={"map": engine, "max_iter": 15})
             for engine in ("serial", "parallel")
-        )
+        ]
+        one, two = np.mean([list(map(seconds, runs)) for _ in range(3)], axis=0)
         yield function.__name__, one, two, one / two
 
 
