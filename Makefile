@@ -16,8 +16,7 @@ lint: $(VENV)/.tests
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-tutorials: $(VENV)/.tutorials
-	$(BIN)/jupytext --update --to ipynb tutorials/[0-9]*.md
+tutorials: $(VENV)/.tutorials $(patsubst %.md,%.ipynb,$(wildcard tutorials/*.md))
 	$(BIN)/jupyter lab --notebook-dir tutorials $(ARGS)
 
 paper: $(VENV)/.base
@@ -28,6 +27,10 @@ bench: $(VENV)/.base
 
 clean:
 	rm -rf $(VENV) .venv-* build dist figures *.egg-info
+
+# A notebook that exists is yours, and is left alone. Delete it for a fresh one.
+tutorials/%.ipynb: | $(VENV)/.tutorials
+	$(BIN)/jupytext --to ipynb tutorials/$*.md
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
