@@ -85,8 +85,8 @@ results = tdoct.optimize_each(problems, options=options)
 print(json.dumps([r and [r.converged, r.interrupted] for r in results]))
 """
     with start(script) as process:
-        last = Path("scan-1.npz" if engine == "serial" else "scan-2.npz")
-        while not last.exists() and process.poll() is None:
+        begun = ["scan-1.npz"] if engine == "serial" else ["scan-1.npz", "scan-2.npz"]
+        while not all(map(os.path.exists, begun)) and process.poll() is None:
             time.sleep(0.05)
         time.sleep(0.3)
         os.killpg(process.pid, signal.SIGINT)  # As a terminal and Jupyter do.
