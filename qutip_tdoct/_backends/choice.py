@@ -1,8 +1,7 @@
 """Which backend takes which dynamics."""
 
 from collections.abc import Callable
-from functools import partial, reduce
-from operator import add
+from functools import partial
 from typing import Any, NamedTuple
 
 from .._arrays import Array
@@ -27,7 +26,7 @@ def choose(dynamics: Dynamics, threads: int = 1) -> Choice:
         return Choice("grid", name, partial(split.build, dynamics, threads=threads))
     if two_level.suits(dynamics):
         return Choice("dense", "closed form", partial(two_level.build, dynamics))
-    entries = reduce(add, map(abs, [*dynamics.drift, *dynamics.controls])).nnz
+    entries = sparse.joint_pattern([*dynamics.drift, *dynamics.controls]).nnz
     full = dynamics.size <= _DENSE_UP_TO or entries >= _DENSE_FILL * dynamics.size**2
     build = partial(series.build, dynamics, store=(dense if full else sparse).store_terms)
     return Choice("dense" if full else "sparse", "Taylor series", build)

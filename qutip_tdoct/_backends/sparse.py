@@ -5,8 +5,6 @@ the first entry of each of its rows, then the second, and so on, filled up with
 zeros. One pack then serves all of its rows at once.
 """
 
-import operator
-from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,8 +56,13 @@ class _Strips:
         return out
 
 
+def joint_pattern(terms: list[Any]) -> Any:
+    """Return a sparse array with an entry wherever a term has one."""
+    return sum(map(abs, terms))
+
+
 def store_terms(terms: list[Any]) -> Sparse:
-    pattern = reduce(operator.add, map(abs, terms))
+    pattern = joint_pattern(terms)
     layouts = [_Strips(matrix) for matrix in (pattern, pattern.T, *terms)]
     ends = np.cumsum([0, *(layout.starts[-1] for layout in layouts)])
     values = [np.zeros(ends[TERMS], complex)]

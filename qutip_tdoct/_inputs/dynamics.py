@@ -91,8 +91,7 @@ class Physics:
 
 
 def _terms(sampled: Sampled) -> list[tuple[Any, Array]]:
-    pairs = zip(sampled.parts, sampled.coefficients.T, strict=True)
-    return [(as_sparse(part.data), coefficient) for part, coefficient in pairs]
+    return [(as_sparse(part.data), coefficients) for part, coefficients in sampled.terms]
 
 
 def _liouvillian(H: Sampled, c_ops: list[Sampled]) -> list[tuple[Any, Array]]:

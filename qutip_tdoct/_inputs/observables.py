@@ -23,12 +23,12 @@ _ONE = np.ones(1)
 def expectation(sampled: Sampled, layout: Layout, column: int) -> tuple[list[Probe], str]:
     """Return probes that fill a column for each state, and the form of the readings."""
     if sampled.zero.isket:
-        vectors = [(part.full().T, c) for part, c in _terms(sampled)]
+        vectors = [(part.full().T, c) for part, c in sampled.terms]
         if sampled.table is not None:
             vectors.append((sampled.table[:, None], _ONE))
         probes, form = _overlap(vectors, layout.mixed)
     elif layout.mixed:
-        probes, form = [_trace(part, c) for part, c in _terms(sampled)], LINEAR
+        probes, form = [_trace(part, c) for part, c in sampled.terms], LINEAR
     else:
         probes, form = _operator(sampled), QUADRATIC
     placed = [
@@ -42,13 +42,9 @@ def expectation(sampled: Sampled, layout: Layout, column: int) -> tuple[list[Pro
 def gate(sampled: Sampled, layout: Layout, column: int) -> tuple[list[Probe], str]:
     """The trace of ``U^† V`` is the overlap with the kets that U would give."""
     kets = layout.kets()
-    images = [(part.full().T @ kets / len(kets), c) for part, c in _terms(sampled)]
+    images = [(part.full().T @ kets / len(kets), c) for part, c in sampled.terms]
     probes, form = _overlap(images, layout.mixed)
     return [replace(probe, column=column) for probe in probes], form
-
-
-def _terms(sampled: Sampled) -> list[tuple[Qobj, Array]]:
-    return list(zip(sampled.parts, sampled.coefficients.T, strict=True))
 
 
 def _overlap(vectors: list[tuple[Array, Array]], mixed: bool) -> tuple[list[Probe], str]:
@@ -83,7 +79,7 @@ def _operator(sampled: Sampled) -> list[Probe]:
     probes = [_gaussian(bump, size) for bump in sampled.bumps]
     if sampled.table is not None:
         probes.append(Probe(DIAGONAL, size, sampled.table, _ONE))
-    for part, c in _terms(sampled):
+    for part, c in sampled.terms:
         split = as_grid_data(part.data)
         if split is None:
             matrix = as_sparse(part.data)

@@ -31,6 +31,11 @@ class Sampled:
     table: Array | None = None  # A ket or a potential for each time.
     bumps: list[Gaussians] = field(default_factory=list)
 
+    @property
+    def terms(self) -> list[tuple[Qobj, Array]]:
+        """Each part with its coefficients."""
+        return list(zip(self.parts, self.coefficients.T, strict=True))
+
     def without_table(self) -> "Sampled":
         """Return the same as parts alone."""
         if self.table is None:

@@ -32,7 +32,8 @@ def optimise(run: Run, first: Outcome) -> Ending:
         if trial is None and (trial := climber.escape()) is None:
             return CONVERGED if quiet else AT_ROUNDING
         run.proceed()
-        quiet = quiet + 1 if run.tol > trial.point.J - climber.point.J else 0
+        gain = trial.point.J - climber.point.J
+        quiet = quiet + 1 if gain < run.tol else 0
         run.accept(trial.point)
         if quiet < _QUIET_ITERATIONS:
             run.proceed()
@@ -98,7 +99,8 @@ class _Climber:
         direction *= np.copysign(1 / length(direction), inner(direction, self._gradient))
         for size in (1, 0.25, 0.06, 0.015):
             trial = self._try(size * direction)
-            if max(self._run.tol, 100 * self._run.rounding) < trial.point.J - self.point.J:
+            gain = trial.point.J - self.point.J
+            if gain > max(self._run.tol, 100 * self._run.rounding):
                 return trial
         return None
 

@@ -18,7 +18,6 @@ FORMAT, VERSION = "qutip_tdoct.result", 1
 
 
 def write(path: Any, record: Record, details: Sequence[Details], options: dict[str, Any]) -> None:
-    archive.require_writable(path, "path")
     archive.write(
         path,
         {

@@ -100,7 +100,7 @@ def replay(
 def _held(sampled: Sampled, times: Array) -> list[Any]:
     """Return the terms in QuTiP's list format, each as the optimiser holds it."""
     terms: list[Any] = []
-    for part, values in zip(sampled.parts, sampled.coefficients.T, strict=True):
+    for part, values in sampled.terms:
         size = checks.largest(part) * abs(values).max()
         if size > 1e-3 and (values == values[0]).all():
             terms.append(complex(values[0]) * part)

@@ -12,7 +12,7 @@ from qutip.solver.result import ExpectOp
 from .._arrays import Array
 from .._core.propagator import Propagator
 from .._inputs.states import read_states
-from . import files, hamiltonian, plots
+from . import archive, files, hamiltonian, plots
 from .details import Details, Stored
 from .record import Record
 
@@ -129,6 +129,7 @@ class Result(qutip.Result):
 
     def save(self, path: Any) -> None:
         """Write one ``.npz`` file, atomically, to exactly `path`. See `load`."""
+        archive.require_writable(path, "path")  # Before the plots' data are worked out.
         details = [member._details for member in self.members] or [self._details]
         files.write(path, self._record, details, self.options)
 

@@ -138,10 +138,10 @@ class _Scan:
             self._wind_up()
             raise
 
-    def _collect(self, timeout: float = 0.1) -> None:
+    def _collect(self) -> None:
         """Wait briefly for a run. One that was interrupted interrupts the scan."""
         with contextlib.suppress(Empty):
-            future = self._ended.get(timeout=timeout)
+            future = self._ended.get(timeout=0.1)
             report = self._enter(future)
             cut_short = isinstance(report, Report) and report.record.ending.interrupted
             if report is None or cut_short or self._token in _cancelled:

@@ -75,12 +75,9 @@ def optimize_ensemble(
             f"cannot take options['map'] = {settings.map!r}. Use method 'auto' or 'lbfgs'."
         )
     shares = _read_weights(weights, len(members))
-    limits = _common_limits([problem._discrete.model for problem in members], shares)
-    discretes, start = (
-        [problem._discrete for problem in members],
-        members[0]._start(continue_from),
-    )
-    job = _EnsembleJob(discretes, start, settings, shares, limits)
+    discretes = [problem._discrete for problem in members]
+    limits = _common_limits([discrete.model for discrete in discretes], shares)
+    job = _EnsembleJob(discretes, members[0]._start(continue_from), settings, shares, limits)
     return job.solve([problem._statement for problem in members])
 
 
