@@ -1,3 +1,5 @@
+import signal
+
 import matplotlib
 import numpy as np
 import pytest
@@ -6,6 +8,8 @@ import qutip
 import qutip_tdoct
 
 matplotlib.use("Agg")
+# A script's background job starts with Ctrl-C ignored, and would hand that on to subprocesses.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(autouse=True)

@@ -18,7 +18,7 @@ def padded(size: int) -> int:
 
 def aligned(shape: int | tuple[int, ...], dtype: DTypeLike = complex) -> Array:
     """Return zeros that start on a cache line."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    size = int(np.prod(shape, dtype=np.int64)) * np.dtype(dtype).itemsize
     raw = np.zeros(size + 64, np.uint8)
     skip = -raw.ctypes.data % 64
     return raw[skip : skip + size].view(dtype).reshape(shape)

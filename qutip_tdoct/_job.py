@@ -11,10 +11,10 @@ from typing import Any
 
 from . import _interrupts
 from ._core.landscape import Landscape
-from ._core.propagator import usable_cores
 from ._core.sweeper import Sweeper
 from ._inputs import checks
 from ._inputs.statement import Discrete, Statement
+from ._machine import usable_cores
 from ._methods import auto, lbfgs, monotonic
 from ._methods.run import Ending, Outcome, Run, Start
 from ._options import Options

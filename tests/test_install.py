@@ -70,4 +70,4 @@ def test_it_runs_where_no_cache_can_be_written():
     environment = {**os.environ, "XDG_CACHE_HOME": "blocked/cache", "MPLBACKEND": "Agg"}
     environment.update(NUMBA_CACHE_DIR="", MPLCONFIGDIR="matplotlib")
     output = run(sys.executable, "-c", examples(ROOT / "README.md")[0] + CHECK, env=environment)
-    assert output.startswith(str(Path.cwd())) and not list(Path().rglob("*.nbi"))
+    assert output.startswith(str(Path.cwd())) and not list(Path().rglob("*.nbc"))

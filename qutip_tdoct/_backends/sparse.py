@@ -37,10 +37,10 @@ class _Strips:
         pattern.eliminate_zeros()
         pattern.sum_duplicates()
         self._size, counts = pattern.shape[0], np.diff(pattern.indptr)
-        rows = np.repeat(np.arange(self._size), counts)
+        rows = np.repeat(np.arange(self._size, dtype=np.int64), counts)
         widths = np.pad(counts, (0, padded(self._size) - self._size)).reshape(-1, LANES).max(1)
-        self.starts = LANES * np.r_[0, np.cumsum(widths)]
-        rank = np.arange(pattern.nnz) - pattern.indptr[rows]
+        self.starts = LANES * np.r_[0, np.cumsum(widths, dtype=np.int64)]
+        rank = np.arange(pattern.nnz, dtype=np.int64) - pattern.indptr[rows]
         self._places = self.starts[rows // LANES] + LANES * rank + rows % LANES
         self._keys = rows * self._size + pattern.indices
         self.columns = np.zeros(self.starts[-1], np.uint32)
@@ -64,10 +64,10 @@ def joint_pattern(terms: list[Any]) -> Any:
 def store_terms(terms: list[Any]) -> Sparse:
     pattern = joint_pattern(terms)
     layouts = [_Strips(matrix) for matrix in (pattern, pattern.T, *terms)]
-    ends = np.cumsum([0, *(layout.starts[-1] for layout in layouts)])
+    ends = np.cumsum([0, *(layout.starts[-1] for layout in layouts)], dtype=np.int64)
     values = [np.zeros(ends[TERMS], complex)]
     places = [np.zeros((2, ends[TERMS]), np.int64)]
-    wide, copies, end = np.full((2, len(terms)), -1), [], ends[-1]
+    wide, copies, end = np.full((2, len(terms)), -1, np.int64), [], ends[-1]
     for k, (term, own) in enumerate(zip(terms, layouts[TERMS:], strict=True)):
         entries = sparse.coo_array(term, copy=True)
         entries.sum_duplicates()

@@ -1,9 +1,8 @@
 """How much may be stored, and how a trajectory is cut up to fit."""
 
-import contextlib
 import math
-import os
-from pathlib import Path
+
+from .._machine import free_bytes, local_ranks
 
 _DEFAULT_SHARE = 0.5
 _SEGMENT_BYTES = 4e6  # Recomputed segments stay in the cache.
@@ -13,25 +12,10 @@ class TooLarge(MemoryError, ValueError):
     """Raised in place of an allocation that cannot succeed."""
 
 
-def free_bytes() -> float:
-    """Estimate the memory that this process can still take."""
-    free = 8e9  # For systems that do not tell.
-    with contextlib.suppress(OSError, ValueError, AttributeError):
-        free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2
-    with contextlib.suppress(OSError, ValueError, IndexError):
-        text = Path("/proc/meminfo").read_text()
-        free = 1024 * float(text.split("MemAvailable:")[1].split()[0])
-    with contextlib.suppress(OSError, ValueError, IndexError):  # A container's limit.
-        group = Path("/sys/fs/cgroup")
-        used = float((group / "memory.stat").read_text().split("anon ")[1].split()[0])
-        free = min(free, float((group / "memory.max").read_text()) - used)
-    return free
-
-
-def budget(max_memory: float | None) -> float:
-    """Return the bytes that stored trajectories may take."""
+def budget(max_memory: float | None, sharers: int = 1) -> float:
+    """Return the bytes that stored trajectories may take, in each of `sharers` processes."""
     if max_memory is None:
-        return _DEFAULT_SHARE * free_bytes()
+        return _DEFAULT_SHARE * free_bytes() / max(sharers, local_ranks() or 1)
     return min(max_memory, 0.9 * free_bytes())
 
 

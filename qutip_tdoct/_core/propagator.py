@@ -1,6 +1,5 @@
 """Python's side of the compiled sweeps."""
 
-import os
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -17,12 +16,6 @@ from .times import steps
 
 _SLICE_SECONDS = 0.05  # Ctrl-C is noticed between slices of a sweep.
 _BLOCK_BYTES = 2**21
-
-
-def usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def pack(items: list[Probe], state_size: int) -> Probes:

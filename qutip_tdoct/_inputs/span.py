@@ -55,7 +55,7 @@ class Span:
 
     def add_matrix(self, n: int, matrix: Any) -> None:
         """Enter a SciPy CSR array with sorted indices."""
-        rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+        rows = np.repeat(np.arange(matrix.shape[0], dtype=np.int64), np.diff(matrix.indptr))
         self.add(n, matrix.data, rows * matrix.shape[1] + matrix.indices)
 
     def _spread(self, keys: Array, values: Array) -> Array:

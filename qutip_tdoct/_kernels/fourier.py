@@ -1,9 +1,10 @@
 """FFTW transforms that compiled code can call.
 
-The direct path calls ``fftw_execute`` inside pyFFTW's extension module. Where
-that symbol is hidden, the portable path hands the kernels a C callback of the
-same signature that runs a ``pyfftw.FFTW`` object. The callback executes no
-Python bytecode, so Ctrl-C cannot make it skip a transform.
+pyFFTW makes and destroys all plans, under the lock that a user's own planning
+takes too. The direct path then calls ``fftw_execute`` on the plan. Where that
+symbol or the plan cannot be found, the portable path hands the kernels a C
+callback of the same signature that runs the ``pyfftw.FFTW`` object. The callback
+executes no Python bytecode, so Ctrl-C cannot make it skip a transform.
 """
 
 import ctypes
@@ -22,16 +23,22 @@ from numba.extending import intrinsic
 
 from .._arrays import Array, aligned, padded
 
-_FLAGS = 1  # For the planner: measure, and feel free to destroy the input.
 _PLANNING_SECONDS = 1.0  # Planning cannot be interrupted.
 _THREADS_FROM = 2**14  # Fewer points than this never gain from threads.
 _PORTABLE_EXECUTE = ctypes.CFUNCTYPE(None, ctypes.py_object)(pyfftw.FFTW.execute)
 
-# FFTW's planner is not thread-safe, and a fork must not copy it half-way.
-_planner = threading.RLock()
+_planner = threading.RLock()  # A fork must not copy the planner half-way.
+_forks: list[bool] = []  # FFTW's threads do not survive a fork: a child would wait for ever.
+
+
+def _enter_child() -> None:
+    _forks.append(True)
+    _planner.release()
+
+
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(
-        before=_planner.acquire, after_in_parent=_planner.release, after_in_child=_planner.release
+        before=_planner.acquire, after_in_parent=_planner.release, after_in_child=_enter_child
     )
 
 
@@ -69,14 +76,14 @@ def plan(shape: tuple[int, ...], batch: int = 1, threads: int = 1) -> Fourier:
 
     The plans live as long as the position buffer does.
     """
-    if threads == 1 or batch * math.prod(shape) < _THREADS_FROM:
+    if threads == 1 or _forks or batch * math.prod(shape) < _THREADS_FROM:
         return _plan(shape, batch, 1)
     return _plan(shape, batch, _best_threads(shape, batch, threads))
 
 
 def path() -> str:
     """Name the way in which FFTW is reached."""
-    return "portable" if _direct_library() is None else "direct"
+    return "direct" if _direct_execute() else "portable"
 
 
 @functools.cache
@@ -101,67 +108,64 @@ def _best_threads(shape: tuple[int, ...], batch: int, threads: int) -> int:
 def _plan(shape: tuple[int, ...], batch: int, threads: int) -> Fourier:
     size = padded(batch * math.prod(shape))
     position, momentum = aligned(size), aligned(size)
-    planner = _plan_portable if _direct_library() is None else _plan_direct
     with _planner:
-        function, there = planner(position, momentum, -1, shape, batch, threads)
-        function, back = planner(momentum, position, 1, shape, batch, threads)
+        transforms = [
+            _transform(position, momentum, "FFTW_FORWARD", (batch, *shape), threads),
+            _transform(momentum, position, "FFTW_BACKWARD", (batch, *shape), threads),
+        ]
+    weakref.finalize(position, _release, transforms).atexit = False
     position[:] = momentum[:] = 0
-    address = ctypes.cast(function, ctypes.c_void_p).value or 0
-    return Fourier(address, there, back, position, momentum)
+    if function := _direct_execute():
+        there, back = map(_plan_address, transforms)
+    else:
+        function, (there, back) = _address(_PORTABLE_EXECUTE), map(id, transforms)
+    return Fourier(function, there, back, position, momentum)
 
 
-def _plan_direct(
-    source: Array, out: Array, sign: int, shape: tuple[int, ...], batch: int, threads: int
-) -> tuple[Any, int]:
-    library = _direct_library()
-    lengths = (ctypes.c_int * len(shape))(*shape)
-    layouts = [
-        part
-        for array in (source, out)
-        for part in (ctypes.c_void_p(array.ctypes.data), None, 1, math.prod(shape))
-    ]
-    library.fftw_plan_with_nthreads(threads)
-    library.fftw_set_timelimit(ctypes.c_double(_PLANNING_SECONDS))
-    address = library.fftw_plan_many_dft(len(shape), lengths, batch, *layouts, sign, _FLAGS)
-    weakref.finalize(source, _destroy, library, address).atexit = False
-    return library.fftw_execute, address
-
-
-def _destroy(library: Any, address: int) -> None:
-    with _planner:
-        library.fftw_destroy_plan(ctypes.c_void_p(address))
-
-
-def _plan_portable(
-    source: Array, out: Array, sign: int, shape: tuple[int, ...], batch: int, threads: int
-) -> tuple[Any, int]:
-    transform = pyfftw.FFTW(
-        *(a[: batch * math.prod(shape)].reshape(batch, *shape) for a in (source, out)),
-        axes=tuple(range(1, len(shape) + 1)),
-        direction="FFTW_FORWARD" if sign < 0 else "FFTW_BACKWARD",
+def _transform(
+    source: Array, out: Array, direction: str, shape: tuple[int, ...], threads: int
+) -> pyfftw.FFTW:
+    return pyfftw.FFTW(
+        *(a[: math.prod(shape)].reshape(shape) for a in (source, out)),
+        axes=tuple(range(1, len(shape))),
+        direction=direction,
+        flags=("FFTW_MEASURE", "FFTW_DESTROY_INPUT"),
         threads=threads,
         planning_timelimit=_PLANNING_SECONDS,
     )
-    weakref.finalize(source, _release, [transform]).atexit = False
-    return _PORTABLE_EXECUTE, id(transform)
 
 
-def _release(holder: list[Any]) -> None:
+def _release(transforms: list[pyfftw.FFTW]) -> None:
     with _planner:
-        holder.clear()
+        transforms.clear()
 
 
-def _direct_library() -> Any:
-    return None if os.environ.get("QUTIP_TDOCT_FFT") == "portable" else _find_library()
+def _plan_address(transform: pyfftw.FFTW) -> int:
+    """Return FFTW's own plan, or 0 if the object is not laid out as ``pyfftw.pxd`` declares.
+
+    There the plan stands just before the two arrays and their data pointers.
+    """
+    count = type(transform).__basicsize__ // ctypes.sizeof(ctypes.c_size_t)
+    words = list((ctypes.c_size_t * count).from_address(id(transform)))
+    arrays = transform.input_array, transform.output_array
+    marks = [word for array in arrays for word in (id(array), array.ctypes.data)]
+    return next((words[k] for k in range(count) if words[k + 1 : k + 5] == marks), 0)
+
+
+def _address(function: Any) -> int:
+    return ctypes.cast(function, ctypes.c_void_p).value or 0
+
+
+def _direct_execute() -> int:
+    return 0 if os.environ.get("QUTIP_TDOCT_FFT") == "portable" else _find_execute()
 
 
 @functools.cache
-def _find_library() -> Any:
+def _find_execute() -> int:
     try:
-        library = ctypes.CDLL(pyfftw.pyfftw.__file__)
-        library.fftw_plan_many_dft.restype = ctypes.c_void_p
-        for name in ("execute", "destroy_plan", "plan_with_nthreads", "set_timelimit"):
-            getattr(library, f"fftw_{name}").restype = None
+        function = ctypes.CDLL(pyfftw.pyfftw.__file__).fftw_execute
     except (OSError, AttributeError):
-        return None
-    return library
+        return 0
+    with _planner:
+        found = _plan_address(_transform(aligned(4), aligned(4), "FFTW_FORWARD", (1, 4), 1))
+    return _address(function) if found else 0

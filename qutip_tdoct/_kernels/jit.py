@@ -1,5 +1,6 @@
 """How functions are compiled, cached and dispatched."""
 
+import contextlib
 import functools
 import hashlib
 from collections.abc import Callable
@@ -12,6 +13,7 @@ from llvmlite import ir
 from numba.extending import intrinsic, overload
 
 from .._arrays import Array
+from .cache import KernelCache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -42,10 +44,10 @@ def kernel(function: F) -> F:
     # Numba checks only the function's own file for edits. The digest in the
     # name makes the cache follow the helpers too.
     function.__qualname__ += "_" + _source_digest()
-    try:
-        return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
-    except RuntimeError:  # No folder is writable.
-        return numba.njit(nogil=True, **_OPTIONS)(function)
+    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+    with contextlib.suppress(RuntimeError, OSError):  # No folder is writable.
+        compiled._cache = KernelCache(function)
+    return compiled
 
 
 @functools.cache

@@ -96,8 +96,8 @@ def _own_options(settings: Options, k: int, count: int) -> Options:
         own = replace(own, checkpoint=path.with_stem(f"{path.stem}-{k}"))
     if settings.map == "serial":
         return own
-    sharing = engines.worker_count(settings.map, settings.num_cpus, count)
-    return replace(own, num_cpus=1, max_memory=own.max_memory or memory.budget(None) / sharing)
+    sharers = engines.sharers(settings.map, settings.num_cpus, count)
+    return replace(own, num_cpus=1, max_memory=own.max_memory or memory.budget(None, sharers))
 
 
 def _work(token: str, job: Job) -> Report | None:

@@ -9,8 +9,8 @@ from typing import Any
 from qutip.solver.parallel import mp_context
 
 from .. import _interrupts
-from .._core.propagator import usable_cores
 from .._inputs import checks
+from .._machine import local_ranks, usable_cores
 from .._problem import Problem
 
 
@@ -37,8 +37,21 @@ def read_problems(problems: Any) -> list[Problem]:
 
 
 def worker_count(engine: Any, num_cpus: int | None, tasks: int) -> int:
-    """Return how many tasks may run at once on this machine."""
+    """Return how many workers to start."""
     return 1 if engine == "serial" else max(1, min(num_cpus or usable_cores(), tasks))
+
+
+def sharers(engine: Any, num_cpus: int | None, tasks: int) -> int:
+    """Return how many tasks may hold memory at once on one machine.
+
+    The size of an MPI launch or of a user's executor has nothing to do with the
+    cores of this process, so all tasks count unless more is known.
+    """
+    if engine == "mpi":
+        return max(1, min(tasks, local_ranks() or tasks))
+    if isinstance(engine, Executor):
+        return max(1, min(tasks, num_cpus or getattr(engine, "_max_workers", tasks)))
+    return worker_count(engine, num_cpus, tasks)
 
 
 @contextmanager

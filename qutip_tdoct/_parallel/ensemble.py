@@ -90,11 +90,13 @@ class _EnsembleJob(Job):
         options, models = self.options, [problem.model for problem in self.problems]
         stats = {"weights": self.weights.tolist()}
         if options.method == "monotonic":
-            whole = stack(models, self.weights, self.limits)
-            return self.run_on(Sweeper(whole, options.max_memory), stats)
+            stacked = stack(models, self.weights, self.limits)
+            return self.run_on(Sweeper(stacked, options.max_memory), stats)
         workers = engines.worker_count(options.map, options.num_cpus, len(models))
         # Any worker may come to hold every member.
-        each = memory.budget(options.max_memory) / (len(models) * workers)
+        sharers = engines.sharers(options.map, options.num_cpus, len(models))
+        whole = memory.budget(options.max_memory, sharers) / (sharers if options.max_memory else 1)
+        each = whole / len(models)
         report = None
         with (
             contextlib.suppress(_Abandoned),
