@@ -222,3 +222,50 @@ def test_continuing_with_another_penalty_forgets_the_old_damping():
     continued = s.solve(s.qubit(continue_from=first), method="monotonic", max_iter=20)
     fresh = s.solve(s.qubit(guess=first.optimized_controls), method="monotonic", max_iter=20)
     np.testing.assert_array_equal(continued.history.J[30:], fresh.history.J)
+
+
+def test_all_else_is_saved_beside_ragged_values():
+    e_ops = {"ragged": lambda t, state: (t, state.full()), "n": qutip.num(2)}
+    result = s.solve(s.qubit(e_ops=e_ops), max_iter=1)
+    with pytest.raises(UserWarning, match=r"e_ops\['ragged'\]"):  # Warnings are errors here.
+        result.save("run.npz")
+    np.testing.assert_equal(tdoct.load("run.npz").e_data, {"n": result.e_data["n"]})
+
+
+def test_all_else_is_saved_when_an_e_op_raises():
+    with pytest.raises(ValueError, match="raised") as caught:
+        s.solve(s.qubit(e_ops=[lambda t, state: 1 / (t - 10)]))
+    with pytest.warns(UserWarning, match="everything but the e_ops"):
+        caught.value.result.save("run.npz")
+    assert tdoct.load("run.npz").J == caught.value.result.J
+
+
+@pytest.mark.skipif(os.name != "posix", reason="sets a POSIX mode")
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_a_replaced_file_keeps_its_mode(mode):
+    Path("run.npz").touch()
+    os.chmod("run.npz", mode)
+    s.solve(s.qubit(), max_iter=0).save("run.npz")
+    assert os.stat("run.npz").st_mode & 0o777 == mode
+
+
+def test_a_damaged_file_gives_the_same_result_or_a_value_error():
+    s.solve(with_lambdas(), max_iter=2, store_states=True).save("run.npz")
+    good, data, rng = tdoct.load("run.npz"), Path("run.npz").read_bytes(), np.random.default_rng(0)
+    headers = [k for k in range(len(data)) if data[k : k + 2] in (b"PK", b"\x93N")]
+    refused = 0
+    for trial in range(1000):
+        bad = bytearray(data[: rng.integers(len(data))] if trial % 10 == 0 else data)
+        for _ in range(rng.integers(1, 4) if trial % 10 else 0):
+            # Most bytes are numbers, so aim half of the flips at what is parsed.
+            near = rng.choice(headers) + rng.integers(100)
+            bad[min(near, len(bad) - 1) if trial % 2 else rng.integers(len(bad))] ^= 1 << trial % 8
+        Path("bad.npz").write_bytes(bad)
+        try:
+            loaded = tdoct.load("bad.npz")
+        except ValueError as error:
+            refused += "bad.npz" in str(error)
+        else:
+            assert_same(loaded, good)
+            assert loaded.states == good.states
+    assert 500 < refused < 1000

@@ -1,9 +1,11 @@
 """A tree of JSON values and arrays in one ``.npz`` file, written and read safely."""
 
+import contextlib
 import json
 import math
 import os
 import secrets
+import shutil
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -46,6 +48,7 @@ def write(path: Any, tree: dict[str, Any]) -> None:
         file.flush()
         os.fsync(file.fileno())
         file.close()
+        _copy_permissions(path, file.name)
         os.replace(file.name, path)
 
 
@@ -64,13 +67,13 @@ def opened(path: Path) -> Iterator[tuple[Any, "Reader"]]:
                 f"Cannot load {path}: it is truncated or damaged, or is not a qutip_tdoct "
                 f"result ({error})."
             ) from error
-        except (KeyError, TypeError, IndexError, AttributeError, RuntimeError) as error:
+        except ValueError as error:
+            raise ValueError(f"Cannot load {path}: {str(error).rstrip('.')}.") from error
+        except Exception as error:  # The parsers of zip, NumPy and QuTiP each have their own.
             raise ValueError(
                 f"Cannot load {path}: it is damaged, or is not a qutip_tdoct result "
                 f"({type(error).__name__}: {error})."
             ) from error
-        except ValueError as error:
-            raise ValueError(f"Cannot load {path}: {str(error).rstrip('.')}.") from error
 
 
 class Reader:
@@ -94,6 +97,9 @@ class Reader:
         ratio = 1 if entry.compress_type == zipfile.ZIP_STORED else 1100
         held = min(entry.file_size, ratio * min(entry.compress_size, self._file_size))
         with self._zipped.open(entry) as member:
+            while member.read(2**24):  # The checksum is compared at the end alone.
+                pass
+            member.seek(0)
             shape, _, dtype = _HEADER_READERS[np.lib.format.read_magic(member)](member)
             claimed = math.prod(shape) * dtype.itemsize
             if dtype.kind not in "biufc":
@@ -106,6 +112,15 @@ class Reader:
             memory.require(claimed, f"its array {name!r}", "Free some memory.")
             member.seek(0)
             return np.lib.format.read_array(member, allow_pickle=False)
+
+
+def _copy_permissions(old: Path, new: str) -> None:
+    """Give `new` the mode, group and owner of the file that it replaces, as far as allowed."""
+    with contextlib.suppress(OSError, AttributeError):  # Windows has no chown.
+        os.chown(new, -1, old.stat().st_gid)
+        os.chown(new, old.stat().st_uid, -1)
+    with contextlib.suppress(OSError):
+        shutil.copymode(old, new)
 
 
 def _extract(tree: Any, name: str, arrays: dict[str, Any]) -> Any:

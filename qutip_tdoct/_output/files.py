@@ -1,11 +1,12 @@
 """The result file. Its format is described in docs/files.md."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from qutip import Qobj
 
+from .._arrays import Array
 from .._core import memory
 from .._inputs import checks
 from .._methods.run import Ending, History
@@ -18,6 +19,8 @@ FORMAT, VERSION = "qutip_tdoct.result", 1
 
 
 def write(path: Any, record: Record, details: Sequence[Details], options: dict[str, Any]) -> None:
+    """Write all that can be written, and only then warn of the rest."""
+    omissions: list[str] = []
     archive.write(
         path,
         {
@@ -26,9 +29,11 @@ def write(path: Any, record: Record, details: Sequence[Details], options: dict[s
             "written_by": __version__,
             "options": options,
             **_record_tree(record),
-            "details": [_details_tree(one) for one in details],
+            "details": [_details_tree(one, omissions) for one in details],
         },
     )
+    for omission in dict.fromkeys(omissions):
+        checks.warn(omission, UserWarning)
 
 
 def read(path: Any) -> tuple[Record, list[Stored], dict[str, Any]]:
@@ -86,24 +91,42 @@ def _record(tree: dict[str, Any]) -> Record:
     )
 
 
-def _details_tree(details: Details) -> dict[str, Any]:
+def _details_tree(details: Details, omissions: list[str]) -> dict[str, Any]:
+    def attempt(name: str, make: Callable[[], Any]) -> Any:
+        try:
+            return make()
+        except Exception as error:  # A user's function may raise anything.
+            omissions.append(f"The file has everything but {name}: {error}")
+            return None
+
+    def states() -> dict[str, Any] | None:
+        return _states_tree(details.states) if details.keeps_states and details.states else None
+
     e_data = []
-    for key, values in details.e_data.items():
-        if (array := np.array(values)).dtype.kind in "biufc":
+    for key, values in (attempt("the e_ops", lambda: details.e_data) or {}).items():
+        if (array := _numbers(values)) is not None:
             e_data.append({"key": _key(key), "values": array})
         else:
-            checks.warn(
-                f"The values of e_ops[{key!r}] are not numbers, so the file leaves them out. "
-                "Use qutip.qsave to keep them.",
-                UserWarning,
+            omissions.append(
+                f"The values of e_ops[{key!r}] are not numbers or arrays of one shape, so the "
+                "file leaves them out. Use qutip.qsave to keep them."
             )
-    states = details.states if details.keeps_states else []
+    occupations = attempt("the plot of occupations", lambda: details.occupations)
+    density = attempt("the plot of the density", lambda: details.density)
     return {
         "e_data": e_data,
-        "states": _states_tree(states) if states else None,
-        "occupations": details.occupations and vars(details.occupations),
-        "density": details.density and vars(details.density),
+        "states": attempt("the states", states),
+        "occupations": occupations and vars(occupations),
+        "density": density and vars(density),
     }
+
+
+def _numbers(values: Any) -> Array | None:
+    try:
+        array = np.array(values)
+    except (TypeError, ValueError):  # They are ragged.
+        return None
+    return array if array.dtype.kind in "biufc" else None
 
 
 def _details(tree: dict[str, Any]) -> Stored:
