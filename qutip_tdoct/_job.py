@@ -9,6 +9,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from . import _interrupts
 from ._core.landscape import Landscape
 from ._core.sweeper import Sweeper
@@ -16,15 +18,19 @@ from ._inputs import checks
 from ._inputs.statement import Discrete, Statement
 from ._machine import usable_cores
 from ._methods import auto, lbfgs, monotonic
-from ._methods.run import Ending, Outcome, Run, Start
+from ._methods.endings import Ending
+from ._methods.run import Method, Outcome, Run, Start
 from ._options import Options
-from ._output import archive, files, views
+from ._output import archive, files
 from ._output.checkpoint import Checkpoint
 from ._output.details import Computed, Stored
 from ._output.progress import Progress
 from ._output.record import Record, record
 from ._output.result import Result
+from ._output.trajectory import Trajectory
 from ._pickling import is_picklable
+from ._review import edges, truncation
+from ._review.step import StepCheck, step_doubts
 
 _KEPT_OPTIONS = ("method", "eta", "gamma", "max_iter", "tol", "store_states", "store_final_state")
 
@@ -35,7 +41,7 @@ class Report:
 
     record: Record
     error: Exception | None = None
-    doubts: list[str] | None = None  # Warnings, if a worker has looked for them already.
+    doubts: list[str] | None = None  # The warnings of its review, once it has had one.
 
     def __getstate__(self) -> dict[str, Any]:
         """An exception that cannot be unpickled would break a whole pool of workers."""
@@ -46,6 +52,7 @@ class Report:
 @dataclass(frozen=True)
 class Job:
     problems: list[Discrete]
+    step_checks: list[StepCheck | None]
     start: Start
     options: Options
 
@@ -86,7 +93,9 @@ class Job:
 
         run = Run(landscape, self.start, options.max_iter, options.tol, watch)
         try:
-            report = Report(self.describe(run.execute(self._method()), stats))
+            report = Report(
+                self.describe(run.execute(self._method(), options.method == "auto"), stats)
+            )
         except Exception as error:
             if run.outcome is None:
                 raise
@@ -97,6 +106,24 @@ class Job:
         if checkpoint:
             checkpoint.write(partial(self._save, report.record))
         return report
+
+    def review(self, report: Report, trajectories: Sequence[Trajectory]) -> Report:
+        """Return the report with its step error, and with what speaks against the run."""
+        whole, doubts = report.record, []
+        for trajectory in trajectories:
+            doubts += edges.doubts(trajectory) + truncation.doubts(trajectory)
+        parts = whole.members or [whole]
+        if self.options.check_step:
+            pairs = zip(self.step_checks, parts, strict=True)
+            parts = [
+                replace(one, step_error=check.error(one) if check else None) for check, one in pairs
+            ]
+            weights = whole.stats.get("weights", [1])
+            errors: list[Any] = [one.step_error for one in parts]
+            error = None if None in errors else float(np.dot(weights, errors))
+            whole = replace(whole, step_error=error, members=parts if whole.members else [])
+            doubts += step_doubts(self.problems, parts)
+        return replace(report, record=whole, doubts=list(dict.fromkeys(doubts)))
 
     def describe(self, outcome: Outcome, stats: dict[str, Any]) -> Record:
         return record(self.problems[0], outcome.point, outcome, self.start.guess, stats)
@@ -118,7 +145,10 @@ class Job:
                 raise report.error
             if not (hurry or result.interrupted):
                 with _interrupts.allowed():
-                    self._complete(result, details, report.doubts)
+                    if report.doubts is None:
+                        report = self.review(report, [one.trajectory for one in details])
+                    result = Result(report.record, details, self._kept_options())
+                    self._complete(result, details, report.doubts or [])
         except KeyboardInterrupt:
             result.interrupted = True  # What is missing is worked out when it is read.
         except Exception as error:
@@ -130,17 +160,15 @@ class Job:
             raise
         return result
 
-    def _complete(self, result: Result, details: list[Computed], doubts: list[str] | None) -> None:
+    def _complete(self, result: Result, details: list[Computed], doubts: list[str]) -> None:
         for one in details:
             _ = one.e_data  # Now, while the functions in e_ops still mean the same.
         if self.options.checkpoint is not None:
             Checkpoint(self.options.checkpoint).write(result.save)
-        if doubts is None:
-            doubts = [doubt for one in details for doubt in views.grid_doubts(one.trajectory)]
         for doubt in doubts:
             checks.warn(doubt)
 
-    def _method(self) -> Callable[[Run, Outcome], Ending]:
+    def _method(self) -> Method:
         if self.options.method == "monotonic":
             return partial(monotonic.optimise, eta=self.options.eta, gamma=self.options.gamma)
         return lbfgs.optimise if self.options.method == "lbfgs" else auto.optimise

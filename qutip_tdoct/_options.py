@@ -11,7 +11,7 @@ from ._inputs import checks
 
 _METHODS = ("auto", "monotonic", "lbfgs")
 _MAPS = ("serial", "parallel", "loky", "mpi")
-_SOLVER_OPTIONS = ("atol", "rtol", "nsteps", "max_step")
+_SOLVER_OPTIONS = ("atol", "rtol", "nsteps", "max_step", "min_step", "first_step", "order")
 _BARS = ("", "text", "enhanced", "tqdm")
 
 
@@ -30,6 +30,7 @@ class Options:
     progress_bar: str = ""
     store_states: bool | None = None
     store_final_state: bool = False
+    check_step: bool = True
     num_cpus: int | None = None
     map: Any = "serial"
 
@@ -110,6 +111,7 @@ _READERS: dict[str, Callable[[Any, str], Any]] = {
     "progress_bar": _bar,
     "store_states": _flag,
     "store_final_state": _flag,
+    "check_step": _flag,
     "num_cpus": lambda value, name: checks.integer(value, name, 1),
     "map": _map,
 }

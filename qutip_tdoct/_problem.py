@@ -16,6 +16,7 @@ from ._job import Job
 from ._methods.run import Start
 from ._options import Options, read_options
 from ._output.result import Result, load
+from ._review.step import StepCheck
 
 
 def optimize_td_target(
@@ -95,6 +96,8 @@ def optimize_td_target(
         progress_bar : {"", "text", "enhanced", "tqdm"} or bool
         store_states, store_final_state : bool
             As in QuTiP, except that the final state is always kept.
+        check_step : bool
+            Whether to estimate the error of the time step after the run. Default True.
         num_cpus : int
             The most threads for large FFTs, or the number of workers.
         map : {"serial", "parallel", "loky", "mpi"} or Executor
@@ -117,7 +120,7 @@ def optimize_td_target(
     0.9997
     """
     settings = read_options(options)
-    problem = Problem(
+    statement = Statement(
         H,
         psi0,
         tlist,
@@ -131,6 +134,8 @@ def optimize_td_target(
         e_ops=e_ops,
         args=args,
     )
+    problem = Problem.__new__(Problem)
+    problem._set_up(statement, settings.check_step)
     return problem._solve(continue_from, settings)
 
 
@@ -185,7 +190,11 @@ class Problem:
             e_ops=e_ops,
             args=args,
         )
+        self._set_up(statement, check_step=True)
+
+    def _set_up(self, statement: Statement, check_step: bool) -> None:
         self._statement, self._discrete = statement, statement.discretise()
+        self._step = StepCheck(statement, self._discrete) if check_step else None
         self._workspace = threading.local()
 
     @property
@@ -227,7 +236,7 @@ class Problem:
         return self._solve(continue_from, read_options(options), guess)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_statement": self._statement, "_discrete": self._discrete}
+        return {"_statement": self._statement, "_discrete": self._discrete, "_step": self._step}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, _workspace=threading.local())
@@ -235,18 +244,20 @@ class Problem:
     def __repr__(self) -> str:
         controls, intervals = self._statement.guess.shape
         return (
-            f"<Problem: dims {self._discrete.layout.space}, {intervals} steps, "
+            f"<Problem: dims {self._discrete.layout.space.as_list()}, {intervals} steps, "
             f"{controls} control(s), {len(self._discrete.targets)} target term(s)>"
         )
 
     def _solve(self, continue_from: Any, options: Options, guess: Any = None) -> Result:
-        job = Job([self._discrete], self._start(continue_from, guess), options)
+        job = Job([self._discrete], [self._step], self._start(continue_from, guess), options)
         return job.solve([self._statement])
 
     def _start(self, earlier: Any, guess: Any = None) -> Start:
         statement = self._statement
         if earlier is None:
-            return Start(statement.guess if guess is None else statement.other_guess(guess))
+            if guess is None:
+                return Start(statement.guess, is_default=statement.has_default_guess)
+            return Start(statement.other_guess(guess))
         if isinstance(earlier, str | bytes | os.PathLike):
             earlier = load(earlier)
         if not isinstance(earlier, Result):
@@ -268,4 +279,6 @@ class Problem:
         if model.limits.penalty(field) < -100 * model.objective.scale:  # A shape may be new.
             field = statement.other_guess(field)
         same = np.array_equal(field, record.controls)
-        return Start(field, record.history, record.memo if same else {})
+        return Start(
+            field, record.history, record.memo if same else {}, statement.has_default_guess
+        )

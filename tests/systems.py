@@ -1,12 +1,18 @@
 """Problems that the tests share, and references that use none of the package's code."""
 
 import numpy as np
+import pytest
 import qutip
 from scipy.linalg import expm
 
 import qutip_tdoct as tdoct
 
 METHODS = ["auto", "monotonic", "lbfgs"]
+
+# For tests of the discrete problem as it stands, with few steps or levels, or a wide mask.
+rough = pytest.mark.filterwarnings(
+    "ignore:The time step is too long", "ignore:The top level", "ignore:.* lies under the mask"
+)
 
 
 def hermitian(rng, levels):

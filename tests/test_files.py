@@ -113,8 +113,8 @@ def test_foreign_newer_and_pickled_files():
         tdoct.load("other.npz")
     with np.load(FIXTURE) as arrays:
         header = json.loads(arrays["header"].tobytes())
-    newer = np.frombuffer(json.dumps({**header, "version": 2}).encode(), np.uint8)
-    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
+    newer = np.frombuffer(json.dumps({**header, "version": 99}).encode(), np.uint8)
+    with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
         tdoct.load(rewritten(header=npy(newer)))
     with pytest.raises(ValueError, match="holds object"):
         tdoct.load(rewritten(times=npy(np.array([{}], object))))
@@ -217,6 +217,7 @@ def test_a_full_disk_warns_and_the_run_goes_on(monkeypatch):
     assert result.n_iters == 5 and tdoct.load("run.npz").n_iters == 2
 
 
+@s.rough
 def test_continuing_with_another_penalty_forgets_the_old_damping():
     first = s.solve(s.qubit(alpha=1e-6), method="monotonic", max_iter=30)
     continued = s.solve(s.qubit(continue_from=first), method="monotonic", max_iter=20)

@@ -34,6 +34,7 @@ SIGNALS = {
 
 
 @pytest.mark.parametrize("form", SIGNALS)
+@s.rough
 def test_guess(form):
     result = s.solve(s.qubit(tlist=TLIST, guess=SIGNALS[form], args={"w": 2}), max_iter=0)
     np.testing.assert_allclose(result.guess_controls, [s.middles(RAMP)], atol=1e-14)
@@ -236,6 +237,7 @@ def test_optimized_H_can_be_the_next_problems_H():
     assert abs(second.J1 - first.J1) < 1e-14
 
 
+@s.rough
 def test_a_result_shares_no_array_with_its_problem():
     target = tdoct.Target(tdoct.track(qutip.sigmaz(), "cos(t)", TLIST), window=(2, 8))
     problem = tdoct.Problem(**s.qubit(target=target))

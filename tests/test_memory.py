@@ -15,6 +15,7 @@ import qutip_tdoct as tdoct
 
 @pytest.mark.parametrize("method", s.METHODS)
 @pytest.mark.parametrize("kind", ["two-level", "open", "grid"])
+@s.rough
 def test_checkpoints_give_the_same_field(kind, method):
     case, max_memory = {
         "two-level": (s.two_level(steps=1000), 8000),

@@ -9,6 +9,7 @@ import qutip_tdoct as tdoct
 
 
 @pytest.mark.parametrize("seed", range(60))
+@s.rough
 def test_J_never_falls(seed):
     rng = np.random.default_rng(seed)
     levels = rng.choice([2, 2, 3, 5])

@@ -29,6 +29,7 @@ def cavity(levels, **changes):
 
 @pytest.mark.parametrize("method", s.METHODS)
 @pytest.mark.parametrize(("levels", "backend"), [(3, "dense"), (30, "sparse")])
+@s.rough
 def test_agrees_with_mesolve(levels, backend, method):
     case = cavity(levels, psi0=qutip.thermal_dm(levels, 0.1), e_ops=[qutip.destroy(levels)])
     result = s.solve(case, method=method, max_iter=4)
@@ -57,6 +58,7 @@ def test_gradient(levels):
     assert (result.replay().final_state - result.final_state).norm() < 1e-7
 
 
+@s.rough
 def test_no_decay_is_the_closed_system():
     closed = s.solve(cavity(4, c_ops=None), max_iter=5)
     for changes in ({"c_ops": [0 * qutip.destroy(4)]}, {"c_ops": [], "psi0": qutip.fock_dm(4, 0)}):
@@ -65,6 +67,7 @@ def test_no_decay_is_the_closed_system():
         assert (result.final_state - closed.final_state.proj()).norm() < 1e-9
 
 
+@s.rough
 def test_a_liouvillian_is_the_same_as_c_ops():
     case = cavity(4)
     clean = s.solve(case, max_iter=5)

@@ -103,6 +103,7 @@ def kinds():
 
 
 @pytest.mark.parametrize("kind", kinds())
+@s.rough
 def test_every_plot_draws_with_labels_also_after_loading(kind):
     result = s.solve(kinds()[kind], max_iter=2)
     result.save("run.npz")

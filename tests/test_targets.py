@@ -38,6 +38,7 @@ def test_track_follows_occupations_whatever_their_phases(method):
 
 
 @pytest.mark.parametrize("method", s.METHODS)
+@s.rough
 def test_ladder_reaches_level_1_and_keeps_out_of_level_2(method):
     a, tlist = qutip.destroy(3), np.linspace(0, 8, 161)
     case = {
@@ -80,6 +81,7 @@ def test_a_sum_is_the_sum_of_the_operators(exponent):
         assert abs(s.solve(case, max_iter=0).J - whole.J) < 1e-13
 
 
+@s.rough
 def test_a_window_counts_only_its_part():
     tlist = s.qubit()["tlist"]
     target = tdoct.Target(basis(2, 1), window=(2, 4)) + tdoct.Target(basis(2, 0), window=(7, None))
@@ -104,6 +106,7 @@ def transmon(**changes):
 
 
 @pytest.mark.parametrize("method", ["auto", "lbfgs"])
+@s.rough
 def test_x_gate_on_a_transmon(method):
     result = s.solve(transmon(e_ops=[qutip.num(3)]), method=method)
     V = qutip.propagator(result.optimized_H, 8, piecewise_t=result.times).full()[:2, :2]
@@ -117,6 +120,7 @@ def rotation(t):
     return np.exp(0.3j * t) * (-0.2j * t * qutip.sigmay()).expm()
 
 
+@s.rough
 def test_a_path_of_gates_is_the_stated_integral():
     rng = np.random.default_rng(0)
     kets = list(s.hermitian(rng, 3).eigenstates()[1][:2])
@@ -132,6 +136,7 @@ def test_a_path_of_gates_is_the_stated_integral():
 
 
 @pytest.mark.parametrize("kind", ["dense", "open", "grid"])
+@s.rough
 def test_gates_have_exact_gradients_and_rise(kind):
     case = transmon(target=tdoct.follow_gate(rotation), alpha=0.05)
     if kind == "open":
@@ -147,6 +152,7 @@ def test_gates_have_exact_gradients_and_rise(kind):
         s.assert_rises(problem.optimize(options={"method": method, "max_iter": 4}))
 
 
+@s.rough
 def test_process_fidelity_without_decay_is_the_gate_fidelity():
     case = transmon(target=tdoct.follow_gate(rotation), guess=[0.2, np.sin])
     closed, mixed = (s.solve({**case, "c_ops": c}, max_iter=0) for c in ([], [0 * qutip.num(3)]))

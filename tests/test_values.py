@@ -11,6 +11,7 @@ import qutip_tdoct as tdoct
 @pytest.mark.parametrize("method", s.METHODS)
 @pytest.mark.parametrize("loss", [0, 0.05])
 @pytest.mark.parametrize(("levels", "steps"), [(2, 7), (2, 300), (3, 7), (9, 40)])
+@s.rough
 def test_figures_are_those_of_the_returned_field(levels, steps, loss, method):
     rng = np.random.default_rng(levels + steps)
     H0, H1, A, B, *controls = (s.hermitian(rng, levels) for _ in range(6))
@@ -43,6 +44,7 @@ def test_figures_are_those_of_the_returned_field(levels, steps, loss, method):
     np.testing.assert_allclose([k.full()[:, 0] for k in result.replay().states], states, 0, 1e-7)
 
 
+@s.rough
 def test_a_huge_step_is_exact():
     rng = np.random.default_rng(0)
     H, control, psi0 = 3000 * s.hermitian(rng, 3), s.hermitian(rng, 3), s.ket(rng, 3)
@@ -97,6 +99,7 @@ def test_the_two_backends_agree():
 
 
 @pytest.mark.parametrize("change", ["H", "controls"])
+@s.rough
 def test_other_forms_on_a_grid_take_the_dense_path_and_keep_the_mask(change):
     grid, case = s.oscillator(mask=0.7, points=32)
     x, p = grid.position(), grid.momentum()
@@ -108,6 +111,7 @@ def test_other_forms_on_a_grid_take_the_dense_path_and_keep_the_mask(change):
     assert (result.replay().final_state - result.final_state).norm() < 1e-7
 
 
+@s.rough
 def test_replay_on_a_grid_includes_the_absorber():
     result = s.solve(s.oscillator(mask=0.9, tlist=np.linspace(0, 1, 201))[1], max_iter=1)
     loss, replayed = (1 - r.final_state.norm() ** 2 for r in (result, result.replay()))

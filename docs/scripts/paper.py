@@ -112,7 +112,9 @@ def figures_3_and_4():
         result = problem.optimize()
         report(f"Figs. 3 and 4, alpha = {alpha}", result)
         if alpha == 0.05:
-            three_panels(result, "figure-3")
+            scheme = problem.optimize(options={"method": "monotonic", "max_iter": 10**4})
+            report("Fig. 3, the paper's scheme", scheme)
+            three_panels(scheme, "figure-3")
         label = rf"$\alpha$ = {alpha}"
         axes[0].plot(result.times, ground_occupation(result), color=colour, label=label)
         axes[1].plot(result.times[1:], result.optimized_controls[0], color=colour)

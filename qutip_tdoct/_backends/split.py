@@ -67,8 +67,8 @@ def build(dynamics: GridDynamics, dt: Array, threads: int) -> Split:
         state=plans.position,
         fourier=plans,
         dt=squeeze_rows(dt),
-        kinetic=_factor(dynamics.kinetic, 1 / math.prod(dynamics.shape)),
-        potential=_factor(dynamics.potential, 1.0),
+        kinetic=_factor(dynamics.kinetic, 1 / math.prod(dynamics.shape), dt.max()),
+        potential=_factor(dynamics.potential, 1.0, dt.max()),
         controls=pad(dynamics.controls, float),
         norms=dynamics.control_norms,
         coupled=aligned(len(plans.position), float),
@@ -76,8 +76,11 @@ def build(dynamics: GridDynamics, dt: Array, threads: int) -> Split:
     )
 
 
-def _factor(diagonal: Diagonal, scale: float) -> Factor:
+def _factor(diagonal: Diagonal, scale: float, dt: float) -> Factor:
     terms = pad(diagonal.terms)
+    # Beyond this a phase is all rounding, and its series could overflow.
+    highest = 1e12 / (dt * np.maximum(abs(diagonal.coefficients).max(axis=0), 1e-200))[:, None]
+    terms.real = np.clip(terms.real, -highest, highest)
     return Factor(
         values=aligned(terms.shape[1]),
         time=np.zeros(1),

@@ -27,6 +27,7 @@ class Landscape(Protocol):
 
     limits: Limits
     scale: float  # About the largest that J1 can be.
+    ceiling: float  # J1 cannot exceed it.
     sweeps: int  # Passes over the time grid so far.
 
     def evaluate(self, field: Array) -> Point: ...

@@ -32,6 +32,10 @@ class MatrixDynamics:
     def size(self) -> int:
         return self.controls[0].shape[0]
 
+    def varying(self) -> list[Array]:
+        """Return the tables of coefficients that have a row for each interval."""
+        return [self.coefficients] if len(self.coefficients) > 1 else []
+
     @cached_property
     def control_norms(self) -> Array:
         return np.array([norm_bound(control) for control in self.controls])
@@ -43,6 +47,10 @@ class Diagonal(NamedTuple):
     terms: Array  # (terms, size)
     coefficients: Array  # (intervals or 1, terms)
     table: Array  # (intervals or 0, size)
+
+    def spread(self) -> float:
+        """Return the range of its real part in the first interval."""
+        return float(np.ptp((self.coefficients[0] @ self.terms + self.table[:1].sum(axis=0)).real))
 
 
 @dataclass(frozen=True)
@@ -58,6 +66,14 @@ class GridDynamics:
     @property
     def size(self) -> int:
         return self.controls.shape[1]
+
+    def varying(self) -> list[Array]:
+        table = self.potential.table
+        if len(table):
+            table = table @ np.random.default_rng(0).normal(size=(self.size, 3))
+        return [
+            c for c in (self.kinetic.coefficients, self.potential.coefficients, table) if len(c) > 1
+        ]
 
     @property
     def control_norms(self) -> Array:

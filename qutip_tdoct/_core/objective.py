@@ -22,6 +22,7 @@ class Term:
     columns: slice
     weight: float
     scale: float  # About the largest that the unweighted integrand can be.
+    span: tuple[float, float]  # It cannot leave this range.
     final: bool = False
     window: Array | None = None
     reference: Array | None = None  # Makes the integrand -(value - reference)**2.
@@ -83,6 +84,26 @@ class Objective:
             for final in (False, True)
         )
         return running**self.exponent + final or 1.0
+
+    @property
+    def ceiling(self) -> float:
+        """Bound J1 from above."""
+        running, final = np.zeros(len(self.weights)), 0.0
+        for term in self.terms:
+            best = max(term.weight * end for end in term.span)
+            if term.final:
+                final += best
+            else:
+                running += best * (1 if term.window is None else term.window)
+        return float(self.weights @ running**self.exponent + final)
+
+    def size(self, curves: list[Array]) -> float:
+        """Return the size that J1 has in a run, beside which an error is large or small."""
+        sizes = {False: 0.0, True: 0.0}
+        for t, curve in zip(self.terms, curves, strict=True):
+            seen = t.scale if t.reference is not None else abs(curve).max()
+            sizes[t.final] += abs(t.weight) * max(seen, 1e-4 * t.scale)
+        return sizes[False] ** self.exponent + sizes[True]
 
     def shares(self, readings: Array) -> Array:
         """Return each term's part of J1."""

@@ -32,6 +32,10 @@ class Mixture:
     def scale(self) -> float:
         return float(self.weights @ [objective.scale for objective in self.objectives])
 
+    @property
+    def ceiling(self) -> float:
+        return float(self.weights @ [objective.ceiling for objective in self.objectives])
+
     def split(self, readings: Array) -> list[Array]:
         ends = np.cumsum([objective.columns for objective in self.objectives])
         return np.hsplit(readings, ends[:-1])

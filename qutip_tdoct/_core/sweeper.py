@@ -24,7 +24,7 @@ class Sweeper:
 
     def __init__(self, model: Model, max_memory: float | None, threads: int = 1) -> None:
         self.model, self.limits = model, model.limits
-        self.scale = model.objective.scale
+        self.scale, self.ceiling = model.objective.scale, model.objective.ceiling
         self.sweeps = 0
         points = len(model.times)
         length = memory.segment_length(

@@ -23,7 +23,7 @@ def trapezoid_weights(points: Array) -> Array:
     return (np.append(dt, 0) + np.append(0, dt)) / (2 * (points[-1] - points[0]))
 
 
-def halved(points: Array) -> Array:
-    out = np.repeat(points, 2)[:-1]
-    out[1::2] = midpoints(points)
-    return out
+def cut(points: Array, fractions: Array) -> Array:
+    """Return the points, with more at the fractions of each interval: a row of them for each."""
+    inner = points[:-1, None] + np.pad(fractions, ((0, 0), (1, 0))) * np.diff(points)[:, None]
+    return np.append(inner, points[-1])

@@ -1,1 +1,3 @@
 """Real-space grids and their matrix-free operators."""
+
+from . import algebra  # noqa: F401

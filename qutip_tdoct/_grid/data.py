@@ -10,6 +10,7 @@ from qutip.core import data as layer
 from scipy import fft, sparse
 
 from .._arrays import Array
+from .matrix import GridMatrix, Place
 
 if TYPE_CHECKING:
     from .grid import Grid
@@ -33,6 +34,10 @@ class GridData(layer.Data):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return GridData, (self.grid, self.kinetic, self.potential)
+
+    @property
+    def places(self) -> frozenset[Place]:
+        return frozenset([Place(self.grid)] if self.grid else [])
 
     @property
     def is_local(self) -> bool:
@@ -94,6 +99,8 @@ def as_sparse(data: Any) -> Any:
     """Return a copy of any QuTiP data as a SciPy CSR array."""
     if isinstance(data, GridData):
         return data.to_sparse()
+    if isinstance(data, GridMatrix):
+        return as_sparse(data.inner)
     if isinstance(data, layer.CSR | layer.Dia):
         out = sparse.csr_array(data.as_scipy(), copy=True)
         out.sum_duplicates()
@@ -113,6 +120,14 @@ def as_grid_data(data: Any) -> GridData | None:
     return None
 
 
+def places_of(*data: layer.Data) -> frozenset[Place]:
+    """Return the grids that the data are made from."""
+    places = frozenset().union(*(getattr(one, "places", ()) for one in data))
+    for place in places:
+        common_grid(*(other.grid for other in places if other[1:] == place[1:]))
+    return places
+
+
 def common_grid(*grids: Grid | None, what: str = "Operators") -> Grid | None:
     known = [grid for grid in grids if grid is not None]
     for other in known[1:]:
@@ -122,117 +137,3 @@ def common_grid(*grids: Grid | None, what: str = "Operators") -> Grid | None:
                 f"{known[0]} and {other}. Build all operators from the same Grid."
             )
     return known[0] if known else None
-
-
-def _convert(data: Any) -> GridData:
-    if (out := as_grid_data(data)) is None:
-        raise TypeError("Only a diagonal matrix can become a grid operator.")
-    return out
-
-
-def _dense(data: Any) -> Any:
-    return layer.Dense(data.to_array(), copy=False)
-
-
-def _add(left: Any, right: Any, scale: complex = 1) -> Any:
-    if left.shape != right.shape:
-        raise ValueError(f"incompatible matrix shapes {left.shape} and {right.shape}")
-    a, b = as_grid_data(left), as_grid_data(right)
-    if a is None or b is None:
-        return layer.add(_dense(left), _dense(right), scale)
-    grid = common_grid(a.grid, b.grid)
-    return GridData(grid, a.kinetic + scale * b.kinetic, a.potential + scale * b.potential)
-
-
-def _matmul(left: Any, right: Any, scale: complex = 1) -> Any:
-    if left.shape[1] != right.shape[0]:
-        raise ValueError(f"incompatible matrix shapes {left.shape} and {right.shape}")
-    if not isinstance(right, GridData):
-        return layer.Dense(scale * left.apply(right.to_array()), copy=False)
-    if not isinstance(left, GridData):
-        return _matmul(right.transpose(), left.transpose(), scale).transpose()
-    grid = common_grid(left.grid, right.grid)
-    for a, b in ((left, right), (right, left)):
-        if a.is_local and (a.potential == a.potential[0]).all():
-            factor = scale * a.potential[0]
-            return GridData(grid, factor * b.kinetic, factor * b.potential)
-    if left.is_local and right.is_local:
-        return GridData(grid, 0, scale * left.potential * right.potential)
-    if not left.potential.any() and not right.potential.any():
-        return GridData(grid, scale * left.kinetic * right.kinetic, 0)
-    return _matmul(left, _dense(right), scale)
-
-
-def _power(matrix: GridData, n: int) -> Any:
-    out = _identity(matrix.shape[0])
-    for _ in range(n):
-        out = _matmul(matrix, out)
-    return out
-
-
-def _exponential(matrix: GridData) -> Any:
-    if matrix.is_local:
-        return GridData(matrix.grid, 0, np.exp(matrix.potential))
-    if not matrix.potential.any():
-        return GridData(matrix.grid, np.exp(matrix.kinetic), 0)
-    return layer.expm(_dense(matrix))
-
-
-def _identity(dimension: int, scale: complex = 1) -> GridData:
-    return GridData(None, 0, np.full(dimension, scale))
-
-
-def _expect(op: GridData, state: Any) -> complex:
-    array = state.to_array()
-    image = op.apply(array)
-    return complex(np.vdot(array, image) if array.shape[1] == 1 else np.trace(image))
-
-
-def _is_equal(a: GridData, b: GridData, atol: float = -1, rtol: float = -1) -> bool:
-    """Compare relatively, whatever the tolerances: units may be tiny."""
-    if a.shape != b.shape or (a.grid and b.grid and a.grid != b.grid):
-        return False
-    kinetic, potential = a.kinetic - b.kinetic, a.potential - b.potential
-    shift = kinetic[0]  # A constant may stand in either diagonal.
-    difference = abs(kinetic - shift).max() + abs(potential + shift).max()
-    return bool(difference <= 1e-12 * a.largest())
-
-
-def _register() -> None:
-    G, Any_ = GridData, layer.Data
-    others = (layer.Dense, layer.CSR, layer.Dia)
-    # The high cost keeps QuTiP from routing other data through this layer.
-    layer.to.add_conversions(
-        [
-            (layer.Dense, G, _dense, 2),
-            (layer.CSR, G, lambda m: layer.CSR(sparse.csr_matrix(m.to_sparse())), 2),
-            (G, layer.Dense, _convert, 1000),
-        ]
-    )
-    pairs = [(G, G), *((G, other) for other in others), *((other, G) for other in others)]
-    table: dict[Any, list[tuple[Any, ...]]] = {
-        layer.add: [(*pair, Any_, _add) for pair in pairs],
-        layer.sub: [(*pair, Any_, lambda a, b: _add(a, b, -1)) for pair in pairs],
-        layer.matmul: [(*pair, Any_ if pair == (G, G) else layer.Dense, _matmul) for pair in pairs],
-        layer.mul: [(G, G, lambda m, value: m.map(lambda d: d * complex(value)))],
-        layer.neg: [(G, G, lambda m: m.map(np.negative))],
-        layer.pow: [(G, Any_, _power)],
-        layer.expm: [(G, Any_, _exponential)],
-        layer.adjoint: [(G, G, G.adjoint)],
-        layer.transpose: [(G, G, G.transpose)],
-        layer.conj: [(G, G, G.conj)],
-        layer.trace: [(G, G.trace)],
-        layer.expect: [(G, other, _expect) for other in others],
-        layer.identity: [(G, _identity)],
-        layer.identity_like: [(G, lambda m: GridData(m.grid, 0, np.ones(m.shape[0])))],
-        layer.zeros_like: [(G, lambda m: m.map(np.zeros_like))],
-        layer.isequal: [(G, G, _is_equal)],
-        layer.isherm: [(G, lambda m, tol=-1: _is_equal(m, m.adjoint()))],
-        layer.iszero: [(G, lambda m, tol=-1: m.largest() == 0)],
-        layer.isdiag: [(G, lambda m: m.is_local)],
-    }
-    for dispatcher, specialisations in table.items():
-        dispatcher.add_specialisations(specialisations)
-
-
-_register()

@@ -2,18 +2,20 @@
 
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from qutip import Qobj
+from qutip.core.dimensions import Space
 
 from .._arrays import Array
 from .._inputs import checks
 from .data import GridData, common_grid
 from .levels import lowest_levels
-from .operator import GridOperator
+from .operator import GridOperator, made_on, own_layers
 
 Profile = Callable[..., ArrayLike] | ArrayLike
 
@@ -62,7 +64,7 @@ class Grid:
         self.mask = None if mask is None else checks.number(mask, "mask", 0, 1) or None
         self.shape = tuple(points for _, _, points in self.axes)
         self.spacing = tuple((stop - start) / points for start, stop, points in self.axes)
-        self.coords = tuple(np.linspace(*axis, endpoint=False) for axis in self.axes)
+        self.coords = tuple(_points(*axis) for axis in self.axes)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Grid) and self._key() == other._key()
@@ -84,7 +86,10 @@ class Grid:
         `f` is an array of the grid's shape, or a function that takes one such
         array of coordinates for each axis.
         """
-        return self._operator(0, self._sample(f, "potential"))
+        values = self._sample(f, "potential")
+        if callable(f):
+            self._refuse_poles(f, values)
+        return self._operator(0, values)
 
     def position(self, axis: int = 0) -> Qobj:
         """Return the position along `axis`."""
@@ -100,11 +105,11 @@ class Grid:
         if not values.any():
             raise ValueError("ket needs a wave function to normalise, but it is all zero.")
         values = values / abs(values).max()
-        return Qobj(values / np.linalg.norm(values), dims=[list(self.shape), [1]])
+        return made_on(Qobj(values / np.linalg.norm(values), dims=[list(self.shape), [1]]), self)
 
     def density(self, ket: Qobj) -> Array:
         """Return the probability per unit volume, as an array of the grid's shape."""
-        checks.qobj(ket, "ket", "ket", list(self.shape))
+        checks.qobj(ket, "ket", "ket", self._space)
         return abs(ket.full().reshape(self.shape)) ** 2 / math.prod(self.spacing)
 
     def eigenstates(self, H: Qobj, k: int) -> tuple[Array, list[Qobj]]:
@@ -112,9 +117,11 @@ class Grid:
 
         The largest component of each ket is real and positive.
         """
-        checks.qobj(H, "H", "oper", list(self.shape))
+        checks.qobj(H, "H", "oper", self._space)
         common_grid(self, getattr(H.data, "grid", None), what="H and the eigenstates")
-        return lowest_levels(H, checks.integer(k, "k", 1, math.prod(self.shape)), "H")
+        with own_layers():
+            energies, kets = lowest_levels(H, checks.integer(k, "k", 1, H.shape[0]), "H")
+        return energies, [made_on(ket, self) for ket in kets]
 
     def _absorber(self, dt: float) -> Array:
         """Return the flat rate W for which ``exp(-W dt)`` is the mask."""
@@ -125,6 +132,10 @@ class Grid:
                 depth = np.clip((outwards - 1 + self.mask) / self.mask, 0, 1)
                 rate -= np.log(np.maximum(np.cos(np.pi / 2 * depth), 1e-12)) / (8 * dt)
         return rate.ravel()
+
+    @property
+    def _space(self) -> Space:
+        return Space(list(self.shape))
 
     def _key(self) -> tuple[Any, ...]:
         return self.axes, self.mass, self.mask
@@ -144,7 +155,7 @@ class Grid:
         return GridOperator(data, dims=[list(self.shape)] * 2, copy=False, dtype=GridData)
 
     def _sample(self, f: Profile, name: str) -> Array:
-        values = checks.array(self._call(f, name) if callable(f) else f, name)
+        values = checks.array(self._call(f, name, self._mesh()) if callable(f) else f, name)
         if values.shape not in (self.shape, (math.prod(self.shape),), ()):
             raise ValueError(
                 f"{name} needs one value for each grid point, shape {self.shape}, "
@@ -152,19 +163,45 @@ class Grid:
             )
         values = values + np.zeros(self.shape).reshape(values.shape or self.shape)
         # Denormal tails would slow every time step down.
-        return np.where(abs(values) < 1e-150 * abs(values).max(), 0, values).ravel()
+        return np.where(abs(values) < 1e-150 * min(abs(values).max(), 1e20), 0, values).ravel()
 
-    def _call(self, f: Callable[..., ArrayLike], name: str) -> ArrayLike:
+    def _refuse_poles(self, f: Callable[..., ArrayLike], values: Array) -> None:
+        """A point that misses a pole only by rounding has a huge value, which means nothing."""
+        sizes = abs(values)
+        if not sizes.max() > 1e6 * np.partition(sizes, len(sizes) // 2)[len(sizes) // 2]:
+            return
+        mesh, n = self._mesh(), sizes.argmax()
+        changes = []
+        for k, side in product(range(len(mesh)), (-1, 1)):
+            nudged = [x + side * 1e-9 * self.spacing[k] * (i == k) for i, x in enumerate(mesh)]
+            with np.errstate(all="ignore"):
+                changes.append(abs(np.ravel(self._call(f, "potential", nudged))[n]) / sizes[n])
+        # A pole falls off on both sides, and the edge of a wall on one.
+        if (np.reshape(changes, (-1, 2)) < 0.1).all(axis=1).any():
+            point = ", ".join(f"{x.flat[n]:g}" for x in mesh)
+            raise ValueError(
+                f"potential must be finite, with no NaN, inf or gap, but has a singularity at "
+                f"({point}), where only rounding makes it {values[n]:.3g}. Soften it, or shift "
+                "the grid by half a spacing."
+            )
+
+    def _call(self, f: Callable[..., ArrayLike], name: str, mesh: Sequence[Array]) -> ArrayLike:
         try:
-            return f(*self._mesh())
+            return f(*mesh)
         except (TypeError, ValueError):  # Perhaps it takes only scalars.
             try:
-                return np.vectorize(f, otypes=[complex])(*self._mesh())
+                return np.vectorize(f, otypes=[complex])(*mesh)
             except TypeError as error:
                 raise TypeError(
                     f"{name} needs a function of {len(self.axes)} coordinate(s), but "
                     f"calling it raised: {error}"
                 ) from error
+
+
+def _points(start: float, stop: float, count: int) -> Array:
+    points = np.linspace(start, stop, count, endpoint=False)
+    points[abs(points) < 4 * np.spacing(max(abs(start), abs(stop)))] = 0
+    return points
 
 
 def _axis(axis: Any, name: str) -> tuple[float, float, int]:

@@ -1,13 +1,28 @@
 """The Qobj of a grid operator, which prints without building its matrix."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from qutip import Qobj
+from qutip import CoreOptions, Qobj, settings
 
 from .data import GridData
+
+
+@contextlib.contextmanager
+def own_layers() -> Iterator[None]:
+    """Suspend the setting under which QuTiP turns every result into a plain matrix."""
+    full = settings.core["default_dtype_scope"] == "full"
+    with CoreOptions(default_dtype_scope="creation") if full else contextlib.nullcontext():
+        yield
+
+
+def made_on(value: Qobj, grid: Any) -> Qobj:
+    """Note the grid of a Qobj whose data do not tell, so that a lost mask can be noticed."""
+    value._made_on = grid
+    return value
 
 
 class GridOperator(Qobj):
@@ -23,6 +38,10 @@ class GridOperator(Qobj):
             lines.append(f"{name} = {text if diagonal.any() else 0}")
         return "\n".join(lines)
 
+    def to(self, data_type: Any, copy: bool = False) -> Qobj:
+        out = super().to(data_type, copy)
+        return out if out is self else made_on(out, getattr(self.data, "grid", None))
+
     def _repr_latex_(self) -> None:
         """Make notebooks show the plain text."""
 
@@ -30,7 +49,8 @@ class GridOperator(Qobj):
 def _keeping_class(method: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(method)
     def wrapper(*args: Any, **kwargs: Any) -> Any:
-        out = method(*args, **kwargs)
+        with own_layers():
+            out = method(*args, **kwargs)
         if isinstance(out, Qobj) and isinstance(out.data, GridData):
             return GridOperator(out, copy=False, dtype=GridData)
         return out
@@ -40,6 +60,6 @@ def _keeping_class(method: Callable[..., Any]) -> Callable[..., Any]:
 
 for _name in (
     *("__add__", "__radd__", "__sub__", "__rsub__", "__mul__", "__matmul__", "__neg__", "__pow__"),
-    *("copy", "dag", "conj", "trans"),
+    *("copy", "dag", "conj", "trans", "expm", "__and__"),
 ):
     setattr(GridOperator, _name, _keeping_class(getattr(Qobj, _name)))

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from qutip import Qobj
+from qutip.core.dimensions import Space
 
 from .._arrays import Array
 from .._grid.data import GridData, as_sparse
@@ -127,7 +128,7 @@ def largest(op: Qobj) -> float:
     return float(abs(as_sparse(op.data).data).max(initial=0))
 
 
-def qobj(value: Any, name: str, kind: str, space: list[Any] | None = None) -> Qobj:
+def qobj(value: Any, name: str, kind: str, space: Space | None = None) -> Qobj:
     """Return a finite Qobj of `kind`, with the dims `space` if these are given."""
     if not isinstance(value, Qobj) or value.type != kind:
         raise TypeError(f"{name} must be {_KINDS[kind]} as a Qobj, but is {describe(value)}.")
@@ -142,25 +143,41 @@ def finite(value: Qobj, name: str) -> Qobj:
     return value
 
 
-def dims(value: Any, name: str, space: list[Any]) -> None:
+def space_of(value: Qobj) -> Space:
+    """Return the space of a ket, operator or superoperator. A list of dims would lose an ENR."""
+    return value._dims[0].oper[0] if value._dims[0].issuper else value._dims[0]
+
+
+def dims(value: Qobj, name: str, space: Space, remedy: str = "") -> None:
     """Check that a ket, operator or superoperator belongs to `space`."""
-    found = value.dims
-    sides = [found[0]] if value.isket else found
-    if any(side != ([space, space] if value.issuper else space) for side in sides):
+    if space_of(value) != space or not (value.isket or value._dims[0] == value._dims[1]):
+        sizes = f" ({value.shape[0]} levels, not {space.size})"
         raise ValueError(
-            f"{name} has dims {found}, which do not match the system's dims {space}. "
-            "Build it in the same space, with the same tensor structure."
+            f"{name} has dims {value.dims}, which do not match the system's dims "
+            f"{space.as_list()}{sizes * (value.dims[0] == space.as_list())}. "
+            + (remedy or "Build it in the same space, with the same tensor structure.")
         )
+
+
+def is_listed(value: object) -> bool:
+    """Tell a list of objects, also as the NumPy array that ``Qobj.eigenstates`` returns."""
+    if isinstance(value, np.ndarray):
+        return value.dtype == object and value.ndim > 0
+    return isinstance(value, list | tuple)
 
 
 def hermitian(op: Qobj, name: str, remedy: str) -> None:
     """Check relatively, which QuTiP's ``isherm`` does not."""
+    size = largest(op)
     if isinstance(op.data, GridData):
         defect = 2 * op.data.map(np.imag).largest()
+        # A high wall must not hide an absorber elsewhere.
+        V = op.data.potential
+        size = min(size, abs(op.data.kinetic).max() + abs(V[abs(V.imag).argmax()]) * 1e4 or size)
     else:
         matrix = as_sparse(op.data)
         defect = abs((matrix - matrix.conj().T).data).max(initial=0)
-    if defect > 1e-10 * largest(op):
+    if defect > 1e-10 * size:
         raise ValueError(
             f"{name} must be Hermitian, but differs from its adjoint by up to "
             f"{defect:.3g}. {remedy}"

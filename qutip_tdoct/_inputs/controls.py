@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from qutip import Qobj
+from qutip.core.dimensions import Space
 
 from .._arrays import Array
 from .._core.limits import Limit, Limits
@@ -104,10 +105,10 @@ def quadratures(op: Qobj) -> list[Qobj]:
     return [scale * (unit + unit.dag()), 1j * scale * (unit - unit.dag())]
 
 
-def read_controls(controls: Any, space: list[Any]) -> list[Control]:
-    single = not isinstance(controls, list | tuple)
+def read_controls(controls: Any, space: Space) -> list[Control]:
+    single = not checks.is_listed(controls)
     items = [controls] if single else controls
-    if controls is None or not items:
+    if controls is None or not len(items):
         raise ValueError(
             f"controls must have at least one Hermitian Qobj or Control, but is {controls!r}."
         )

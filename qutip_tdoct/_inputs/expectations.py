@@ -12,7 +12,7 @@ from .._grid.data import common_grid
 from .._grid.grid import Grid
 from .._pickling import is_picklable
 from . import checks, observables, target_checks
-from .signals import Args, call
+from .signals import call
 from .states import Layout
 from .varying import Varying
 
@@ -20,11 +20,9 @@ from .varying import Varying
 class Expectations:
     """Operators become probes for one compiled sweep; functions get each Qobj."""
 
-    def __init__(
-        self, e_ops: Any, layout: Layout, grid: Grid | None, tlist: Array, args: Args
-    ) -> None:
-        if isinstance(e_ops, list | tuple | None):
-            e_ops = dict(enumerate(e_ops or []))
+    def __init__(self, e_ops: Any, layout: Layout, grid: Grid | None, tlist: Array) -> None:
+        if e_ops is None or checks.is_listed(e_ops):
+            e_ops = dict(enumerate(() if e_ops is None else e_ops))
         self.given: dict[Any, Any] = dict(e_ops) if isinstance(e_ops, dict) else {0: e_ops}
         self._layout, self._tlist = layout, tlist
         self._probes: list[Probe] = []
@@ -32,7 +30,7 @@ class Expectations:
         for key, op in self.given.items():
             name = f"e_ops[{key!r}]"
             if isinstance(op, Qobj | QobjEvo):
-                source = Varying(op, name, tlist, args)
+                source = Varying(op, name, tlist, {})  # As in QuTiP, they keep their own args.
                 common_grid(grid, source.grid, what=f"{name} and H")
                 self._add_operator(key, source)
             elif callable(op):

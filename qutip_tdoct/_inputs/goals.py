@@ -56,12 +56,16 @@ class Goal:
     def term(self, sampled: Sampled, form: str, columns: slice, times: Array) -> Term:
         is_fidelity = self.is_gate or sampled.zero.isket
         scale = 1.0 if is_fidelity else target_checks.scale(sampled)
+        span = (0.0, 1.0) if is_fidelity else target_checks.span(sampled)
         reference = None
         if self.reference is not None:
             reference = self.reference.real(times)
             scale = (abs(reference).max() or scale) ** 2
+            span = (-scale, 0.0)
         window = self._window(times) if self.windows else None
-        return Term(self.label, form, columns, self.weight, scale, self.final, window, reference)
+        return Term(
+            self.label, form, columns, self.weight, scale, span, self.final, window, reference
+        )
 
     def _negative_part(self, sampled: Sampled) -> str:
         if self.reference is not None:
@@ -99,6 +103,8 @@ def read_goals(
         for k, summand in enumerate(summands):
             name = argument if len(summands) == 1 else f"{argument}[{k}]"
             goal = _goal(summand, name, layout, tlist, args)
+            if not isinstance(given, Target):
+                target_checks.not_a_gate(goal.source, name, layout, tlist[-1])
             goals.append(replace(goal, final=argument == "final_target"))
     if not goals:
         raise ValueError("target and final_target are both None. Give at least one of them.")
@@ -134,7 +140,8 @@ def _goal(summand: Summand, name: str, layout: Layout, tlist: Array, args: Args)
                 f"gate of {name} has shape {zero.shape} and psi0 {found}."
             )
     elif zero.isket or zero.isoper:
-        checks.dims(zero, name, layout.space)
+        is_gate = layout.listed and zero.shape == (count, count)
+        checks.dims(zero, name, layout.space, "For a gate, use follow_gate(U)." * is_gate)
     else:
         raise TypeError(f"{name} must be a ket or an operator, but is {checks.describe(zero)}.")
     windows = [_read_window(w, f"The window of {name}", tlist, args) for w in summand.windows]

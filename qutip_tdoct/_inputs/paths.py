@@ -12,6 +12,7 @@ from qutip import Qobj, QobjEvo
 from .._arrays import Array
 from .._grid.grid import Grid
 from .._grid.levels import lowest_levels, operator_norm
+from .._grid.operator import own_layers
 from . import checks
 from .signals import Args, SampledCoefficient, Signal, with_args
 
@@ -53,8 +54,9 @@ def occupations(
     curves = _Curves(signals)
     if not any(signal.lacks_args for signal in signals):
         curves.sample(times)
-    energies, kets = lowest_levels(H0, min(max(numbers) + 2, size), "H0")
-    close = 1e-9 * np.ptp(energies) + 1e-13 * operator_norm(H0)
+    with own_layers():
+        energies, kets = lowest_levels(H0, min(max(numbers) + 2, size), "H0")
+    close = 1e-9 * np.ptp(energies) + 1e-13 * min(operator_norm(H0), 1e3 * abs(energies).max())
     for n in numbers:
         if (abs(energies - energies[n]) <= close).sum() > 1:
             checks.warn(
@@ -176,6 +178,14 @@ class Gaussians:
     height: float
     centres: Array  # (times, axes)
 
+    def profile(self, n: int) -> Array:
+        """Return the Gaussian at time `n`, with a peak of 1."""
+        pairs = zip(self.grid._mesh(), self.centres[n], strict=True)
+        return np.exp(-self.sigma * np.sum([(x - r) ** 2 for x, r in pairs], axis=0)).ravel()
+
+    def density(self, n: int) -> Array:
+        return (values := self.profile(n)) / (values.sum() or 1)
+
 
 @dataclass(eq=False)
 class Bump:
@@ -210,9 +220,7 @@ class Bump:
     def __call__(self, t: float, **args: Any) -> Qobj:
         if self.on_trial:
             return self.grid.potential(0)
-        centre = self.bind(args).centres(np.array([t]))[0]
-        distance = sum((x - r) ** 2 for x, r in zip(self.grid._mesh(), centre, strict=True))
-        return self.grid.potential(self.height * np.exp(-self.sigma * distance))
+        return self.grid.potential(self.height * self.bind(args).sample(np.array([t])).profile(0))
 
 
 @dataclass(frozen=True)

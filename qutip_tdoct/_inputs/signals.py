@@ -6,8 +6,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import qutip
 from qutip.core.cy.coefficient import Coefficient, InterCoefficient, StrFunctionCoefficient
-from scipy.interpolate import PPoly, make_interp_spline
+from scipy.interpolate import BSpline, PPoly, make_interp_spline
 
 from .._arrays import Array
 from . import checks
@@ -36,13 +37,16 @@ class Signal:
     """A number, function, string, coefficient, or array over points or intervals.
 
     An array over the points is joined by straight lines, or by a cubic spline
-    if `spline` is set. One over the intervals is constant on each, and on a
-    point it takes the mean of both sides.
+    if `spline` is set, as in QuTiP's list format. One over the intervals is
+    constant on each, and on a point it takes the mean of both sides.
     """
 
     def __init__(self, value: Any, name: str, tlist: Array, *, spline: bool = False) -> None:
         self.name, self._tlist, self._spline = name, tlist, spline
         self._args: Args = {}
+        if spline and isinstance(value, PPoly | BSpline):
+            value = qutip.coefficient(value)  # Which does not extrapolate.
+        self._style = qutip.settings.core["function_coefficient_style"]
         if hasattr(value, "dims") and hasattr(value, "isket"):
             raise TypeError(f"{name} must be a signal, but is {checks.describe(value)}.")
         if not (callable(value) or isinstance(value, str)):
@@ -72,7 +76,7 @@ class Signal:
             return any(n not in known and not hasattr(np, n) for n in names)
         if self.is_array or isinstance(self._value, Coefficient):
             return False
-        if _takes_dict(self._value) or _takes_any(self._value):
+        if _takes_dict(self._value, self._style) or _takes_any(self._value):
             return not self._args
         return any(
             p.default is p.empty
@@ -135,14 +139,11 @@ class Signal:
         elif isinstance(function, Coefficient):
             function = function.replace_arguments(dict(self._args))
         else:
-            function = with_args(function, self._args)
+            function = with_args(function, self._args, self._style)
         if isinstance(function, SampledCoefficient):
             return function.sample(times)
         if isinstance(function, InterCoefficient):
-            # QuTiP's own look-up takes uneven times on a small scale for even ones.
-            knots, pieces = InterCoefficient.__reduce__(function)[1][:2]
-            polynomial = PPoly(pieces, np.append(knots, 2 * knots[-1] - knots[0]))
-            return polynomial(np.clip(times, knots[0], knots[-1]))
+            return _interpolate(function, times)
         return np.array([self._number(function, t) for t in times.tolist()])
 
     def _number(self, function: Callable[[float], Any], t: float) -> complex:
@@ -154,6 +155,17 @@ class Signal:
                 f"{self.name} must give one number for each time, but gave "
                 f"{checks.describe(value)} at t = {t:g}."
             ) from error
+
+
+def _interpolate(coefficient: InterCoefficient, times: Array) -> Array:
+    """Give QuTiP's values, whose own look-up takes uneven times on a small scale for even ones."""
+    knots, pieces = InterCoefficient.__reduce__(coefficient)[1][:2]
+    if pieces.shape[1] == len(knots):  # A last piece holds the last value.
+        polynomial = PPoly(pieces, np.append(knots, 2 * knots[-1] - knots[0]))
+    else:
+        polynomial = PPoly(pieces, knots)
+    inside = polynomial(np.clip(times, knots[0], knots[-1]))
+    return np.where(times > knots[-1] + 1e-12 * np.ptp(knots), pieces[-1, -1], inside)
 
 
 def call(function: Callable[[float], Any], t: float, name: str) -> Any:
@@ -168,9 +180,9 @@ def call(function: Callable[[float], Any], t: float, name: str) -> Any:
         ) from error
 
 
-def with_args(function: Callable[..., Any], args: Args) -> Callable[[float], Any]:
+def with_args(function: Callable[..., Any], args: Args, style: str = "") -> Callable[[float], Any]:
     """Bind those of `args` that the function takes, as QuTiP does."""
-    if _takes_dict(function):
+    if _takes_dict(function, style or qutip.settings.core["function_coefficient_style"]):
         return lambda t: function(t, args)
     if not _takes_any(function):
         args = {p.name: args[p.name] for p in _parameters(function)[1:] if p.name in args}
@@ -181,9 +193,12 @@ def _takes_any(function: Callable[..., Any]) -> bool:
     return any(p.kind is p.VAR_KEYWORD for p in _parameters(function))
 
 
-def _takes_dict(function: Callable[..., Any]) -> bool:
+def _takes_dict(function: Callable[..., Any], style: str) -> bool:
     rest = _parameters(function)[1:]
-    return [(p.name, p.kind) for p in rest] == [("args", inspect.Parameter.POSITIONAL_OR_KEYWORD)]
+    if style == "dict":
+        return bool(rest) and rest[0].kind not in (rest[0].VAR_KEYWORD, rest[0].KEYWORD_ONLY)
+    named = [(p.name, p.kind) for p in rest] == [("args", inspect.Parameter.POSITIONAL_OR_KEYWORD)]
+    return named and style == "auto"
 
 
 def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:

@@ -5,16 +5,18 @@ from typing import Any
 
 import numpy as np
 from qutip import Qobj, QobjEvo
+from qutip.core.cy.qobjevo import _Feedback
 
 from .._arrays import Array
 from .._core import memory
 from .._core.limits import Limits
 from .._core.model import Model
-from .._core.times import halved, midpoints, steps
-from .._grid.data import common_grid
+from .._core.times import cut, midpoints, steps
+from .._grid.data import common_grid, places_of
 from .._grid.grid import Grid
+from .._grid.operator import own_layers
 from .._pickling import is_picklable
-from . import checks, goals
+from . import checks, goals, masks
 from .controls import Control, read_controls, read_guess, read_limits
 from .dynamics import Physics
 from .expectations import Expectations
@@ -38,6 +40,7 @@ class Discrete:
 class Statement:
     """The checked arguments of a `Problem`, which can be sampled on any times."""
 
+    @own_layers()
     def __init__(
         self,
         H: Any,
@@ -58,10 +61,13 @@ class Statement:
         if not isinstance(args, dict | None):
             raise TypeError(f"args must be a dict, but is {checks.describe(args)}.")
         self.args: Args = dict(args or {})
+        for key, value in self.args.items():
+            if isinstance(value, _Feedback):
+                raise ValueError(f"H must not depend on the state, but args[{key!r}] is feedback.")
         self._exponent = checks.integer(exponent, "exponent", 1)
         self._H = _generator(H, "H", None, tlist, self.args)
         zero = self._H.zero
-        space = zero.dims[0][0] if zero.issuper else zero.dims[0]
+        space = checks.space_of(zero)
         self._c_ops = [
             _generator(op, f"c_ops[{k}]", space, tlist, self.args)
             for k, op in enumerate(_listed(c_ops))
@@ -80,15 +86,28 @@ class Statement:
                 f"exponent = {exponent} applies to the running target, but target is None."
             )
         self._grid = self._find_grid()
-        self.e_ops = Expectations(e_ops, self._layout, self._grid, tlist, self.args)
+        self._places = self._H.places | places_of(*(op.data for op in self._controls))
+        given = [H, psi0, *(control.op for control in read)]
+        masks.warn_if_lost(self._H, tlist[:1], self._places, given, self._goals)
+        self.e_ops = Expectations(e_ops, self._layout, self._grid, tlist)
         self._limits = read_limits(read, alpha, self._layout, tlist, self.args)
+        self.has_default_guess = guess is None and all(c.guess is None for c in read)
         self.guess = read_guess(read, guess, self._limits, tlist, self.args)
 
+    @own_layers()
     def discretise(self) -> Discrete:
         samples = [goal.sample(self.tlist) for goal in self._goals]
         for goal, sampled in zip(self._goals, samples, strict=True):
             goal.check(sampled, self.tlist, self._exponent)
+        if (rate := self.absorber()) is not None:
+            masks.warn_if_covered(rate, self.tlist, self._layout, self._goals, samples)
         return self._on(self.tlist, samples, self._limits)
+
+    @property
+    def has_exact_steps(self) -> bool:
+        """Whether finer steps would change nothing."""
+        varies = not all(op.is_constant for op in (self._H, *self._c_ops))
+        return not (varies or self._grid) and all(goal.final for goal in self._goals)
 
     def other_guess(self, guess: Any) -> Array:
         controls = [Control(op) for op in self._controls]
@@ -101,22 +120,28 @@ class Statement:
             state.update(_H=None, _c_ops=None, _goals=None, args={})
         return state
 
-    def with_halved_steps(self) -> Model:
-        """Return the same problem, for propagation only, with each step cut in two."""
+    @own_layers()
+    def with_cut_steps(self, fractions: Array) -> Model:
+        """Return the same problem, for propagation only, with each step `cut`."""
         if self._H is None:
             raise RuntimeError(
                 "This needs the problem's functions, which could not be pickled. Repeat the "
                 "call with continue_from=result and options={'max_iter': 0}."
             )
-        times = halved(self.tlist)
+        times = cut(self.tlist, fractions)
         samples = [goal.sample(times) for goal in self._goals]
         return self._on(times, samples, replace(self._limits, controls=[])).model
 
+    def absorber(self) -> Array | None:
+        """Return the rate at which the masks damp each amplitude, if there are any."""
+        if self._H.zero.issuper:
+            return None
+        return masks.rate(self._places, steps(self.tlist).mean())
+
     def _on(self, times: Array, samples: list[Sampled], limits: Limits) -> Discrete:
         H = self._H.sample(midpoints(times))
-        if self._grid is not None and self._grid.mask:
-            rate = self._grid._absorber(steps(self.tlist).mean())
-            H = H.plus([self._grid.potential(-1j * rate)], np.ones((1, 1)))
+        if (rate := self.absorber()) is not None:
+            H = H.plus([masks.as_operator(rate, self._grid, H.zero)], np.ones((1, 1)))
         c_ops = [op.sample(midpoints(times)) for op in self._c_ops]
         physics, layout = Physics(H, c_ops, self._controls, self._grid), self._layout
         probes, objective = goals.lower(self._goals, samples, layout, times, self._exponent)
@@ -143,7 +168,7 @@ class Statement:
 def _generator(value: Any, name: str, space: Any, tlist: Array, args: Args) -> Varying:
     out = Varying(value, name, tlist, args)
     zero = out.zero
-    if not (zero.isoper or zero.superrep == "super") or zero.dims[0] != zero.dims[1]:
+    if not (zero.isoper or zero.superrep == "super") or zero._dims[0] != zero._dims[1]:
         raise TypeError(
             f"{name} must be a square operator or a Liouvillian, but is {checks.describe(zero)}."
         )
@@ -155,6 +180,6 @@ def _generator(value: Any, name: str, space: Any, tlist: Array, args: Args) -> V
 def _listed(c_ops: Any) -> list[Any]:
     if isinstance(c_ops, Qobj | QobjEvo) or callable(c_ops):
         return [c_ops]
-    if not isinstance(c_ops, list | tuple | None):
+    if not (c_ops is None or checks.is_listed(c_ops)):
         raise TypeError(f"c_ops must be a list of operators, but is {checks.describe(c_ops)}.")
-    return list(c_ops or [])
+    return [] if c_ops is None else list(c_ops)

@@ -1,11 +1,11 @@
 """Initial states, and how states lie in the flat vector that is propagated."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from qutip import Qobj
+from qutip import Qobj, vector_to_operator
+from qutip.core.dimensions import Space
 
 from .._arrays import Array
 from . import checks
@@ -26,12 +26,12 @@ class Layout:
     mixed: bool  # Whether the blocks are matrices.
 
     @property
-    def space(self) -> list[int]:
-        return self.given[0].dims[0]
+    def space(self) -> Space:
+        return self.given[0]._dims[0]
 
     @property
     def levels(self) -> int:
-        return math.prod(self.space)
+        return self.space.size
 
     @property
     def block(self) -> int:
@@ -74,12 +74,14 @@ def outer_blocks(left: Array, right: Array) -> Array:
     return blocks.reshape(*blocks.shape[:-4], -1)
 
 
-def read_states(psi0: Any, space: list[int], is_open: bool) -> Layout:
+def read_states(psi0: Any, space: Space, is_open: bool) -> Layout:
+    if isinstance(psi0, Qobj) and psi0.isoperket:
+        psi0 = vector_to_operator(psi0)
     if isinstance(psi0, Qobj) and psi0.isoper and not psi0.isket:
         return Layout([_density_matrix(psi0, space)], listed=False, mixed=True)
-    if not isinstance(psi0, list | tuple):
+    if not checks.is_listed(psi0):
         return Layout([_ket(psi0, "psi0", space)], listed=False, mixed=is_open)
-    if not psi0:
+    if not len(psi0):
         raise ValueError("psi0 must have at least one ket, but is empty.")
     kets = [_ket(ket, f"psi0[{k}]", space) for k, ket in enumerate(psi0)]
     layout = Layout(kets, listed=True, mixed=is_open)
@@ -93,7 +95,7 @@ def read_states(psi0: Any, space: list[int], is_open: bool) -> Layout:
     return layout
 
 
-def _ket(ket: Any, name: str, space: list[int]) -> Qobj:
+def _ket(ket: Any, name: str, space: Space) -> Qobj:
     ket = checks.qobj(ket, name, "ket", space).to("dense", copy=True)
     if abs(ket.norm() - 1) > _TOLERANCE:
         raise ValueError(
@@ -102,7 +104,7 @@ def _ket(ket: Any, name: str, space: list[int]) -> Qobj:
     return ket
 
 
-def _density_matrix(rho: Qobj, space: list[int]) -> Qobj:
+def _density_matrix(rho: Qobj, space: Space) -> Qobj:
     rho = checks.qobj(rho, "psi0", "oper", space).to("dense", copy=True)
     checks.hermitian(rho, "psi0", "Pass a ket or a density matrix.")
     values = np.linalg.eigvalsh(rho.full())

@@ -9,6 +9,7 @@ from .._grid.levels import lowest_levels, operator_norm
 from . import checks
 from .signals import Signal
 from .span import Span
+from .states import Layout
 from .varying import Sampled, Varying
 
 # A path may be interpolated from times of its own, which costs it some norm.
@@ -47,7 +48,25 @@ def hermitian(op: Sampled, name: str, times: Array) -> None:
     if (defect := skew_part(op, name)).any():
         raise ValueError(
             f"{name} must be Hermitian, but differs from its adjoint by {defect.max():.3g} "
-            f"at t = {times[defect.argmax()]:g}. Use its Hermitian part, (O + O.dag()) / 2."
+            f"at t = {times[defect.argmax()]:g}. Use its Hermitian part, (O + O.dag()) / 2. "
+            "For a gate, use follow_gate(U) with a list of kets as psi0."
+        )
+
+
+def not_a_gate(source: Varying, name: str, layout: Layout, t: float) -> None:
+    """Warn if an observable is also a gate on the kets of psi0, as X, H and CZ are."""
+    if len(layout.given) < 2 or not source.zero.isoper:
+        return
+    sampled = source.sample(np.array([t])).without_table()
+    kets, unit = layout.kets(), np.eye(len(layout.given))
+    images = [sum(c[0] * (part @ ket).full() for part, c in sampled.terms) for ket in layout.given]
+    U = kets.conj() @ np.hstack(images) if sampled.parts else 0 * unit
+    if max(abs(U @ U - unit).max(), abs(U - U.conj().T).max()) < 1e-6 < abs(U - unit).max():
+        checks.warn(
+            f"{name} is read as an observable, so J1 is its mean expectation value over the "
+            f"{len(kets)} kets of psi0 and not a gate fidelity. For the gate, use follow_gate(U). "
+            f"If the observable is meant, wrap it in Target(...).",
+            UserWarning,
         )
 
 
@@ -82,6 +101,21 @@ def scale(op: Sampled) -> float:
     return float((abs(op.coefficients) @ norms).max() + table + bumps)
 
 
+def span(op: Sampled) -> tuple[float, float]:
+    """Bound an operator's expectation value from both sides; tightly if it is diagonal."""
+    size = scale(op)
+    if op.table is not None or op.bumps or op.coefficients.shape != (1, 1):
+        return (-size if op.parts or op.table is not None else 0.0), size
+    data = (op.coefficients[0, 0] * op.parts[0]).data
+    if isinstance(data, GridData):
+        T, V = data.kinetic.real, data.potential.real
+        return T.min() + V.min(), T.max() + V.max()
+    matrix = as_sparse(data)
+    diagonal = matrix.diagonal().real
+    radii = abs(matrix).sum(axis=1) - abs(diagonal)
+    return max((diagonal - radii).min(), -size), min((diagonal + radii).max(), size)
+
+
 def lowest_value(op: Sampled, name: str) -> float:
     """Return the lowest eigenvalue over all times, or over a selection if it is large."""
     if op.table is None and (not op.parts or op.zero.shape[0] <= 8):
@@ -99,7 +133,7 @@ def lowest_value(op: Sampled, name: str) -> float:
         terms = [c / norm * part for c, part in zip(coefficients[n], op.parts, strict=True)]
         if op.table is not None:
             row = GridData(op.grid, 0, op.table[n] / norm)
-            terms.append(Qobj(row, op.zero.dims))
+            terms.append(Qobj(row, op.zero._dims))
         total: Qobj = sum(terms)
         lowest = min(lowest, norm * lowest_levels((total + total.dag()) / 2, 1, name)[0][0])
     return lowest

@@ -10,7 +10,7 @@ from qutip.core import data as layer
 from scipy import sparse
 
 from .._arrays import Array, side_by_side, squeeze_rows
-from .._grid.data import GridData, as_sparse, common_grid
+from .._grid.data import GridData, as_sparse, common_grid, places_of
 from .._grid.grid import Grid
 from . import checks
 from .paths import Bump, Gaussians
@@ -50,11 +50,12 @@ class Sampled:
         joined = side_by_side(self.coefficients, coefficients)
         return replace(self, parts=self.parts + parts, coefficients=joined)
 
-    def rows(self) -> Array:
-        """Return the flattened entries at each time. For small objects only."""
+    def rows(self, at: Array | slice = slice(None)) -> Array:
+        """Return the flattened entries at each time, or `at` some. For small objects only."""
         entries = np.array([part.full().ravel() for part in self.parts])
-        rows = self.coefficients @ entries.reshape(-1, np.prod(self.zero.shape))
-        return rows if self.table is None else rows + self.table
+        coefficients = self.coefficients[at] if len(self.coefficients) > 1 else self.coefficients
+        rows = coefficients @ entries.reshape(-1, np.prod(self.zero.shape))
+        return rows if self.table is None else rows + self.table[at]
 
 
 class Varying:
@@ -75,10 +76,16 @@ class Varying:
         if not examples:
             raise ValueError(f"{name} must have at least one term, but is {value!r}.")
         first = examples[0]
-        self.zero = Qobj(layer.csr.zeros(*first.shape), dims=first.dims, dtype="csr")
+        self.zero = Qobj(layer.csr.zeros(*first.shape), dims=first._dims, dtype="csr")
         for example in examples:
             self._check_like(example)
         self.grid = common_grid(*map(grid_of, examples), what=f"The terms of {name}")
+        self.places = places_of(*(example.data for example in examples))
+
+    @property
+    def is_constant(self) -> bool:
+        functions = self._functions + self._bumps
+        return not functions and all(signal.is_constant for _, signal in self._terms)
 
     def sample(self, times: Array, *, bumps: bool = False) -> Sampled:
         """Evaluate at `times`. Moving Gaussians are kept as such if `bumps`."""
@@ -99,7 +106,7 @@ class Varying:
             self._read_evo(value)
         elif _is_pair(value):
             self._add_term(*value)
-        elif isinstance(value, list | tuple):
+        elif checks.is_listed(value):
             kets = [item for item in value if isinstance(item, Qobj) and item.isket]
             if len(kets) > 2 and len(kets) in (len(self._tlist), len(self._tlist) - 1):
                 raise TypeError(
@@ -119,13 +126,14 @@ class Varying:
     def _read_evo(self, value: QobjEvo) -> None:
         if value._feedback_functions or value._solver_only_feedback:
             raise ValueError(f"{self.name} must not depend on the state, but has feedback.")
-        for item in QobjEvo(value, args=dict(self._args), compress=False).to_list():
+        bound = QobjEvo(value, args=dict(self._args), compress=False)
+        for item, element in zip(bound.to_list(), bound._getstate()["elements"], strict=True):
             if isinstance(item, Qobj) or isinstance(item[0], Qobj):
                 self._read(item)
             elif isinstance(item[0], Bump):
                 self._bumps.append(item[0].bind(item[1]))
-            else:
-                self._functions.append(with_args(*item))
+            else:  # The element knows in which style its function takes the args.
+                self._functions.append(element)
 
     def _add_term(self, part: Qobj, coefficient: Any) -> None:
         name = f"The coefficient of term {len(self._terms)} of {self.name}"
@@ -173,8 +181,8 @@ class Varying:
         entries = [sparse.csr_matrix((row, places), zero.shape) for row in matrices.basis]
         for span, parts in (
             (vectors, [_from_row(row, zero, grid) for row in vectors.basis]),
-            (kinetic, [Qobj(GridData(grid, row, 0), zero.dims) for row in kinetic.basis]),
-            (matrices, [Qobj(matrix, zero.dims) for matrix in entries]),
+            (kinetic, [Qobj(GridData(grid, row, 0), zero._dims) for row in kinetic.basis]),
+            (matrices, [Qobj(matrix, zero._dims) for matrix in entries]),
         ):
             out = out.plus(parts, squeeze_rows(span.coefficients))
         if vectors.table is not None:
@@ -193,7 +201,7 @@ def grid_of(op: Qobj) -> Grid | None:
 
 
 def _from_row(row: Array, zero: Qobj, grid: Grid | None) -> Qobj:
-    return Qobj(row[:, None] if zero.isket else GridData(grid, 0, row), zero.dims)
+    return Qobj(row[:, None] if zero.isket else GridData(grid, 0, row), zero._dims)
 
 
 def _is_pair(value: Any) -> bool:

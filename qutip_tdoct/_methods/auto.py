@@ -4,29 +4,17 @@ A trial costs one forward sweep, and only an accepted one a backward sweep too.
 Small gains alone do not end the run, because a plateau has those as well.
 """
 
-from dataclasses import dataclass
-
-import numpy as np
-
-from .._arrays import Array
-from .._core.coordinates import Coordinates
 from .._core.landscape import Point
-from .curvature import Curvature, combine, inner, length
-from .run import AT_ROUNDING, CONVERGED, Ending, Outcome, Run
+from .climber import Climber
+from .endings import AT_ROUNDING, CONVERGED, Ending
+from .run import Run
 
 _QUIET_ITERATIONS = 3
-_PROBES = 5  # Directions in which the curvature is measured before the end.
-_PROBE_LENGTH = 1e-4
 
 
-@dataclass(frozen=True)
-class _Trial:
-    x: Array
-    point: Point
-
-
-def optimise(run: Run, first: Outcome) -> Ending:
-    climber, quiet = _Climber(run, first.point), 0
+def optimise(run: Run, first: Point) -> Ending:
+    climber, quiet = Climber(run, first), 0
+    run.require_slope(first, climber.slope)
     while True:
         trial = climber.search() if quiet < _QUIET_ITERATIONS else None
         if trial is None and (trial := climber.escape()) is None:
@@ -38,108 +26,3 @@ def optimise(run: Run, first: Outcome) -> Ending:
         if quiet < _QUIET_ITERATIONS:
             run.proceed()
         climber.move(trial)
-
-
-class _Climber:
-    """The present point with its gradient, and what is known of the curvature."""
-
-    def __init__(self, run: Run, point: Point) -> None:
-        self._run, self._landscape = run, run.landscape
-        self._map = Coordinates(self._landscape.limits, point.field, self._landscape.scale)
-        self._curvature = Curvature(point.field.size)
-        self._x, self.point = np.zeros(point.field.size), point
-        gradient = self._landscape.gradient(point)
-        run.require_slope(gradient)
-        self._gradient = self._map.pull_back(self._x, gradient)
-
-    def move(self, trial: _Trial) -> None:
-        gradient, step = self._gradient_at(trial), trial.x - self._x
-        # Entries that rest on a bound say nothing about the curvature of the others.
-        self._curvature.add(step, (self._gradient - gradient) * (step != 0))
-        self._x, self.point, self._gradient = trial.x, trial.point, gradient
-
-    def search(self) -> _Trial | None:
-        """Return a better point along the quasi-Newton direction, or else uphill."""
-        free = self._free()
-        if not (self._gradient * free).any():
-            return None
-        trial = self._along(self._curvature.direction(self._gradient * free) * free)
-        if trial is None and self._map.bounded and len(self._curvature):
-            self._curvature.clear()
-            return self.search()
-        return trial
-
-    def escape(self) -> _Trial | None:
-        """Return a better point if J curves upwards in some direction.
-
-        The directions tried are a Krylov space of the gradient, preconditioned
-        so that the strong curvatures which are already known do not fill it.
-        """
-        steps: list[Array] = []
-        free, falls = self._free(), []
-        seed = self._gradient * free
-        while len(steps) < _PROBES and seed.any():
-            direction = self._curvature.direction(seed) * free
-            direction /= length(direction)
-            for step in steps:
-                direction -= step * inner(step, direction) / _PROBE_LENGTH**2
-            if not length(direction) > 1e-6:
-                break
-            trial = self._try(direction * (_PROBE_LENGTH / length(direction)))
-            seed = (self._gradient - self._gradient_at(trial)) * free
-            steps.append(trial.x - self._x)
-            falls.append(seed)
-        if not steps:
-            return None
-        matrix = np.array([inner(np.array(steps), fall) for fall in falls])
-        values, vectors = np.linalg.eigh(matrix + matrix.T)
-        if values[0] >= 0:
-            return None
-        direction = combine(vectors[:, 0], np.array(steps))
-        direction *= np.copysign(1 / length(direction), inner(direction, self._gradient))
-        for size in (1, 0.25, 0.06, 0.015):
-            trial = self._try(size * direction)
-            gain = trial.point.J - self.point.J
-            if gain > max(self._run.tol, 100 * self._run.rounding):
-                return trial
-        return None
-
-    def _along(self, direction: Array) -> _Trial | None:
-        """Search a line, fitting a parabola to each trial and the slope at 0."""
-        best, size = None, 1.0
-        for _ in range(60):
-            if size * inner(self._gradient, direction) <= self._run.rounding:
-                break
-            promised = inner(self._gradient, self._clip(size * direction) - self._x)
-            if promised <= 0:  # The bounds have bent the step downhill.
-                size /= 4
-                continue
-            trial = self._try(size * direction)
-            if best is not None and not trial.point.J > best.point.J:
-                break
-            kept = (trial.point.J - self.point.J) / promised
-            if not 1e-4 < kept < np.inf:
-                size *= max(0.1, 0.5 / (1 - kept)) if np.isfinite(kept) else 0.1
-                continue
-            best = trial
-            if kept < 0.95:
-                break
-            size *= 4
-        return best
-
-    def _free(self) -> Array:
-        """Mark the entries that the gradient does not press against a bound."""
-        x, gradient = self._x, self._gradient
-        low, high = x <= self._map.low, x >= self._map.high
-        return ~((low & (gradient <= 0)) | (high & (gradient >= 0)))
-
-    def _clip(self, step: Array) -> Array:
-        x = self._x + step
-        return np.clip(x, self._map.low, self._map.high) if self._map.bounded else x
-
-    def _try(self, step: Array) -> _Trial:
-        x = self._clip(step)
-        return _Trial(x, self._landscape.evaluate(self._map.field(x)))
-
-    def _gradient_at(self, trial: _Trial) -> Array:
-        return self._map.pull_back(trial.x, self._landscape.gradient(trial.point))

@@ -5,17 +5,32 @@ from scipy.optimize import Bounds, minimize
 
 from .._arrays import Array
 from .._core.coordinates import Coordinates
-from .run import AT_ROUNDING, CONVERGED, Ending, Outcome, Run
+from .._core.landscape import Point
+from .climber import off_plateau
+from .endings import AT_ROUNDING, CONVERGED, Ending
+from .run import Run
 
 _ENDLESS = 2**31 - 1  # The `Run` counts the iterations.
 
 
-def optimise(run: Run, first: Outcome) -> Ending:
+def optimise(run: Run, first: Point) -> Ending:
+    gradient = run.landscape.gradient(first)
+    run.require_slope(first, gradient)
+    while True:
+        ending, last = _climb(run, first, gradient)
+        if (higher := off_plateau(run, last)) is None:
+            return ending
+        run.proceed()
+        run.accept(first := higher)
+        run.proceed()
+        gradient = run.landscape.gradient(first)
+
+
+def _climb(run: Run, first: Point, gradient: Array) -> tuple[Ending, Point]:
+    """Go on until the first gain below tol."""
     landscape = run.landscape
-    coordinates = Coordinates(landscape.limits, first.point.field, landscape.scale)
-    gradient = landscape.gradient(first.point)
-    run.require_slope(gradient)
-    accepted = latest = first.point
+    coordinates = Coordinates(landscape.limits, first.field, landscape.scale)
+    accepted = latest = first
     origin = np.zeros(gradient.size)
     # Under bounds SciPy's first step is the gradient itself, so make that of length 1.
     scale = np.linalg.norm(coordinates.pull_back(origin, gradient)) or 1.0
@@ -24,11 +39,11 @@ def optimise(run: Run, first: Outcome) -> Ending:
     def cost(x: Array) -> tuple[float, Array]:
         nonlocal latest
         if not x.any():
-            latest, slope = first.point, gradient
+            latest, slope = first, gradient
         else:
             latest = landscape.evaluate(coordinates.field(x))
             if not np.isfinite(latest.J):  # Make the line search step back.
-                return (landscape.scale - first.point.J) / scale, origin
+                return (landscape.scale - first.J) / scale, origin
             slope = landscape.gradient(latest)
         return -latest.J / scale, -coordinates.pull_back(x, slope) / scale
 
@@ -53,4 +68,4 @@ def optimise(run: Run, first: Outcome) -> Ending:
         callback=after_iteration,
         options={"ftol": 0, "gtol": 0, "maxiter": _ENDLESS, "maxfun": _ENDLESS, "maxls": 40},
     )
-    return ending
+    return ending, accepted

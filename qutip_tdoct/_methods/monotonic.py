@@ -3,19 +3,28 @@
 Their proof that J rises holds in continuous time. With finite steps an
 iteration can overshoot. It is then thrown away and redone with less mixing,
 which in the limit is a short step along the exact gradient.
+
+Small gains end the run only at a maximum. On a plateau the scheme goes on as it is.
 """
 
 import numpy as np
 
+from .._core.landscape import Point
 from .._core.limits import Limits
 from .._core.sweeper import Sweeper
 from .._kernels.sweep import Slopes
-from .run import AT_ROUNDING, CONVERGED, STALLED, Ending, Outcome, Run
+from .climber import off_plateau
+from .endings import AT_ROUNDING, CONVERGED, STALLED, Ending
+from .run import Run
 
 _RECOVERY = 1.1  # The damping relaxes by this factor after each success.
 _MOST_TRIALS = 16
 
 NO_MIXING = Ending("Not converged: with eta = gamma = 0 the field cannot change. Raise one.")
+ON_PLATEAU = Ending(
+    "Not converged: this is a plateau, on which the paper's scheme gains less than rounding. "
+    "Give a stronger guess, or go on with method 'auto'."
+)
 
 
 def check(limits: Limits) -> None:
@@ -33,20 +42,20 @@ def check(limits: Limits) -> None:
                 )
 
 
-def optimise(run: Run, first: Outcome, *, eta: float, gamma: float) -> Ending:
-    sweeper, point = run.landscape, first.point
+def optimise(run: Run, point: Point, *, eta: float, gamma: float) -> Ending:
+    sweeper, memo = run.landscape, run.memo
     assert isinstance(sweeper, Sweeper)
     if eta == gamma == 0:
         return NO_MIXING
-    shapes = [first.memo.get(key, np.zeros(0)).T.shape for key in Slopes._fields]
+    shapes = [memo.get(key, np.zeros(0)).T.shape for key in Slopes._fields]
     controls, intervals = point.field.shape
     if shapes == [(controls, intervals), (controls, intervals + 1)]:  # A continued run.
-        seen = Slopes(first.memo["exact"], first.memo["at_points"])
-        damping = float(first.memo["damping"])
+        seen = Slopes(memo["exact"], memo["at_points"])
+        damping = float(memo["damping"])
     else:
         seen, damping = sweeper.slopes(point), 1.0
-        run.require_slope(sweeper.limits.gradient(point.field, seen.exact))
-    doubted = False
+        run.require_slope(point, sweeper.limits.gradient(point.field, seen.exact))
+    doubted, beyond = False, -np.inf  # The J that a step off a plateau would reach.
     while True:
         run.proceed()
         for trial in range(_MOST_TRIALS):
@@ -54,14 +63,14 @@ def optimise(run: Run, first: Outcome, *, eta: float, gamma: float) -> Ending:
             if point.J <= new.J < np.inf:
                 break
             if abs(new.J - point.J) <= 100 * run.rounding and (trial or doubted):
-                return AT_ROUNDING
+                return ON_PLATEAU if off_plateau(run, point) else AT_ROUNDING
             if trial == 0:
                 seen = sweeper.slopes(point)
             damping /= 2 ** (trial + 1)
         else:
             return STALLED
         gain, point, seen = new.J - point.J, new, slopes
-        small = gain < run.tol * damping or gain == 0
+        small = (gain < run.tol * damping and beyond <= point.J) or gain == 0
         # An iteration that jumps across the optimum also gains little. Where that
         # can happen, a small gain counts only if a shorter step confirms it.
         converged = small and (doubted or (damping == 1 and max(eta, gamma) <= 1))
@@ -70,4 +79,8 @@ def optimise(run: Run, first: Outcome, *, eta: float, gamma: float) -> Ending:
         doubted = small
         run.accept(point, {**seen._asdict(), "damping": np.array(damping)})
         if converged:
-            return CONVERGED
+            if (higher := off_plateau(run, point)) is None:
+                return CONVERGED
+            if gain == 0:
+                return ON_PLATEAU
+            beyond, doubted = higher.J, False

@@ -9,41 +9,15 @@ import numpy as np
 from .. import _interrupts
 from .._arrays import Array
 from .._core.landscape import Landscape, Point
+from . import endings
+from .baseline import Baseline, other_starts, turns
+from .endings import Ending
 
 _RELATIVE_TOL = 1e-9
 _ROUNDING = 4e-16
+_MOST_UNRECORDED = 300  # Iterations in which a new start must overtake the old one.
 
-
-@dataclass(frozen=True)
-class Ending:
-    """Why a run stopped, in words that say what to do next."""
-
-    message: str
-    converged: bool = False
-    interrupted: bool = False
-
-
-CONVERGED = Ending("Converged: J gains less than tol.", converged=True)
-AT_ROUNDING = Ending("Converged: J cannot be raised within rounding.", converged=True)
-OUT_OF_ITERATIONS = Ending(
-    "Stopped at max_iter before convergence. Pass continue_from=result to go on."
-)
-STALLED = Ending("Not converged: no step raises J. Try method 'auto', or a finer tlist.")
-BY_CALLBACK = Ending("Stopped by the callback. Pass continue_from=result to go on.")
-INTERRUPTED = Ending(
-    "Interrupted: this is the last complete iteration. Pass continue_from=result to go on.",
-    interrupted=True,
-)
-UNFINISHED = Ending("Saved before the run ended. Pass continue_from=result to go on.")
-ZERO_GRADIENT = Ending(
-    "Not converged: there is zero gradient at the guess, so no direction is better than "
-    "another. Give a guess that is not zero, and check that the controls couple psi0 to "
-    "the target."
-)
-FIELD_VANISHED = Ending(
-    "Not converged: the field fell to zero, where there is zero gradient. Give a stronger "
-    "or resonant guess, or lower alpha, and check that the controls couple psi0 to the target."
-)
+Method = Callable[["Run", Point], Ending]
 
 
 @dataclass(frozen=True)
@@ -85,6 +59,7 @@ class Start:
     guess: Array
     history: History | None = None
     memo: dict[str, Array] = field(default_factory=dict)
+    is_default: bool = False  # Whether the user gave no guess.
 
 
 @dataclass(frozen=True)
@@ -95,7 +70,7 @@ class Outcome:
     memo: dict[str, Array]
     rows: list[tuple[float, ...]]  # Shared with later outcomes, which add to it.
     count: int
-    ending: Ending = UNFINISHED
+    ending: Ending = endings.UNFINISHED
 
     @property
     def history(self) -> History:
@@ -132,6 +107,7 @@ class Run:
         self._began = time.perf_counter()
         self._size = self._floor = 0.0  # What tolerances are relative to, and its least.
         self._faint = False  # Whether the gradient at the guess may be only rounding.
+        self._bar, self._patience = -np.inf, 0  # The J from which a new start is recorded.
         self.outcome: Outcome | None = None
 
     @property
@@ -143,44 +119,52 @@ class Run:
         """The smallest change of J that means anything."""
         return _ROUNDING * self._size
 
-    def execute(self, method: Callable[["Run", Outcome], Ending]) -> Outcome:
+    @property
+    def memo(self) -> dict[str, Array]:
+        """What the method wrote down beside the last field."""
+        return self.outcome.memo if self.outcome else {}
+
+    def execute(self, method: Method, may_restart: bool) -> Outcome:
         try:
             with _interrupts.allowed():
-                ending = self._optimise(method)
-        except _Stop as stop:
-            ending = stop.args[0]
+                ending = self._optimise(method, may_restart and self._start.is_default)
         except KeyboardInterrupt:
             if self.outcome is None:
                 raise
-            ending = INTERRUPTED
+            ending = endings.INTERRUPTED
         assert self.outcome is not None
         self.outcome = replace(self.outcome, ending=ending)
         return self.outcome
 
     def accept(self, point: Point, memo: dict[str, Array] | None = None) -> None:
         """Record an iteration. This does not return if the callback ends the run."""
+        if self._bar >= point.J:
+            self._patience -= 1
+            if self._patience <= 0 or turns(self.landscape.limits, point.field).max() < 1e-3:
+                raise _Stop(endings.NO_BETTER)
+            return
         self._left -= 1
         if self._watch(self._record(point, memo or {}, new=True), False):
-            raise _Stop(BY_CALLBACK)
+            raise _Stop(endings.BY_CALLBACK)
 
     def proceed(self) -> None:
         """Call before each iteration. This does not return if none is left."""
         if self._left <= 0:
-            raise _Stop(OUT_OF_ITERATIONS)
+            raise _Stop(endings.OUT_OF_ITERATIONS)
 
-    def require_slope(self, gradient: Array) -> None:
+    def require_slope(self, point: Point, gradient: Array) -> None:
         """End a run that starts where J is flat, unless earlier iterations led there."""
-        assert self.outcome is not None
-        change, scale = (abs(gradient).sum(axis=1) * self._turn()).sum(), self.landscape.scale
+        limits, scale = self.landscape.limits, self.landscape.scale
+        change = (abs(gradient).sum(axis=1) / turns(limits, np.ones_like(gradient))).sum()
         if not np.isfinite(change):
             raise ValueError("The gradient at the guess must be finite, but it overflows.")
         self._faint = change <= 1e-13 * scale
         # The scale is only a bound, so J1 is the better measure, unless it is rounding too.
-        size = abs(self.outcome.point.J1)
+        size = abs(point.J1)
         if change <= 1e-13 * (size if size > 1e-24 * scale else scale):
-            raise _Stop(AT_ROUNDING if len(self._rows) > 1 else ZERO_GRADIENT)
+            raise _Stop(endings.AT_ROUNDING if len(self._rows) > 1 else endings.ZERO_GRADIENT)
 
-    def _optimise(self, method: Callable[["Run", Outcome], Ending]) -> Ending:
+    def _optimise(self, method: Method, may_restart: bool) -> Ending:
         point = self.landscape.evaluate(self._start.guess)
         if not np.isfinite(point.J):
             raise ValueError(
@@ -192,13 +176,45 @@ class Run:
         if self._rows and abs(point.J - self._rows[-1][0]) > 1e-10 * abs(point.J):
             # The problem has changed since the run that is continued.
             memo, self._rows[-1] = {}, (point.J, point.J1, point.J2, *self._before)
-        first = self._record(point, memo, new=not self._rows)
-        self._watch(first, True)
-        self.proceed()
-        ending = method(self, first)
+        self._watch(self._record(point, memo, new=not self._rows), True)
+        if self._left <= 0:
+            return endings.OUT_OF_ITERATIONS
+        ending = self._climb(method, point)
         if ending.converged and self._faint and len(self._rows) == 1:
-            return ZERO_GRADIENT
-        return FIELD_VANISHED if ending.converged and self._vanished(point) else ending
+            ending = endings.ZERO_GRADIENT
+        if ending is endings.BY_CALLBACK:
+            return ending
+        baseline = Baseline(self.landscape)
+        if may_restart and self._left > 0 and baseline.leaves_room(self._last):
+            ending = self._restart(method, baseline) or ending
+        return baseline.judge(self._last, ending)
+
+    @property
+    def _last(self) -> Point:
+        assert self.outcome is not None
+        return self.outcome.point
+
+    def _climb(self, method: Method, point: Point) -> Ending:
+        try:
+            return method(self, point)
+        except _Stop as stop:
+            return stop.args[0]
+
+    def _restart(self, method: Method, baseline: Baseline) -> Ending | None:
+        """Climb anew. Only what beats the run so far enters the history, so J never falls."""
+        old, self._bar = self._last, max(self._last.J, baseline.J) + baseline.margin
+        for point in other_starts(self.landscape, self._bar):
+            self._patience = _MOST_UNRECORDED
+            ending = self._climb(method, point)
+            if self._last is not old:
+                return ending
+        self._rows[-1] = (*self._rows[-1][:3], *self._spent())
+        return None
+
+    def _spent(self) -> tuple[float, float]:
+        """Return the sweeps and the seconds so far."""
+        seconds = time.perf_counter() - self._began
+        return self._before[0] + self.landscape.sweeps, self._before[1] + seconds
 
     def _record(self, point: Point, memo: dict[str, Array], new: bool) -> Outcome:
         size = max(abs(point.J1), abs(point.J2))
@@ -206,20 +222,6 @@ class Run:
         self._floor = max(self._floor, 1e-3 * min(size, self.landscape.scale))
         self._size = max(size, self._floor)
         if new:
-            sweeps = self._before[0] + self.landscape.sweeps
-            seconds = self._before[1] + time.perf_counter() - self._began
-            self._rows.append((point.J, point.J1, point.J2, sweeps, seconds))
+            self._rows.append((point.J, point.J1, point.J2, *self._spent()))
         self.outcome = Outcome(point, memo, self._rows, len(self._rows))
         return self.outcome
-
-    def _turn(self) -> Array:
-        """Return, for each control, the constant field that turns the state by 1."""
-        limits = self.landscape.limits
-        return 1 / (np.array([c.strength for c in limits.controls]) * limits.dt.sum())
-
-    def _vanished(self, guess: Point) -> bool:
-        """Tell whether the run only took the guess away, and with it all that it reached."""
-        assert self.outcome is not None
-        point, noise = self.outcome.point, 1e-24 * self.landscape.scale
-        weak = abs(point.field).max() < 1e-2 * abs(guess.field).max()
-        return bool(weak and noise >= point.J and abs(point.J1) <= 1e-2 * guess.J1 + noise)

@@ -5,17 +5,21 @@ from typing import Any
 
 import numpy as np
 from qutip import Qobj
+from qutip.core import dimensions
+from qutip.core.dimensions import Compound, Space
+from qutip.core.energy_restricted import EnrSpace
 
 from .._arrays import Array
 from .._core import memory
 from .._inputs import checks
-from .._methods.run import Ending, History
+from .._methods.endings import Ending
+from .._methods.run import History
 from ..family import __version__
 from . import archive, views
 from .details import Details, Stored
 from .record import Record, TermResult
 
-FORMAT, VERSION = "qutip_tdoct.result", 1
+FORMAT, VERSION = "qutip_tdoct.result", 2
 
 
 def write(path: Any, record: Record, details: Sequence[Details], options: dict[str, Any]) -> None:
@@ -40,7 +44,7 @@ def read(path: Any) -> tuple[Record, list[Stored], dict[str, Any]]:
     with archive.opened(archive.resolve(path)) as (header, reader):
         if not isinstance(header, dict) or header.get("format") != FORMAT:
             raise ValueError("it is not a qutip_tdoct result")
-        if header["version"] != VERSION:
+        if header["version"] not in range(1, VERSION + 1):
             raise ValueError(
                 f"it has format version {header['version']}, and this release reads up to "
                 f"version {VERSION}. Upgrade qutip_tdoct to a newer release"
@@ -66,6 +70,7 @@ def _record_tree(record: Record) -> dict[str, Any]:
         "stats": record.stats,
         "final_state": _states_tree([record.final_state]),
         "follows_ket": record.follows_ket,
+        "step_error": record.step_error,
         "members": [_record_tree(member) for member in record.members],
     }
 
@@ -87,6 +92,7 @@ def _record(tree: dict[str, Any]) -> Record:
         stats=tree["stats"],
         final_state=_states(tree["final_state"])[0],
         follows_ket=tree["follows_ket"],
+        step_error=tree.get("step_error"),
         members=[_record(member) for member in tree["members"]],
     )
 
@@ -146,11 +152,35 @@ def _states_tree(states: Sequence[Any]) -> dict[str, Any]:
     values = np.empty(shape, complex)
     for n, state in enumerate(states):
         values[n] = [one.full() for one in (state if listed else [state])]
-    return {"dims": first[0].dims, "listed": listed, "values": values}
+    space = first[0]._dims[0]
+    restricted = {} if space._pure_dims else {"space": _space_tree(space)}
+    return {"dims": first[0].dims, **restricted, "listed": listed, "values": values}
+
+
+def _space_tree(space: Space) -> Any:
+    if isinstance(space, EnrSpace):
+        return {"modes": space.dims, "excitations": space.n_excitations}
+    if hasattr(space, "spaces"):
+        kind = "product" if isinstance(space, Compound) else "sum"
+        return {kind: [_space_tree(part) for part in space.spaces]}
+    return space.size
+
+
+def _space(tree: Any) -> Space:
+    if not isinstance(tree, dict):
+        return Space(tree)
+    if "modes" in tree:
+        return EnrSpace(tuple(tree["modes"]), tree["excitations"])
+    kind = Compound if "product" in tree else dimensions.SumSpace
+    return kind(*map(_space, *tree.values()))
 
 
 def _states(tree: dict[str, Any]) -> list[Any]:
-    rows = [[Qobj(one, tree["dims"]) for one in row] for row in tree["values"]]
+    dims = tree["dims"]
+    if "space" in tree:
+        space = _space(tree["space"])
+        dims = [space, [1] if tree["values"].shape[-1] == 1 else space]
+    rows = [[Qobj(one, dims) for one in row] for row in tree["values"]]
     return rows if tree["listed"] else [row[0] for row in rows]
 
 

@@ -8,7 +8,8 @@ from .._arrays import Array
 from .._backends import choice
 from .._core.landscape import Point
 from .._inputs.statement import Discrete
-from .._methods.run import Ending, History, Outcome
+from .._methods.endings import Ending
+from .._methods.run import History, Outcome
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,7 @@ class Record:
     stats: dict[str, Any]
     final_state: Any
     follows_ket: bool  # Whether the summary plot shows occupations.
+    step_error: float | None = None  # The estimated error of J1, with its sign.
     members: list["Record"] = field(default_factory=list)
 
 

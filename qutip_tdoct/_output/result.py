@@ -10,8 +10,9 @@ import qutip
 from qutip.solver.result import ExpectOp
 
 from .._arrays import Array
-from .._core.propagator import Propagator
+from .._inputs import checks
 from .._inputs.states import read_states
+from .._review import step
 from . import archive, files, hamiltonian, plots
 from .details import Details, Stored
 from .record import Record
@@ -28,6 +29,8 @@ class Result(qutip.Result):
         The whole Hamiltonian, with step coefficients and any absorber.
     J, J1, J2 : float
         ``J = J1 + J2`` for the returned field.
+    step_error : float or None
+        An estimate of the error in J that comes from the time step.
     fluence : array
         The integral of the squared field, for each control.
     terms : list
@@ -62,6 +65,7 @@ class Result(qutip.Result):
         self.n_iters = len(record.history.J) - 1
         self.converged, self.interrupted = (record.ending.converged, record.ending.interrupted)
         self.message = record.ending.message
+        self.step_error = None if record.step_error is None else abs(record.step_error)
         self.members = [
             Result(member, [details[k]], options) for k, member in enumerate(record.members)
         ]
@@ -111,21 +115,26 @@ class Result(qutip.Result):
         layout = discrete.layout
         if psi0 is None:
             psi0 = layout.given if layout.listed else layout.given[0]
-        if isinstance(psi0, list | tuple):
+        if checks.is_listed(psi0):
             return [self.replay(ket, e_ops) for ket in psi0]
-        read_states(psi0, layout.space, layout.mixed)
+        psi0 = read_states(psi0, layout.space, layout.mixed).given[0]
         chosen = self._details.e_ops if e_ops is None else e_ops
         return hamiltonian.replay(discrete.physics, *self._field(), psi0, chosen, e_ops is None)
 
     def time_step_error(self) -> float:
         """Return the size of the change in J when the same field gets halved steps.
 
-        H and the targets are sampled anew; arrays are interpolated.
+        H and the targets are sampled anew; arrays are interpolated. Halved steps
+        can share a resonance with whole ones. If `step_error` is so much larger
+        that they do, that is returned instead.
         """
-        if self.members:
-            changes = [member._halving_change() for member in self.members]
-            return abs(float(np.dot(self.stats["weights"], changes)))
-        return abs(self._halving_change())
+        parts, weights = self.members or [self], self.stats.get("weights", [1])
+        change = abs(float(np.dot(weights, [part._change(np.array([[0.5]])) for part in parts])))
+        estimate = self.step_error
+        if estimate is None:
+            errors = [step.error(step.refined(p._details.statement), p._record) for p in parts]
+            estimate = abs(float(np.dot(weights, errors)))
+        return estimate if estimate > 4 * change + 1e-4 * abs(self.J1) else change
 
     def save(self, path: Any) -> None:
         """Write one ``.npz`` file, atomically, to exactly `path`. See `load`."""
@@ -195,6 +204,7 @@ class Result(qutip.Result):
         return [
             *((name, f"{value:.7g}") for name, value in [("J", self.J), ("J1", self.J1), *parts]),
             ("J2", f"{self.J2:.7g}"),
+            ("Step error", "not checked" if self.step_error is None else f"{self.step_error:.1e}"),
             ("Fluence", ", ".join(f"{value:.4g}" for value in self.fluence)),
             ("Times", f"{len(times)} from {times[0]:g} to {times[-1]:g}"),
             ("Method", f"{stats['method']}; {stats['backend']} ({stats['propagator']})"),
@@ -208,11 +218,9 @@ class Result(qutip.Result):
     def _field(self) -> tuple[Array, Array]:
         return self._record.times, self._record.controls
 
-    def _halving_change(self) -> float:
-        model = self._details.statement.with_halved_steps()
-        field = np.repeat(self._record.controls, 2, axis=1)
-        readings = Propagator(model.dynamics, model.times).read(field, model.initial, model.probes)
-        return float(model.objective.shares(readings).sum()) - self.J1
+    def _change(self, fractions: Array) -> float:
+        model = self._details.statement.with_cut_steps(fractions)
+        return step.refined_J1(model, self._record.controls) - self.J1
 
 
 def load(path: Any) -> Result:

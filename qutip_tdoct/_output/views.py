@@ -1,11 +1,10 @@
-"""Thinned data for the plots that need states, and checks on those states."""
+"""Thinned data for the plots that need states."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 from qutip import Qobj
-from scipy import fft
 
 from .._arrays import Array
 from .._grid.data import as_grid_data
@@ -18,7 +17,6 @@ from .trajectory import Trajectory
 _LEVELS_SHOWN = 6
 _ALL_LEVELS_UP_TO = 256
 _DENSITY_TIMES = 500
-_LEAK = 1e-4  # The probability at an edge from which a warning is due.
 
 
 @dataclass(frozen=True)
@@ -77,7 +75,7 @@ def density(trajectory: Trajectory) -> Density | None:
     kept = np.unique(np.linspace(0, count - 1, min(count, _DENSITY_TIMES)).round().astype(int))
     at = trajectory.frame_points[kept]
     weights = abs(trajectory.frames[kept, : math.prod(grid.shape)].reshape(-1, *grid.shape)) ** 2
-    marginals = [_marginal(weights, axis) / dx for axis, dx in enumerate(grid.spacing)]
+    marginals = [marginal(weights, axis) / dx for axis, dx in enumerate(grid.spacing)]
     plane = np.zeros((0, 0))
     if len(grid.shape) > 1:
         plane = weights.mean(axis=0).reshape(*grid.shape[:2], -1).sum(axis=2)
@@ -91,36 +89,7 @@ def density(trajectory: Trajectory) -> Density | None:
     )
 
 
-def grid_doubts(trajectory: Trajectory) -> list[str]:
-    """Return warnings if the state feels the ends of the grid, in position or momentum."""
-    if (grid := trajectory.discrete.physics.grid) is None:
-        return []
-    states, doubts = trajectory.frames.reshape(-1, *grid.shape), []
-    axes = range(1, states.ndim)
-    waves = fft.fftshift(fft.fftn(states, axes=axes, norm="ortho"), axes)
-    if not grid.mask and (leak := _at_ends(abs(states) ** 2)) > _LEAK:
-        doubts.append(
-            f"The density reaches the edge of the grid (probability {leak:.1e}), where it "
-            "wraps around. Widen the grid, or give it a mask."
-        )
-    if (leak := _at_ends(abs(waves) ** 2)) > _LEAK:
-        doubts.append(
-            f"The state reaches the grid's highest momenta (probability {leak:.1e}), where "
-            "it aliases. Use more grid points."
-        )
-    return doubts
-
-
-def _at_ends(weights: Array) -> float:
-    """Return the largest probability in the outer sixteenth of any axis."""
-    leaks = []
-    for axis, points in enumerate(weights.shape[1:]):
-        marginal, rim = _marginal(weights, axis), max(1, points // 32)
-        leaks.append((marginal[:, :rim] + marginal[:, -rim:]).sum(axis=1).max())
-    return max(leaks)
-
-
-def _marginal(weights: Array, axis: int) -> Array:
+def marginal(weights: Array, axis: int) -> Array:
     return weights.sum(axis=tuple(a for a in range(1, weights.ndim) if a != axis + 1))
 
 

@@ -14,7 +14,7 @@ from .._core import memory
 from .._inputs import checks
 from .._job import Job, Report
 from .._options import Options, read_options
-from .._output import archive, views
+from .._output import archive
 from .._output.progress import Progress
 from .._output.trajectory import Trajectory
 from .._pickling import is_picklable
@@ -72,7 +72,7 @@ def optimize_each(
     for k, problem in enumerate(members):
         try:
             own = _own_options(settings, k, len(members))
-            jobs[k] = Job([problem._discrete], problem._start(None), own)
+            jobs[k] = Job([problem._discrete], [problem._step], problem._start(None), own)
         except ValueError as error:
             results[k] = error
     with _interrupts.held():
@@ -109,7 +109,7 @@ def _work(token: str, job: Job) -> Report | None:
                 # What fails here is tried again by the caller, who has the run by then.
                 with _interrupts.allowed(), contextlib.suppress(Exception):
                     trajectory = Trajectory(job.problems[0], report.record.controls)
-                    report = replace(report, doubts=views.grid_doubts(trajectory))
+                    report = job.review(report, [trajectory])
         except KeyboardInterrupt:
             _cancelled.add(token)
     return report

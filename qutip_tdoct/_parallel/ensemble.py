@@ -77,7 +77,8 @@ def optimize_ensemble(
     shares = _read_weights(weights, len(members))
     discretes = [problem._discrete for problem in members]
     limits = _common_limits([discrete.model for discrete in discretes], shares)
-    job = _EnsembleJob(discretes, members[0]._start(continue_from), settings, shares, limits)
+    steps, start = [problem._step for problem in members], members[0]._start(continue_from)
+    job = _EnsembleJob(discretes, steps, start, settings, shares, limits)
     return job.solve([problem._statement for problem in members])
 
 

@@ -74,7 +74,8 @@ class Members:
         workers: int,
     ) -> None:
         self.limits, self.sweeps = limits, 0
-        self.scale = Mixture([model.objective for model in models], weights).scale
+        mixture = Mixture([model.objective for model in models], weights)
+        self.scale, self.ceiling = mixture.scale, mixture.ceiling
         self._weights, self._pool, self._workers = weights, pool, workers
         self._token = uuid.uuid4().hex
         self._parcel = pickle.dumps((models, max_memory))
