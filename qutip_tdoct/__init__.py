@@ -4,15 +4,18 @@ Start with `optimize_td_target`.
 """
 
 from . import models, shapes
+from ._api.optimize_each import optimize_each
+from ._api.optimize_ensemble import optimize_ensemble
+from ._api.optimize_td_target import optimize_td_target
+from ._api.problem import Problem
+from ._base.checks import AccuracyWarning
+from ._controls.control import Control
+from ._controls.quadratures import quadratures
 from ._grid.grid import Grid
-from ._inputs.checks import AccuracyWarning
-from ._inputs.controls import Control, quadratures
-from ._inputs.paths import moving_density, occupations
-from ._inputs.targets import Target, follow_gate, track
 from ._output.result import Result, load
-from ._parallel.each import optimize_each
-from ._parallel.ensemble import optimize_ensemble
-from ._problem import Problem, optimize_td_target
+from ._targets.moving_density import moving_density
+from ._targets.occupations import occupations
+from ._targets.target import Target, follow_gate, track
 from .family import __version__
 
 __all__ = [

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._inputs import checks
+from ._base import checks
 
 __all__ = ["blackman", "flattop", "sin2"]
 

@@ -14,7 +14,7 @@ import pytest
 import systems as s
 
 import qutip_tdoct as tdoct
-from qutip_tdoct._job import Job
+from qutip_tdoct._api.job import Job
 
 posix = pytest.mark.skipif(os.name != "posix", reason="sends signals")
 

@@ -10,11 +10,10 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from qutip_tdoct import _machine
 from qutip_tdoct._backends.sparse import _Strips
-from qutip_tdoct._core import memory
-from qutip_tdoct._inputs.span import Span
+from qutip_tdoct._base import machine, memory
 from qutip_tdoct._parallel import engines
+from qutip_tdoct._sampling.span import Span
 
 linux = pytest.mark.skipif(sys.platform != "linux", reason="forks, or sets resource limits")
 JOB = "system.slice/job_1"
@@ -95,12 +94,12 @@ def test_cgroup_limits(files, tmp_path, monkeypatch):
     for name, text in files.items():
         Path(name).parent.mkdir(parents=True, exist_ok=True)
         Path(name).write_text(text + "\n")
-    monkeypatch.setattr(_machine, "Path", lambda path: tmp_path / path.lstrip("/"))
+    monkeypatch.setattr(machine, "Path", lambda path: tmp_path / path.lstrip("/"))
     assert memory.budget(None) == 2e6
 
 
 def test_a_system_without_proc_gives_what_it_has(tmp_path, monkeypatch):
-    monkeypatch.setattr(_machine, "Path", lambda path: tmp_path / "absent")
+    monkeypatch.setattr(machine, "Path", lambda path: tmp_path / "absent")
     monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=200e9))
     monkeypatch.setitem(sys.modules, "resource", None)
     assert memory.budget(100e9) == memory.budget(None) == 100e9

@@ -74,7 +74,7 @@ def test_long_runs_make_states_only_when_they_are_read():
 
 
 def test_a_target_too_large_to_sample_is_refused(monkeypatch):
-    monkeypatch.setattr("qutip_tdoct._core.memory.free_bytes", lambda: 1e8)
+    monkeypatch.setattr("qutip_tdoct._base.memory.free_bytes", lambda: 1e8)
     grid, case = s.oscillator(points=512, tlist=np.linspace(0, 4, 20001))
     case["target"] = lambda t: grid.ket(lambda x: np.exp(-((x - 9 * np.sin(99 * t)) ** 2)))
     with pytest.raises(MemoryError, match=r"Sampling target.*needs 327.7 MB"):

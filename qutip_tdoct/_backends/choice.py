@@ -4,10 +4,10 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-from .._arrays import Array
-from .._core.model import Dynamics, GridDynamics
+from .._base.arrays import Array
 from .._kernels import fourier
 from . import dense, series, sparse, split, two_level
+from .dynamics import Dynamics, GridDynamics
 
 # A stored zero costs about a fifth of what an indexed entry does.
 _DENSE_UP_TO = 24

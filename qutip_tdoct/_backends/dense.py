@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from .._arrays import LANES, Array, aligned, padded
+from .._base.arrays import LANES, Array, aligned, padded
 from .._kernels.jit import implements
 from .._kernels.simd import add, fma, load, pair, store, swap, times
 from .._kernels.vectors import accumulate

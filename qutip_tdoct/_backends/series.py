@@ -13,11 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._arrays import Array, aligned, padded, squeeze_rows
-from .._core.model import MatrixDynamics, norm_bound
+from .._base.arrays import Array, aligned, padded, squeeze_rows
+from .._base.norms import norm_bound
+from .._kernels import interface
 from .._kernels.jit import implements, inlined, operation, row_of, subroutine
 from .._kernels.vectors import accumulate, copy, dot
-from . import interface
+from .dynamics import MatrixDynamics
 
 # Slots of the matrix store: the sum of an interval, its adjoint, then the terms.
 SUM, ADJOINT, TERMS = range(3)

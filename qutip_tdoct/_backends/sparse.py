@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._arrays import LANES, Array, pad, padded
+from .._base.arrays import LANES, Array, pad, padded
 from .._kernels.jit import implements
 from .._kernels.simd import blend, fma, gather, load, pair, store, swap, times
 from .._kernels.vectors import accumulate

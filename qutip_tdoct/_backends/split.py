@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import LANES, Array, aligned, pad, squeeze_rows
-from .._core.model import Diagonal, GridDynamics
-from .._kernels import fourier
+from .._base.arrays import LANES, Array, aligned, pad, squeeze_rows
+from .._kernels import fourier, interface
 from .._kernels.fourier import execute
 from .._kernels.jit import implements, inlined, row_of, subroutine
 from .._kernels.simd import (
@@ -32,7 +31,7 @@ from .._kernels.simd import (
     total,
 )
 from .._kernels.vectors import accumulate
-from . import interface
+from .dynamics import Diagonal, GridDynamics
 
 # The Taylor coefficients of cos(x) and of sin(x) / x, by powers of x**2.
 _TAYLOR = np.array([[(-1) ** k / math.factorial(2 * k + odd) for odd in (0, 1)] for k in range(15)])

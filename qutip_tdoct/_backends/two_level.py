@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, aligned, squeeze_rows
-from .._core.model import MatrixDynamics
+from .._base.arrays import Array, aligned, squeeze_rows
+from .._kernels import interface
 from .._kernels.jit import fused, implements, inlined, rarely, row_of
-from . import interface
+from .dynamics import MatrixDynamics
 
 _PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]], [[1, 0], [0, 1]]])
 

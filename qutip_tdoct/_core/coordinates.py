@@ -7,7 +7,7 @@ optimiser that can keep to a box reaches the constrained optimum.
 
 import numpy as np
 
-from .._arrays import Array
+from .._base.arrays import Array
 from .limits import Limits
 
 

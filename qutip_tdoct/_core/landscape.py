@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-from .._arrays import Array
+from .._base.arrays import Array
 from .limits import Limits
 
 

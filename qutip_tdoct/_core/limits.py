@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft
 from scipy.sparse.linalg import LinearOperator, lsqr
 
-from .._arrays import Array
+from .._base.arrays import Array
 from .._kernels.sums import weighted_power
 
 _LARGEST_CARRIER = 20  # Of field / shape, over the field's peak, in a guess that follows it.

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array
+from .._base.arrays import Array
 from .._kernels.sums import weighted_power
 
 # How a term's expectation value follows from its columns of the readings.

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, aligned, padded
 from .._backends import choice
+from .._backends.dynamics import Dynamics
+from .._base.arrays import Array, aligned, padded
+from .._base.times import steps
 from .._kernels import fourier, probes, sweep
 from .._kernels.probes import Probes
 from .._kernels.sweep import Slopes, Steering, Track
-from .model import Dynamics, Probe
-from .times import steps
+from .model import Probe
 
 _SLICE_SECONDS = 0.05  # Ctrl-C is noticed between slices of a sweep.
 _BLOCK_BYTES = 2**21

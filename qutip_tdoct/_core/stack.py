@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._arrays import Array, side_by_side
+from .._backends.dynamics import Diagonal, Dynamics, GridDynamics, MatrixDynamics
+from .._base.arrays import Array, side_by_side
 from .._kernels.probes import SPECTRAL
 from .limits import Limits
-from .model import Diagonal, Dynamics, GridDynamics, MatrixDynamics, Model
+from .model import Model
 from .objective import Objective
 
 _TOGETHER = "method 'monotonic' steps an ensemble's members together, so"

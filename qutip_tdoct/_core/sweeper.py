@@ -7,9 +7,9 @@ and multipliers backwards, so masks and losses are never inverted.
 
 import numpy as np
 
-from .._arrays import Array, aligned, padded, squeeze_rows
+from .._base import memory
+from .._base.arrays import Array, aligned, padded, squeeze_rows
 from .._kernels.sweep import Slopes, Steering, Track
-from . import memory
 from .landscape import Point
 from .model import Model
 from .propagator import Propagator, fixed, pack

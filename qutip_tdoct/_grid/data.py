@@ -9,7 +9,7 @@ import numpy as np
 from qutip.core import data as layer
 from scipy import fft, sparse
 
-from .._arrays import Array
+from .._base.arrays import Array
 from .matrix import GridMatrix, Place
 
 if TYPE_CHECKING:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from .._arrays import Array
+from .._base.arrays import Array
 
 Product = Callable[[Array], Array]  # Multiplies an array of shape (size, any).
 

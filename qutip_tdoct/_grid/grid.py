@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from qutip import Qobj
 from qutip.core.dimensions import Space
 
-from .._arrays import Array
-from .._inputs import checks
+from .._base import checks
+from .._base.arrays import Array
+from . import qobjs
 from .data import GridData, common_grid
 from .levels import lowest_levels
 from .operator import GridOperator, made_on, own_layers
@@ -109,7 +110,7 @@ class Grid:
 
     def density(self, ket: Qobj) -> Array:
         """Return the probability per unit volume, as an array of the grid's shape."""
-        checks.qobj(ket, "ket", "ket", self._space)
+        qobjs.qobj(ket, "ket", "ket", self._space)
         return abs(ket.full().reshape(self.shape)) ** 2 / math.prod(self.spacing)
 
     def eigenstates(self, H: Qobj, k: int) -> tuple[Array, list[Qobj]]:
@@ -117,7 +118,7 @@ class Grid:
 
         The largest component of each ket is real and positive.
         """
-        checks.qobj(H, "H", "oper", self._space)
+        qobjs.qobj(H, "H", "oper", self._space)
         common_grid(self, getattr(H.data, "grid", None), what="H and the eigenstates")
         with own_layers():
             energies, kets = lowest_levels(H, checks.integer(k, "k", 1, H.shape[0]), "H")

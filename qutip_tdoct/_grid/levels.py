@@ -4,26 +4,17 @@ import numpy as np
 from qutip import Qobj
 from scipy import linalg
 
-from .._arrays import Array
-from .._core.model import norm_bound
-from .._inputs import checks
-from . import eigensolvers
+from .._base.arrays import Array
+from . import eigensolvers, qobjs
 from .data import LARGEST_MATRIX, GridData, as_grid_data, as_sparse
 
 _DIRECT_UP_TO = 256
 _HIGHEST_WALL = 1e30  # Over the largest kinetic energy. Higher ones act the same, and overflow.
 
 
-def operator_norm(op: Qobj) -> float:
-    """Bound the spectral norm."""
-    if isinstance(op.data, GridData):
-        return op.data.largest()
-    return norm_bound(as_sparse(op.data))
-
-
 def lowest_levels(H: Qobj, count: int, name: str) -> tuple[Array, list[Qobj]]:
     """Return `count` energies and kets, each with its largest component positive."""
-    checks.hermitian(H, name, "Take the levels of its Hermitian part.")
+    qobjs.hermitian(H, name, "Take the levels of its Hermitian part.")
     size, split = H.shape[0], as_grid_data(H.data)
     if split is None:
         energies, vectors = _of_matrix(H, count)
@@ -41,7 +32,7 @@ def lowest_levels(H: Qobj, count: int, name: str) -> tuple[Array, list[Qobj]]:
 
 
 def _of_matrix(H: Qobj, count: int) -> tuple[Array, Array]:
-    size, scale = H.shape[0], operator_norm(H) or 1.0
+    size, scale = H.shape[0], qobjs.operator_norm(H) or 1.0
     matrix = as_sparse(H.data) / scale
     if not abs(matrix.data.imag).max(initial=0) > 1e-14 * np.median(abs(matrix.data)):
         matrix = matrix.real

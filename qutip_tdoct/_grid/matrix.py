@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from qutip.core import data as layer
 
-from .._arrays import Array
+from .._base.arrays import Array
 
 if TYPE_CHECKING:
     from .grid import Grid

@@ -12,7 +12,7 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic, overload
 
-from .._arrays import Array
+from .._base.arrays import Array
 from .cache import KernelCache
 
 F = TypeVar("F", bound=Callable[..., Any])

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array
-from .._backends.interface import extent
+from .._base.arrays import Array
 from .fourier import Fourier, execute
+from .interface import extent
 from .jit import inlined, rarely, row_of, subroutine, tail
 from .vectors import accumulate, dot
 

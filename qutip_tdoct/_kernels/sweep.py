@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array
-from .._backends.interface import coupling, extent, step, step_back
+from .._base.arrays import Array
+from .interface import coupling, extent, step, step_back
 from .jit import fused, inlined, kernel, rarely, row_of
 from .probes import Probes, add_source, measure
 from .vectors import copy

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._arrays import Array
+from .._base.arrays import Array
 from .._core.landscape import Landscape, Point
 from .._core.limits import Limits
 from . import endings

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array
+from .._base.arrays import Array
 from .._core.coordinates import Coordinates
 from .._core.landscape import Point
 from .curvature import Curvature, combine, inner, length

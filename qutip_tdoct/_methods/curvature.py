@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from .._arrays import Array
+from .._base.arrays import Array
 
 _ENTRIES = 6_000_000  # In each of the two stores: 100 MB together.
 _RECENT = 20

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
-from .._arrays import Array
+from .._base.arrays import Array
 from .._core.coordinates import Coordinates
 from .._core.landscape import Point
 from .climber import off_plateau

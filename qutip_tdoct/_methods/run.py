@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
 
-from .. import _interrupts
-from .._arrays import Array
+from .._base import interrupts
+from .._base.arrays import Array
 from .._core.landscape import Landscape, Point
 from . import endings
 from .baseline import Baseline, other_starts, turns
@@ -126,7 +126,7 @@ class Run:
 
     def execute(self, method: Method, may_restart: bool) -> Outcome:
         try:
-            with _interrupts.allowed():
+            with interrupts.allowed():
                 ending = self._optimise(method, may_restart and self._start.is_default)
         except KeyboardInterrupt:
             if self.outcome is None:

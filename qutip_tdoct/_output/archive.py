@@ -15,9 +15,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from .._arrays import Array
-from .._core import memory
-from .._inputs import checks
+from .._base import checks, memory
+from .._base.arrays import Array
 
 _HEADER = "header"
 _HEADER_READERS = {

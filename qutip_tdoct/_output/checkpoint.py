@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from .._inputs import checks
+from .._base import checks
 from . import archive
 
 # Writing may take this long, and this share of the run on top of it.

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NoReturn
 
-from .._arrays import Array
-from .._inputs.statement import Discrete, Statement
+from .._base.arrays import Array
+from .._lowering.statement import Discrete, Statement
 from . import views
 from .trajectory import Trajectory
 

@@ -9,9 +9,8 @@ from qutip.core import dimensions
 from qutip.core.dimensions import Compound, Space
 from qutip.core.energy_restricted import EnrSpace
 
-from .._arrays import Array
-from .._core import memory
-from .._inputs import checks
+from .._base import checks, memory
+from .._base.arrays import Array
 from .._methods.endings import Ending
 from .._methods.run import History
 from ..family import __version__

@@ -8,10 +8,10 @@ import qutip
 from qutip import Qobj, QobjEvo
 from qutip.core.cy.coefficient import Coefficient, InterCoefficient, MulCoefficient
 
-from .._arrays import Array
-from .._inputs import checks
-from .._inputs.dynamics import Physics
-from .._inputs.varying import Sampled
+from .._base.arrays import Array
+from .._grid import qobjs
+from .._lowering.dynamics import Physics
+from .._sampling.varying import Sampled
 
 
 class Steps(InterCoefficient):
@@ -101,7 +101,7 @@ def _held(sampled: Sampled, times: Array) -> list[Any]:
     """Return the terms in QuTiP's list format, each as the optimiser holds it."""
     terms: list[Any] = []
     for part, values in sampled.terms:
-        size = checks.largest(part) * abs(values).max()
+        size = qobjs.largest(part) * abs(values).max()
         if size > 1e-3 and (values == values[0]).all():
             terms.append(complex(values[0]) * part)
         elif size > 0:
@@ -113,6 +113,6 @@ def _held(sampled: Sampled, times: Array) -> list[Any]:
 
 def _term(op: Qobj, values: Array, times: Array) -> list[Any]:
     """Move an extreme scale into the coefficient, since QuTiP drops small operators."""
-    size = checks.largest(op)
+    size = qobjs.largest(op)
     size = 1.0 if 1e-3 < size < 1e6 else size
     return [op / size, Steps(values * size, times)]

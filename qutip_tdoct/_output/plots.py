@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from .._arrays import Array
-from .._core.times import midpoints
+from .._base.arrays import Array
+from .._base.times import midpoints
 from .details import Details
 from .record import Record
 from .views import Density, Occupations

@@ -4,10 +4,10 @@ from copy import copy
 from dataclasses import dataclass, field
 from typing import Any
 
-from .._arrays import Array
 from .._backends import choice
+from .._base.arrays import Array
 from .._core.landscape import Point
-from .._inputs.statement import Discrete
+from .._lowering.statement import Discrete
 from .._methods.endings import Ending
 from .._methods.run import History, Outcome
 

@@ -9,11 +9,11 @@ import numpy as np
 import qutip
 from qutip.solver.result import ExpectOp
 
-from .._arrays import Array
-from .._inputs import checks
-from .._inputs.states import read_states
-from .._review import step
+from .._base import checks
+from .._base.arrays import Array
+from .._sampling.states import read_states
 from . import archive, files, hamiltonian, plots
+from . import step_error as step
 from .details import Details, Stored
 from .record import Record
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from qutip import Qobj
 
-from .._arrays import Array
+from .._base.arrays import Array
+from .._grid import qobjs
 from .._grid.data import as_grid_data
 from .._grid.grid import Grid
 from .._grid.levels import lowest_levels
-from .._inputs import checks
-from .._inputs.statement import Discrete
+from .._lowering.statement import Discrete
 from .trajectory import Trajectory
 
 _LEVELS_SHOWN = 6
@@ -102,7 +102,7 @@ def _levels(discrete: Discrete) -> Array:
     terms = [c * part for c, part in zip(H.coefficients.mean(axis=0), H.parts, strict=True)]
     if H.table is not None and H.grid is not None:
         terms.append(H.grid.potential(H.table.mean(axis=0)))
-    scale = max(map(checks.largest, terms)) or 1.0
+    scale = max(map(qobjs.largest, terms)) or 1.0
     mean: Qobj = sum(term / scale for term in terms)
     kets = lowest_levels((mean + mean.dag()) / 2, count, "H")[1]
     return np.array([ket.full()[:, 0] for ket in kets])

@@ -1,1 +1,1 @@
-"""Several problems at once, in this process or in workers."""
+"""Workers: the executors, and an ensemble spread over them."""

@@ -8,10 +8,8 @@ from typing import Any
 
 from qutip.solver.parallel import mp_context
 
-from .. import _interrupts
-from .._inputs import checks
-from .._machine import local_ranks, usable_cores
-from .._problem import Problem
+from .._base import interrupts
+from .._base.machine import local_ranks, usable_cores
 
 
 class Serial(Executor):
@@ -24,16 +22,6 @@ class Serial(Executor):
         except Exception as error:
             future.set_exception(error)
         return future
-
-
-def read_problems(problems: Any) -> list[Problem]:
-    if not hasattr(problems, "__iter__"):
-        raise TypeError(f"problems must be a list of Problem, but is {checks.describe(problems)}.")
-    out = list(problems)
-    for k, problem in enumerate(out):
-        if not isinstance(problem, Problem):
-            raise TypeError(f"problems[{k}] must be a Problem, but is {checks.describe(problem)}.")
-    return out
 
 
 def worker_count(engine: Any, num_cpus: int | None, tasks: int) -> int:
@@ -63,9 +51,9 @@ def executor(engine: Any, num_cpus: int | None, tasks: int) -> Iterator[Executor
     count = worker_count(engine, num_cpus, tasks)
     pool: Any
     if engine == "parallel":
-        pool = ProcessPoolExecutor(count, mp_context, initializer=_interrupts.hold)
+        pool = ProcessPoolExecutor(count, mp_context, initializer=interrupts.hold)
     elif engine == "loky":
-        pool = _module("loky", "loky").ProcessPoolExecutor(count, initializer=_interrupts.hold)
+        pool = _module("loky", "loky").ProcessPoolExecutor(count, initializer=interrupts.hold)
     else:  # Under mpiexec the launch decides the number of workers.
         pool = _module("mpi4py.futures", "mpi").MPIPoolExecutor(count)
     try:

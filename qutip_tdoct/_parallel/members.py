@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array
+from .._base.arrays import Array
 from .._core.landscape import Point
 from .._core.limits import Limits
 from .._core.model import Model

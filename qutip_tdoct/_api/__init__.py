@@ -1,0 +1,1 @@
+"""The entry points, and one job from its options to its result."""

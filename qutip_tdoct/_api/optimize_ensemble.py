@@ -1,0 +1,178 @@
+"""One field for several problems."""
+
+import contextlib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._base import checks, memory
+from .._base.arrays import Array
+from .._core.landscape import Point
+from .._core.limits import Limits
+from .._core.model import Model
+from .._core.stack import Mixture, stack
+from .._core.sweeper import Sweeper
+from .._methods.run import Outcome
+from .._output.record import Record, record
+from .._output.result import Result
+from .._parallel import engines
+from .._parallel.members import Members
+from .job import Job, Report
+from .options import read_options
+from .problem import Problem, read_problems
+
+
+def optimize_ensemble(
+    problems: Iterable[Problem],
+    *,
+    weights: ArrayLike | None = None,
+    continue_from: Any = None,
+    options: Mapping[str, Any] | None = None,
+) -> Result:
+    """Find one field that maximises the weighted mean of J over several problems.
+
+    Parameters
+    ----------
+    problems : list of Problem
+        They share `tlist`, the number of controls and the controls' limits. The
+        guess is that of the first.
+    weights : array_like, optional
+        One for each problem; they are scaled to add up to 1. Equal by default.
+    continue_from, options : optional
+        As for `optimize_td_target`; ``map`` and ``num_cpus`` choose the workers.
+        With ``"monotonic"`` the members are stepped together, in this process.
+
+    Returns
+    -------
+    Result
+        J and J1 are the means. ``result.members[k]`` is the `Result` of problem
+        ``k`` under the common field, with its own J1.
+
+    Examples
+    --------
+    >>> problems = [
+    ...     tdoct.Problem(
+    ...         qutip.sigmaz(), qutip.basis(2, 0), np.linspace(0, 10, 101), None,
+    ...         coupling * qutip.sigmax(), final_target=qutip.basis(2, 1), alpha=1e-4,
+    ...     )
+    ...     for coupling in (0.9, 1.0, 1.1)
+    ... ]
+    >>> result = tdoct.optimize_ensemble(problems)
+    >>> [member.J1 > 0.999 for member in result.members]
+    [True, True, True]
+    """
+    settings = read_options(options, many=True)
+    members = read_problems(problems)
+    if not members:
+        raise ValueError("problems must have at least one Problem, but is empty.")
+    if settings.method == "monotonic" and settings.map != "serial":
+        raise ValueError(
+            "method 'monotonic' steps an ensemble's members together in one process, so it "
+            f"cannot take options['map'] = {settings.map!r}. Use method 'auto' or 'lbfgs'."
+        )
+    shares = _read_weights(weights, len(members))
+    discretes = [problem._discrete for problem in members]
+    limits = _common_limits([discrete.model for discrete in discretes], shares)
+    steps, start = [problem._step for problem in members], members[0]._start(continue_from)
+    job = _EnsembleJob(discretes, steps, start, settings, shares, limits)
+    return job.solve([problem._statement for problem in members])
+
+
+@dataclass(frozen=True)
+class _EnsembleJob(Job):
+    weights: Array
+    limits: Limits
+
+    def run(self, cancelled: Any = bool) -> Report:
+        options, models = self.options, [problem.model for problem in self.problems]
+        stats = {"weights": self.weights.tolist()}
+        if options.method == "monotonic":
+            stacked = stack(models, self.weights, self.limits)
+            return self.run_on(Sweeper(stacked, options.max_memory), stats)
+        workers = engines.worker_count(options.map, options.num_cpus, len(models))
+        # Any worker may come to hold every member.
+        sharers = engines.sharers(options.map, options.num_cpus, len(models))
+        whole = memory.budget(options.max_memory, sharers) / (sharers if options.max_memory else 1)
+        each = whole / len(models)
+        report = None
+        with (
+            contextlib.suppress(_Abandoned),
+            engines.executor(options.map, options.num_cpus, len(models)) as pool,
+        ):
+            landscape = Members(models, self.weights, self.limits, each, pool, workers)
+            try:
+                report = self.run_on(landscape, stats)
+            finally:
+                landscape.release()
+            if report.record.ending.interrupted:
+                raise _Abandoned
+        assert report is not None
+        return report
+
+    def describe(self, outcome: Outcome, stats: dict[str, Any]) -> Record:
+        whole, models = outcome.point, [problem.model for problem in self.problems]
+        readings = Mixture([m.objective for m in models], self.weights).split(whole.readings)
+        finals = np.split(whole.final, np.cumsum([m.dynamics.size for m in models])[:-1])
+        members = []
+        for problem, own, final in zip(self.problems, readings, finals, strict=True):
+            J1 = float(problem.model.objective.shares(own).sum())
+            point = Point(whole.field, J1, problem.model.limits.penalty(whole.field), own, final)
+            members.append(record(problem, point, outcome, self.start.guess, stats))
+        terms = [
+            replace(t, label=f"member {k}, {t.label}", weight=w * t.weight, value=w * t.value)
+            for k, (w, member) in enumerate(zip(stats["weights"], members, strict=True))
+            for t in member.terms
+        ]
+        return replace(members[0], J1=whole.J1, J2=whole.J2, terms=terms, members=members)
+
+
+class _Abandoned(Exception):
+    """Leaves an executor without waiting for the sweeps that it still runs."""
+
+
+def _read_weights(weights: Any, count: int) -> Array:
+    values = np.ones(count) if weights is None else checks.array(weights, "weights")
+    if values.shape != (count,):
+        raise ValueError(
+            f"weights must have one entry for each of the {count} problems, but has shape "
+            f"{values.shape}."
+        )
+    values = checks.real(values, "weights")
+    if values.min() < 0 or not values.any():
+        raise ValueError(f"weights must be 0 or more, and not all 0, but are {values}.")
+    return values / values.sum()
+
+
+def _common_limits(models: list[Model], weights: Array) -> Limits:
+    """Check that one field suits all problems. Their penalties are averaged."""
+    first = models[0]
+    for k, model in enumerate(models):
+        if difference := _difference(first, model):
+            raise ValueError(
+                "The problems of an ensemble share one field, so they must have the same "
+                f"tlist, controls and limits, but problems[0] and problems[{k}] differ in "
+                f"{difference}."
+            )
+    controls = [
+        replace(control, alpha=float(weights @ [m.limits.controls[j].alpha for m in models]))
+        for j, control in enumerate(first.limits.controls)
+    ]
+    return Limits(controls, first.limits.dt)
+
+
+def _difference(a: Model, b: Model) -> str:
+    if len(a.times) != len(b.times) or abs(a.times - b.times).max() > 1e-12 * np.ptp(a.times):
+        return "tlist: " + " and ".join(
+            f"{len(t)} times from {t[0]:g} to {t[-1]:g}" for t in (a.times, b.times)
+        )
+    ours, theirs = a.limits.controls, b.limits.controls
+    if len(ours) != len(theirs):
+        return f"the number of controls: {len(ours)} and {len(theirs)}"
+    for j, (one, other) in enumerate(zip(ours, theirs, strict=True)):
+        for name in ("bounds", "shape", "band", "fluence"):
+            if not np.array_equal(getattr(one, name), getattr(other, name)):
+                return f"the {name} of controls[{j}]"
+    return ""

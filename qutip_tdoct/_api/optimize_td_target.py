@@ -1,0 +1,131 @@
+"""The function that states a problem and solves it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from .._lowering.statement import Statement
+from .._output.result import Result
+from .options import read_options
+from .problem import Problem
+
+
+def optimize_td_target(
+    H: Any,
+    psi0: Any,
+    tlist: ArrayLike,
+    target: Any,
+    controls: Any,
+    *,
+    alpha: Any = None,
+    guess: Any = None,
+    final_target: Any = None,
+    exponent: int = 1,
+    c_ops: Any = None,
+    e_ops: Any = None,
+    args: dict[str, Any] | None = None,
+    continue_from: Any = None,
+    options: Mapping[str, Any] | None = None,
+) -> Result:
+    """Find the fields that steer a quantum system along a path.
+
+    Under ``H(t) + sum_j eps_j(t) controls[j]`` it maximises ``J = J1 + J2``::
+
+        J1 = (1/T) integral(<O1(t)>**exponent) + <O2>(T)
+        J2 = -sum_j alpha_j integral(eps_j(t)**2)
+
+    Fields are constant on each interval of `tlist`, and a time-dependent `H`
+    is held at each interval's midpoint. J never falls. Ctrl-C returns the last
+    complete iteration.
+
+    A *signal* is a number, a function of ``t``, a QuTiP coefficient or string,
+    or an array over the points or the intervals of `tlist`.
+
+    Parameters
+    ----------
+    H : Qobj, QobjEvo, list or function
+        The part that is not optimised. It may be non-Hermitian, or a Liouvillian.
+    psi0 : Qobj or list of Qobj
+        A ket or a density matrix; with `follow_gate`, a list of kets.
+    tlist : array_like
+        Increasing times.
+    target : Qobj, QobjEvo, list, function, Target or None
+        ``O1(t)``: a Hermitian operator, or a ket for its projector.
+    controls : Qobj, Control, or a list of them
+        Hermitian operators, each with a real field.
+    alpha : float, or one for each control
+        The penalty of the controls that have none of their own.
+    guess : signal, or one for each control, optional
+        The same for the first field. The default is a weak ramp.
+    final_target : Qobj or Target, optional
+        ``O2``, taken at the last time.
+    exponent : int
+        Above 1 it needs a positive semidefinite target.
+    c_ops, e_ops, args : optional
+        As in ``mesolve``.
+    continue_from : Result or path, optional
+        An earlier run. Its field replaces the guess, and its history goes on.
+    options : dict, optional
+        method : {"auto", "monotonic", "lbfgs"}
+            Quasi-Newton ascent, the paper's scheme, or SciPy's L-BFGS-B.
+        eta, gamma : float
+            The mixing of ``"monotonic"``, in [0, 2]. Default 1.
+        max_iter : int
+            The most iterations in this call; 0 evaluates the guess. Default 1000.
+        tol : float
+            Stop when J gains less. The default is 1e-9 of the size of J1.
+        max_memory : float
+            Bytes for stored trajectories; past it they are recomputed. The
+            default is half of the free memory.
+        checkpoint : path
+            Where the run is saved as it goes.
+        callback : function
+            Called after each iteration with an object that has ``iteration``,
+            ``J``, ``J1``, ``J2``, ``sweeps``, ``seconds`` and ``controls``. A
+            true return stops the run. If it raises, the exception's attribute
+            ``result`` has the work so far.
+        progress_bar : {"", "text", "enhanced", "tqdm"} or bool
+        store_states, store_final_state : bool
+            As in QuTiP, except that the final state is always kept.
+        check_step : bool
+            Whether to estimate the error of the time step after the run. Default True.
+        num_cpus : int
+            The most threads for large FFTs, or the number of workers.
+        map : {"serial", "parallel", "loky", "mpi"} or Executor
+            For `optimize_each` and `optimize_ensemble` only.
+
+    Returns
+    -------
+    Result
+
+    Examples
+    --------
+    >>> H0, mu = tdoct.models.two_level()
+    >>> tlist = np.linspace(0, 400, 4001)
+    >>> p0 = np.abs(1 - tlist / 200)
+    >>> target = tdoct.occupations(H0, {0: p0, 1: 1 - p0}, tlist)
+    >>> result = tdoct.optimize_td_target(
+    ...     H0, qutip.basis(2, 0), tlist, target, -mu, alpha=0.05
+    ... )
+    >>> round(result.J1, 4)
+    0.9997
+    """
+    settings = read_options(options)
+    statement = Statement(
+        H,
+        psi0,
+        tlist,
+        target,
+        controls,
+        alpha=alpha,
+        guess=guess,
+        final_target=final_target,
+        exponent=exponent,
+        c_ops=c_ops,
+        e_ops=e_ops,
+        args=args,
+    )
+    problem = Problem.__new__(Problem)
+    problem._set_up(statement, settings.check_step)
+    return problem._solve(continue_from, settings)

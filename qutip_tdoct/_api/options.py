@@ -1,0 +1,117 @@
+"""The `options` dict, checked."""
+
+import difflib
+import os
+from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
+from dataclasses import dataclass, fields
+from typing import Any
+
+from .._base import checks
+
+_METHODS = ("auto", "monotonic", "lbfgs")
+_MAPS = ("serial", "parallel", "loky", "mpi")
+_SOLVER_OPTIONS = ("atol", "rtol", "nsteps", "max_step", "min_step", "first_step", "order")
+_BARS = ("", "text", "enhanced", "tqdm")
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keys are described in `optimize_td_target`."""
+
+    method: str = "auto"
+    eta: float = 1.0
+    gamma: float = 1.0
+    max_iter: int = 1000
+    tol: float | None = None
+    max_memory: float | None = None
+    checkpoint: Any = None
+    callback: Callable[..., Any] | None = None
+    progress_bar: str = ""
+    store_states: bool | None = None
+    store_final_state: bool = False
+    check_step: bool = True
+    num_cpus: int | None = None
+    map: Any = "serial"
+
+
+def read_options(options: Mapping[str, Any] | None, *, many: bool = False) -> Options:
+    """Check `options`; None as a value means the default. `many` allows a map."""
+    if not isinstance(options, Mapping | None):
+        raise TypeError(f"options must be a dict, but is {checks.describe(options)}.")
+    known = tuple(f.name for f in fields(Options))
+    values = {}
+    for key, value in (options or {}).items():
+        if key in _SOLVER_OPTIONS:
+            raise ValueError(
+                f"An option is unknown: {key!r}. It belongs to QuTiP's ODE solvers, which are "
+                "not used here; tlist alone sets the accuracy."
+            )
+        _one_of(key, "An option", known)
+        if value is not None:
+            values[key] = _READERS[key](value, f"options['{key}']")
+    if "map" in values and not many:
+        raise ValueError(
+            "options['map'] spreads several problems over workers, but this call has one. "
+            "Use it with optimize_each or optimize_ensemble."
+        )
+    out = Options(**values)
+    if out.method != "monotonic" and (unused := sorted({"eta", "gamma"} & set(values))):
+        checks.warn(
+            f"method '{out.method}' does not use {' or '.join(unused)}. For the paper's "
+            "scheme, set options['method'] = 'monotonic'.",
+            UserWarning,
+        )
+    return out
+
+
+def _one_of(value: Any, name: str, choices: tuple[str, ...]) -> str:
+    if isinstance(value, str) and value in choices:
+        return value
+    nearest = difflib.get_close_matches(str(value).lower(), choices, 1, 0.5)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    listed = ", ".join(map(repr, choices))
+    raise ValueError(f"{name} is unknown: {value!r}.{hint} It must be one of {listed}.")
+
+
+def _of_type(kind: Any, need: str) -> Callable[[Any, str], Any]:
+    def read(value: Any, name: str) -> Any:
+        if not isinstance(value, kind):
+            raise TypeError(f"{name} must be {need}, but is {checks.describe(value)}.")
+        return value
+
+    return read
+
+
+def _flag(value: Any, name: str) -> bool:
+    if value not in (True, False):
+        raise TypeError(f"{name} must be True or False, but is {checks.describe(value)}.")
+    return bool(value)
+
+
+def _bar(value: Any, name: str) -> str:
+    if isinstance(value, bool):
+        return "text" if value else ""
+    return _one_of(value.lower() if isinstance(value, str) else value, name, _BARS)
+
+
+def _map(value: Any, name: str) -> Any:
+    return value if isinstance(value, Executor) else _one_of(value, name, _MAPS)
+
+
+_READERS: dict[str, Callable[[Any, str], Any]] = {
+    "method": lambda value, name: _one_of(value, name, _METHODS),
+    "eta": lambda value, name: checks.number(value, name, 0, 2),
+    "gamma": lambda value, name: checks.number(value, name, 0, 2),
+    "max_iter": lambda value, name: checks.integer(value, name, 0),
+    "tol": lambda value, name: checks.number(value, name, 0),
+    "max_memory": lambda value, name: checks.number(value, name, above=0, infinite=True),
+    "checkpoint": _of_type(str | bytes | os.PathLike, "a path"),
+    "callback": _of_type(Callable, "a function"),
+    "progress_bar": _bar,
+    "store_states": _flag,
+    "store_final_state": _flag,
+    "check_step": _flag,
+    "num_cpus": lambda value, name: checks.integer(value, name, 1),
+    "map": _map,
+}

@@ -1,0 +1,1 @@
+"""What every part may use: arrays, times, checks, and the machine."""

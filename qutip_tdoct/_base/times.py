@@ -1,0 +1,29 @@
+"""The time grid: states live on its points, fields on its intervals."""
+
+import numpy as np
+
+from .arrays import Array
+
+
+def steps(points: Array) -> Array:
+    """Return the intervals' lengths, made equal if they differ only by rounding."""
+    dt = np.diff(points)
+    if np.ptp(dt) <= 8 * np.spacing(abs(points).max()):
+        dt[:] = (points[-1] - points[0]) / len(dt)
+    return dt
+
+
+def midpoints(points: Array) -> Array:
+    return (points[:-1] + points[1:]) / 2
+
+
+def trapezoid_weights(points: Array) -> Array:
+    """Return the weights of a time average over the points."""
+    dt = steps(points)
+    return (np.append(dt, 0) + np.append(0, dt)) / (2 * (points[-1] - points[0]))
+
+
+def cut(points: Array, fractions: Array) -> Array:
+    """Return the points, with more at the fractions of each interval: a row of them for each."""
+    inner = points[:-1, None] + np.pad(fractions, ((0, 0), (1, 0))) * np.diff(points)[:, None]
+    return np.append(inner, points[-1])

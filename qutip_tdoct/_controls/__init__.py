@@ -1,0 +1,1 @@
+"""What users build to say what may be optimised."""

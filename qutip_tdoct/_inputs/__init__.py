@@ -1,1 +1,0 @@
-"""From QuTiP objects and signals to checked, plain arrays."""

@@ -1,0 +1,1 @@
+"""From the stated problem to plain arrays."""

@@ -1,0 +1,128 @@
+"""From the Hamiltonian and the collapse operators to an equation of motion."""
+
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+from qutip import Qobj
+from scipy import sparse
+
+from .._backends.dynamics import Diagonal, Dynamics, GridDynamics, MatrixDynamics
+from .._base import memory
+from .._base.arrays import Array, side_by_side, squeeze_rows
+from .._grid.data import LARGEST_MATRIX, as_grid_data, as_sparse
+from .._grid.grid import Grid
+from .._sampling.states import Layout
+from .._sampling.varying import Sampled
+
+
+@dataclass(frozen=True)
+class Physics:
+    """The operators as they are held on each interval, with any absorber in `H`."""
+
+    H: Sampled
+    c_ops: list[Sampled]
+    controls: list[Qobj]
+    grid: Grid | None
+
+    def dynamics(self, layout: Layout) -> Dynamics:
+        if self.grid is not None:
+            if (split := self._split(self.grid, layout.blocks)) is not None:
+                return split
+            if layout.levels > LARGEST_MATRIX:
+                raise ValueError(
+                    f"On a grid of more than {LARGEST_MATRIX} points, H must have the form "
+                    "T(k) + V(x) and the controls must be functions of position, but this "
+                    f"problem on {layout.levels} points has other terms."
+                )
+        return self._matrices(layout)
+
+    def _split(self, grid: Grid, batch: int) -> GridDynamics | None:
+        parts: list[Any] = [as_grid_data(part.data) for part in self.H.parts]
+        controls: list[Any] = [as_grid_data(op.data) for op in self.controls]
+        if any(p is None for p in parts + controls) or not all(c.is_local for c in controls):
+            return None
+        size, table = len(controls[0].potential), self.H.table
+
+        def diagonal(rows: list[Array], table: Array | None) -> Diagonal:
+            used = [k for k, row in enumerate(rows) if row.any()]
+            terms = np.array([rows[k] for k in used]).reshape(-1, size)
+            table = np.zeros((0, size), complex) if table is None else table
+            return Diagonal(
+                np.tile(terms, batch),
+                squeeze_rows(self.H.coefficients[:, used]),
+                table if batch == 1 else np.tile(table, batch),
+            )
+
+        return GridDynamics(
+            grid.shape,
+            batch,
+            diagonal([part.kinetic for part in parts], None),
+            diagonal([part.potential for part in parts], table),
+            np.tile([control.potential.real for control in controls], batch),
+        )
+
+    def _matrices(self, layout: Layout) -> MatrixDynamics:
+        H = self.H.without_table()
+        terms = _terms(H)
+        controls = [as_sparse(op.data) for op in self.controls]
+        if layout.mixed:
+            entries = sum(m.nnz for m, _ in terms) + sum(m.nnz for m in controls)
+            jumps = sum(sum(m.nnz for m, _ in _terms(c)) ** 2 for c in self.c_ops if c.zero.isoper)
+            memory.require(
+                100
+                * layout.blocks
+                * (jumps + (0 if H.zero.issuper else 2 * entries * layout.levels)),
+                f"The Liouvillian of {layout.levels} levels",
+                "Use fewer levels, or sparser operators.",
+            )
+            terms = _liouvillian(H, self.c_ops)
+            controls = [_left(c) - _right(c) for c in controls]
+        # One sum of the constant terms has a tighter norm, and is quicker.
+        constant = sum((c[0] * m for m, c in terms if (c == c[0]).all()), start=0 * controls[0])
+        terms = [(constant, np.ones(1)), *((m, c) for m, c in terms if (c != c[0]).any())]
+        copies = sparse.eye_array(layout.blocks)
+        return MatrixDynamics(
+            [_kron(copies, matrix) for matrix, _ in terms],
+            side_by_side(*(c[:, None] for _, c in terms)),
+            [_kron(copies, matrix) for matrix in controls],
+        )
+
+
+def _terms(sampled: Sampled) -> list[tuple[Any, Array]]:
+    return [(as_sparse(part.data), coefficients) for part, coefficients in sampled.terms]
+
+
+def _liouvillian(H: Sampled, c_ops: list[Sampled]) -> list[tuple[Any, Array]]:
+    """Return the terms of ``i L``, which takes the place of the Hamiltonian."""
+    terms = []
+    if not H.zero.issuper:
+        for m, c in _terms(H):
+            if c.imag.any():
+                terms += [(_left(m), c), (-_right(m.conj().T), c.conj())]
+            else:
+                terms.append((_left(m) - _right(m.conj().T), c))
+    for sampled in (H, *c_ops):
+        if sampled.zero.issuper:
+            terms += [(1j * m, c) for m, c in _terms(sampled)]
+        elif sampled is not H:
+            for (a, f), (b, g) in product(_terms(sampled), repeat=2):
+                loss = b.conj().T @ a
+                dissipator = _kron(b.conj(), a) - (_left(loss) + _right(loss)) / 2
+                terms.append((1j * dissipator, f * g.conj()))
+    return terms
+
+
+def _left(matrix: Any) -> Any:
+    return _kron(sparse.eye_array(matrix.shape[0]), matrix)
+
+
+def _right(matrix: Any) -> Any:
+    return _kron(matrix.T, sparse.eye_array(matrix.shape[0]))
+
+
+def _kron(a: Any, b: Any) -> Any:
+    out = sparse.csr_array(sparse.kron(a, b, format="csr"), dtype=complex)
+    out.eliminate_zeros()
+    return out

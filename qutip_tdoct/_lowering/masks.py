@@ -1,0 +1,93 @@
+"""The grids' masks as a term of H, and warnings if they do not do what was meant."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from qutip import Qobj
+from scipy import sparse
+
+from .._base import checks
+from .._base.arrays import Array
+from .._grid.data import as_grid_data
+from .._grid.grid import Grid
+from .._grid.matrix import Place
+from .._sampling.properties import skew_part
+from .._sampling.states import Layout
+from .._sampling.varying import Sampled, Varying
+from .goals import Goal
+
+_LOSS = 1e-3  # The probability from which a state counts as lying under the mask.
+
+
+def rate(places: Iterable[Place], dt: float) -> Array | None:
+    """Return the W on the whole space for which ``exp(-W dt)`` is the masks' product."""
+    rates = [
+        np.tile(np.repeat(grid._absorber(dt), after), before)
+        for grid, before, after in places
+        if grid.mask
+    ]
+    return np.sum(rates, axis=0) if rates else None
+
+
+def as_operator(rate: Array, grid: Grid | None, like: Qobj) -> Qobj:
+    if grid is not None:
+        return grid.potential(-1j * rate)
+    return Qobj(sparse.csr_matrix(sparse.diags_array(-1j * rate)), like._dims)
+
+
+def warn_if_lost(
+    H: Varying, t: Array, places: Iterable[Place], given: list[Any], goals: list[Goal]
+) -> None:
+    """Warn if parts of the problem come from a masked grid that the dynamics know nothing of."""
+    given = [one for item in given for one in (item if checks.is_listed(item) else [item])]
+    grids = [getattr(one, "_made_on", None) for one in given] + [g.source.grid for g in goals]
+    grids += [place.grid for place in places]
+    kept = [] if H.zero.issuper else [place.grid for place in places]
+    lost = [grid for grid in grids if grid and grid.mask and grid not in kept]
+    if lost and not kept and (H.zero.issuper or not skew_part(H.sample(t), H.name).any()):
+        checks.warn(
+            f"The mask of {lost[0]} does not act, so nothing is absorbed: H and the controls "
+            "have become plain matrices. Pass them as the grid made them, or add an imaginary "
+            "potential to H."
+        )
+
+
+def warn_if_covered(
+    rate: Array, tlist: Array, layout: Layout, goals: list[Goal], samples: list[Sampled]
+) -> None:
+    """Warn if psi0 or a target lies where the mask absorbs."""
+    lost = -np.expm1(-2 * rate * np.ptp(tlist))  # By a state that stays where it is.
+    states = {"psi0": np.array([_density(state) for state in layout.given])}
+    for goal, sampled in zip(goals, samples, strict=True):
+        if goal.weight > 0 and goal.reference is None and not goal.is_gate:
+            states[goal.name] = _where(sampled, rate > 0)
+    for name, densities in states.items():
+        if (loss := (densities @ lost).max(initial=0)) > _LOSS:
+            checks.warn(
+                f"{name} lies under the mask, which would absorb {100 * loss:.3g} % of it over "
+                "this run. Widen the grid or narrow the mask; a radial grid needs no mask at "
+                "its inner end."
+            )
+
+
+def _density(state: Qobj) -> Array:
+    return abs(state.full()[:, 0]) ** 2 if state.isket else state.diag().real
+
+
+def _where(target: Sampled, masked: Array) -> Array:
+    """Return rows of probabilities that say where a target wants the state."""
+    rows = [bump.density(n) for bump in target.bumps for n in _spread(len(bump.centres))]
+    times = _spread(len(target.coefficients if target.table is None else target.table))
+    if target.zero.isket:
+        rows += list(abs(target.rows(times)) ** 2)
+    elif target.table is None and len(target.parts) == 1:
+        data = as_grid_data(target.parts[0].data)
+        wanted = np.maximum(data.potential.real, 0) if data and data.is_local else 0 * masked
+        if wanted[masked].sum() > 0.99 * wanted.sum():  # Most operators reach everywhere.
+            rows.append(wanted / wanted.sum())
+    return np.reshape(rows, (-1, len(masked)))
+
+
+def _spread(count: int) -> Array:
+    return np.unique(np.linspace(0, count - 1, 25).astype(int))

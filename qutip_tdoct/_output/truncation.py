@@ -1,0 +1,69 @@
+"""Whether the state reached the top level of an oscillator that has been cut off.
+
+A tensor factor counts as an oscillator if some operator raises it with matrix
+elements that grow as those of a power of the creation operator. A spin's do not.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._base.arrays import Array
+from .._grid.data import as_sparse
+from .trajectory import Trajectory
+
+_MISSING = 2e-3  # The occupation of the first missing level from which a warning is due.
+
+
+def doubts(trajectory: Trajectory) -> list[str]:
+    physics, layout = trajectory.discrete.physics, trajectory.discrete.layout
+    if physics.grid is not None or not layout.space._pure_dims:
+        return []
+    operators = [part for one in (physics.H, *physics.c_ops) for part in one.parts]
+    entries = [
+        sparse.coo_array(as_sparse(op.data)) for op in operators + physics.controls if op.isoper
+    ]
+    dims, found = layout.space.as_list(), []
+    for factor, levels in enumerate(dims):
+        stride = math.prod(dims[factor + 1 :])
+        rungs = [rung for matrix in entries for rung in _last_rungs(matrix, levels, stride)]
+        if not rungs:
+            continue
+        below, top = (np.unique(np.concatenate(states)) for states in zip(*rungs, strict=True))
+        last, before = (_peak(trajectory, states) for states in (top, below))
+        # The next level would follow the trend of the last two.
+        if last * min(1, last / max(before, 1e-300)) > _MISSING:
+            which = f"factor {factor} of the dims {dims}" if dims[1:] else "the system"
+            found.append(
+                f"The top level of a truncated oscillator is occupied: {which} has {levels} "
+                f"levels, and the last holds up to {100 * last:.3g} %. The levels above would "
+                "change the result, so repeat the run with more, or penalise the top one."
+            )
+    return found
+
+
+def _last_rungs(matrix: Any, levels: int, stride: int) -> list[tuple[Array, Array]]:
+    """Return the basis states that `matrix` would raise out of the space, after those below."""
+    source, rungs = matrix.col // stride % levels, []
+    rise = matrix.row // stride % levels - source
+    for k in (1, 2):
+        if levels < k + 2 or not (chosen := rise == k).any():
+            continue
+        sums = np.bincount(source[chosen], abs(matrix.data[chosen]) ** 2, levels - k)
+        weights = sums / [math.perm(n + k, k) for n in range(levels - k)]
+        # A few levels could follow the law by chance; many may be a little anharmonic.
+        if np.ptp(weights) < (1e-9 if levels < 5 else 0.25) * weights.max():
+            last = chosen & (source >= levels - 2 * k)
+            rungs.append((matrix.col[last], matrix.col[last] + k * stride))
+            break
+    return rungs
+
+
+def _peak(trajectory: Trajectory, states: Array) -> float:
+    """Return the most that any state of the run ever has in these basis states."""
+    layout, frames = trajectory.discrete.layout, trajectory.frames
+    places = states.astype(np.int64) * (layout.levels + 1 if layout.mixed else 1)
+    parts = (abs(frames[:, start + places]) for start in layout.starts)
+    return max((part if layout.mixed else part**2).sum(axis=1).max() for part in parts)

@@ -1,0 +1,1 @@
+"""From functions of time, in QuTiP's forms, to values on the time grid."""

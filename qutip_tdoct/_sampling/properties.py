@@ -1,0 +1,172 @@
+"""Checks on a sampled target."""
+
+import numpy as np
+from qutip import Qobj
+
+from .._base import checks
+from .._base.arrays import Array
+from .._grid.data import GridData, as_grid_data, as_sparse
+from .._grid.levels import lowest_levels
+from .._grid.qobjs import operator_norm
+from .signals import Signal
+from .span import Span
+from .states import Layout
+from .varying import Sampled, Varying
+
+# A path may be interpolated from times of its own, which costs it some norm.
+_FIXED_TOLERANCE, _PATH_TOLERANCE = 1e-6, 1e-2
+
+
+def normalised(ket: Sampled, name: str, times: Array) -> None:
+    if ket.table is None:
+        basis = np.linalg.qr(np.hstack([part.full() for part in ket.parts or [ket.zero]]))[1]
+        rows = ket.coefficients @ basis.T[: len(ket.parts)]
+    else:
+        rows = ket.rows() if ket.parts else ket.table
+    norms = np.sqrt(np.einsum("ni,ni->n", *2 * [np.ascontiguousarray(rows).view(float)]))
+    n = abs(norms - 1).argmax()
+    if abs(norms[n] - 1) > (_FIXED_TOLERANCE if len(norms) == 1 else _PATH_TOLERANCE):
+        raise ValueError(
+            f"{name} must be normalised, but its norm is {norms[n]:.8g} at t = {times[n]:g}. "
+            "Use .unit(); to weight a target or switch it off, wrap it in Target."
+            + " A list of kets is added up; for a target for each ket of psi0, use follow_gate."
+            * (len(ket.parts) > 1 and len(norms) == 1)
+        )
+
+
+def unitary(gate: Sampled, name: str, times: Array) -> None:
+    size = gate.zero.shape[0]
+    U = gate.rows().reshape(-1, size, size)
+    defect = abs(U.conj().transpose(0, 2, 1) @ U - np.eye(size)).max(axis=(1, 2))
+    if defect.max() > (_FIXED_TOLERANCE if len(U) == 1 else _PATH_TOLERANCE):
+        raise ValueError(
+            f"The gate of {name} must be unitary, but U.dag() U differs from 1 by "
+            f"{defect.max():.3g} at t = {times[defect.argmax()]:g}."
+        )
+
+
+def hermitian(op: Sampled, name: str, times: Array) -> None:
+    if (defect := skew_part(op, name)).any():
+        raise ValueError(
+            f"{name} must be Hermitian, but differs from its adjoint by {defect.max():.3g} "
+            f"at t = {times[defect.argmax()]:g}. Use its Hermitian part, (O + O.dag()) / 2. "
+            "For a gate, use follow_gate(U) with a list of kets as psi0."
+        )
+
+
+def not_a_gate(source: Varying, name: str, layout: Layout, t: float) -> None:
+    """Warn if an observable is also a gate on the kets of psi0, as X, H and CZ are."""
+    if len(layout.given) < 2 or not source.zero.isoper:
+        return
+    sampled = source.sample(np.array([t])).without_table()
+    kets, unit = layout.kets(), np.eye(len(layout.given))
+    images = [sum(c[0] * (part @ ket).full() for part, c in sampled.terms) for ket in layout.given]
+    U = kets.conj() @ np.hstack(images) if sampled.parts else 0 * unit
+    if max(abs(U @ U - unit).max(), abs(U - U.conj().T).max()) < 1e-6 < abs(U - unit).max():
+        checks.warn(
+            f"{name} is read as an observable, so J1 is its mean expectation value over the "
+            f"{len(kets)} kets of psi0 and not a gate fidelity. For the gate, use follow_gate(U). "
+            f"If the observable is meant, wrap it in Target(...).",
+            UserWarning,
+        )
+
+
+def skew_part(op: Sampled, name: str) -> Array:
+    """Return how far `op` is from Hermitian at each time; 0 if it is only rounding.
+
+    The terms need not be Hermitian one by one.
+    """
+    count = len(op.parts)
+    span = Span(2 * count, name)
+    on_grid = all(as_grid_data(part.data) is not None for part in op.parts)
+    for k, part in enumerate([*op.parts, *(part.dag() for part in op.parts)]):
+        if on_grid and (split := as_grid_data(part.data)) is not None:
+            span.add(k, np.concatenate([split.kinetic, split.potential]))
+        else:
+            span.add_matrix(k, as_sparse(part.data))
+    value = op.coefficients @ span.coefficients[:count]
+    adjoint = op.coefficients.conj() @ span.coefficients[count:]
+    defect = abs(value - adjoint).max(axis=1, initial=0)
+    size = abs(value).max(initial=0)
+    if op.table is not None:
+        defect = defect + np.maximum(op.table.imag.max(axis=1), -op.table.imag.min(axis=1))
+        size += _largest(op.table)
+    return np.where(defect > 1e-10 * size, defect, 0)
+
+
+def scale(op: Sampled) -> float:
+    """Bound the norm of an operator over all times."""
+    norms = np.array([operator_norm(part) for part in op.parts])
+    table = 0 if op.table is None else _largest(op.table)
+    bumps = sum(bump.height for bump in op.bumps)
+    return float((abs(op.coefficients) @ norms).max() + table + bumps)
+
+
+def span(op: Sampled) -> tuple[float, float]:
+    """Bound an operator's expectation value from both sides; tightly if it is diagonal."""
+    size = scale(op)
+    if op.table is not None or op.bumps or op.coefficients.shape != (1, 1):
+        return (-size if op.parts or op.table is not None else 0.0), size
+    data = (op.coefficients[0, 0] * op.parts[0]).data
+    if isinstance(data, GridData):
+        T, V = data.kinetic.real, data.potential.real
+        return T.min() + V.min(), T.max() + V.max()
+    matrix = as_sparse(data)
+    diagonal = matrix.diagonal().real
+    radii = abs(matrix).sum(axis=1) - abs(diagonal)
+    return max((diagonal - radii).min(), -size), min((diagonal + radii).max(), size)
+
+
+def lowest_value(op: Sampled, name: str) -> float:
+    """Return the lowest eigenvalue over all times, or over a selection if it is large."""
+    if op.table is None and (not op.parts or op.zero.shape[0] <= 8):
+        size = op.zero.shape[0]
+        return np.linalg.eigvalsh(op.rows().reshape(-1, size, size)).min() if op.parts else 0
+    count = len(op.coefficients if op.table is None else op.table)
+    coefficients = np.broadcast_to(op.coefficients, (count, len(op.parts)))
+    chosen = {*np.linspace(0, count - 1, 9).astype(int)}
+    for table in (coefficients.real, -coefficients.real):
+        chosen.update(table.argmin(axis=0))
+    if op.table is not None:
+        chosen.add(op.table.real.min(axis=1).argmin())
+    lowest, norm = np.inf, scale(op) or 1.0
+    for n in chosen:
+        terms = [c / norm * part for c, part in zip(coefficients[n], op.parts, strict=True)]
+        if op.table is not None:
+            row = GridData(op.grid, 0, op.table[n] / norm)
+            terms.append(Qobj(row, op.zero._dims))
+        total: Qobj = sum(terms)
+        lowest = min(lowest, norm * lowest_levels((total + total.dag()) / 2, 1, name)[0][0])
+    return lowest
+
+
+def resolved(source: Varying | Signal, name: str, tlist: Array) -> None:
+    """Warn if the target, inside many intervals, is far from the line between their ends."""
+    picked = np.unique(np.linspace(0, len(tlist) - 2, 40).astype(int))
+    fraction = 0.382  # Irrational enough to see through aliasing.
+    start, stop = tlist[picked], tlist[picked + 1]
+    times = np.column_stack([start, start + fraction * (stop - start), stop]).ravel()
+    line = np.array([1 - fraction, -1, fraction])
+    if isinstance(source, Signal):
+        columns = source(times)[:, None]
+    else:
+        sampled = source.sample(times, bumps=True).without_table()
+        columns = np.broadcast_to(sampled.coefficients, (len(times), len(sampled.parts)))
+        columns = np.hstack([columns, *(bump.centres for bump in sampled.bumps)])
+    if isinstance(source, Varying) and source.zero.isket:
+        # Only the projector counts, not the global phase.
+        kets = (columns @ [part.full()[:, 0] for part in sampled.parts]).reshape(len(picked), 3, -1)
+        overlaps = abs(kets.conj() @ kets.transpose(0, 2, 1)) ** 2
+        rough = overlaps @ line @ line > 0.15**2
+    else:
+        bend = abs(line @ columns.reshape(len(picked), 3, -1))
+        rough = (bend > 0.25 * abs(columns).max(axis=0)).any(axis=1)
+    if rough.sum() > max(2, 0.25 * len(picked)):
+        checks.warn(
+            f"tlist is too coarse for the oscillation of {name}: it changes too much within "
+            f"steps of {(stop - start)[rough].max():.3g}. Use ten or more points a period."
+        )
+
+
+def _largest(table: Array) -> float:
+    return max(table.real.max(), -table.real.min())

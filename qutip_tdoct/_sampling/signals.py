@@ -1,0 +1,208 @@
+"""Signals: functions of time in any of the forms that users write."""
+
+import copy
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import qutip
+from qutip.core.cy.coefficient import Coefficient, InterCoefficient, StrFunctionCoefficient
+from scipy.interpolate import BSpline, PPoly, make_interp_spline
+
+from .._base import checks
+from .._base.arrays import Array
+
+Args = dict[str, Any]
+
+
+class SampledCoefficient(Coefficient):
+    """A QuTiP coefficient that can be evaluated at many times at once."""
+
+    def sample(self, times: Array) -> Array:
+        raise NotImplementedError
+
+    def __call__(self, t: float, _args: Args | None = None, **kwargs: Any) -> complex:
+        bound = self.replace_arguments(_args, **kwargs) if _args or kwargs else self
+        return complex(bound.sample(np.array([t], float))[0])
+
+    def __eq__(self, other: object) -> bool:
+        return self is other
+
+    def copy(self) -> "SampledCoefficient":
+        return self
+
+
+class Signal:
+    """A number, function, string, coefficient, or array over points or intervals.
+
+    An array over the points is joined by straight lines, or by a cubic spline
+    if `spline` is set, as in QuTiP's list format. One over the intervals is
+    constant on each, and on a point it takes the mean of both sides.
+    """
+
+    def __init__(self, value: Any, name: str, tlist: Array, *, spline: bool = False) -> None:
+        self.name, self._tlist, self._spline = name, tlist, spline
+        self._args: Args = {}
+        if spline and isinstance(value, PPoly | BSpline):
+            value = qutip.coefficient(value)  # Which does not extrapolate.
+        self._style = qutip.settings.core["function_coefficient_style"]
+        if hasattr(value, "dims") and hasattr(value, "isket"):
+            raise TypeError(f"{name} must be a signal, but is {checks.describe(value)}.")
+        if not (callable(value) or isinstance(value, str)):
+            value = checks.array(value, name)
+            if value.shape not in ((), (len(tlist),), (len(tlist) - 1,)):
+                found = f"length {len(value)}" if value.ndim == 1 else f"shape {value.shape}"
+                raise ValueError(
+                    f"{name} must have length {len(tlist)} (the points of tlist) or "
+                    f"{len(tlist) - 1} (its intervals), but has {found}."
+                )
+        self._value = value
+
+    @property
+    def is_array(self) -> bool:
+        return isinstance(self._value, np.ndarray)
+
+    @property
+    def is_constant(self) -> bool:
+        return self.is_array and self._value.ndim == 0
+
+    @property
+    def lacks_args(self) -> bool:
+        """Whether it needs `args` that have not been bound yet."""
+        if isinstance(self._value, str):
+            names = compile(self._value.strip(), self.name, "eval").co_names
+            known = {"t", "min", "max", *self._args, *StrFunctionCoefficient.str_env}
+            return any(n not in known and not hasattr(np, n) for n in names)
+        if self.is_array or isinstance(self._value, Coefficient):
+            return False
+        if _takes_dict(self._value, self._style) or _takes_any(self._value):
+            return not self._args
+        return any(
+            p.default is p.empty
+            and p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)
+            and p.name not in self._args
+            for p in _parameters(self._value)[1:]
+        )
+
+    def bind(self, args: Args | None) -> "Signal":
+        """Return this signal with further `args`."""
+        bound = copy.copy(self)
+        bound._args = {**self._args, **(args or {})}
+        return bound
+
+    def real(self, times: Array, remedy: str = "") -> Array:
+        return checks.real(self(times), self.name, remedy)
+
+    def __call__(self, times: Array) -> Array:
+        values = self._from_array(times) if self.is_array else self._from_function(times)
+        if (bad := ~np.isfinite(values)).any():
+            raise ValueError(
+                f"{self.name} must be finite, with no NaN or inf, but is "
+                f"{np.real_if_close(values[bad][0])} at t = {times[bad][0]:g}."
+            )
+        return values
+
+    def _from_array(self, times: Array) -> Array:
+        values, points = self._value, self._tlist
+        if values.ndim == 0:
+            return np.full(len(times), values)
+        self._check_span(times)
+        if len(values) < len(points):
+            left, right = (
+                values[np.searchsorted(points[1:-1], times, side)] for side in ("left", "right")
+            )
+            return (left + right) / 2
+        if self._spline and not np.array_equal(times, points):
+            return make_interp_spline(points, values, min(3, len(points) - 1))(times)
+        return np.interp(times, points, values)
+
+    def _check_span(self, times: Array) -> None:
+        """Refuse to stretch an array over another run; a solver may overshoot."""
+        start, stop = self._tlist[[0, -1]]
+        slack = 1e-9 * (stop - start)
+        if len(times) > 1 and (times[0] < start - slack or times[-1] > stop + slack):
+            raise ValueError(
+                f"{self.name} is given from t = {start:g} to {stop:g}, but tlist runs from "
+                f"{times[0]:g} to {times[-1]:g}. Build it with the same tlist."
+            )
+
+    def _from_function(self, times: Array) -> Array:
+        function = self._value
+        if isinstance(function, str):
+            try:  # Interpreted: compiling needs Cython, and gains nothing here.
+                function = StrFunctionCoefficient(function.strip(), self._args)
+            except SyntaxError as error:
+                raise ValueError(
+                    f"{self.name} must be an expression in t, but is {function!r}."
+                ) from error
+        elif isinstance(function, Coefficient):
+            function = function.replace_arguments(dict(self._args))
+        else:
+            function = with_args(function, self._args, self._style)
+        if isinstance(function, SampledCoefficient):
+            return function.sample(times)
+        if isinstance(function, InterCoefficient):
+            return _interpolate(function, times)
+        return np.array([self._number(function, t) for t in times.tolist()])
+
+    def _number(self, function: Callable[[float], Any], t: float) -> complex:
+        value = call(function, t, self.name)
+        try:
+            return complex(value.item() if isinstance(value, np.ndarray) else value)
+        except (TypeError, ValueError) as error:
+            raise TypeError(
+                f"{self.name} must give one number for each time, but gave "
+                f"{checks.describe(value)} at t = {t:g}."
+            ) from error
+
+
+def _interpolate(coefficient: InterCoefficient, times: Array) -> Array:
+    """Give QuTiP's values, whose own look-up takes uneven times on a small scale for even ones."""
+    knots, pieces = InterCoefficient.__reduce__(coefficient)[1][:2]
+    if pieces.shape[1] == len(knots):  # A last piece holds the last value.
+        polynomial = PPoly(pieces, np.append(knots, 2 * knots[-1] - knots[0]))
+    else:
+        polynomial = PPoly(pieces, knots)
+    inside = polynomial(np.clip(times, knots[0], knots[-1]))
+    return np.where(times > knots[-1] + 1e-12 * np.ptp(knots), pieces[-1, -1], inside)
+
+
+def call(function: Callable[[float], Any], t: float, name: str) -> Any:
+    """Call a user's function, and say at which time it failed."""
+    try:
+        return function(t)
+    except Exception as error:
+        missing = isinstance(error, NameError | KeyError) or "argument" in str(error)
+        hint = " Pass its parameters in args." if missing else ""
+        raise ValueError(
+            f"{name} raised {type(error).__name__} at t = {t:g}: {str(error).rstrip('.')}.{hint}"
+        ) from error
+
+
+def with_args(function: Callable[..., Any], args: Args, style: str = "") -> Callable[[float], Any]:
+    """Bind those of `args` that the function takes, as QuTiP does."""
+    if _takes_dict(function, style or qutip.settings.core["function_coefficient_style"]):
+        return lambda t: function(t, args)
+    if not _takes_any(function):
+        args = {p.name: args[p.name] for p in _parameters(function)[1:] if p.name in args}
+    return (lambda t: function(t, **args)) if args else function
+
+
+def _takes_any(function: Callable[..., Any]) -> bool:
+    return any(p.kind is p.VAR_KEYWORD for p in _parameters(function))
+
+
+def _takes_dict(function: Callable[..., Any], style: str) -> bool:
+    rest = _parameters(function)[1:]
+    if style == "dict":
+        return bool(rest) and rest[0].kind not in (rest[0].VAR_KEYWORD, rest[0].KEYWORD_ONLY)
+    named = [(p.name, p.kind) for p in rest] == [("args", inspect.Parameter.POSITIONAL_OR_KEYWORD)]
+    return named and style == "auto"
+
+
+def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    try:
+        return list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):  # Built-in functions may not tell.
+        return []

@@ -1,0 +1,118 @@
+"""Initial states, and how states lie in the flat vector that is propagated."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from qutip import Qobj, vector_to_operator
+from qutip.core.dimensions import Space
+
+from .._base import checks
+from .._base.arrays import Array
+from .._grid import qobjs
+
+_TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The vector is a row of blocks, each a ket or a column-stacked matrix.
+
+    The d kets of a gate take d blocks. In an open system they take d**2, one
+    for each ``|a><b|``.
+    """
+
+    given: list[Qobj]
+    listed: bool  # Whether psi0 was a list of kets.
+    mixed: bool  # Whether the blocks are matrices.
+
+    @property
+    def space(self) -> Space:
+        return self.given[0]._dims[0]
+
+    @property
+    def levels(self) -> int:
+        return self.space.size
+
+    @property
+    def block(self) -> int:
+        return self.levels**2 if self.mixed else self.levels
+
+    @property
+    def blocks(self) -> int:
+        return len(self.given) ** (2 if self.mixed else 1)
+
+    @property
+    def starts(self) -> range:
+        """Where the blocks begin that are states."""
+        skip = len(self.given) + 1 if self.mixed else 1
+        return range(0, self.blocks * self.block, skip * self.block)
+
+    def kets(self) -> Array:
+        """Return the given kets, one in each row."""
+        return np.array([ket.full()[:, 0] for ket in self.given])
+
+    def initial(self) -> Array:
+        if not self.given[0].isket:
+            return self.given[0].full().T.ravel()
+        kets = self.kets()
+        return outer_blocks(kets, kets) if self.mixed else kets.ravel()
+
+    def state(self, vector: Array) -> Any:
+        """Return the Qobj in a vector, or their list if psi0 was one."""
+        blocks = [vector[start : start + self.block] for start in self.starts]
+        if self.mixed:
+            dims = [self.space, self.space]
+            states = [Qobj(b.reshape(self.levels, -1).T, dims) for b in blocks]
+        else:
+            states = [Qobj(b[:, None], self.given[0]._dims) for b in blocks]
+        return states if self.listed else states[0]
+
+
+def outer_blocks(left: Array, right: Array) -> Array:
+    """Return the blocks ``|left[a]><right[b]|``; leading axes are kept."""
+    blocks = np.einsum("...ai,...bj->...abji", left, right.conj())
+    return blocks.reshape(*blocks.shape[:-4], -1)
+
+
+def read_states(psi0: Any, space: Space, is_open: bool) -> Layout:
+    if isinstance(psi0, Qobj) and psi0.isoperket:
+        psi0 = vector_to_operator(psi0)
+    if isinstance(psi0, Qobj) and psi0.isoper and not psi0.isket:
+        return Layout([_density_matrix(psi0, space)], listed=False, mixed=True)
+    if not checks.is_listed(psi0):
+        return Layout([_ket(psi0, "psi0", space)], listed=False, mixed=is_open)
+    if not len(psi0):
+        raise ValueError("psi0 must have at least one ket, but is empty.")
+    kets = [_ket(ket, f"psi0[{k}]", space) for k, ket in enumerate(psi0)]
+    layout = Layout(kets, listed=True, mixed=is_open)
+    overlaps = np.triu(abs(layout.kets().conj() @ layout.kets().T), 1)
+    if overlaps.max() > _TOLERANCE:
+        a, b = np.unravel_index(overlaps.argmax(), overlaps.shape)
+        raise ValueError(
+            f"The kets of psi0 must be orthogonal, but psi0[{a}] and psi0[{b}] overlap by "
+            f"{overlaps.max():.3g}."
+        )
+    return layout
+
+
+def _ket(ket: Any, name: str, space: Space) -> Qobj:
+    ket = qobjs.qobj(ket, name, "ket", space).to("dense", copy=True)
+    if abs(ket.norm() - 1) > _TOLERANCE:
+        raise ValueError(
+            f"{name} must be normalised, but its norm is {ket.norm():.8g}. Use its .unit()."
+        )
+    return ket
+
+
+def _density_matrix(rho: Qobj, space: Space) -> Qobj:
+    rho = qobjs.qobj(rho, "psi0", "oper", space).to("dense", copy=True)
+    qobjs.hermitian(rho, "psi0", "Pass a ket or a density matrix.")
+    values = np.linalg.eigvalsh(rho.full())
+    if abs(values.sum() - 1) > _TOLERANCE or values[0] < -_TOLERANCE:
+        raise ValueError(
+            "psi0 must be a normalised density matrix, with trace 1 and no negative "
+            f"eigenvalue, but its trace is {values.sum():.8g} and its lowest eigenvalue "
+            f"{values[0]:.3g}. For a gate, pass a list of kets."
+        )
+    return rho

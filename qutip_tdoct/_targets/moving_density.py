@@ -1,0 +1,98 @@
+"""A density that follows a path."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from qutip import QobjEvo
+
+from .._base import checks
+from .._base.arrays import Array
+from .._grid.grid import Grid
+from .._sampling.bump import Bump
+from .._sampling.signals import Args, Signal, with_args
+
+
+def moving_density(
+    grid: Grid, path: Any, tlist: ArrayLike, *, sigma: float, args: Args | None = None
+) -> QobjEvo:
+    """Return ``(sigma/pi)**0.25 exp(-sigma (x - r(t))**2)`` as a target.
+
+    In several dimensions it is the product of one such factor for each axis.
+
+    Parameters
+    ----------
+    grid : Grid
+    path : signal, or one for each axis
+        The centre ``r(t)``. In several dimensions it may also be a function
+        that returns a point, or an array with a point in each row.
+    tlist : array_like
+        The times to which arrays refer.
+    sigma : float
+        An inverse squared length: a larger one is sharper.
+    args : dict, optional
+        Parameters of the path. They may instead be given to the optimiser.
+
+    Examples
+    --------
+    >>> grid = tdoct.Grid((-8, 8, 64))
+    >>> target = tdoct.moving_density(grid, "2 * t", [0, 0.5, 1], sigma=1)
+    >>> float(grid.coords[0][target(1).diag().argmax()])
+    2.0
+    """
+    if not isinstance(grid, Grid):
+        raise TypeError(f"grid must be a Grid, but is {checks.describe(grid)}.")
+    times = checks.times(tlist)
+    sigma = checks.number(sigma, "sigma", above=0)
+    width = 2 * math.sqrt(math.log(2) / sigma)
+    if width < max(grid.spacing):
+        checks.warn(
+            f"The Gaussian with sigma = {sigma:g} is narrower than the grid resolves: its "
+            f"width at half height is {width:.3g} and the spacing {max(grid.spacing):.3g}. "
+            "Lower sigma or add grid points."
+        )
+    bump = Bump(grid, _components(path, len(grid.shape), times), sigma).bind(args)
+    if not any(signal.lacks_args for signal in bump.path):
+        bump.centres(times)
+    # QobjEvo tries a function out at t = 0, where the path may not be defined,
+    # perhaps before it has its args, and remembers the last value that it got.
+    bump.on_trial = True
+    target = QobjEvo(bump, compress=False)
+    target(np.nan)
+    bump.on_trial = False
+    return target
+
+
+@dataclass(frozen=True)
+class _Component:
+    """One coordinate of a function that returns a point."""
+
+    function: Any
+    axis: int
+    count: int
+
+    def __call__(self, t: float, **args: Any) -> Any:
+        point = with_args(self.function, args)(t)
+        if np.shape(point) != (self.count,):
+            raise ValueError(f"expected {self.count} coordinates, but got {point!r}")
+        return point[self.axis]
+
+
+def _components(path: Any, count: int, times: Array) -> list[Signal]:
+    listed = isinstance(path, list | tuple | np.ndarray) and np.iterable(path)
+    if listed and len(path) == count:
+        parts = list(path)
+    elif count == 1:
+        parts = [path[:, 0] if getattr(path, "shape", ())[1:] == (1,) else path]
+    elif callable(path):
+        parts = [_Component(path, axis, count) for axis in range(count)]
+    elif (points := checks.array(path, "path")).shape[1:] == (count,):
+        parts = list(points.T)
+    else:
+        raise ValueError(
+            f"path needs one signal for each of the {count} axes, but has shape {points.shape}."
+        )
+    names = ["path"] if count == 1 else [f"path[{axis}]" for axis in range(count)]
+    return [Signal(part, name, times) for part, name in zip(parts, names, strict=True)]
