@@ -13,9 +13,11 @@ from ._controls.control import Control
 from ._controls.quadratures import quadratures
 from ._grid.grid import Grid
 from ._output.result import Result, load
+from ._targets.follow_gate import follow_gate
 from ._targets.moving_density import moving_density
 from ._targets.occupations import occupations
-from ._targets.target import Target, follow_gate, track
+from ._targets.target import Target
+from ._targets.track import track
 from .family import __version__
 
 __all__ = [

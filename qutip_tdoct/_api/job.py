@@ -9,48 +9,30 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from .._base import checks, interrupts
 from .._base.machine import usable_cores
-from .._base.pickling import is_picklable
 from .._core.landscape import Landscape
 from .._core.sweeper import Sweeper
-from .._lowering.statement import Discrete, Statement
+from .._lowering.discrete import Discrete
+from .._lowering.statement import Statement
 from .._methods import auto, lbfgs, monotonic
 from .._methods.endings import Ending
-from .._methods.run import Method, Outcome, Run, Start
-from .._output import archive, edges, files, truncation
+from .._methods.run import Method, Run, Snapshot, Start
+from .._output import archive, files
 from .._output.checkpoint import Checkpoint
 from .._output.details import Computed, Stored
 from .._output.progress import Progress
-from .._output.record import Record, record
+from .._output.record import Record, record_of
 from .._output.result import Result
-from .._output.step_error import StepCheck, step_doubts
-from .._output.trajectory import Trajectory
+from .._output.review import review
 from .options import Options
 
 _KEPT_OPTIONS = ("method", "eta", "gamma", "max_iter", "tol", "store_states", "store_final_state")
 
 
 @dataclass(frozen=True)
-class Report:
-    """What a run leaves: its record, and the error that ended it, if one did."""
-
-    record: Record
-    error: Exception | None = None
-    doubts: list[str] | None = None  # The warnings of its review, once it has had one.
-
-    def __getstate__(self) -> dict[str, Any]:
-        """An exception that cannot be unpickled would break a whole pool of workers."""
-        error = self.error if is_picklable(self.error) else RuntimeError(repr(self.error))
-        return {**self.__dict__, "error": error}
-
-
-@dataclass(frozen=True)
 class Job:
     problems: list[Discrete]
-    step_checks: list[StepCheck | None]
     start: Start
     options: Options
 
@@ -65,7 +47,7 @@ class Job:
         with interrupts.held():
             return self.finish(self.run(), statements)
 
-    def run(self, cancelled: Callable[[], bool] = bool) -> Report:
+    def run(self, cancelled: Callable[[], bool] = bool) -> Record:
         options = self.options
         threads = options.num_cpus or usable_cores()
         sweeper = Sweeper(self.problems[0].model, options.max_memory, threads)
@@ -74,79 +56,64 @@ class Job:
 
     def run_on(
         self, landscape: Landscape, stats: dict[str, Any], cancelled: Callable[[], bool] = bool
-    ) -> Report:
+    ) -> Record:
         options, stats = self.options, {"method": self.options.method, **stats}
         progress = Progress(options.progress_bar, options.max_iter, "iteration")
         checkpoint = None if options.checkpoint is None else Checkpoint(options.checkpoint)
         done = len(self.start.history.J) - 1 if self.start.history else 0
 
-        def watch(outcome: Outcome, is_guess: bool) -> bool:
-            now = outcome.iteration
+        def watch(snapshot: Snapshot, is_guess: bool) -> bool:
+            now = snapshot.iteration
             progress.update(now.iteration - done, f"J = {now.J:.9g}  J1 = {now.J1:.7g}")
             if checkpoint:
-                checkpoint.offer(lambda path: self._save(self.describe(outcome, stats), path))
+                checkpoint.offer(lambda path: self._save(self.describe(snapshot, stats), path))
             if cancelled():
                 raise KeyboardInterrupt
             return not is_guess and options.callback is not None and bool(options.callback(now))
 
         run = Run(landscape, self.start, options.max_iter, options.tol, watch)
         try:
-            report = Report(
-                self.describe(run.execute(self._method(), options.method == "auto"), stats)
-            )
+            record = self.describe(run.execute(self._method(), options.method == "auto"), stats)
         except Exception as error:
-            if run.outcome is None:
+            if run.snapshot is None:
                 raise
             ending = Ending(f"Stopped by {error!r}. Pass continue_from=result to go on.")
-            report = Report(self.describe(replace(run.outcome, ending=ending), stats), error)
+            record = replace(
+                self.describe(replace(run.snapshot, ending=ending), stats), error=error
+            )
         finally:
             progress.close()
         if checkpoint:
-            checkpoint.write(partial(self._save, report.record))
-        return report
+            checkpoint.write(partial(self._save, record))
+        return record
 
-    def review(self, report: Report, trajectories: Sequence[Trajectory]) -> Report:
-        """Return the report with its step error, and with what speaks against the run."""
-        whole, doubts = report.record, []
-        for trajectory in trajectories:
-            doubts += edges.doubts(trajectory) + truncation.doubts(trajectory)
-        parts = whole.members or [whole]
-        if self.options.check_step:
-            pairs = zip(self.step_checks, parts, strict=True)
-            parts = [
-                replace(one, step_error=check.error(one) if check else None) for check, one in pairs
-            ]
-            weights = whole.stats.get("weights", [1])
-            errors: list[Any] = [one.step_error for one in parts]
-            error = None if None in errors else float(np.dot(weights, errors))
-            whole = replace(whole, step_error=error, members=parts if whole.members else [])
-            doubts += step_doubts(self.problems, parts)
-        return replace(report, record=whole, doubts=list(dict.fromkeys(doubts)))
-
-    def describe(self, outcome: Outcome, stats: dict[str, Any]) -> Record:
-        return record(self.problems[0], outcome.point, outcome, self.start.guess, stats)
+    def describe(self, snapshot: Snapshot, stats: dict[str, Any]) -> Record:
+        return record_of(self.problems[0], snapshot.point, snapshot, self.start.guess, stats)
 
     def finish(
-        self, report: Report, statements: Sequence[Statement], hurry: bool = False
+        self, record: Record, statements: Sequence[Statement], hurry: bool = False
     ) -> Result:
         """Return the result, or raise the run's error with the result attached.
 
         In a `hurry`, as after Ctrl-C, nothing is worked out before it is read.
         """
         details = [
-            Computed(problem, statement, report.record.controls, self.options.store_states)
-            for problem, statement in zip(self.problems, statements, strict=True)
+            Computed(statement, own, self.options.store_states)
+            for statement, own in zip(statements, record.members or [record], strict=True)
         ]
-        result = Result(report.record, details, self._kept_options())
+        result = Result(replace(record, error=None), details, self._kept_options())
         try:
-            if report.error is not None:
-                raise report.error
+            if record.error is not None:
+                raise record.error
             if not (hurry or result.interrupted):
                 with interrupts.allowed():
-                    if report.doubts is None:
-                        report = self.review(report, [one.trajectory for one in details])
-                    result = Result(report.record, details, self._kept_options())
-                    self._complete(result, details, report.doubts or [])
+                    if record.doubts is None:
+                        finer = (
+                            (lambda k: statements[k].finer()) if self.options.check_step else None
+                        )
+                        record = review(record, [one.trajectory for one in details], finer)
+                    result = Result(record, details, self._kept_options())
+                    self._complete(result, details, record.doubts or [])
         except KeyboardInterrupt:
             result.interrupted = True  # What is missing is worked out when it is read.
         except Exception as error:

@@ -2,7 +2,7 @@
 
 import contextlib
 import uuid
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from concurrent.futures import Executor, Future
 from dataclasses import replace
 from queue import Empty, SimpleQueue
@@ -10,14 +10,19 @@ from time import monotonic
 from typing import Any
 
 from .._base import checks, interrupts, memory
+from .._base.aliases import OptionsLike
 from .._base.pickling import is_picklable
+from .._lowering.statement import Statement
 from .._output import archive
 from .._output.progress import Progress
+from .._output.result import Result
+from .._output.review import review
 from .._output.trajectory import Trajectory
 from .._parallel import engines
-from .job import Job, Report
+from .job import Job, Record
 from .options import Options, read_options
-from .problem import Problem, read_problems
+from .problem import Problem, statements_of
+from .start import start_of
 
 _GRACE_SECONDS = 0.7  # For interrupted workers to hand in their last iteration.
 
@@ -25,8 +30,8 @@ _cancelled: set[str] = set()  # Tells workers that are threads of this process t
 
 
 def optimize_each(
-    problems: Iterable[Problem], *, options: Mapping[str, Any] | None = None
-) -> list[Any]:
+    problems: Iterable[Problem], *, options: OptionsLike | None = None
+) -> list[Result | BaseException | None]:
     """Optimise several problems independently.
 
     Parameters
@@ -59,7 +64,7 @@ def optimize_each(
     True
     """
     settings = read_options(options, many=True)
-    members = read_problems(problems)
+    members = statements_of(problems)
     if settings.map in ("parallel", "mpi") and not is_picklable(settings.callback):
         raise TypeError(
             f"options['callback'] is sent to the workers of map '{settings.map}', so it must "
@@ -67,16 +72,16 @@ def optimize_each(
         )
     results: list[Any] = [None] * len(members)
     jobs: dict[int, Job] = {}
-    for k, problem in enumerate(members):
+    for k, statement in enumerate(members):
         try:
             own = _own_options(settings, k, len(members))
-            jobs[k] = Job([problem._discrete], [problem._step], problem._start(None), own)
+            jobs[k] = Job([statement.discrete], start_of(statement), own)
         except ValueError as error:
             results[k] = error
     with interrupts.held():
-        reports, hurry = _run_all(jobs, settings)
-        for k, report in reports.items():
-            results[k] = _finish(jobs[k], report, members[k], hurry)
+        records, hurry = _run_all(jobs, settings)
+        for k, record in records.items():
+            results[k] = _finish(jobs[k], record, members[k], hurry)
             hurry = hurry or getattr(results[k], "interrupted", False)
     try:
         _warn(results)
@@ -98,26 +103,28 @@ def _own_options(settings: Options, k: int, count: int) -> Options:
     return replace(own, num_cpus=1, max_memory=own.max_memory or memory.budget(None, sharers))
 
 
-def _work(token: str, job: Job) -> Report | None:
-    report = None
+def _work(token: str, job: Job) -> Record | None:
+    record = None
     with interrupts.held():
         try:
-            report = job.run(lambda: token in _cancelled)
-            if not report.record.ending.interrupted:
+            record = job.run(lambda: token in _cancelled)
+            problem, checking = job.problems[0], job.options.check_step
+            complete = problem.finer or problem.has_exact_steps or not checking
+            if complete and not record.ending.interrupted:
                 # What fails here is tried again by the caller, who has the run by then.
                 with interrupts.allowed(), contextlib.suppress(Exception):
-                    trajectory = Trajectory(job.problems[0], report.record.controls)
-                    report = job.review(report, [trajectory])
+                    finer = (lambda _: problem.finer) if checking else None
+                    record = review(record, [Trajectory(problem, record.controls)], finer)
         except KeyboardInterrupt:
             _cancelled.add(token)
-    return report
+    return record
 
 
 class _Scan:
-    """The runs that are under way, and the reports of those that have ended."""
+    """The runs that are under way, and the records of those that have ended."""
 
     def __init__(self, progress: Progress) -> None:
-        self.reports: dict[int, Report | BaseException] = {}
+        self.records: dict[int, Record | BaseException] = {}
         self._token, self._progress = uuid.uuid4().hex, progress
         self._running: dict[Future[Any], int] = {}
         self._ended: SimpleQueue[Future[Any]] = SimpleQueue()
@@ -140,19 +147,19 @@ class _Scan:
         """Wait briefly for a run. One that was interrupted interrupts the scan."""
         with contextlib.suppress(Empty):
             future = self._ended.get(timeout=0.1)
-            report = self._enter(future)
-            cut_short = isinstance(report, Report) and report.record.ending.interrupted
-            if report is None or cut_short or self._token in _cancelled:
+            record = self._enter(future)
+            cut_short = isinstance(record, Record) and record.ending.interrupted
+            if record is None or cut_short or self._token in _cancelled:
                 raise KeyboardInterrupt
 
-    def _enter(self, future: Future[Any]) -> Report | BaseException | None:
-        report = None if future.cancelled() else future.exception() or future.result()
-        if report is not None:
-            self.reports[self._running[future]] = report
-            note = f"J = {report.record.history.J[-1]:.9g}" if isinstance(report, Report) else ""
-            self._progress.update(len(self.reports), note)
+    def _enter(self, future: Future[Any]) -> Record | BaseException | None:
+        record = None if future.cancelled() else future.exception() or future.result()
+        if record is not None:
+            self.records[self._running[future]] = record
+            note = f"J = {record.history.J[-1]:.9g}" if isinstance(record, Record) else ""
+            self._progress.update(len(self.records), note)
         del self._running[future]
-        return report
+        return record
 
     def _wind_up(self) -> None:
         _cancelled.add(self._token)
@@ -168,8 +175,8 @@ class _Scan:
 
 def _run_all(
     jobs: dict[int, Job], settings: Options
-) -> tuple[dict[int, Report | BaseException], bool]:
-    """Return the reports, and whether the scan was interrupted."""
+) -> tuple[dict[int, Record | BaseException], bool]:
+    """Return the records, and whether the scan was interrupted."""
     progress = Progress(settings.progress_bar, len(jobs), "run")
     scan = _Scan(progress)
     try:
@@ -177,17 +184,19 @@ def _run_all(
         with engine as pool, interrupts.allowed():
             scan.run(pool, jobs, 1 if settings.map == "serial" else len(jobs))
     except KeyboardInterrupt:
-        return scan.reports, True
+        return scan.records, True
     finally:
         progress.close()
-    return scan.reports, False
+    return scan.records, False
 
 
-def _finish(job: Job, report: Report | BaseException, problem: Problem, hurry: bool) -> Any:
-    if isinstance(report, BaseException):
-        return report
+def _finish(
+    job: Job, record: Record | BaseException, statement: Statement, hurry: bool
+) -> Result | BaseException:
+    if isinstance(record, BaseException):
+        return record
     try:
-        return job.finish(report, [problem._statement], hurry)
+        return job.finish(record, [statement], hurry)
     except Exception as error:
         return error
 

@@ -1,7 +1,7 @@
 """One field for several problems."""
 
 import contextlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,28 +9,30 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import checks, memory
+from .._base.aliases import OptionsLike, PathLike
 from .._base.arrays import Array
 from .._core.landscape import Point
 from .._core.limits import Limits
 from .._core.model import Model
 from .._core.stack import Mixture, stack
 from .._core.sweeper import Sweeper
-from .._methods.run import Outcome
-from .._output.record import Record, record
+from .._methods.run import Snapshot
+from .._output.record import Record, record_of
 from .._output.result import Result
 from .._parallel import engines
 from .._parallel.members import Members
-from .job import Job, Report
+from .job import Job
 from .options import read_options
-from .problem import Problem, read_problems
+from .problem import Problem, statements_of
+from .start import start_of
 
 
 def optimize_ensemble(
     problems: Iterable[Problem],
     *,
     weights: ArrayLike | None = None,
-    continue_from: Any = None,
-    options: Mapping[str, Any] | None = None,
+    continue_from: Result | PathLike | None = None,
+    options: OptionsLike | None = None,
 ) -> Result:
     """Find one field that maximises the weighted mean of J over several problems.
 
@@ -65,7 +67,7 @@ def optimize_ensemble(
     [True, True, True]
     """
     settings = read_options(options, many=True)
-    members = read_problems(problems)
+    members = statements_of(problems)
     if not members:
         raise ValueError("problems must have at least one Problem, but is empty.")
     if settings.method == "monotonic" and settings.map != "serial":
@@ -74,11 +76,10 @@ def optimize_ensemble(
             f"cannot take options['map'] = {settings.map!r}. Use method 'auto' or 'lbfgs'."
         )
     shares = _read_weights(weights, len(members))
-    discretes = [problem._discrete for problem in members]
+    discretes = [statement.discrete for statement in members]
     limits = _common_limits([discrete.model for discrete in discretes], shares)
-    steps, start = [problem._step for problem in members], members[0]._start(continue_from)
-    job = _EnsembleJob(discretes, steps, start, settings, shares, limits)
-    return job.solve([problem._statement for problem in members])
+    job = _EnsembleJob(discretes, start_of(members[0], continue_from), settings, shares, limits)
+    return job.solve(members)
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,7 @@ class _EnsembleJob(Job):
     weights: Array
     limits: Limits
 
-    def run(self, cancelled: Any = bool) -> Report:
+    def run(self, cancelled: Callable[[], bool] = bool) -> Record:
         options, models = self.options, [problem.model for problem in self.problems]
         stats = {"weights": self.weights.tolist()}
         if options.method == "monotonic":
@@ -97,30 +98,30 @@ class _EnsembleJob(Job):
         sharers = engines.sharers(options.map, options.num_cpus, len(models))
         whole = memory.budget(options.max_memory, sharers) / (sharers if options.max_memory else 1)
         each = whole / len(models)
-        report = None
+        record = None
         with (
             contextlib.suppress(_Abandoned),
             engines.executor(options.map, options.num_cpus, len(models)) as pool,
         ):
             landscape = Members(models, self.weights, self.limits, each, pool, workers)
             try:
-                report = self.run_on(landscape, stats)
+                record = self.run_on(landscape, stats)
             finally:
                 landscape.release()
-            if report.record.ending.interrupted:
+            if record.ending.interrupted:
                 raise _Abandoned
-        assert report is not None
-        return report
+        assert record is not None
+        return record
 
-    def describe(self, outcome: Outcome, stats: dict[str, Any]) -> Record:
-        whole, models = outcome.point, [problem.model for problem in self.problems]
+    def describe(self, snapshot: Snapshot, stats: dict[str, Any]) -> Record:
+        whole, models = snapshot.point, [problem.model for problem in self.problems]
         readings = Mixture([m.objective for m in models], self.weights).split(whole.readings)
         finals = np.split(whole.final, np.cumsum([m.dynamics.size for m in models])[:-1])
         members = []
         for problem, own, final in zip(self.problems, readings, finals, strict=True):
             J1 = float(problem.model.objective.shares(own).sum())
             point = Point(whole.field, J1, problem.model.limits.penalty(whole.field), own, final)
-            members.append(record(problem, point, outcome, self.start.guess, stats))
+            members.append(record_of(problem, point, snapshot, self.start.guess, stats))
         terms = [
             replace(t, label=f"member {k}, {t.label}", weight=w * t.weight, value=w * t.value)
             for k, (w, member) in enumerate(zip(stats["weights"], members, strict=True))
@@ -133,7 +134,7 @@ class _Abandoned(Exception):
     """Leaves an executor without waiting for the sweeps that it still runs."""
 
 
-def _read_weights(weights: Any, count: int) -> Array:
+def _read_weights(weights: ArrayLike | None, count: int) -> Array:
     values = np.ones(count) if weights is None else checks.array(weights, "weights")
     if values.shape != (count,):
         raise ValueError(

@@ -1,32 +1,43 @@
 """The function that states a problem and solves it."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Sequence
 
 from numpy.typing import ArrayLike
 
+from .._base.aliases import (
+    Args,
+    EOpsLike,
+    OptionsLike,
+    PathLike,
+    QobjEvoLike,
+    SignalLike,
+    StateLike,
+)
+from .._controls.control import ControlsLike
 from .._lowering.statement import Statement
 from .._output.result import Result
+from .._targets.target import TargetLike
+from .job import Job
 from .options import read_options
-from .problem import Problem
+from .start import start_of
 
 
 def optimize_td_target(
-    H: Any,
-    psi0: Any,
+    H: QobjEvoLike,
+    psi0: StateLike,
     tlist: ArrayLike,
-    target: Any,
-    controls: Any,
+    target: TargetLike | None,
+    controls: ControlsLike,
     *,
-    alpha: Any = None,
-    guess: Any = None,
-    final_target: Any = None,
+    alpha: ArrayLike | None = None,
+    guess: SignalLike | Sequence[SignalLike] | None = None,
+    final_target: TargetLike | None = None,
     exponent: int = 1,
-    c_ops: Any = None,
-    e_ops: Any = None,
-    args: dict[str, Any] | None = None,
-    continue_from: Any = None,
-    options: Mapping[str, Any] | None = None,
+    c_ops: QobjEvoLike | Sequence[QobjEvoLike] | None = None,
+    e_ops: EOpsLike | None = None,
+    args: Args | None = None,
+    continue_from: Result | PathLike | None = None,
+    options: OptionsLike | None = None,
 ) -> Result:
     """Find the fields that steer a quantum system along a path.
 
@@ -126,6 +137,6 @@ def optimize_td_target(
         e_ops=e_ops,
         args=args,
     )
-    problem = Problem.__new__(Problem)
-    problem._set_up(statement, settings.check_step)
-    return problem._solve(continue_from, settings)
+    return Job([statement.discrete], start_of(statement, continue_from), settings).solve(
+        [statement]
+    )

@@ -1,22 +1,30 @@
 """A control problem as an object."""
 
-import os
 import threading
-from collections.abc import Mapping
+from collections.abc import Iterable, Sequence
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import checks
+from .._base.aliases import (
+    Args,
+    EOpsLike,
+    OptionsLike,
+    PathLike,
+    QobjEvoLike,
+    SignalLike,
+    StateLike,
+)
 from .._base.arrays import Array
+from .._controls.control import ControlsLike
 from .._core.sweeper import Sweeper
 from .._lowering.statement import Statement
-from .._methods.run import Start
-from .._output.result import Result, load
-from .._output.step_error import StepCheck
+from .._output.result import Result
+from .._targets.target import TargetLike
 from .job import Job
-from .options import Options, read_options
+from .options import read_options
+from .start import start_of
 
 
 class Problem:
@@ -42,19 +50,19 @@ class Problem:
 
     def __init__(
         self,
-        H: Any,
-        psi0: Any,
+        H: QobjEvoLike,
+        psi0: StateLike,
         tlist: ArrayLike,
-        target: Any,
-        controls: Any,
+        target: TargetLike | None,
+        controls: ControlsLike,
         *,
-        alpha: Any = None,
-        guess: Any = None,
-        final_target: Any = None,
+        alpha: ArrayLike | None = None,
+        guess: SignalLike | Sequence[SignalLike] | None = None,
+        final_target: TargetLike | None = None,
         exponent: int = 1,
-        c_ops: Any = None,
-        e_ops: Any = None,
-        args: dict[str, Any] | None = None,
+        c_ops: QobjEvoLike | Sequence[QobjEvoLike] | None = None,
+        e_ops: EOpsLike | None = None,
+        args: Args | None = None,
     ) -> None:
         statement = Statement(
             H,
@@ -70,12 +78,8 @@ class Problem:
             e_ops=e_ops,
             args=args,
         )
-        self._set_up(statement, check_step=True)
-
-    def _set_up(self, statement: Statement, check_step: bool) -> None:
-        self._statement, self._discrete = statement, statement.discretise()
-        self._step = StepCheck(statement, self._discrete) if check_step else None
-        self._workspace = threading.local()
+        statement.refine_now()
+        self._statement, self._workspace = statement, threading.local()
 
     @property
     def tlist(self) -> Array:
@@ -98,77 +102,45 @@ class Problem:
                 f"{values.shape}."
             )
         if not hasattr(self._workspace, "sweeper"):
-            self._workspace.sweeper = Sweeper(self._discrete.model, None)
+            self._workspace.sweeper = Sweeper(self._statement.discrete.model, None)
         point = self._workspace.sweeper.evaluate(checks.real(values, "field").reshape(shape))
         return point.J, self._workspace.sweeper.gradient(point).reshape(values.shape)
 
     def optimize(
         self,
         *,
-        guess: Any = None,
-        continue_from: Any = None,
-        options: Mapping[str, Any] | None = None,
+        guess: SignalLike | Sequence[SignalLike] | None = None,
+        continue_from: Result | PathLike | None = None,
+        options: OptionsLike | None = None,
     ) -> Result:
         """Run the optimisation, from another `guess` if one is given.
 
         The arguments are those of `optimize_td_target`.
         """
-        return self._solve(continue_from, read_options(options), guess)
+        statement, settings = self._statement, read_options(options)
+        job = Job([statement.discrete], start_of(statement, continue_from, guess), settings)
+        return job.solve([statement])
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_statement": self._statement, "_discrete": self._discrete, "_step": self._step}
+        return {"_statement": self._statement}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, _workspace=threading.local())
 
     def __repr__(self) -> str:
-        controls, intervals = self._statement.guess.shape
+        discrete, (controls, intervals) = self._statement.discrete, self._statement.guess.shape
         return (
-            f"<Problem: dims {self._discrete.layout.space.as_list()}, {intervals} steps, "
-            f"{controls} control(s), {len(self._discrete.targets)} target term(s)>"
-        )
-
-    def _solve(self, continue_from: Any, options: Options, guess: Any = None) -> Result:
-        job = Job([self._discrete], [self._step], self._start(continue_from, guess), options)
-        return job.solve([self._statement])
-
-    def _start(self, earlier: Any, guess: Any = None) -> Start:
-        statement = self._statement
-        if earlier is None:
-            if guess is None:
-                return Start(statement.guess, is_default=statement.has_default_guess)
-            return Start(statement.other_guess(guess))
-        if isinstance(earlier, str | bytes | os.PathLike):
-            earlier = load(earlier)
-        if not isinstance(earlier, Result):
-            raise TypeError(
-                "continue_from must be an earlier result or the path of one, but is "
-                f"{checks.describe(earlier)}."
-            )
-        field = checks.array(earlier.optimized_controls, "The field of continue_from")
-        times, tlist = np.array(earlier.times), statement.tlist
-        if field.shape != statement.guess.shape or abs(times - tlist).max() > 1e-9 * np.ptp(tlist):
-            raise ValueError(
-                f"continue_from must have the same tlist and controls, here {len(tlist)} times "
-                f"from {tlist[0]:g} to {tlist[-1]:g} and {len(statement.guess)} control(s), but "
-                f"has {len(times)} from {times[0]:g} to {times[-1]:g} and {len(field)}. To "
-                "start from it on other times, interpolate its field and pass that as guess."
-            )
-        model, record = self._discrete.model, earlier._record
-        field = model.limits.project(field)
-        if model.limits.penalty(field) < -100 * model.objective.scale:  # A shape may be new.
-            field = statement.other_guess(field)
-        same = np.array_equal(field, record.controls)
-        return Start(
-            field, record.history, record.memo if same else {}, statement.has_default_guess
+            f"<Problem: dims {discrete.layout.space.as_list()}, {intervals} steps, "
+            f"{controls} control(s), {len(discrete.objective.terms)} target term(s)>"
         )
 
 
-def read_problems(problems: Any) -> list[Problem]:
+def statements_of(problems: Iterable[Problem]) -> list[Statement]:
+    """Return what the problems hold, for the functions that take several."""
     if not hasattr(problems, "__iter__"):
         raise TypeError(f"problems must be a list of Problem, but is {checks.describe(problems)}.")
     out = list(problems)
     for k, problem in enumerate(out):
         if not isinstance(problem, Problem):
             raise TypeError(f"problems[{k}] must be a Problem, but is {checks.describe(problem)}.")
-    return out
+    return [problem._statement for problem in out]

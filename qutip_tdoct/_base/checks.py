@@ -116,6 +116,11 @@ def times(tlist: Any) -> Array:
     return out
 
 
+def listed(value: Any) -> list[Any]:
+    """Return a list as it is, one item as a list of it, and None as an empty one."""
+    return list(value) if is_listed(value) else [] if value is None else [value]
+
+
 def is_listed(value: object) -> bool:
     """Tell a list of objects, also as the NumPy array that ``Qobj.eigenstates`` returns."""
     if isinstance(value, np.ndarray):

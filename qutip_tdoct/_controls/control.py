@@ -1,12 +1,14 @@
 """One real field and its limits."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from qutip import Qobj
 
 from .._base import checks
+from .._base.aliases import BandLike, Range, SignalLike
 from .._grid import qobjs
 
 COMPLEX = "For a complex drive, use the two real controls from quadratures(op)."
@@ -48,11 +50,11 @@ class Control:
 
     op: Qobj
     _: KW_ONLY
-    guess: Any = None
+    guess: SignalLike | None = None
     alpha: float | None = None
-    bounds: Any = None
-    shape: Any = None
-    band: Any = None
+    bounds: Range | None = None
+    shape: SignalLike | None = None
+    band: BandLike | None = None
     fluence: float | None = None
 
     def __post_init__(self) -> None:
@@ -83,7 +85,7 @@ class Control:
             )
 
 
-def check_operator(op: Any, name: str) -> Qobj:
+def check_operator(op: object, name: str) -> Qobj:
     if isinstance(op, list | str | np.ndarray) or (callable(op) and not isinstance(op, Qobj)):
         raise TypeError(
             f"{name} must be a constant Qobj, but is {checks.describe(op)}. The optimiser "
@@ -93,3 +95,6 @@ def check_operator(op: Any, name: str) -> Qobj:
     if qobjs.largest(op) == 0:
         raise ValueError(f"{name} must act on the system, but is the zero operator.")
     return op
+
+
+ControlsLike: TypeAlias = Qobj | Control | Sequence[Qobj | Control]

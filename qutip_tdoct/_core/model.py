@@ -1,13 +1,13 @@
 """A control problem as plain arrays: all that a method or a worker needs."""
 
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 
 from .._backends.dynamics import Dynamics
 from .._base.arrays import Array
 from .limits import Limits
-from .objective import Objective
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,27 @@ class Probe:
     indices: Array = field(default_factory=lambda: np.zeros(0, int))
     column: int = 0
     start: int = 0
+
+
+class Objective(Protocol):
+    """J1 as a function of what the probes read, which has the shape (points, columns)."""
+
+    @property
+    def columns(self) -> int: ...
+
+    @property
+    def scale(self) -> float:
+        """About the largest that J1 can be, so that tolerances can be relative."""
+
+    @property
+    def ceiling(self) -> float:
+        """J1 cannot exceed it."""
+
+    def shares(self, readings: Array) -> Array:
+        """Return each term's part of J1."""
+
+    def factors(self, readings: Array) -> Array:
+        """Return the factors with which the probes' sources enter the multiplier."""
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,7 @@ from .._backends.dynamics import Diagonal, Dynamics, GridDynamics, MatrixDynamic
 from .._base.arrays import Array, side_by_side
 from .._kernels.probes import SPECTRAL
 from .limits import Limits
-from .model import Model
-from .objective import Objective
+from .model import Model, Objective
 
 _TOGETHER = "method 'monotonic' steps an ensemble's members together, so"
 _INSTEAD = "Use method 'auto' or 'lbfgs'."
@@ -58,7 +57,7 @@ def stack(models: list[Model], weights: Array, limits: Limits) -> Model:
         for model, start, column in zip(models, starts, columns, strict=False)
         for probe in model.probes
     ]
-    mixture: Any = Mixture([model.objective for model in models], weights)
+    mixture = Mixture([model.objective for model in models], weights)
     if len({tuple(probe.indices) for probe in probes if probe.kind == SPECTRAL}) > 1:
         raise ValueError(f"{_TOGETHER} their targets must be on grids of one shape. {_INSTEAD}")
     dynamics = _dynamics([model.dynamics for model in models])

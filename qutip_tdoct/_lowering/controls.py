@@ -7,13 +7,14 @@ from qutip import Qobj
 from qutip.core.dimensions import Space
 
 from .._base import checks
+from .._base.aliases import Args
 from .._base.arrays import Array
 from .._base.times import midpoints, steps
 from .._controls.control import COMPLEX, Control, check_operator
 from .._core.limits import Limit, Limits
 from .._grid import qobjs
 from .._grid.qobjs import operator_norm
-from .._sampling.signals import Args, Signal
+from .._sampling.signals import Signal
 from .._sampling.states import Layout
 
 _GUESS_ANGLE = 0.04  # How far the default guess can turn the state.

@@ -1,6 +1,5 @@
 """From the Hamiltonian and the collapse operators to an equation of motion."""
 
-from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
@@ -17,77 +16,69 @@ from .._sampling.states import Layout
 from .._sampling.varying import Sampled
 
 
-@dataclass(frozen=True)
-class Physics:
-    """The operators as they are held on each interval, with any absorber in `H`."""
-
-    H: Sampled
-    c_ops: list[Sampled]
-    controls: list[Qobj]
-    grid: Grid | None
-
-    def dynamics(self, layout: Layout) -> Dynamics:
-        if self.grid is not None:
-            if (split := self._split(self.grid, layout.blocks)) is not None:
-                return split
-            if layout.levels > LARGEST_MATRIX:
-                raise ValueError(
-                    f"On a grid of more than {LARGEST_MATRIX} points, H must have the form "
-                    "T(k) + V(x) and the controls must be functions of position, but this "
-                    f"problem on {layout.levels} points has other terms."
-                )
-        return self._matrices(layout)
-
-    def _split(self, grid: Grid, batch: int) -> GridDynamics | None:
-        parts: list[Any] = [as_grid_data(part.data) for part in self.H.parts]
-        controls: list[Any] = [as_grid_data(op.data) for op in self.controls]
-        if any(p is None for p in parts + controls) or not all(c.is_local for c in controls):
-            return None
-        size, table = len(controls[0].potential), self.H.table
-
-        def diagonal(rows: list[Array], table: Array | None) -> Diagonal:
-            used = [k for k, row in enumerate(rows) if row.any()]
-            terms = np.array([rows[k] for k in used]).reshape(-1, size)
-            table = np.zeros((0, size), complex) if table is None else table
-            return Diagonal(
-                np.tile(terms, batch),
-                squeeze_rows(self.H.coefficients[:, used]),
-                table if batch == 1 else np.tile(table, batch),
+def lower(
+    H: Sampled, c_ops: list[Sampled], ops: list[Qobj], grid: Grid | None, layout: Layout
+) -> Dynamics:
+    if grid is not None:
+        if (split := _split(H, ops, grid, layout.blocks)) is not None:
+            return split
+        if layout.levels > LARGEST_MATRIX:
+            raise ValueError(
+                f"On a grid of more than {LARGEST_MATRIX} points, H must have the form "
+                "T(k) + V(x) and the controls must be functions of position, but this "
+                f"problem on {layout.levels} points has other terms."
             )
+    return _matrices(H.without_table(), c_ops, ops, layout)
 
-        return GridDynamics(
-            grid.shape,
-            batch,
-            diagonal([part.kinetic for part in parts], None),
-            diagonal([part.potential for part in parts], table),
-            np.tile([control.potential.real for control in controls], batch),
+
+def _split(H: Sampled, ops: list[Qobj], grid: Grid, batch: int) -> GridDynamics | None:
+    parts: list[Any] = [as_grid_data(part.data) for part in H.parts]
+    controls: list[Any] = [as_grid_data(op.data) for op in ops]
+    if any(p is None for p in parts + controls) or not all(c.is_local for c in controls):
+        return None
+    size, table = len(controls[0].potential), H.table
+
+    def diagonal(rows: list[Array], table: Array | None) -> Diagonal:
+        used = [k for k, row in enumerate(rows) if row.any()]
+        terms = np.array([rows[k] for k in used]).reshape(-1, size)
+        table = np.zeros((0, size), complex) if table is None else table
+        return Diagonal(
+            np.tile(terms, batch),
+            squeeze_rows(H.coefficients[:, used]),
+            table if batch == 1 else np.tile(table, batch),
         )
 
-    def _matrices(self, layout: Layout) -> MatrixDynamics:
-        H = self.H.without_table()
-        terms = _terms(H)
-        controls = [as_sparse(op.data) for op in self.controls]
-        if layout.mixed:
-            entries = sum(m.nnz for m, _ in terms) + sum(m.nnz for m in controls)
-            jumps = sum(sum(m.nnz for m, _ in _terms(c)) ** 2 for c in self.c_ops if c.zero.isoper)
-            memory.require(
-                100
-                * layout.blocks
-                * (jumps + (0 if H.zero.issuper else 2 * entries * layout.levels)),
-                f"The Liouvillian of {layout.levels} levels",
-                "Use fewer levels, or sparser operators.",
-            )
-            terms = _liouvillian(H, self.c_ops)
-            controls = [_left(c) - _right(c) for c in controls]
-        # One sum of the constant terms has a tighter norm, and is quicker.
-        constant = sum((c[0] * m for m, c in terms if (c == c[0]).all()), start=0 * controls[0])
-        terms = [(constant, np.ones(1)), *((m, c) for m, c in terms if (c != c[0]).any())]
-        copies = sparse.eye_array(layout.blocks)
-        return MatrixDynamics(
-            [_kron(copies, matrix) for matrix, _ in terms],
-            side_by_side(*(c[:, None] for _, c in terms)),
-            [_kron(copies, matrix) for matrix in controls],
+    return GridDynamics(
+        grid.shape,
+        batch,
+        diagonal([part.kinetic for part in parts], None),
+        diagonal([part.potential for part in parts], table),
+        np.tile([control.potential.real for control in controls], batch),
+    )
+
+
+def _matrices(H: Sampled, c_ops: list[Sampled], ops: list[Qobj], layout: Layout) -> MatrixDynamics:
+    terms = _terms(H)
+    controls = [as_sparse(op.data) for op in ops]
+    if layout.mixed:
+        entries = sum(m.nnz for m, _ in terms) + sum(m.nnz for m in controls)
+        jumps = sum(sum(m.nnz for m, _ in _terms(c)) ** 2 for c in c_ops if c.zero.isoper)
+        memory.require(
+            100 * layout.blocks * (jumps + (0 if H.zero.issuper else 2 * entries * layout.levels)),
+            f"The Liouvillian of {layout.levels} levels",
+            "Use fewer levels, or sparser operators.",
         )
+        terms = _liouvillian(H, c_ops)
+        controls = [_left(c) - _right(c) for c in controls]
+    # One sum of the constant terms has a tighter norm, and is quicker.
+    constant = sum((c[0] * m for m, c in terms if (c == c[0]).all()), start=0 * controls[0])
+    terms = [(constant, np.ones(1)), *((m, c) for m, c in terms if (c != c[0]).any())]
+    copies = sparse.eye_array(layout.blocks)
+    return MatrixDynamics(
+        [_kron(copies, matrix) for matrix, _ in terms],
+        side_by_side(*(c[:, None] for _, c in terms)),
+        [_kron(copies, matrix) for matrix in controls],
+    )
 
 
 def _terms(sampled: Sampled) -> list[tuple[Any, Array]]:

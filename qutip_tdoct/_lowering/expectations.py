@@ -1,12 +1,14 @@
 """The `e_ops`, checked before a run and evaluated after it."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from qutip import Qobj, QobjEvo
 
 from .._base import checks
+from .._base.aliases import EOpsLike
 from .._base.arrays import Array
 from .._base.pickling import is_picklable
 from .._core.model import Probe
@@ -22,10 +24,12 @@ from .._sampling.varying import Varying
 class Expectations:
     """Operators become probes for one compiled sweep; functions get each Qobj."""
 
-    def __init__(self, e_ops: Any, layout: Layout, grid: Grid | None, tlist: Array) -> None:
-        if e_ops is None or checks.is_listed(e_ops):
-            e_ops = dict(enumerate(() if e_ops is None else e_ops))
-        self.given: dict[Any, Any] = dict(e_ops) if isinstance(e_ops, dict) else {0: e_ops}
+    def __init__(
+        self, e_ops: EOpsLike | None, layout: Layout, grid: Grid | None, tlist: Array
+    ) -> None:
+        self.given: dict[Any, Any] = (
+            dict(e_ops) if isinstance(e_ops, dict) else dict(enumerate(checks.listed(e_ops)))
+        )
         self._layout, self._tlist = layout, tlist
         self._probes: list[Probe] = []
         self._operators: dict[Any, tuple[slice, bool]] = {}  # Columns, and if it is real.
@@ -73,7 +77,8 @@ class Expectations:
         sampled = source.sample(self._tlist, bumps=True)
         count = len(self._layout.starts)
         first = count * len(self._operators)
-        self._probes += observables.expectation(sampled, self._layout, first)[0]
+        probes = observables.expectation(sampled, self._layout).probes
+        self._probes += [replace(probe, column=first + probe.column) for probe in probes]
         real = not properties.skew_part(sampled, source.name).any()
         self._operators[key] = slice(first, first + count), real
 

@@ -1,7 +1,6 @@
 """The grids' masks as a term of H, and warnings if they do not do what was meant."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 from qutip import Qobj
@@ -14,8 +13,8 @@ from .._grid.grid import Grid
 from .._grid.matrix import Place
 from .._sampling.properties import skew_part
 from .._sampling.states import Layout
-from .._sampling.varying import Sampled, Varying
-from .goals import Goal
+from .._sampling.varying import Sampled
+from .._targets.objective import Term
 
 _LOSS = 1e-3  # The probability from which a state counts as lying under the mask.
 
@@ -30,22 +29,19 @@ def rate(places: Iterable[Place], dt: float) -> Array | None:
     return np.sum(rates, axis=0) if rates else None
 
 
-def as_operator(rate: Array, grid: Grid | None, like: Qobj) -> Qobj:
+def with_absorber(H: Sampled, rate: Array, grid: Grid | None) -> Sampled:
     if grid is not None:
-        return grid.potential(-1j * rate)
-    return Qobj(sparse.csr_matrix(sparse.diags_array(-1j * rate)), like._dims)
+        return H.plus([grid.potential(-1j * rate)], np.ones((1, 1)))
+    matrix = sparse.csr_matrix(sparse.diags_array(-1j * rate))
+    return H.plus([Qobj(matrix, H.zero._dims)], np.ones((1, 1)))
 
 
-def warn_if_lost(
-    H: Varying, t: Array, places: Iterable[Place], given: list[Any], goals: list[Goal]
-) -> None:
-    """Warn if parts of the problem come from a masked grid that the dynamics know nothing of."""
-    given = [one for item in given for one in (item if checks.is_listed(item) else [item])]
-    grids = [getattr(one, "_made_on", None) for one in given] + [g.source.grid for g in goals]
-    grids += [place.grid for place in places]
+def warn_if_lost(H: Sampled, places: Iterable[Place], grids: list[Grid | None]) -> None:
+    """Warn if parts of the problem come from masked `grids` that the dynamics know nothing of."""
+    grids = grids + [place.grid for place in places]
     kept = [] if H.zero.issuper else [place.grid for place in places]
     lost = [grid for grid in grids if grid and grid.mask and grid not in kept]
-    if lost and not kept and (H.zero.issuper or not skew_part(H.sample(t), H.name).any()):
+    if lost and not kept and (H.zero.issuper or not skew_part(H, "H").any()):
         checks.warn(
             f"The mask of {lost[0]} does not act, so nothing is absorbed: H and the controls "
             "have become plain matrices. Pass them as the grid made them, or add an imaginary "
@@ -53,15 +49,13 @@ def warn_if_lost(
         )
 
 
-def warn_if_covered(
-    rate: Array, tlist: Array, layout: Layout, goals: list[Goal], samples: list[Sampled]
-) -> None:
+def warn_if_covered(rate: Array, tlist: Array, layout: Layout, terms: list[Term]) -> None:
     """Warn if psi0 or a target lies where the mask absorbs."""
     lost = -np.expm1(-2 * rate * np.ptp(tlist))  # By a state that stays where it is.
     states = {"psi0": np.array([_density(state) for state in layout.given])}
-    for goal, sampled in zip(goals, samples, strict=True):
-        if goal.weight > 0 and goal.reference is None and not goal.is_gate:
-            states[goal.name] = _where(sampled, rate > 0)
+    for term in terms:
+        if term.weight > 0 and term.kind.sought is not None:
+            states[term.name] = _where(term.kind.sought, rate > 0)
     for name, densities in states.items():
         if (loss := (densities @ lost).max(initial=0)) > _LOSS:
             checks.warn(

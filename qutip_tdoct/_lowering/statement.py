@@ -1,80 +1,70 @@
-"""The problem as the user stated it, checked, and its discrete form."""
+"""The problem as the user stated it, checked, and ready to be sampled."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
-from qutip import Qobj, QobjEvo
+from numpy.typing import ArrayLike
 from qutip.core.cy.qobjevo import _Feedback
+from qutip.core.dimensions import Space
 
 from .._base import checks, memory
+from .._base.aliases import Args, EOpsLike, QobjEvoLike, SignalLike, StateLike
 from .._base.arrays import Array
 from .._base.pickling import is_picklable
-from .._base.times import cut, midpoints, steps
-from .._controls.control import Control
+from .._base.times import cut, midpoints, steps, trapezoid_weights
+from .._controls.control import Control, ControlsLike
 from .._core.limits import Limits
 from .._core.model import Model
 from .._grid import qobjs
 from .._grid.data import common_grid, places_of
 from .._grid.grid import Grid
 from .._grid.operator import own_layers
-from .._sampling.signals import Args
-from .._sampling.states import Layout, read_states
-from .._sampling.varying import Sampled, Varying, grid_of
-from . import goals, masks
+from .._sampling.states import read_states
+from .._sampling.varying import Varying, grid_of
+from .._targets.objective import Sum
+from .._targets.target import TargetLike, Terms
+from . import masks
 from .controls import read_controls, read_guess, read_limits
-from .dynamics import Physics
+from .discrete import Discrete
+from .dynamics import lower
 from .expectations import Expectations
+from .refinement import refined
 
 _BYTES_PER_STEP = 200  # For a control: its fields, slopes and readings.
-
-
-@dataclass(frozen=True)
-class Discrete:
-    """A problem on its time grid. It holds no function, so it always pickles."""
-
-    model: Model
-    layout: Layout
-    physics: Physics
-    targets: list[Sampled]  # One for each term of the objective.
+_EARLY_BYTES = 1e8
 
 
 class Statement:
-    """The checked arguments of a `Problem`, which can be sampled on any times."""
+    """The checked arguments of a `Problem`, and their `discrete` form on its own times."""
 
     @own_layers()
     def __init__(
         self,
-        H: Any,
-        psi0: Any,
-        tlist: Any,
-        target: Any,
-        controls: Any,
+        H: QobjEvoLike,
+        psi0: StateLike,
+        tlist: ArrayLike,
+        target: TargetLike | None,
+        controls: ControlsLike,
         *,
-        alpha: Any,
-        guess: Any,
-        final_target: Any,
-        exponent: Any,
-        c_ops: Any,
-        e_ops: Any,
-        args: Any,
+        alpha: ArrayLike | None = None,
+        guess: SignalLike | Sequence[SignalLike] | None = None,
+        final_target: TargetLike | None = None,
+        exponent: int = 1,
+        c_ops: QobjEvoLike | Sequence[QobjEvoLike] | None = None,
+        e_ops: EOpsLike | None = None,
+        args: Args | None = None,
     ) -> None:
         self.tlist = tlist = checks.times(tlist)
-        if not isinstance(args, dict | None):
-            raise TypeError(f"args must be a dict, but is {checks.describe(args)}.")
-        self.args: Args = dict(args or {})
-        for key, value in self.args.items():
-            if isinstance(value, _Feedback):
-                raise ValueError(f"H must not depend on the state, but args[{key!r}] is feedback.")
+        self.args = args = _read_args(args)
         self._exponent = checks.integer(exponent, "exponent", 1)
-        self._H = _generator(H, "H", None, tlist, self.args)
-        zero = self._H.zero
-        space = qobjs.space_of(zero)
+        self._H = _generator(H, "H", None, tlist, args)
+        space = qobjs.space_of(self._H.zero)
         self._c_ops = [
-            _generator(op, f"c_ops[{k}]", space, tlist, self.args)
-            for k, op in enumerate(_listed(c_ops))
+            _generator(op, f"c_ops[{k}]", space, tlist, args)
+            for k, op in enumerate(checks.listed(c_ops))
         ]
-        self._layout = read_states(psi0, space, zero.issuper or bool(self._c_ops))
+        self._layout = read_states(psi0, space, self._H.zero.issuper or bool(self._c_ops))
         read = read_controls(controls, space)
         self._controls = [control.op.copy() for control in read]
         memory.require(
@@ -82,92 +72,121 @@ class Statement:
             f"A tlist of {len(tlist)} times",
             "Use fewer times.",
         )
-        self._goals = goals.read_goals(target, final_target, self._layout, tlist, self.args)
-        if self._exponent > 1 and target is None:
-            raise ValueError(
-                f"exponent = {exponent} applies to the running target, but target is None."
-            )
-        self._grid = self._find_grid()
+        self._targets = self._read_targets(target, final_target)
+        self._grid = common_grid(self._H.grid, *map(grid_of, self._controls), what="H and controls")
         self._places = self._H.places | places_of(*(op.data for op in self._controls))
-        given = [H, psi0, *(control.op for control in read)]
-        masks.warn_if_lost(self._H, tlist[:1], self._places, given, self._goals)
         self.e_ops = Expectations(e_ops, self._layout, self._grid, tlist)
-        self._limits = read_limits(read, alpha, self._layout, tlist, self.args)
+        self._limits = read_limits(read, alpha, self._layout, tlist, args)
         self.has_default_guess = guess is None and all(c.guess is None for c in read)
-        self.guess = read_guess(read, guess, self._limits, tlist, self.args)
+        self.guess = read_guess(read, guess, self._limits, tlist, args)
+        self.discrete = self._on(tlist, self._limits)
+        self._check_masks([H, *checks.listed(psi0), *(control.op for control in read)])
+        self._has_functions = True
 
-    @own_layers()
-    def discretise(self) -> Discrete:
-        samples = [goal.sample(self.tlist) for goal in self._goals]
-        for goal, sampled in zip(self._goals, samples, strict=True):
-            goal.check(sampled, self.tlist, self._exponent)
-        if (rate := self.absorber()) is not None:
-            masks.warn_if_covered(rate, self.tlist, self._layout, self._goals, samples)
-        return self._on(self.tlist, samples, self._limits)
-
-    @property
-    def has_exact_steps(self) -> bool:
-        """Whether finer steps would change nothing."""
-        varies = not all(op.is_constant for op in (self._H, *self._c_ops))
-        return not (varies or self._grid) and all(goal.final for goal in self._goals)
-
-    def other_guess(self, guess: Any) -> Array:
+    def other_guess(self, guess: SignalLike | Sequence[SignalLike]) -> Array:
         controls = [Control(op) for op in self._controls]
         return read_guess(controls, guess, self._limits, self.tlist, self.args)
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out functions that do not pickle; they have been sampled already."""
         state = dict(self.__dict__)
-        if not is_picklable((self._H, self._c_ops, self._goals, self.args)):
-            state.update(_H=None, _c_ops=None, _goals=None, args={})
+        if not is_picklable((self._H, self._c_ops, self._targets, self.args)):
+            state.update(_H=None, _c_ops=None, _targets=None, args={}, _has_functions=False)
         return state
+
+    def refine_now(self) -> None:
+        """Sample the finer steps at once, unless that would hold much memory.
+
+        Later the functions may mean something else, as lambdas made in a loop do.
+        """
+        discrete = self.discrete
+        tables = [discrete.H.table, *(probe.values for probe in discrete.model.probes)]
+        size = sum(table.nbytes for table in tables if table is not None and table.ndim > 1)
+        if size < _EARLY_BYTES and not discrete.has_exact_steps:
+            self.discrete = replace(discrete, finer=self.finer())
+
+    def finer(self) -> Model | None:
+        """Return the problem on finer steps, or None if it cannot be had on them."""
+        try:
+            return self.discrete.finer or refined(self.with_cut_steps, len(self.tlist) - 1)
+        except (ValueError, RuntimeError, MemoryError):  # A function may know only tlist.
+            return None
 
     @own_layers()
     def with_cut_steps(self, fractions: Array) -> Model:
         """Return the same problem, for propagation only, with each step `cut`."""
-        if self._H is None:
+        if not self._has_functions:
             raise RuntimeError(
                 "This needs the problem's functions, which could not be pickled. Repeat the "
                 "call with continue_from=result and options={'max_iter': 0}."
             )
-        times = cut(self.tlist, fractions)
-        samples = [goal.sample(times) for goal in self._goals]
-        return self._on(times, samples, replace(self._limits, controls=[])).model
+        return self._on(cut(self.tlist, fractions), replace(self._limits, controls=[])).model
 
-    def absorber(self) -> Array | None:
-        """Return the rate at which the masks damp each amplitude, if there are any."""
-        if self._H.zero.issuper:
-            return None
-        return masks.rate(self._places, steps(self.tlist).mean())
+    def _read_targets(self, target: TargetLike | None, final: TargetLike | None) -> list[Terms]:
+        if target is None and final is None:
+            raise ValueError("target and final_target are both None. Give at least one of them.")
+        if self._exponent > 1 and target is None:
+            raise ValueError(
+                f"exponent = {self._exponent} applies to the running target, but target is None."
+            )
+        return [
+            Terms(given, is_final, self._layout, self.tlist, self.args, self._exponent)
+            for given, is_final in ((target, False), (final, True))
+            if given is not None
+        ]
 
-    def _on(self, times: Array, samples: list[Sampled], limits: Limits) -> Discrete:
+    def _on(self, times: Array, limits: Limits) -> Discrete:
+        layout, grid = self._layout, self._grid
+        terms = [term for target in self._targets for term in target.sample(times)]
+        objective = Sum(terms, trapezoid_weights(times), self._exponent)
+        shown_grid = self._shown_grid()
         H = self._H.sample(midpoints(times))
-        if (rate := self.absorber()) is not None:
-            H = H.plus([masks.as_operator(rate, self._grid, H.zero)], np.ones((1, 1)))
+        if (rate := self._absorber()) is not None:
+            H = masks.with_absorber(H, rate, grid)
         c_ops = [op.sample(midpoints(times)) for op in self._c_ops]
-        physics, layout = Physics(H, c_ops, self._controls, self._grid), self._layout
-        probes, objective = goals.lower(self._goals, samples, layout, times, self._exponent)
-        dynamics = physics.dynamics(layout)
-        model = Model(times, dynamics, layout.initial(), probes, objective, limits)
-        return Discrete(model, layout, physics, samples)
+        dynamics = lower(H, c_ops, self._controls, grid, layout)
+        model = Model(times, dynamics, layout.initial(), objective.probes, objective, limits)
+        constant = all(op.is_constant for op in (self._H, *self._c_ops))
+        exact = constant and grid is None and all(term.final for term in terms)
+        return Discrete(model, objective, layout, H, c_ops, self._controls, grid, shown_grid, exact)
 
-    def _find_grid(self) -> Grid | None:
-        """Return the grid of H and the controls, which decides the backend and the mask."""
-        grid = common_grid(self._H.grid, *map(grid_of, self._controls), what="H and controls")
-        others = [*(goal.source for goal in self._goals), *self._c_ops]
-        seen = grid
-        for other in others:
-            seen = common_grid(seen, other.grid, what=f"{other.name} and the other operators")
-        if seen is not None and self._layout.mixed:
+    def _absorber(self) -> Array | None:
+        """Return the rate at which the masks damp each amplitude, if there are any."""
+        return None if self._H.zero.issuper else masks.rate(self._places, steps(self.tlist).mean())
+
+    def _check_masks(self, given: list[object]) -> None:
+        discrete = self.discrete
+        grids = [discrete.shown_grid, *(getattr(one, "_made_on", None) for one in given)]
+        masks.warn_if_lost(discrete.H, self._places, grids)
+        if (rate := self._absorber()) is not None:
+            masks.warn_if_covered(rate, self.tlist, self._layout, discrete.objective.terms)
+
+    def _shown_grid(self) -> Grid | None:
+        """Return the grid of any part of the problem, after checking that they agree."""
+        grid = self._grid
+        for other in [*(s for target in self._targets for s in target.sources), *self._c_ops]:
+            grid = common_grid(grid, other.grid, what=f"{other.name} and the other operators")
+        if grid is not None and self._layout.mixed:
             raise ValueError(
                 "c_ops and density matrices cannot be used on a grid, but this problem is on "
-                f"{seen}. Model the loss with a complex potential or a mask, or project the "
+                f"{grid}. Model the loss with a complex potential or a mask, or project the "
                 "operators onto a few eigenstates."
             )
         return grid
 
 
-def _generator(value: Any, name: str, space: Any, tlist: Array, args: Args) -> Varying:
+def _read_args(args: Args | None) -> Args:
+    if not isinstance(args, dict | None):
+        raise TypeError(f"args must be a dict, but is {checks.describe(args)}.")
+    for key, value in (args or {}).items():
+        if isinstance(value, _Feedback):
+            raise ValueError(f"H must not depend on the state, but args[{key!r}] is feedback.")
+    return dict(args or {})
+
+
+def _generator(
+    value: QobjEvoLike, name: str, space: Space | None, tlist: Array, args: Args
+) -> Varying:
     out = Varying(value, name, tlist, args)
     zero = out.zero
     if not (zero.isoper or zero.superrep == "super") or zero._dims[0] != zero._dims[1]:
@@ -177,11 +196,3 @@ def _generator(value: Any, name: str, space: Any, tlist: Array, args: Args) -> V
     if space is not None:
         qobjs.dims(zero, name, space)
     return out
-
-
-def _listed(c_ops: Any) -> list[Any]:
-    if isinstance(c_ops, Qobj | QobjEvo) or callable(c_ops):
-        return [c_ops]
-    if not (c_ops is None or checks.is_listed(c_ops)):
-        raise TypeError(f"c_ops must be a list of operators, but is {checks.describe(c_ops)}.")
-    return [] if c_ops is None else list(c_ops)

@@ -63,12 +63,12 @@ class Start:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Snapshot:
     """A run so far. It is replaced whole, so an interrupt cannot tear it."""
 
     point: Point
     memo: dict[str, Array]
-    rows: list[tuple[float, ...]]  # Shared with later outcomes, which add to it.
+    rows: list[tuple[float, ...]]  # Shared with later snapshots, which add to it.
     count: int
     ending: Ending = endings.UNFINISHED
 
@@ -97,9 +97,9 @@ class Run:
         start: Start,
         max_iter: int,
         tol: float | None,
-        watch: Callable[[Outcome, bool], bool],
+        watch: Callable[[Snapshot, bool], bool],
     ) -> None:
-        """`watch` gets each outcome and whether it is the guess; true stops the run."""
+        """`watch` gets each snapshot and whether it is the guess; true stops the run."""
         self.landscape = landscape
         self._start, self._left, self._tol, self._watch = start, max_iter, tol, watch
         self._rows = start.history.rows() if start.history else []
@@ -108,7 +108,7 @@ class Run:
         self._size = self._floor = 0.0  # What tolerances are relative to, and its least.
         self._faint = False  # Whether the gradient at the guess may be only rounding.
         self._bar, self._patience = -np.inf, 0  # The J from which a new start is recorded.
-        self.outcome: Outcome | None = None
+        self.snapshot: Snapshot | None = None
 
     @property
     def tol(self) -> float:
@@ -122,19 +122,19 @@ class Run:
     @property
     def memo(self) -> dict[str, Array]:
         """What the method wrote down beside the last field."""
-        return self.outcome.memo if self.outcome else {}
+        return self.snapshot.memo if self.snapshot else {}
 
-    def execute(self, method: Method, may_restart: bool) -> Outcome:
+    def execute(self, method: Method, may_restart: bool) -> Snapshot:
         try:
             with interrupts.allowed():
                 ending = self._optimise(method, may_restart and self._start.is_default)
         except KeyboardInterrupt:
-            if self.outcome is None:
+            if self.snapshot is None:
                 raise
             ending = endings.INTERRUPTED
-        assert self.outcome is not None
-        self.outcome = replace(self.outcome, ending=ending)
-        return self.outcome
+        assert self.snapshot is not None
+        self.snapshot = replace(self.snapshot, ending=ending)
+        return self.snapshot
 
     def accept(self, point: Point, memo: dict[str, Array] | None = None) -> None:
         """Record an iteration. This does not return if the callback ends the run."""
@@ -191,8 +191,8 @@ class Run:
 
     @property
     def _last(self) -> Point:
-        assert self.outcome is not None
-        return self.outcome.point
+        assert self.snapshot is not None
+        return self.snapshot.point
 
     def _climb(self, method: Method, point: Point) -> Ending:
         try:
@@ -216,12 +216,12 @@ class Run:
         seconds = time.perf_counter() - self._began
         return self._before[0] + self.landscape.sweeps, self._before[1] + seconds
 
-    def _record(self, point: Point, memo: dict[str, Array], new: bool) -> Outcome:
+    def _record(self, point: Point, memo: dict[str, Array], new: bool) -> Snapshot:
         size = max(abs(point.J1), abs(point.J2))
         # J may tend to 0, as it does for track.
         self._floor = max(self._floor, 1e-3 * min(size, self.landscape.scale))
         self._size = max(size, self._floor)
         if new:
             self._rows.append((point.J, point.J1, point.J2, *self._spent()))
-        self.outcome = Outcome(point, memo, self._rows, len(self._rows))
-        return self.outcome
+        self.snapshot = Snapshot(point, memo, self._rows, len(self._rows))
+        return self.snapshot

@@ -5,19 +5,18 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NoReturn
 
-from .._base.arrays import Array
-from .._lowering.statement import Discrete, Statement
+from .._lowering.statement import Statement
 from . import views
+from .record import Record
 from .trajectory import Trajectory
 
 
 class Computed:
     """Works the details out from the problem, when they are first needed."""
 
-    def __init__(
-        self, discrete: Discrete, statement: Statement, field: Array, store_states: bool | None
-    ) -> None:
-        self.trajectory, self.statement = Trajectory(discrete, field), statement
+    def __init__(self, statement: Statement, record: Record, store_states: bool | None) -> None:
+        self.trajectory, self.statement = Trajectory(statement.discrete, record.controls), statement
+        self._record = record
         self.keeps_states = bool(store_states)
         self._has_states = not statement.e_ops.given if store_states is None else store_states
 
@@ -44,7 +43,7 @@ class Computed:
 
     @cached_property
     def density(self) -> views.Density | None:
-        return views.density(self.trajectory)
+        return views.density(self.trajectory, self._record.terms)
 
 
 @dataclass

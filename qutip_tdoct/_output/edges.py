@@ -11,7 +11,7 @@ _LEAK = 1e-4  # The probability at an edge from which a warning is due.
 
 def doubts(trajectory: Trajectory) -> list[str]:
     """Return warnings if the state feels the ends of the grid, in position or momentum."""
-    if (grid := trajectory.discrete.physics.grid) is None:
+    if (grid := trajectory.discrete.grid) is None:
         return []
     states, found = trajectory.frames.reshape(-1, *grid.shape), []
     axes = range(1, states.ndim)

@@ -10,7 +10,7 @@ from qutip.core.cy.coefficient import Coefficient, InterCoefficient, MulCoeffici
 
 from .._base.arrays import Array
 from .._grid import qobjs
-from .._lowering.dynamics import Physics
+from .._lowering.discrete import Discrete
 from .._sampling.varying import Sampled
 
 
@@ -60,18 +60,18 @@ class _HeldPotential:
         return self.sampled.grid.potential(self.sampled.table[n])
 
 
-def optimized_hamiltonian(physics: Physics, times: Array, field: Array) -> QobjEvo:
-    terms = _held(physics.H, times)
-    for op, values in zip(physics.controls, field, strict=True):
+def optimized_hamiltonian(discrete: Discrete, times: Array, field: Array) -> QobjEvo:
+    terms = _held(discrete.H, times)
+    for op, values in zip(discrete.controls, field, strict=True):
         unit, steps = _term(op, values, times)
-        terms.append([qutip.liouvillian(unit) if physics.H.zero.issuper else unit, steps])
+        terms.append([qutip.liouvillian(unit) if discrete.H.zero.issuper else unit, steps])
     return QobjEvo(terms, compress=False)
 
 
 def replay(
-    physics: Physics, times: Array, field: Array, psi0: Qobj, e_ops: Any, store_states: bool
+    discrete: Discrete, times: Array, field: Array, psi0: Qobj, e_ops: Any, store_states: bool
 ) -> qutip.Result:
-    H = optimized_hamiltonian(physics, times, field)
+    H = optimized_hamiltonian(discrete, times, field)
     options = {
         "method": "dop853",  # It never looks past the time that it is asked for.
         "first_step": np.diff(times).min(),
@@ -80,8 +80,8 @@ def replay(
         "nsteps": 10**8,
         "normalize_output": False,
     }
-    if physics.c_ops or H.issuper or not psi0.isket:
-        c_ops = [QobjEvo(_held(op, times) or op.zero, compress=False) for op in physics.c_ops]
+    if discrete.c_ops or H.issuper or not psi0.isket:
+        c_ops = [QobjEvo(_held(op, times) or op.zero, compress=False) for op in discrete.c_ops]
         solver = qutip.MESolver(H, c_ops, options=options)
         psi0 = psi0.proj() if psi0.isket else psi0
     else:

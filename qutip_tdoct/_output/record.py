@@ -1,15 +1,18 @@
 """The figures of a run: plain data, which a file can hold."""
 
-from copy import copy
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from .._backends import choice
 from .._base.arrays import Array
+from .._base.pickling import is_picklable
 from .._core.landscape import Point
-from .._lowering.statement import Discrete
+from .._lowering.discrete import Discrete
 from .._methods.endings import Ending
-from .._methods.run import History, Outcome
+from .._methods.run import History, Snapshot
+from .._targets.objective import Term
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,7 @@ class TermResult:
     curve: Array = field(repr=False)
     reference: Array | None = field(default=None, repr=False)
     window: Array | None = field(default=None, repr=False)
+    extras: dict[str, Array] = field(default_factory=dict, repr=False)  # What else its kind shows.
 
 
 @dataclass(frozen=True)
@@ -54,29 +58,26 @@ class Record:
     final_state: Any
     follows_ket: bool  # Whether the summary plot shows occupations.
     step_error: float | None = None  # The estimated error of J1, with its sign.
+    size: float = 0.0  # That of J1, beside which an error is large or small.
+    doubts: list[str] | None = None  # The warnings of its review, once it has had one.
+    error: Exception | None = None  # What ended the run, if anything was raised.
     members: list["Record"] = field(default_factory=list)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """An exception that cannot be unpickled would break a whole pool of workers."""
+        error = self.error if is_picklable(self.error) else RuntimeError(repr(self.error))
+        return {**self.__dict__, "error": error}
 
-def record(
-    discrete: Discrete, point: Point, outcome: Outcome, guess: Array, stats: dict[str, Any]
+
+def record_of(
+    discrete: Discrete, point: Point, snapshot: Snapshot, guess: Array, stats: dict[str, Any]
 ) -> Record:
-    """Describe one problem at `point`, which is that of `outcome` or a member of it."""
-    model = discrete.model
-    shares = model.objective.shares(point.readings)
-    terms = [
-        TermResult(
-            t.label,
-            t.weight,
-            float(share),
-            t.final,
-            t.curve(point.readings),
-            copy(t.reference),
-            copy(t.window),
-        )
-        for t, share in zip(model.objective.terms, shares, strict=True)
-    ]
+    """Describe one problem at `point`, which is that of `snapshot` or a member of it."""
+    model, objective = discrete.model, discrete.objective
+    parts = zip(objective.split(point.readings), objective.shares(point.readings), strict=True)
+    terms = [_term_result(term, own, float(share)) for (term, own), share in parts]
     backend, propagator, _ = choice.choose(model.dynamics)
-    history = outcome.history
+    history = snapshot.history
     return Record(
         times=model.times,
         controls=point.field,
@@ -85,8 +86,8 @@ def record(
         J2=point.J2,
         terms=terms,
         history=history,
-        ending=outcome.ending,
-        memo=outcome.memo,
+        ending=snapshot.ending,
+        memo=snapshot.memo,
         stats={
             "backend": backend,
             "propagator": propagator,
@@ -94,8 +95,13 @@ def record(
             **stats,
         },
         final_state=discrete.layout.state(point.final),
-        follows_ket=any(
-            target.zero.isket and not term.final
-            for target, term in zip(discrete.targets, terms, strict=True)
-        ),
+        follows_ket=discrete.objective.followed_ket is not None,
+        size=objective.size(point.readings),
     )
+
+
+def _term_result(term: Term, readings: Array, value: float) -> TermResult:
+    shown = {key: np.array(item) for key, item in term.kind.show(readings).items()}
+    curve, reference = shown.pop("curve"), shown.pop("reference", None)
+    window = None if term.window is None else term.window.copy()
+    return TermResult(term.label, term.weight, value, term.final, curve, reference, window, shown)

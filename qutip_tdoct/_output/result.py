@@ -10,10 +10,10 @@ import qutip
 from qutip.solver.result import ExpectOp
 
 from .._base import checks
+from .._base.aliases import EOpsLike, PathLike, StateLike
 from .._base.arrays import Array
 from .._sampling.states import read_states
-from . import archive, files, hamiltonian, plots
-from . import step_error as step
+from . import archive, files, hamiltonian, plots, step_error
 from .details import Details, Stored
 from .record import Record
 
@@ -92,10 +92,11 @@ class Result(qutip.Result):
 
     @cached_property
     def optimized_H(self) -> qutip.QobjEvo:
-        physics = self._details.trajectory.discrete.physics
-        return hamiltonian.optimized_hamiltonian(physics, *self._field())
+        return hamiltonian.optimized_hamiltonian(self._details.trajectory.discrete, *self._field())
 
-    def replay(self, psi0: Any = None, e_ops: Any = None) -> Any:
+    def replay(
+        self, psi0: StateLike | None = None, e_ops: EOpsLike | None = None
+    ) -> qutip.Result | list[qutip.Result]:
         """Solve the optimised problem with QuTiP's own solver, which skips nothing.
 
         Parameters
@@ -119,7 +120,7 @@ class Result(qutip.Result):
             return [self.replay(ket, e_ops) for ket in psi0]
         psi0 = read_states(psi0, layout.space, layout.mixed).given[0]
         chosen = self._details.e_ops if e_ops is None else e_ops
-        return hamiltonian.replay(discrete.physics, *self._field(), psi0, chosen, e_ops is None)
+        return hamiltonian.replay(discrete, *self._field(), psi0, chosen, e_ops is None)
 
     def time_step_error(self) -> float:
         """Return the size of the change in J when the same field gets halved steps.
@@ -132,11 +133,13 @@ class Result(qutip.Result):
         change = abs(float(np.dot(weights, [part._change(np.array([[0.5]])) for part in parts])))
         estimate = self.step_error
         if estimate is None:
-            errors = [step.error(step.refined(p._details.statement), p._record) for p in parts]
+            errors = [
+                step_error.estimate(p._details.statement.finer(), p._record) or 0 for p in parts
+            ]
             estimate = abs(float(np.dot(weights, errors)))
         return estimate if estimate > 4 * change + 1e-4 * abs(self.J1) else change
 
-    def save(self, path: Any) -> None:
+    def save(self, path: PathLike) -> None:
         """Write one ``.npz`` file, atomically, to exactly `path`. See `load`."""
         archive.require_writable(path, "path")  # Before the plots' data are worked out.
         details = [member._details for member in self.members] or [self._details]
@@ -220,10 +223,10 @@ class Result(qutip.Result):
 
     def _change(self, fractions: Array) -> float:
         model = self._details.statement.with_cut_steps(fractions)
-        return step.refined_J1(model, self._record.controls) - self.J1
+        return step_error.refined_J1(model, self._record.controls) - self.J1
 
 
-def load(path: Any) -> Result:
+def load(path: PathLike) -> Result:
     """Read a result that `Result.save` or a checkpoint wrote. No pickle is involved.
 
     It has the field, the history, the expectation values and the plots, and can

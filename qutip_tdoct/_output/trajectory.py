@@ -10,7 +10,7 @@ import numpy as np
 from .._base.arrays import Array
 from .._core.model import Probe
 from .._core.propagator import Propagator
-from .._lowering.statement import Discrete
+from .._lowering.discrete import Discrete
 
 _MOST_FRAMES = 2000
 _FRAME_BYTES = 16e6

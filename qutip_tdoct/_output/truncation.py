@@ -18,12 +18,12 @@ _MISSING = 2e-3  # The occupation of the first missing level from which a warnin
 
 
 def doubts(trajectory: Trajectory) -> list[str]:
-    physics, layout = trajectory.discrete.physics, trajectory.discrete.layout
-    if physics.grid is not None or not layout.space._pure_dims:
+    discrete, layout = trajectory.discrete, trajectory.discrete.layout
+    if discrete.grid is not None or not layout.space._pure_dims:
         return []
-    operators = [part for one in (physics.H, *physics.c_ops) for part in one.parts]
+    operators = [part for one in (discrete.H, *discrete.c_ops) for part in one.parts]
     entries = [
-        sparse.coo_array(as_sparse(op.data)) for op in operators + physics.controls if op.isoper
+        sparse.coo_array(as_sparse(op.data)) for op in operators + discrete.controls if op.isoper
     ]
     dims, found = layout.space.as_list(), []
     for factor, levels in enumerate(dims):

@@ -8,10 +8,10 @@ from qutip import Qobj
 
 from .._base.arrays import Array
 from .._grid import qobjs
-from .._grid.data import as_grid_data
 from .._grid.grid import Grid
 from .._grid.levels import lowest_levels
-from .._lowering.statement import Discrete
+from .._lowering.discrete import Discrete
+from .record import TermResult
 from .trajectory import Trajectory
 
 _LEVELS_SHOWN = 6
@@ -49,27 +49,19 @@ def occupations(trajectory: Trajectory) -> Occupations:
     else:
         achieved, norm = abs(states @ bras.T) ** 2, (abs(states) ** 2).sum(axis=1)
     wanted = achieved[:0]
-    for term, ket in zip(discrete.model.objective.terms, discrete.targets, strict=True):
-        if ket.zero.isket and term.weight > 0 and not term.final and term.reference is None:
-            parts = np.array([bras @ part.full()[:, 0] for part in ket.parts])
-            rows = np.minimum(at, len(ket.coefficients) - 1)
-            amplitudes = ket.coefficients[rows] @ parts.reshape(-1, len(bras))
-            if ket.table is not None:
-                amplitudes = amplitudes + ket.table[at] @ bras.T
-            wanted = abs(amplitudes) ** 2
-            if term.window is not None:
-                wanted[term.window[at] == 0] = np.nan
-            break
+    if (term := discrete.objective.followed_ket) and (ket := term.kind.sought):
+        wanted = abs(ket.rows(at) @ bras.T) ** 2 + np.zeros_like(achieved)
+        if term.window is not None:
+            wanted[term.window[at] == 0] = np.nan
     peaks = np.nanmax(np.vstack([achieved, wanted]), axis=0)
     count = np.clip((peaks > 0.005).sum(), 2, _LEVELS_SHOWN)
     shown = np.sort(np.argsort(-peaks, kind="stable")[:count])
     return Occupations(discrete.model.times[at], shown, achieved[:, shown], wanted[:, shown], norm)
 
 
-def density(trajectory: Trajectory) -> Density | None:
+def density(trajectory: Trajectory, terms: list[TermResult]) -> Density | None:
     discrete = trajectory.discrete
-    grids = [discrete.physics.grid, *(target.grid for target in discrete.targets)]
-    if (grid := next(filter(None, grids), None)) is None:
+    if (grid := discrete.shown_grid) is None:
         return None
     count = len(trajectory.frames)
     kept = np.unique(np.linspace(0, count - 1, min(count, _DENSITY_TIMES)).round().astype(int))
@@ -85,7 +77,7 @@ def density(trajectory: Trajectory) -> Density | None:
         np.array(grid.axes),
         np.hstack(marginals).astype(np.float32),
         plane,
-        _path(discrete, grid)[at],
+        _path(discrete, terms, grid)[at],
     )
 
 
@@ -95,7 +87,7 @@ def marginal(weights: Array, axis: int) -> Array:
 
 def _levels(discrete: Discrete) -> Array:
     """Return a ket in each row; the basis states if H is a Liouvillian."""
-    H, size = discrete.physics.H, discrete.layout.levels
+    H, size = discrete.H, discrete.layout.levels
     count = size if size <= _ALL_LEVELS_UP_TO else _LEVELS_SHOWN
     if H.zero.issuper or (not H.parts and H.table is None):
         return np.eye(count, size)
@@ -108,15 +100,12 @@ def _levels(discrete: Discrete) -> Array:
     return np.array([ket.full()[:, 0] for ket in kets])
 
 
-def _path(discrete: Discrete, grid: Grid) -> Array:
+def _path(discrete: Discrete, results: list[TermResult], grid: Grid) -> Array:
     """Find the path of a moving density, or of positions that are tracked."""
     path = np.full((len(discrete.model.times), len(grid.shape)), np.nan)
-    for term, target in zip(discrete.model.objective.terms, discrete.targets, strict=True):
-        if target.bumps and term.weight > 0:
-            return target.bumps[0].centres
-        if term.reference is not None and target.coefficients.tolist() == [[1]]:
-            data = as_grid_data(target.parts[0].data)
-            for axis, x in enumerate(grid._mesh()):
-                if data is not None and np.array_equal(data.potential, x.ravel()):
-                    path[:, axis] = term.reference
+    for term, result in zip(discrete.objective.terms, results, strict=True):
+        if term.weight > 0 and (sought := term.kind.sought) and sought.bumps:
+            return sought.bumps[0].centres
+        if "axis" in result.extras:
+            path[:, result.extras["axis"]] = result.reference
     return path

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from qutip import Qobj
 
+from .._base.aliases import Args
 from .._base.arrays import Array
 from .._grid.grid import Grid
-from .signals import Args, Signal
+from .signals import Signal
 
 
 @dataclass(frozen=True)

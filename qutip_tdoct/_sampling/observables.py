@@ -1,7 +1,7 @@
-"""From sampled kets, operators and gates to the probes that measure them."""
+"""From sampled kets and operators to the probes that measure them, and back to values."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -10,62 +10,114 @@ from qutip import Qobj
 from .._base import memory
 from .._base.arrays import Array
 from .._core.model import Probe
-from .._core.objective import LINEAR, QUADRATIC, SQUARED
 from .._grid.data import as_grid_data, as_sparse
 from .._kernels.probes import DIAGONAL, GAUSSIAN, MATRIX, SPECTRAL, VECTOR
+from .._kernels.sums import weighted_power
+from . import properties
 from .bump import Gaussians
 from .states import Layout, outer_blocks
 from .varying import Sampled
 
+# How a value follows from its reading.
+SQUARED = "squared"  # |<phi|psi>|**2
+QUADRATIC = "quadratic"  # <psi|A|psi>
+LINEAR = "linear"  # Re <a|rho>
+
 _ONE = np.ones(1)
 
+Vectors = list[tuple[Array, Array]]  # Arrays of shape ([points,] kets, levels), with coefficients.
 
-def expectation(sampled: Sampled, layout: Layout, column: int) -> tuple[list[Probe], str]:
-    """Return probes that fill a column for each state, and the form of the readings."""
+
+@dataclass(frozen=True)
+class Observable:
+    """A real value for each state of psi0 at each time, and the probes that read it."""
+
+    sampled: Sampled
+    probes: list[Probe]
+    form: str
+    width: int  # The columns that the probes fill.
+
+    @property
+    def scale(self) -> float:
+        return 1.0 if self.sampled.zero.isket else properties.scale(self.sampled)
+
+    def values(self, readings: Array) -> Array:
+        """Return the shape (points, states)."""
+        return readings.real**2 + readings.imag**2 if self.form == SQUARED else readings.real
+
+    def factors(self, readings: Array, slopes: Array) -> Array:
+        """Turn dJ by the `values` into the factors with which the probes feed the multiplier.
+
+        For a vector's reading z that is ``dJ/d conj(z)``, and for an operator's ``dJ/dz``.
+        """
+        if self.form == SQUARED:
+            return slopes * readings
+        return np.broadcast_to(slopes / 2 if self.form == LINEAR else slopes, readings.shape)
+
+    def mean(self, readings: Array) -> Array:
+        """Return the mean over the states, at each time."""
+        values = self.values(readings)
+        return values[:, 0] if values.shape[1] == 1 else values.mean(axis=1)
+
+    def mean_factors(self, readings: Array, slopes: Array) -> Array:
+        """Return the `factors`, given dJ by the `mean`."""
+        return self.factors(readings, (slopes if self.width == 1 else slopes / self.width)[:, None])
+
+    def total(self, readings: Array, weights: Array) -> float:
+        """Return ``weights @ mean(readings)``, in one pass."""
+        if self.form != SQUARED or len(weights) == 1:
+            return (weights * self.mean(readings)).sum()
+        sums = [weighted_power(weights, np.ascontiguousarray(z)) for z in readings.T]
+        return sum(sums) / self.width
+
+
+def expectation(sampled: Sampled, layout: Layout) -> Observable:
+    """Measure a ket's population or an operator, in each state."""
     if sampled.zero.isket:
-        vectors = [(part.full().T, c) for part, c in sampled.terms]
-        if sampled.table is not None:
-            vectors.append((sampled.table[:, None], _ONE))
-        probes, form = _overlap(vectors, layout.mixed)
+        kets = vectors_of(sampled)
+        probes = overlap(kets, kets) if layout.mixed else overlap(kets)
+        form = LINEAR if layout.mixed else SQUARED
     elif layout.mixed:
         probes, form = [_trace(part, c) for part, c in sampled.terms], LINEAR
     else:
         probes, form = _operator(sampled), QUADRATIC
-    placed = [
-        replace(probe, column=column + k, start=start)
-        for k, start in enumerate(layout.starts)
-        for probe in probes
-    ]
-    return placed, form
+    return Observable(sampled, in_each_state(probes, layout), form, len(layout.starts))
 
 
-def gate(sampled: Sampled, layout: Layout, column: int) -> tuple[list[Probe], str]:
-    """The trace of ``U^† V`` is the overlap with the kets that U would give."""
-    kets = layout.kets()
-    images = [(part.full().T @ kets / len(kets), c) for part, c in sampled.terms]
-    probes, form = _overlap(images, layout.mixed)
-    return [replace(probe, column=column) for probe in probes], form
+def in_each_state(probes: list[Probe], layout: Layout) -> list[Probe]:
+    """Repeat the probes of one state, with a column for each."""
+    starts = enumerate(layout.starts)
+    return [replace(probe, column=k, start=start) for k, start in starts for probe in probes]
 
 
-def _overlap(vectors: list[tuple[Array, Array]], mixed: bool) -> tuple[list[Probe], str]:
-    """Each vector has the shape ([points,] kets, levels), and comes with coefficients."""
+def vectors_of(ket: Sampled) -> Vectors:
+    vectors = [(part.full().T, c) for part, c in ket.terms]
+    return vectors if ket.table is None else [*vectors, (ket.table[:, None], _ONE)]
+
+
+def overlap(left: Vectors, right: Vectors | None = None) -> list[Probe]:
+    """Return probes for ``<left|psi>``, or with `right` for ``<left|rho|right>``."""
+    if right is None:
+        kets = [(v.reshape(*v.shape[:-2], -1), c) for v, c in _merged(left, False)]
+    else:
+        pairs = product(_merged(left, True), _merged(right, True))
+        kets = [(outer_blocks(u, v), f * g.conj()) for (u, f), (v, g) in pairs]
+    return [Probe(VECTOR, v.shape[-1], v, c) for v, c in kets]
+
+
+def _merged(vectors: Vectors, mixed: bool) -> Vectors:
+    """Add the vectors up if they would make many pairs, or if the sum takes no more room."""
     count, size = len(vectors), math.prod(vectors[0][0].shape[-2:])
-    # Add them up if they would make many pairs, or if the sum takes no more room.
     many = count > 4 or any(v.ndim == 3 for v, _ in vectors)
-    merge = many if mixed else size <= count
-    if merge:
-        whole = np.asarray(sum(c[:, None, None] * v for v, c in vectors))
-        memory.require(
-            32 * len(whole) * size ** (1 + mixed),
-            "A target ket that moves through many levels",
-            "Give it as a sum of at most four fixed kets with coefficients.",
-        )
-        vectors = [(whole[0] if len(whole) == 1 else whole, _ONE)]
-    if not mixed:
-        return [Probe(VECTOR, size, v.reshape(*v.shape[:-2], size), c) for v, c in vectors], SQUARED
-    pairs = product(vectors, repeat=2)
-    blocks = [(outer_blocks(u, v), f * g.conj()) for (u, f), (v, g) in pairs]
-    return [Probe(VECTOR, v.shape[-1], v, c) for v, c in blocks], LINEAR
+    if not (many if mixed else size <= count):
+        return vectors
+    whole = np.asarray(sum(c[:, None, None] * v for v, c in vectors))
+    memory.require(
+        32 * len(whole) * size ** (1 + mixed),
+        "A target ket that moves through many levels",
+        "Give it as a sum of at most four fixed kets with coefficients.",
+    )
+    return [(whole[0] if len(whole) == 1 else whole, _ONE)]
 
 
 def _trace(op: Qobj, coefficients: Array) -> Probe:

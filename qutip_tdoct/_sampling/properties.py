@@ -1,4 +1,4 @@
-"""Checks on a sampled target."""
+"""Properties of a sampled ket or operator, and checks on them."""
 
 import numpy as np
 from qutip import Qobj
@@ -10,7 +10,6 @@ from .._grid.levels import lowest_levels
 from .._grid.qobjs import operator_norm
 from .signals import Signal
 from .span import Span
-from .states import Layout
 from .varying import Sampled, Varying
 
 # A path may be interpolated from times of its own, which costs it some norm.
@@ -51,23 +50,6 @@ def hermitian(op: Sampled, name: str, times: Array) -> None:
             f"{name} must be Hermitian, but differs from its adjoint by {defect.max():.3g} "
             f"at t = {times[defect.argmax()]:g}. Use its Hermitian part, (O + O.dag()) / 2. "
             "For a gate, use follow_gate(U) with a list of kets as psi0."
-        )
-
-
-def not_a_gate(source: Varying, name: str, layout: Layout, t: float) -> None:
-    """Warn if an observable is also a gate on the kets of psi0, as X, H and CZ are."""
-    if len(layout.given) < 2 or not source.zero.isoper:
-        return
-    sampled = source.sample(np.array([t])).without_table()
-    kets, unit = layout.kets(), np.eye(len(layout.given))
-    images = [sum(c[0] * (part @ ket).full() for part, c in sampled.terms) for ket in layout.given]
-    U = kets.conj() @ np.hstack(images) if sampled.parts else 0 * unit
-    if max(abs(U @ U - unit).max(), abs(U - U.conj().T).max()) < 1e-6 < abs(U - unit).max():
-        checks.warn(
-            f"{name} is read as an observable, so J1 is its mean expectation value over the "
-            f"{len(kets)} kets of psi0 and not a gate fidelity. For the gate, use follow_gate(U). "
-            f"If the observable is meant, wrap it in Target(...).",
-            UserWarning,
         )
 
 
@@ -138,6 +120,14 @@ def lowest_value(op: Sampled, name: str) -> float:
         total: Qobj = sum(terms)
         lowest = min(lowest, norm * lowest_levels((total + total.dag()) / 2, 1, name)[0][0])
     return lowest
+
+
+def position_axis(op: Sampled) -> int | None:
+    """Return the axis of its grid along which the operator is the position, if there is one."""
+    if op.grid is None or op.coefficients.tolist() != [[1]]:
+        return None
+    axes = range(len(op.grid.shape))
+    return next((axis for axis in axes if op.parts[0] == op.grid.position(axis)), None)
 
 
 def resolved(source: Varying | Signal, name: str, tlist: Array) -> None:

@@ -11,9 +11,8 @@ from qutip.core.cy.coefficient import Coefficient, InterCoefficient, StrFunction
 from scipy.interpolate import BSpline, PPoly, make_interp_spline
 
 from .._base import checks
+from .._base.aliases import Args, SignalLike
 from .._base.arrays import Array
-
-Args = dict[str, Any]
 
 
 class SampledCoefficient(Coefficient):
@@ -41,7 +40,7 @@ class Signal:
     constant on each, and on a point it takes the mean of both sides.
     """
 
-    def __init__(self, value: Any, name: str, tlist: Array, *, spline: bool = False) -> None:
+    def __init__(self, value: SignalLike, name: str, tlist: Array, *, spline: bool = False) -> None:
         self.name, self._tlist, self._spline = name, tlist, spline
         self._args: Args = {}
         if spline and isinstance(value, PPoly | BSpline):
@@ -57,7 +56,7 @@ class Signal:
                     f"{name} must have length {len(tlist)} (the points of tlist) or "
                     f"{len(tlist) - 1} (its intervals), but has {found}."
                 )
-        self._value = value
+        self._value: Any = value
 
     @property
     def is_array(self) -> bool:

@@ -10,12 +10,13 @@ from qutip.core import data as layer
 from scipy import sparse
 
 from .._base import checks
+from .._base.aliases import Args
 from .._base.arrays import Array, side_by_side, squeeze_rows
 from .._grid import qobjs
 from .._grid.data import GridData, as_sparse, common_grid, places_of
 from .._grid.grid import Grid
 from .bump import Bump, Gaussians
-from .signals import Args, Signal, call, with_args
+from .signals import Signal, call, with_args
 from .span import Span
 
 _MOST_VECTORS = 4  # Past this many, a sampled ket or potential is kept as a table.

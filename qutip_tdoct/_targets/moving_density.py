@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 from qutip import QobjEvo
 
 from .._base import checks
+from .._base.aliases import Args
 from .._base.arrays import Array
 from .._grid.grid import Grid
 from .._sampling.bump import Bump
-from .._sampling.signals import Args, Signal, with_args
+from .._sampling.signals import Signal, with_args
 
 
 def moving_density(

@@ -8,12 +8,13 @@ from numpy.typing import ArrayLike
 from qutip import Qobj, QobjEvo
 
 from .._base import checks
+from .._base.aliases import Args
 from .._base.arrays import Array
 from .._grid import qobjs
 from .._grid.levels import lowest_levels
 from .._grid.operator import own_layers
 from .._grid.qobjs import operator_norm
-from .._sampling.signals import Args, SampledCoefficient, Signal
+from .._sampling.signals import SampledCoefficient, Signal
 
 
 def occupations(

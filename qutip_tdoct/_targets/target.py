@@ -4,26 +4,28 @@ from __future__ import annotations
 
 import numbers
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
-from qutip import Qobj
 
 from .._base import checks
-from .._sampling.signals import Args, Signal
+from .._base.aliases import Args, QobjEvoLike, Range, SignalLike
+from .._base.arrays import Array
+from .._sampling.signals import Signal
+from .._sampling.states import Layout
+from .._sampling.varying import Varying
+from .expectation import Expectation
+from .kind import Maker, Setting
+from .objective import Term
 
 
 @dataclass(frozen=True)
-class Summand:
-    """One term of a `Target`, as the user gave it."""
-
-    source: Any
+class _Entry:
+    make: Maker
     weight: float = 1.0
     label: str | None = None
-    windows: tuple[Any, ...] = ()
-    reference: Signal | None = None
-    is_gate: bool = False
+    windows: tuple[Range | SignalLike, ...] = ()
 
 
 class Target:
@@ -50,40 +52,39 @@ class Target:
 
     __array_ufunc__ = None  # NumPy's scalars then leave the product to this class.
 
-    def __init__(self, x: Any, *, window: Any = None, label: str | None = None) -> None:
+    def __init__(
+        self, x: TargetLike, *, window: Range | SignalLike | None = None, label: str | None = None
+    ) -> None:
         if x is None:
             raise TypeError("Target needs a ket, an operator or a Target, but got None.")
         if isinstance(x, list | tuple) and any(isinstance(item, Target) for item in x):
             raise TypeError(
                 f"A target must be one Target, but is a list of {len(x)}. Join them with +."
             )
-        if isinstance(x, Target):
-            summands = x._summands
-        else:
-            summands = (x if isinstance(x, Summand) else Summand(x),)
+        entries = x._entries if isinstance(x, Target) else (_Entry(partial(Expectation, x)),)
         windows = () if window is None else (window,)
-        self._summands: tuple[Summand, ...] = tuple(
+        self._entries: tuple[_Entry, ...] = tuple(
             replace(s, windows=s.windows + windows, label=str(label or "") or s.label)
-            for s in summands
+            for s in entries
         )
 
-    def __add__(self, other: Any) -> Target:
+    def __add__(self, other: TargetLike) -> Target:
         if isinstance(other, numbers.Number):
             return self if other == 0 else NotImplemented  # sum() starts from 0.
-        return self._with(self._summands + Target(other)._summands)
+        return self._with(self._entries + Target(other)._entries)
 
-    def __radd__(self, other: Any) -> Target:
+    def __radd__(self, other: TargetLike) -> Target:
         return self.__add__(other) if isinstance(other, numbers.Number) else Target(other) + self
 
-    def __sub__(self, other: Any) -> Target:
+    def __sub__(self, other: TargetLike) -> Target:
         return NotImplemented if isinstance(other, numbers.Number) else self + -Target(other)
 
-    def __rsub__(self, other: Any) -> Target:
+    def __rsub__(self, other: TargetLike) -> Target:
         return (-self).__radd__(other)
 
     def __mul__(self, factor: float) -> Target:
         factor = checks.number(factor, "The weight of a Target")
-        return self._with(tuple(replace(s, weight=s.weight * factor) for s in self._summands))
+        return self._with(tuple(replace(s, weight=s.weight * factor) for s in self._entries))
 
     __rmul__ = __mul__
 
@@ -94,63 +95,84 @@ class Target:
         return self * -1
 
     def __repr__(self) -> str:
-        terms = (f"{s.weight:g} * {s.label or f'term {k}'}" for k, s in enumerate(self._summands))
+        terms = (f"{s.weight:g} * {s.label or f'term {k}'}" for k, s in enumerate(self._entries))
         return f"<Target: {' + '.join(terms).replace('+ -', '- ')}>"
 
-    def _with(self, summands: tuple[Summand, ...]) -> Target:
+    def _with(self, entries: tuple[_Entry, ...]) -> Target:
         out = Target(self)
-        out._summands = summands
+        out._entries = entries
         return out
 
 
-def track(op: Any, signal: Any, tlist: ArrayLike, *, args: Args | None = None) -> Target:
-    """Return a target with the integrand ``-(<op> - r(t))**2``.
-
-    Parameters
-    ----------
-    op : Hermitian operator, or a ket for its projector
-        It need not be positive, and it may depend on time.
-    signal : signal
-        The expectation value ``r(t)`` that is wanted.
-    tlist : array_like
-        The times to which an array refers.
-    args : dict, optional
-        Parameters of the signal. They may instead be given to the optimiser.
-
-    Examples
-    --------
-    >>> tlist = np.linspace(0, 10, 201)
-    >>> target = tdoct.track(qutip.sigmaz(), "cos(t / 4)", tlist)
-    >>> result = tdoct.optimize_td_target(
-    ...     0 * qutip.sigmaz(), qutip.basis(2, 0), tlist, target, qutip.sigmax(), alpha=1e-4
-    ... )
-    >>> bool(result.J1 > -1e-5)
-    True
-    """
-    reference = Signal(signal, "The signal of track", checks.times(tlist)).bind(args)
-    return Target(Summand(op, reference=reference))
+TargetLike: TypeAlias = Target | QobjEvoLike
 
 
-def follow_gate(U: Any) -> Target:
-    """Return a target with the integrand ``abs(trace(U(t).dag() V(t)))**2 / d**2``.
+def target_of(make: Maker) -> Target:
+    """Return the `Target` of one kind."""
+    return Target(())._with((_Entry(make),))
 
-    ``V(t)`` is the evolution within the `d` orthonormal kets that are passed
-    as `psi0`. The global phase does not matter. With `c_ops`, the integrand is
-    the process fidelity, which is the same when the rates are 0.
 
-    Parameters
-    ----------
-    U : Qobj, QobjEvo, list or function
-        A unitary d x d matrix in the basis of those kets, or a path of them.
+class Terms:
+    """The argument `target` or `final_target`, which can be sampled on any times."""
 
-    Examples
-    --------
-    >>> kets = [qutip.basis(2, 0), qutip.basis(2, 1)]
-    >>> result = tdoct.optimize_td_target(
-    ...     qutip.sigmaz(), kets, np.linspace(0, 5, 51), None, qutip.sigmax(),
-    ...     final_target=tdoct.follow_gate(qutip.sigmax()), alpha=0,
-    ... )
-    >>> round(result.J1, 6)
-    1.0
-    """
-    return Target(Summand(Qobj(U) if isinstance(U, np.ndarray) else U, is_gate=True))
+    def __init__(
+        self,
+        given: TargetLike,
+        final: bool,
+        layout: Layout,
+        tlist: Array,
+        args: Args,
+        exponent: int,
+    ) -> None:
+        entries, argument = Target(given)._entries, "final_target" if final else "target"
+        self._read: list[tuple[_Entry, Setting, list[Signal | tuple[float, float]]]] = []
+        for k, entry in enumerate(entries):
+            name = argument if len(entries) == 1 else f"{argument}[{k}]"
+            if final and entry.windows:
+                raise ValueError(f"{name} counts at the last time only, but has a window.")
+            flags = bool(entry.windows), not isinstance(given, Target)
+            setting = Setting(name, layout, tlist, tlist, args, final, exponent, *flags)
+            if entry.weight < 0:
+                setting.refuse_exponent(f"has the weight {entry.weight:g}")
+            self._read.append((entry, setting, [_read_window(w, setting) for w in entry.windows]))
+
+    @property
+    def sources(self) -> list[Varying]:
+        """The kets and operators that sampling has read."""
+        return [source for _, setting, _ in self._read for source in setting.sources.values()]
+
+    def sample(self, times: Array) -> list[Term]:
+        return [
+            Term(
+                entry.make(replace(setting, times=times)),
+                setting.name,
+                entry.label or setting.name,
+                entry.weight,
+                setting.final,
+                _window(windows, setting.name, times) if windows else None,
+            )
+            for entry, setting, windows in self._read
+        ]
+
+
+def _read_window(window: Range | SignalLike, setting: Setting) -> Signal | tuple[float, float]:
+    name = f"The window of {setting.name}"
+    if isinstance(window, tuple | list) and len(window) == 2:
+        return checks.interval(window, name)
+    return Signal(window, name, setting.tlist).bind(setting.args)
+
+
+def _window(windows: list[Signal | tuple[float, float]], name: str, times: Array) -> Array:
+    weights, slack = np.ones(len(times)), 1e-9 * np.diff(times).min()
+    for window in windows:
+        if isinstance(window, Signal):
+            weights *= window.real(times)
+        else:
+            weights *= (times >= window[0] - slack) & (times <= window[1] + slack)
+    if weights.min() < -1e-12 or not weights.any():
+        raise ValueError(
+            f"The window of {name} must not be negative, and must include a time of tlist "
+            f"({times[0]:g} to {times[-1]:g}), but there it ranges from {weights.min():g} to "
+            f"{weights.max():g}."
+        )
+    return weights

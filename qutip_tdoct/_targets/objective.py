@@ -1,0 +1,116 @@
+"""J1 as the sum of its terms."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import accumulate, pairwise
+
+import numpy as np
+
+from .._base.arrays import Array
+from .._core.model import Probe
+from .kind import Kind
+
+
+@dataclass(frozen=True)
+class Term:
+    """A kind of target on given times, with what `Target` adds to it."""
+
+    kind: Kind
+    name: str  # The argument that it came from.
+    label: str
+    weight: float
+    final: bool
+    window: Array | None
+
+    def weighted(self, values: Array) -> Array:
+        values = values if self.weight == 1 else self.weight * values
+        return values if self.window is None else values * self.window
+
+
+@dataclass(frozen=True)
+class Sum:
+    """``J1 = weights . (sum of running terms)**exponent + final terms at T``."""
+
+    terms: list[Term]
+    weights: Array
+    exponent: int
+
+    @cached_property
+    def _places(self) -> list[slice]:
+        widths = (1 + max(probe.column for probe in term.kind.probes) for term in self.terms)
+        return [slice(*ends) for ends in pairwise(accumulate(widths, initial=0))]
+
+    @property
+    def columns(self) -> int:
+        return self._places[-1].stop
+
+    @property
+    def probes(self) -> list[Probe]:
+        return [
+            replace(probe, column=probe.column + place.start)
+            for term, place in zip(self.terms, self._places, strict=True)
+            for probe in term.kind.probes
+        ]
+
+    @property
+    def scale(self) -> float:
+        return self._combined([term.kind.scale for term in self.terms]) or 1.0
+
+    @property
+    def ceiling(self) -> float:
+        running, final = np.zeros(len(self.weights)), 0.0
+        for term in self.terms:
+            best = term.weight and max(term.weight * end for end in term.kind.span)
+            if best == np.inf:
+                return best
+            if term.final:
+                final += best
+            else:
+                running += best * (1 if term.window is None else term.window)
+        return float(self.weights @ running**self.exponent + final)
+
+    @property
+    def followed_ket(self) -> Term | None:
+        """The first running term that asks for a ket."""
+        wanted = (term for term in self.terms if term.weight > 0 and not term.final)
+        return next((t for t in wanted if t.kind.sought and t.kind.sought.zero.isket), None)
+
+    def split(self, readings: Array) -> list[tuple[Term, Array]]:
+        """Return each term with its own columns."""
+        return [(t, readings[:, place]) for t, place in zip(self.terms, self._places, strict=True)]
+
+    def size(self, readings: Array) -> float:
+        """Return the size that J1 has in a run, beside which an error is large or small."""
+        return self._combined([term.kind.size(own) for term, own in self.split(readings)])
+
+    def shares(self, readings: Array) -> Array:
+        parts = self._active(readings, 1)
+        return np.array([kind.value(own, weights) for kind, own, weights in parts])
+
+    def factors(self, readings: Array) -> Array:
+        parts = [k.derivative(own, w) for k, own, w in self._active(readings, self.exponent)]
+        if parts[0].shape == readings.shape:
+            return np.ascontiguousarray(parts[0], complex)
+        out = np.zeros_like(readings)
+        for part, place in zip(parts, self._places, strict=True):
+            out[-len(part) :, place] = part
+        return out
+
+    def _active(self, readings: Array, factor: int) -> list[tuple[Kind, Array, Array]]:
+        """Return each kind with the rows that count for it, and their weights."""
+        weights, pairs = self.weights, self.split(readings)
+        if self.exponent > 1:
+            total = sum(t.weighted(t.kind.show(own)["curve"]) for t, own in pairs if not t.final)
+            weights = factor * weights * total ** (self.exponent - 1)
+        return [
+            (t.kind, own[-1:], t.weighted(np.ones(1)))
+            if t.final
+            else (t.kind, own, t.weighted(weights))
+            for t, own in pairs
+        ]
+
+    def _combined(self, sizes: list[float]) -> float:
+        sums = {False: 0.0, True: 0.0}
+        for term, size in zip(self.terms, sizes, strict=True):
+            sums[term.final] += abs(term.weight) * size
+        return sums[False] ** self.exponent + sums[True]

@@ -1,0 +1,77 @@
+"""An expectation value that follows a signal."""
+
+from functools import partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._base import checks
+from .._base.aliases import Args, QobjEvoLike, SignalLike
+from .._base.arrays import Array
+from .._sampling import properties
+from .._sampling.signals import Signal
+from .._sampling.varying import Sampled
+from .kind import Setting
+from .target import Target, target_of
+
+
+def track(
+    op: QobjEvoLike, signal: SignalLike, tlist: ArrayLike, *, args: Args | None = None
+) -> Target:
+    """Return a target with the integrand ``-(<op> - r(t))**2``.
+
+    Parameters
+    ----------
+    op : Hermitian operator, or a ket for its projector
+        It need not be positive, and it may depend on time.
+    signal : signal
+        The expectation value ``r(t)`` that is wanted.
+    tlist : array_like
+        The times to which an array refers.
+    args : dict, optional
+        Parameters of the signal. They may instead be given to the optimiser.
+
+    Examples
+    --------
+    >>> tlist = np.linspace(0, 10, 201)
+    >>> target = tdoct.track(qutip.sigmaz(), "cos(t / 4)", tlist)
+    >>> result = tdoct.optimize_td_target(
+    ...     0 * qutip.sigmaz(), qutip.basis(2, 0), tlist, target, qutip.sigmax(), alpha=1e-4
+    ... )
+    >>> bool(result.J1 > -1e-5)
+    True
+    """
+    reference = Signal(signal, "The signal of track", checks.times(tlist)).bind(args)
+    return target_of(partial(Track, op, reference))
+
+
+class Track:
+    sought: Sampled | None = None
+
+    def __init__(self, op: QobjEvoLike, signal: Signal, setting: Setting) -> None:
+        self._observable, signal = setting.observable(op), signal.bind(setting.args)
+        setting.refuse_exponent("is made by track, which is negative")
+        if setting.checking and not setting.final:
+            properties.resolved(signal, setting.name, setting.tlist)
+        self._reference = signal.real(setting.times)
+        self.probes = self._observable.probes
+        self.scale = (abs(self._reference).max() or self._observable.scale) ** 2
+        self.span = (-np.inf, 0.0)
+
+    def value(self, readings: Array, weights: Array) -> float:
+        return -(weights * self._miss(readings) ** 2).sum()
+
+    def derivative(self, readings: Array, weights: Array) -> Array:
+        return self._observable.mean_factors(readings, 2 * weights * self._miss(readings))
+
+    def show(self, readings: Array) -> dict[str, Array]:
+        shown = {"curve": self._observable.mean(readings), "reference": self._reference}
+        if (axis := properties.position_axis(self._observable.sampled)) is not None:
+            shown["axis"] = np.array(axis)
+        return shown
+
+    def size(self, readings: Array) -> float:
+        return max(abs(self._reference).max(), abs(self._observable.mean(readings)).max()) ** 2
+
+    def _miss(self, readings: Array) -> Array:
+        return self._reference[-len(readings) :] - self._observable.mean(readings)
