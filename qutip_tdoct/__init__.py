@@ -13,7 +13,9 @@ from ._controls.control import Control
 from ._controls.quadratures import quadratures
 from ._grid.grid import Grid
 from ._output.result import Result, load
+from ._targets.emission import emission
 from ._targets.follow_gate import follow_gate
+from ._targets.function_of import function_of
 from ._targets.moving_density import moving_density
 from ._targets.occupations import occupations
 from ._targets.target import Target
@@ -28,7 +30,9 @@ __all__ = [
     "Result",
     "Target",
     "__version__",
+    "emission",
     "follow_gate",
+    "function_of",
     "load",
     "models",
     "moving_density",

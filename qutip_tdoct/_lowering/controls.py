@@ -9,7 +9,7 @@ from qutip.core.dimensions import Space
 from .._base import checks
 from .._base.aliases import Args
 from .._base.arrays import Array
-from .._base.times import midpoints, steps
+from .._base.times import band_bins, midpoints, steps
 from .._controls.control import COMPLEX, Control, check_operator
 from .._core.limits import Limit, Limits
 from .._grid import qobjs
@@ -99,7 +99,9 @@ def _limit(
         strength=_strength(control.op, layout),
         shape=shape,
         bounds=bounds,
-        band=None if control.band is None else _bins(control.band, name, tlist),
+        band=None
+        if control.band is None
+        else band_bins(checks.bands(control.band), tlist, len(tlist) - 1, name),
         fluence=None if control.fluence is None else float(control.fluence),
     )
 
@@ -116,27 +118,6 @@ def _shape(shape: Any, name: str, tlist: Array, args: Args) -> Array:
     if not values.any():
         raise ValueError(f"{name} must be above 0 somewhere in tlist, but is 0 throughout.")
     return values
-
-
-def _bins(band: Any, name: str, tlist: Array) -> Array:
-    dt = steps(tlist)
-    if np.ptp(dt) > 1e-6 * dt.mean():
-        raise ValueError(
-            f"The band of {name} needs a uniform tlist, but the steps range from "
-            f"{dt.min():g} to {dt.max():g}."
-        )
-    omega = 2 * np.pi * np.fft.rfftfreq(len(dt), dt.mean())
-    allowed = np.zeros(len(omega), bool)
-    for low, high in checks.bands(band):
-        inside = (omega >= low * (1 - 1e-12)) & (omega <= high * (1 + 1e-12))
-        if not inside.any():
-            raise ValueError(
-                f"The band ({low:g}, {high:g}) of {name} holds none of the frequencies of "
-                f"tlist, which lie {2 * np.pi / dt.sum():.3g} apart and end at "
-                f"{omega[-1]:.3g}. Widen the band, or change tlist."
-            )
-        allowed |= inside
-    return allowed
 
 
 def _strength(op: Qobj, layout: Layout) -> float:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NoReturn
 
+from .._base.arrays import Array
 from .._lowering.statement import Statement
 from . import views
 from .record import Record
@@ -45,6 +46,10 @@ class Computed:
     def density(self) -> views.Density | None:
         return views.density(self.trajectory, self._record.terms)
 
+    @cached_property
+    def guess_curves(self) -> dict[str, Array]:
+        return views.guess_curves(self.trajectory, self._record)
+
 
 @dataclass
 class Stored:
@@ -54,6 +59,7 @@ class Stored:
     states: Sequence[Any] = field(default_factory=list)
     occupations: views.Occupations | None = None
     density: views.Density | None = None
+    guess_curves: dict[str, Array] = field(default_factory=dict)
     e_ops: dict[Any, Any] = field(default_factory=dict)
     keeps_states: bool = True
 

@@ -123,6 +123,7 @@ def _details_tree(details: Details, omissions: list[str]) -> dict[str, Any]:
         "states": attempt("the states", states),
         "occupations": occupations and vars(occupations),
         "density": density and vars(density),
+        "guess_curves": attempt("the emission under the guess", lambda: details.guess_curves),
     }
 
 
@@ -140,6 +141,7 @@ def _details(tree: dict[str, Any]) -> Stored:
         states=_states(tree["states"]) if tree["states"] else [],
         occupations=tree["occupations"] and views.Occupations(**tree["occupations"]),
         density=tree["density"] and views.Density(**tree["density"]),
+        guess_curves=tree.get("guess_curves") or {},
     )
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -94,6 +94,30 @@ def spectrum(record: Record, ax: Any) -> None:
         ax.set_yscale("log")
         ax.set_ylim(1e-7 * power.max(), 3 * power.max())
     _finish(ax, r"angular frequency $\omega$", r"power $|\epsilon(\omega)|^2$")
+
+
+class Emission(NamedTuple):
+    times: Array
+    guess: Array | None
+    optimised: Array
+    taper: Array | None
+    bands: list[tuple[float, ...]]  # Low, high and weight.
+
+
+def emission(view: Emission, ax: Any) -> None:
+    times = np.linspace(view.times[0], view.times[-1], len(view.times))
+    taper = np.sin(np.linspace(0, np.pi, len(times))) ** 2 if view.taper is None else view.taper
+    omega = 2 * np.pi * fft.rfftfreq(4 * len(times), times[1] - times[0])
+    for curve, label, colour in (
+        (view.guess, "guess", "grey"),
+        (view.optimised, "optimised", _colour(0)),
+    ):
+        if curve is not None:
+            signal = taper * np.interp(times, view.times, curve)
+            power = abs(fft.rfft(signal, 4 * len(times)) * (times[1] - times[0])) ** 2
+            _line(ax, omega, power, color=colour, linewidth=1, label=label)
+    ax.set_yscale("log")
+    _finish(ax, r"angular frequency $\omega$", "emitted power")
 
 
 def convergence(record: Record, ax: Any) -> None:

@@ -28,7 +28,7 @@ class TermResult:
     final : bool
         Whether it belongs to `final_target`.
     curve : array
-        Its expectation value at each time.
+        Its expectation value at each time; for a gate or a function, its integrand.
     reference, window : array or None
         The signal of `track`, and the weight of the window, at each time.
     """
@@ -41,6 +41,11 @@ class TermResult:
     reference: Array | None = field(default=None, repr=False)
     window: Array | None = field(default=None, repr=False)
     extras: dict[str, Array] = field(default_factory=dict, repr=False)  # What else its kind shows.
+
+    @property
+    def angles(self) -> Array | None:
+        """The best angles of a gate with `up_to`."""
+        return self.extras.get("angles")
 
 
 @dataclass(frozen=True)

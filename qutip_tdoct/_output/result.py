@@ -10,10 +10,10 @@ import qutip
 from qutip.solver.result import ExpectOp
 
 from .._base import checks
-from .._base.aliases import EOpsLike, PathLike, StateLike
+from .._base.aliases import EOpsLike, PathLike, QobjEvoLike, StateLike
 from .._base.arrays import Array
 from .._sampling.states import read_states
-from . import archive, files, hamiltonian, plots, step_error
+from . import archive, files, hamiltonian, plots, step_error, views
 from .details import Details, Stored
 from .record import Record
 
@@ -185,6 +185,24 @@ class Result(qutip.Result):
                 "density. Use plot_occupations for a problem in a basis."
             )
         return plots.densities(view, axes, fig)
+
+    def plot_emission(
+        self, op: QobjEvoLike | None = None, axes: Any = None, *, fig: Any = None
+    ) -> tuple[Any, Any]:
+        """Draw the spectrum of an `emission` term, or of `op`, under the guess and the result."""
+        record, details = (self.members or [self])[0]._record, self._details
+        terms = [(k, term) for k, term in enumerate(record.terms) if "band" in term.extras]
+        bands = [(*band, term.weight) for _, term in terms for band in term.extras["band"]]
+        if op is not None:
+            before, after = views.curves_of(op, details.trajectory, record)
+            view = plots.Emission(record.times, before, after, None, bands)
+        elif terms:
+            k, term = terms[0]
+            guess = details.guess_curves.get(str(k))
+            view = plots.Emission(record.times, guess, term.curve, term.extras["taper"], bands)
+        else:
+            raise ValueError("plot_emission needs an operator op, since no target is an emission.")
+        return plots.single(plots.emission, view, axes, fig)
 
     def __repr__(self) -> str:
         lines = [f"  {name}: {value}" for name, value in self._summary()]

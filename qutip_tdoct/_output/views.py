@@ -6,12 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 from qutip import Qobj
 
+from .._base.aliases import QobjEvoLike
 from .._base.arrays import Array
 from .._grid import qobjs
 from .._grid.grid import Grid
 from .._grid.levels import lowest_levels
 from .._lowering.discrete import Discrete
-from .record import TermResult
+from .._sampling import observables, properties
+from .._sampling.varying import Varying
+from .record import Record, TermResult
 from .trajectory import Trajectory
 
 _LEVELS_SHOWN = 6
@@ -79,6 +82,27 @@ def density(trajectory: Trajectory, terms: list[TermResult]) -> Density | None:
         plane,
         _path(discrete, terms, grid)[at],
     )
+
+
+def guess_curves(trajectory: Trajectory, record: Record) -> dict[str, Array]:
+    """Return the curve under the guess for each term that has a band, by the term's index."""
+    if not any("band" in term.extras for term in record.terms):
+        return {}
+    discrete = trajectory.discrete
+    readings = Trajectory(discrete, record.guess).read(discrete.model.probes)
+    shown = [term.kind.show(own) for term, own in discrete.objective.split(readings)]
+    return {str(k): one["curve"] for k, one in enumerate(shown) if "band" in one}
+
+
+def curves_of(op: QobjEvoLike, trajectory: Trajectory, record: Record) -> list[Array]:
+    """Return an expectation value under the guess and under the optimised field."""
+    discrete, times = trajectory.discrete, record.times
+    source = Varying(op, "op", times, {})
+    qobjs.qobj(source.zero, "op", "oper", discrete.layout.space)
+    properties.hermitian(sampled := source.sample(times, bumps=True), "op", times)
+    observable = observables.expectation(sampled, discrete.layout)
+    runs = (Trajectory(discrete, record.guess), trajectory)
+    return [observable.mean(run.read(observable.probes)) for run in runs]
 
 
 def marginal(weights: Array, axis: int) -> Array:

@@ -21,7 +21,7 @@ from .varying import Sampled
 # How a value follows from its reading.
 SQUARED = "squared"  # |<phi|psi>|**2
 QUADRATIC = "quadratic"  # <psi|A|psi>
-LINEAR = "linear"  # Re <a|rho>
+LINEAR = "linear"  # Re <a|rho>, or Re <a|psi>
 
 _ONE = np.ones(1)
 
@@ -36,6 +36,10 @@ class Observable:
     probes: list[Probe]
     form: str
     width: int  # The columns that the probes fill.
+
+    @property
+    def is_population(self) -> bool:
+        return self.form == SQUARED
 
     @property
     def scale(self) -> float:
@@ -78,10 +82,26 @@ def expectation(sampled: Sampled, layout: Layout) -> Observable:
         probes = overlap(kets, kets) if layout.mixed else overlap(kets)
         form = LINEAR if layout.mixed else SQUARED
     elif layout.mixed:
-        probes, form = [_trace(part, c) for part, c in sampled.terms], LINEAR
+        terms = sampled.terms or [(sampled.zero, _ONE)]
+        probes, form = [_trace(part, c) for part, c in terms], LINEAR
     else:
         probes, form = _operator(sampled), QUADRATIC
     return Observable(sampled, in_each_state(probes, layout), form, len(layout.starts))
+
+
+def amplitude(ket: Sampled, layout: Layout, part: complex) -> Observable:
+    """Measure the real (`part` 1) or imaginary (1j) part of ``<ket|psi>``, in each state."""
+    probes = [replace(p, coefficients=part * p.coefficients) for p in overlap(vectors_of(ket))]
+    return Observable(ket, in_each_state(probes, layout), LINEAR, len(layout.starts))
+
+
+def by_blocks(probe: Probe, block: int) -> list[Probe]:
+    """Cut a vector that spans several blocks into one for each, and leave out those that are 0."""
+    if probe.size <= 16:
+        return [probe]
+    pieces = {a: probe.values[..., a : a + block] for a in range(0, probe.size, block)}
+    kept = [a for a, piece in pieces.items() if piece.any()] or [0]
+    return [replace(probe, size=block, start=a, values=pieces[a]) for a in kept]
 
 
 def in_each_state(probes: list[Probe], layout: Layout) -> list[Probe]:

@@ -183,9 +183,16 @@ def with_args(function: Callable[..., Any], args: Args, style: str = "") -> Call
     """Bind those of `args` that the function takes, as QuTiP does."""
     if _takes_dict(function, style or qutip.settings.core["function_coefficient_style"]):
         return lambda t: function(t, args)
-    if not _takes_any(function):
-        args = {p.name: args[p.name] for p in _parameters(function)[1:] if p.name in args}
+    args = keywords_for(function, args, 1)
     return (lambda t: function(t, **args)) if args else function
+
+
+def keywords_for(function: Callable[..., Any], args: Args, positional: int) -> Args:
+    """Return those of `args` that the function takes after its first `positional` arguments."""
+    names = [p.name for p in _parameters(function) if p.kind is not p.VAR_POSITIONAL]
+    if _takes_any(function):
+        return {name: value for name, value in args.items() if name not in names[:positional]}
+    return {name: args[name] for name in names[positional:] if name in args}
 
 
 def _takes_any(function: Callable[..., Any]) -> bool:

@@ -31,6 +31,11 @@ class Layout:
         return self.given[0]._dims[0]
 
     @property
+    def has_kets(self) -> bool:
+        """Whether the states are kets, which have amplitudes."""
+        return not self.mixed
+
+    @property
     def levels(self) -> int:
         return self.space.size
 

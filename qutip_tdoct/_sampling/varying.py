@@ -52,6 +52,30 @@ class Sampled:
         joined = side_by_side(self.coefficients, coefficients)
         return replace(self, parts=self.parts + parts, coefficients=joined)
 
+    def dag(self) -> "Sampled":
+        table = None if self.table is None else self.table.conj()
+        parts, coefficients = [part.dag() for part in self.parts], self.coefficients.conj()
+        return Sampled(parts, coefficients, self.zero.dag(), self.grid, table, self.bumps)
+
+    def hermitian_parts(self) -> list["Sampled"]:
+        """Return the Hermitian A and B of ``A + i B``."""
+        parts, columns = [], []
+        for part, c in self.terms:
+            unit = part / (size := qobjs.largest(part) or 1.0)  # QuTiP drops small entries.
+            for half, factor in ((unit + unit.dag(), 0.5), (-1j * (unit - unit.dag()), 0.5j)):
+                parts.append(half)
+                columns.append(size * factor * c)
+        whole = replace(
+            self, parts=parts, coefficients=np.reshape(columns, (-1, len(self.coefficients))).T
+        )
+        return [whole._part(np.real, self.bumps), whole._part(np.imag, [])]
+
+    def _part(self, take: Callable[[Array], Array], bumps: list[Gaussians]) -> "Sampled":
+        kept = [k for k, (op, c) in enumerate(self.terms) if take(c).any() and qobjs.largest(op)]
+        table = None if self.table is None else take(self.table) + 0j
+        parts, coefficients = [self.parts[k] for k in kept], take(self.coefficients[:, kept]) + 0j
+        return Sampled(parts, coefficients, self.zero, self.grid, table, bumps)
+
     def rows(self, at: Array | slice = slice(None)) -> Array:
         """Return the flattened entries at each time, or `at` some. For small objects only."""
         entries = np.array([part.full().ravel() for part in self.parts])

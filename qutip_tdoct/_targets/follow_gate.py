@@ -1,19 +1,29 @@
 """A gate, or a path of gates, on the kets of psi0."""
 
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import partial
+from itertools import product
+from typing import Any
 
 import numpy as np
 from qutip import Qobj
 
+from .._base import checks
 from .._base.aliases import QobjEvoLike
 from .._base.arrays import Array
+from .._base.phases import Phases
+from .._core.model import Probe
+from .._grid import qobjs
 from .._sampling import observables, properties
 from .._sampling.varying import Sampled
 from .kind import Setting
 from .target import Target, target_of
 
 
-def follow_gate(U: QobjEvoLike | Array) -> Target:
+def follow_gate(
+    U: QobjEvoLike | Array, *, up_to: Qobj | Sequence[Qobj | Array] | None = None
+) -> Target:
     """Return a target with the integrand ``abs(trace(U(t).dag() V(t)))**2 / d**2``.
 
     ``V(t)`` is the evolution within the `d` orthonormal kets that are passed
@@ -24,27 +34,37 @@ def follow_gate(U: QobjEvoLike | Array) -> Target:
     ----------
     U : Qobj, QobjEvo, list or function
         A unitary d x d matrix in the basis of those kets, or a path of them.
+    up_to : list of Qobj, optional
+        Commuting Hermitian d x d generators ``G_k``. U may then be followed by
+        ``exp(i sum(theta_k G_k))``, with the angles that are best of all. The
+        result's term has them as ``angles``; a running target has a row of them
+        for each time.
 
     Examples
     --------
     >>> kets = [qutip.basis(2, 0), qutip.basis(2, 1)]
     >>> result = tdoct.optimize_td_target(
     ...     qutip.sigmaz(), kets, np.linspace(0, 5, 51), None, qutip.sigmax(),
-    ...     final_target=tdoct.follow_gate(qutip.sigmax()), alpha=0,
+    ...     final_target=tdoct.follow_gate(qutip.sigmax(), up_to=[qutip.sigmaz()]), alpha=0,
     ... )
-    >>> round(result.J1, 6)
-    1.0
+    >>> round(result.J1, 6), result.terms[0].angles.shape
+    (1.0, (1,))
     """
-    return target_of(partial(Gate, Qobj(U) if isinstance(U, np.ndarray) else U))
+    generators = [_generator(G, f"up_to[{k}]") for k, G in enumerate(checks.listed(up_to))]
+    return target_of(partial(Gate, Qobj(U) if isinstance(U, np.ndarray) else U, generators))
 
 
 class Gate:
-    """The trace of ``U^† V`` is the overlap with the kets that U would give."""
+    """The trace of ``U^† V`` is the overlap with the kets that U would give.
+
+    It is read apart for each common eigenspace of the generators, as a vector z,
+    or in an open system as the matrix M that takes the place of ``z z^†``.
+    """
 
     scale, span = 1.0, (0.0, 1.0)
     sought: Sampled | None = None
 
-    def __init__(self, U: QobjEvoLike, setting: Setting) -> None:
+    def __init__(self, U: QobjEvoLike, generators: list[Array], setting: Setting) -> None:
         layout, shape = setting.layout, setting.source(U).zero.shape
         kets = layout.kets() if layout.listed else np.zeros((0, 0))
         if shape != (len(kets), len(kets)):
@@ -56,19 +76,90 @@ class Gate:
         gate = setting.sample(U)
         if setting.checking:
             properties.unitary(gate, setting.name, setting.sampled_times)
-        images = [(part.full().T @ kets / len(kets), c) for part, c in gate.terms]
-        self.probes = observables.overlap(images, images if layout.mixed else None)
-        form = observables.LINEAR if layout.mixed else observables.SQUARED
-        self._observable = observables.Observable(gate, self.probes, form, 1)
+        charges, projectors = _eigenspaces(generators, len(kets), setting.name)
+        self._phases = Phases(charges) if generators else None
+        self._count, self._mixed, self._final = len(charges), layout.mixed, setting.final
+        self._last = gate.rows(slice(-1, None)).reshape(shape)
+        self._charges, self._projectors = charges, projectors
+        images = [
+            [((P @ part.full()).T @ kets / len(kets), c) for part, c in gate.terms]
+            for P in projectors
+        ]
+        pairs: Iterable[Any] = (
+            product(images, repeat=2) if layout.mixed else ((one, None) for one in images)
+        )
+        self.probes: list[Probe] = [
+            replace(piece, column=column)
+            for column, pair in enumerate(pairs)
+            for probe in observables.overlap(*pair)
+            for piece in observables.by_blocks(probe, layout.block)
+        ]
 
     def value(self, readings: Array, weights: Array) -> float:
-        return self._observable.total(readings, weights)
+        if not np.isfinite(readings).all():
+            return np.nan
+        return (weights * self._fidelity(readings, self._best(readings)[0])).sum()
 
     def derivative(self, readings: Array, weights: Array) -> Array:
-        return self._observable.mean_factors(readings, weights)
+        v = self._best(readings)[0]  # At the best angles, their own change does not count.
+        if self._mixed:
+            return (weights[:, None, None] / 2 * v[:, :, None] * v[:, None].conj()).reshape(
+                len(v), -1
+            )
+        return (weights * (v.conj() * readings).sum(axis=1))[:, None] * v
 
     def show(self, readings: Array) -> dict[str, Array]:
-        return {"curve": self._observable.mean(readings)}
+        v, angles = self._best(readings)
+        gate = np.tensordot(np.exp(1j * self._charges @ angles[-1]), self._projectors, 1)
+        shown = {"curve": self._fidelity(readings, v), "gate": gate @ self._last}
+        if self._phases is not None:
+            shown["angles"] = angles[-1] if self._final else angles
+        return shown
 
     def size(self, readings: Array) -> float:
         return 1.0
+
+    def _matrices(self, readings: Array) -> Array:
+        return readings.reshape(-1, self._count, self._count) if self._mixed else readings
+
+    def _best(self, readings: Array) -> tuple[Array, Array]:
+        if self._phases is None:
+            return np.ones((len(readings), 1)), np.zeros((1, 0))
+        return self._phases.best(self._matrices(readings))
+
+    def _fidelity(self, readings: Array, v: Array) -> Array:
+        if self._mixed:
+            return np.einsum("na,nab,nb->n", v.conj(), self._matrices(readings), v).real
+        return abs((v.conj() * readings).sum(axis=1)) ** 2
+
+
+def _generator(G: Qobj | Array, name: str) -> Array:
+    op = qobjs.qobj(Qobj(G) if isinstance(G, np.ndarray) else G, name, "oper")
+    qobjs.hermitian(op, name, "Give the generator of the rotation, not the rotation.")
+    return op.full()
+
+
+def _eigenspaces(generators: list[Array], size: int, name: str) -> tuple[Array, Array]:
+    """Return the generators' eigenvalues on each common eigenspace, and its projector."""
+    for k, G in enumerate(generators):
+        if G.shape != (size, size):
+            raise ValueError(
+                f"up_to[{k}] of {name} must be {size} x {size}, as the gate is, but has shape "
+                f"{G.shape}."
+            )
+    units = [G / (abs(G).max() or 1) for G in generators]
+    for (a, A), (b, B) in product(enumerate(units), repeat=2):
+        if (defect := abs(A @ B - B @ A).max()) > 1e-9:
+            raise ValueError(
+                f"The generators of {name} must commute, but up_to[{a}] and up_to[{b}] have a "
+                f"commutator of relative size {defect:.3g}."
+            )
+    spaces = [np.eye(size)]
+    for G in units:
+        finer = []
+        for space in spaces:
+            values, vectors = np.linalg.eigh(space.conj().T @ G @ space)
+            finer += np.hsplit(space @ vectors, np.flatnonzero(np.diff(values) > 1e-9) + 1)
+        spaces = finer
+    charges = [[np.vdot(one[:, 0], G @ one[:, 0]).real for G in generators] for one in spaces]
+    return np.array(charges), np.array([one @ one.conj().T for one in spaces])

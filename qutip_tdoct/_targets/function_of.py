@@ -1,0 +1,228 @@
+"""Any smooth function of expectation values and amplitudes."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from itertools import accumulate, pairwise
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._base import checks
+from .._base.aliases import QobjEvoLike
+from .._base.arrays import Array
+from .._base.differences import pointwise_slope
+from .._base.pickling import Portable
+from .._grid import qobjs
+from .._sampling import observables, properties
+from .._sampling.observables import Observable
+from .._sampling.signals import keywords_for
+from .._sampling.varying import Sampled
+from .kind import Setting
+from .target import Target, target_of
+
+
+def function_of(f: Callable[..., ArrayLike], *observables: QobjEvoLike) -> Target:
+    """Return a target with the integrand ``f(t, *values)``.
+
+    It serves as `final_target` too. You give no derivative.
+
+    Parameters
+    ----------
+    f : function
+        Real and smooth. It gets arrays over time, and with a list of kets as
+        `psi0` each value has a row for each ket. It returns one number for each
+        time, which depends on that time alone. A function that takes only
+        scalars is called once for each time, which is slower. Further
+        arguments of it are taken from `args`.
+    *observables : operators, kets or bras
+        An operator gives its expectation value, which is complex if it is not
+        Hermitian. A ket gives its population, and a bra the amplitude
+        ``<bra|psi>``. Each may depend on time.
+
+    Examples
+    --------
+    Squeeze a spin, by asking for a small variance:
+
+    >>> Jx, Jy, Jz = qutip.jmat(4)
+    >>> squeezing = tdoct.function_of(lambda t, mean, square: mean**2 - square, Jy, Jy**2)
+    >>> result = tdoct.optimize_td_target(
+    ...     Jz**2, qutip.spin_coherent(4, np.pi / 2, 0), np.linspace(0, 0.3, 31), None, Jx,
+    ...     final_target=squeezing, alpha=1e-4,
+    ... )
+    >>> bool(-result.J1 < 0.5)  # It starts at 2.
+    True
+    """
+    if not callable(f) or hasattr(f, "isoper"):
+        raise TypeError(f"function_of needs a function first, but got {checks.describe(f)}.")
+    if not observables:
+        raise ValueError("function_of needs at least one operator, ket or bra, but got none.")
+    return target_of(partial(FunctionOf, f, observables))
+
+
+class FunctionOf:
+    """It differentiates by real numbers: a complex value is two observables."""
+
+    scale, span = 1.0, (-np.inf, np.inf)
+    sought: Sampled | None = None
+
+    def __init__(
+        self, f: Callable[..., ArrayLike], given: tuple[QobjEvoLike, ...], setting: Setting
+    ) -> None:
+        setting.refuse_exponent("is made by function_of; take the power inside its function")
+        self._name, self._times, self._final = setting.name, setting.times, setting.final
+        self._f = Portable(partial(f, **keywords_for(f, setting.args, 1 + len(given))))
+        self._listed, self._takes_arrays = setting.layout.listed, True
+        self._is_local: bool | None = None  # Whether each time depends on itself alone.
+        groups = [_read(one, setting) for one in given]
+        self._parts = [part for group in groups for part in group]
+        self._scales = [part.scale or 1.0 for part in self._parts]
+        self._groups = list(pairwise(accumulate(map(len, groups), initial=0)))
+        ends = list(accumulate((part.width for part in self._parts), initial=0))
+        self._columns = [slice(*pair) for pair in pairwise(ends)]
+        self.probes = [
+            replace(probe, column=probe.column + first)
+            for part, first in zip(self._parts, ends, strict=False)
+            for probe in part.probes
+        ]
+
+    def value(self, readings: Array, weights: Array) -> float:
+        if not np.isfinite(readings).all():
+            return np.nan
+        counted, values = weights != 0, self._values(readings)
+        integrand = self._call(values)
+        self._require_finite(integrand, counted, values, "is")
+        if self._is_local is None:
+            self._require_local(values, integrand)
+        return (weights * integrand).sum(where=counted)
+
+    def derivative(self, readings: Array, weights: Array) -> Array:
+        counted, values = weights != 0, self._values(readings)
+        integrand, out = self._call(values), np.empty_like(readings)
+        for k, (part, columns) in enumerate(zip(self._parts, self._columns, strict=True)):
+            slopes, step = np.empty_like(values[k]), 1e-4 * self._scales[k]
+            for row, x in enumerate(values[k]):
+                change = partial(self._call_with, values, k, row)
+                bounds = (0, np.inf) if part.is_population else (-np.inf, np.inf)
+                slopes[row] = pointwise_slope(change, x, integrand, step, bounds)
+                self._require_finite(slopes[row], counted, values, "has the derivative")
+            slopes = np.where(counted, slopes * weights, 0)
+            out[:, columns] = part.factors(readings[:, columns], slopes.T)
+        return out
+
+    def show(self, readings: Array) -> dict[str, Array]:
+        return {"curve": self._call(self._values(readings), lenient=True)}
+
+    def size(self, readings: Array) -> float:
+        """Near its best the integrand may be 0, so see what the values of other times give."""
+        orders = (readings, readings[::-1])
+        curves = abs(np.array([self._call(self._values(z), lenient=True) for z in orders]))
+        return curves.max(where=np.isfinite(curves), initial=0)
+
+    def _values(self, readings: Array) -> list[Array]:
+        """Return each real number as an array of shape (states, points)."""
+        pairs = zip(self._parts, self._columns, strict=True)
+        return [np.ascontiguousarray(part.values(readings[:, place]).T) for part, place in pairs]
+
+    def _call_with(self, values: list[Array], k: int, row: int, x: Array) -> Array:
+        changed = values[k].copy()
+        changed[row] = x
+        return self._call([*values[:k], changed, *values[k + 1 :]], lenient=True)
+
+    def _call(self, values: list[Array], lenient: bool = False) -> Array:
+        """Return the integrand. If `lenient`, it is NaN where the function fails."""
+        count = values[0].shape[1]
+        times = np.full(count, self._times[-1]) if self._final else self._times.copy()
+        joined = [
+            values[a].copy() if b == a + 1 else values[a] + 1j * values[a + 1]
+            for a, b in self._groups
+        ]
+        arguments = [times, *(joined if self._listed else (one[0] for one in joined))]
+        if count == 1:  # An array of one entry would pass for a scalar.
+            arguments = [np.repeat(one, 2, axis=-1) for one in arguments]
+        with np.errstate(all="ignore"):
+            out = self._on_arrays(arguments, lenient)[:count]
+        if out.dtype.kind == "c":
+            name = f"The function of {self._name}"
+            if not lenient and np.isfinite(out).any():
+                checks.real(out[np.isfinite(out)], name, "Return a real part or a modulus.")
+            out = out.real
+        return out.astype(float, copy=False)
+
+    def _on_arrays(self, arguments: list[Array], lenient: bool) -> Array:
+        count, fault = len(arguments[0]), ""
+        if self._takes_arrays:
+            try:
+                out = np.asarray(self._f(*arguments))
+            except Exception as error:  # Perhaps it takes only scalars.
+                fault = f"on arrays it raised {error!r}, and "
+            else:
+                if out.shape == (count,) and out.dtype.kind in "biufc":
+                    return out
+                if out.ndim:
+                    raise self._wrong_shape(out.shape, (count,))
+        out = np.full(count, np.nan, complex)
+        for n in range(count):
+            try:
+                one = self._f(*(argument.T[n] for argument in arguments))
+            except Exception as error:
+                if lenient:
+                    continue
+                raise ValueError(
+                    f"The function of {self._name} failed: {fault}at t = {arguments[0][n]:g} it "
+                    f"raised {error!r}. It must take t and {len(arguments) - 1} value(s)."
+                ) from error
+            if np.ndim(one) or np.asarray(one).dtype.kind not in "biufc":
+                raise self._wrong_shape(np.shape(one) or one, ())
+            out[n] = one
+        self._takes_arrays &= lenient
+        return out
+
+    def _wrong_shape(self, found: object, needed: tuple[int, ...]) -> ValueError:
+        return ValueError(
+            f"The function of {self._name} must return one real number for each time, in the "
+            f"shape {needed}, but gave {'the shape ' * isinstance(found, tuple)}{found!r}."
+            + " Combine the rows of the kets, as with .mean(axis=0)."
+            * self._listed
+        )
+
+    def _require_finite(self, out: Array, counted: Array, values: list[Array], verb: str) -> None:
+        if (bad := counted & ~np.isfinite(out)).any():
+            n, times = bad.argmax(), self._times[-len(out) :]
+            found = ", ".join(f"{x:.6g}" for value in values for x in value[:, n])
+            raise ValueError(
+                f"The function of {self._name} must be finite and smooth, with no NaN or inf, but "
+                f"{verb} {out[n]} at t = {times[n]:g}, for the real values ({found})."
+            )
+
+    def _require_local(self, values: list[Array], integrand: Array) -> None:
+        """Otherwise the derivative, which changes all times at once, would be wrong."""
+        odd = np.arange(len(integrand)) % 2
+        pairs = zip(values, self._scales, strict=True)
+        other = self._call([value + 1e-3 * scale * odd for value, scale in pairs], lenient=True)
+        size = abs(integrand).max(where=np.isfinite(integrand), initial=0)
+        if (abs(other - integrand)[::2] > 1e-12 * size).any():
+            raise ValueError(
+                f"The function of {self._name} must depend on each time alone, but its result at "
+                "one time changes with the values at others. For a spectrum, use emission."
+            )
+        self._is_local = True
+
+
+def _read(given: QobjEvoLike, setting: Setting) -> list[Observable]:
+    """Return one observable for a real value, and two for a complex one."""
+    layout, zero = setting.layout, setting.source(given).zero
+    if not (zero.isbra or zero.isoper):
+        return [setting.observable(given)]
+    qobjs.dims(zero.dag() if zero.isbra else zero, setting.name, layout.space)
+    sampled = setting.sample(given)
+    if zero.isoper:
+        is_real = not properties.skew_part(sampled, setting.name).any()
+        parts = [sampled] if is_real else sampled.hermitian_parts()
+        return [observables.expectation(part, layout) for part in parts]
+    if not layout.has_kets:
+        raise ValueError(
+            f"{setting.name} has a bra, but with c_ops or a density matrix there is no amplitude. "
+            "For the phase between two levels, use the operator ket_a * ket_b.dag()."
+        )
+    return [observables.amplitude(sampled.dag(), layout, part) for part in (1, 1j)]
