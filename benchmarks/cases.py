@@ -127,3 +127,52 @@ def transmon(coupling=1.0):
         "controls": tdoct.quadratures(coupling * qutip.destroy(3)),
         "alpha": 0,
     }
+
+
+def _blockaded():
+    """Return the drive and the Rydberg number of two atoms under blockade, and their CZ gate."""
+    one, z = qutip.qeye(3), qutip.sigmaz()
+    free = qutip.qeye([3, 3]) - qutip.basis([3, 3], [2, 2]).proj()
+    lift, up = qutip.basis(3, 2) * qutip.basis(3, 1).dag() / 2, qutip.basis(3, 2).proj()
+    phase = (z & qutip.qeye(2)) + (qutip.qeye(2) & z)
+    case = {
+        "psi0": [qutip.basis([3, 3], [i, j]) for i in (0, 1) for j in (0, 1)],
+        "target": None,
+        "final_target": tdoct.follow_gate(qutip.gates.cz_gate(), up_to=[phase]),
+    }
+    return free * ((lift & one) + (one & lift)), (up & one) + (one & up), case
+
+
+def rydberg(price):
+    drive, _, case = _blockaded()
+    return {
+        **case,
+        "H": [[drive, "T * exp(1j * phi)"], [drive.dag(), "T * exp(-1j * phi)"]],
+        "tlist": np.linspace(0, 1, 201),
+        "controls": [tdoct.Control("phi", alpha=0), tdoct.Parameter("T", 7.0, alpha=price)],
+    }
+
+
+def rydopt_example():
+    """RydOpt's own four parameters and its guess, in units of the duration."""
+    drive, number, case = _blockaded()
+    phase = "a * sin(2 * pi * (1 + tanh(f) / 2) * (t - 0.5))"
+    H = [[drive, f"T * exp(1j * {phase})"], [drive.dag(), f"T * exp(-1j * {phase})"]]
+    guesses = {"T": 7.0, "detuning": 0.0, "f": 0.0, "a": 0.0}
+    return {
+        **case,
+        "H": [*H, [number, "-T * detuning"]],
+        "tlist": np.linspace(0, 1, 201),
+        "controls": [tdoct.Parameter(name, guess) for name, guess in guesses.items()],
+    }
+
+
+def tweezer():
+    grid, tlist = tdoct.Grid((-8, 16, 256)), np.linspace(0, 3, 301)
+    H = grid.kinetic() + grid.potential(
+        lambda x, t, u: -50 * np.exp(-2 * (x - 2 * t - u) ** 2 / 25)
+    )
+    first, last = (grid.eigenstates(H(t, u=0), 1)[1][0] for t in (0, 3))
+    control = tdoct.Control("u", alpha=1e-4, shape=tdoct.shapes.sin2(0, 3))
+    case = {"H": H, "psi0": first, "tlist": tlist, "controls": control}
+    return {**case, "target": None, "final_target": last}

@@ -16,6 +16,7 @@ HERE = Path(__file__).parent
 PEERS = {
     "jax": ["jax", "dynamiqs"],
     "qtrl": ["qutip-qtrl", "matplotlib"],
+    "rydopt": ["rydopt"],
     "krotov": ["krotov", "qutip<5", "numpy<2", "scipy<1.13", "matplotlib"],
 }
 
@@ -49,6 +50,13 @@ def iteration_seconds(case, repeats, **options):
     options = {"method": "monotonic", "max_iter": repeats + 1, "tol": 0, **options}
     history = tdoct.optimize_td_target(**case, options=options).history
     return np.diff(history.seconds)[1:].min()
+
+
+def gradient_seconds(problem, repeats, field=None):
+    """Return the best time of one value and gradient, under a field that changes each time."""
+    field = problem.guess_controls if field is None else field
+    fields = [field * (1 + 1e-3 * k) for k in range(repeats + 1)]
+    return min([seconds(lambda f=f: problem.value_and_grad(f)) for f in fields][1:])
 
 
 def fft_seconds(shape):

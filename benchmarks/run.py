@@ -12,7 +12,7 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
-SECTIONS = ["convergence", "dense", "grid", "resources", "large", "workers"]
+SECTIONS = ["convergence", "dense", "grid", "names", "resources", "large", "workers"]
 
 
 def processor():

@@ -3,13 +3,14 @@
 Start with `optimize_td_target`.
 """
 
-from . import models, shapes
+from . import bases, models, shapes
 from ._api.optimize_each import optimize_each
 from ._api.optimize_ensemble import optimize_ensemble
 from ._api.optimize_td_target import optimize_td_target
 from ._api.problem import Problem
 from ._base.checks import AccuracyWarning
 from ._controls.control import Control
+from ._controls.parameter import Parameter
 from ._controls.quadratures import quadratures
 from ._grid.grid import Grid
 from ._output.result import Result, load
@@ -26,10 +27,12 @@ __all__ = [
     "AccuracyWarning",
     "Control",
     "Grid",
+    "Parameter",
     "Problem",
     "Result",
     "Target",
     "__version__",
+    "bases",
     "emission",
     "follow_gate",
     "function_of",

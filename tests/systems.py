@@ -127,10 +127,10 @@ def average(values, tlist):
     return np.sum((values[1:] + values[:-1]) / 2 * np.diff(tlist)) / (tlist[-1] - tlist[0])
 
 
-def assert_gradient(problem, size=0.3, seed=0):
+def assert_gradient(problem, size=0.3, seed=0, centre=0.0):
     """Compare with central differences, along random directions and single entries."""
     rng = np.random.default_rng(seed)
-    field = size * rng.normal(size=problem.guess_controls.shape)
+    field = centre + size * rng.normal(size=problem.guess_controls.shape)
     gradient = problem.value_and_grad(field)[1]
     assert gradient.shape == field.shape
     ends = np.zeros((2, *field.shape))

@@ -121,4 +121,30 @@ def grid(points, steps, target):
     return _fastest([_grid(points, steps, target, r) for r in setups], steps, 1)[0]
 
 
+def _tweezer(unroll, hoisted):
+    x, times = np.linspace(-8, 16, 256, endpoint=False), 0.01 * np.arange(0.5, 300)
+    free = np.exp(-0.005j * (2 * np.pi * np.fft.fftfreq(256, x[1] - x[0])) ** 2)
+    first, last = (np.exp(-(2**0.5) * (x - at) ** 2) + 0j for at in (0, 6))
+
+    def kick(centre):
+        angle = 0.25 * jnp.exp(-2 * (x - centre) ** 2 / 25)
+        return jax.lax.complex(jnp.cos(angle), jnp.sin(angle))
+
+    def step(psi, item):
+        half = item if hoisted else kick(item)
+        return half * jnp.fft.ifft(free * jnp.fft.fft(half * psi)), None
+
+    def J(field):
+        centres = 2 * times + field
+        items = kick(centres[:, None]) if hoisted else centres
+        overlap = jnp.vdot(last, jax.lax.scan(step, first, items, unroll=unroll)[0])
+        return abs(overlap) ** 2 - 1e-6 * (field**2 / np.sin(np.pi * times / 3) ** 2).sum()
+
+    return jax.jit(jax.value_and_grad(J))
+
+
+def tweezer():
+    return _fastest([_tweezer(u, h) for u in (1, 4) for h in (False, True)], 300, 20)[0]
+
+
 common.serve(globals())

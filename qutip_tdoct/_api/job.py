@@ -63,7 +63,7 @@ class Job:
         done = len(self.start.history.J) - 1 if self.start.history else 0
 
         def watch(snapshot: Snapshot, is_guess: bool) -> bool:
-            now = snapshot.iteration
+            now = snapshot.iteration(landscape.limits)
             progress.update(now.iteration - done, f"J = {now.J:.9g}  J1 = {now.J1:.7g}")
             if checkpoint:
                 checkpoint.offer(lambda path: self._save(self.describe(snapshot, stats), path))
@@ -88,7 +88,7 @@ class Job:
         return record
 
     def describe(self, snapshot: Snapshot, stats: dict[str, Any]) -> Record:
-        return record_of(self.problems[0], snapshot.point, snapshot, self.start.guess, stats)
+        return record_of(self.problems[0], snapshot.point, snapshot, self.start.guess.field, stats)
 
     def finish(
         self, record: Record, statements: Sequence[Statement], hurry: bool = False

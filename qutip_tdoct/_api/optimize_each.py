@@ -114,7 +114,9 @@ def _work(token: str, job: Job) -> Record | None:
                 # What fails here is tried again by the caller, who has the run by then.
                 with interrupts.allowed(), contextlib.suppress(Exception):
                     finer = (lambda _: problem.finer) if checking else None
-                    record = review(record, [Trajectory(problem, record.controls)], finer)
+                    record = review(
+                        record, [Trajectory(problem, record.controls, record.args)], finer
+                    )
         except KeyboardInterrupt:
             _cancelled.add(token)
     return record

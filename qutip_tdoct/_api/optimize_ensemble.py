@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from .._base import checks, memory
 from .._base.aliases import OptionsLike, PathLike
 from .._base.arrays import Array
-from .._core.landscape import Point
 from .._core.limits import Limits
 from .._core.model import Model
 from .._core.stack import Mixture, stack
@@ -120,8 +119,9 @@ class _EnsembleJob(Job):
         members = []
         for problem, own, final in zip(self.problems, readings, finals, strict=True):
             J1 = float(problem.model.objective.shares(own).sum())
-            point = Point(whole.field, J1, problem.model.limits.penalty(whole.field), own, final)
-            members.append(record_of(problem, point, snapshot, self.start.guess, stats))
+            J2 = problem.model.limits.penalty(whole.field)
+            point = replace(whole, J1=J1, J2=J2, readings=own, final=final)
+            members.append(record_of(problem, point, snapshot, self.start.guess.field, stats))
         terms = [
             replace(t, label=f"member {k}, {t.label}", weight=w * t.weight, value=w * t.value)
             for k, (w, member) in enumerate(zip(stats["weights"], members, strict=True))
@@ -157,11 +157,11 @@ def _common_limits(models: list[Model], weights: Array) -> Limits:
                 f"tlist, controls and limits, but problems[0] and problems[{k}] differ in "
                 f"{difference}."
             )
-    controls = [
-        replace(control, alpha=float(weights @ [m.limits.controls[j].alpha for m in models]))
-        for j, control in enumerate(first.limits.controls)
-    ]
-    return Limits(controls, first.limits.dt)
+    controls = []
+    for own in zip(*(model.limits.controls for model in models), strict=True):
+        alpha, beta = weights @ [(control.alpha, control.beta) for control in own]
+        controls.append(replace(own[0], alpha=float(alpha), beta=float(beta)))
+    return replace(first.limits, controls=controls)
 
 
 def _difference(a: Model, b: Model) -> str:
@@ -173,7 +173,8 @@ def _difference(a: Model, b: Model) -> str:
     if len(ours) != len(theirs):
         return f"the number of controls: {len(ours)} and {len(theirs)}"
     for j, (one, other) in enumerate(zip(ours, theirs, strict=True)):
-        for name in ("bounds", "shape", "band", "fluence"):
-            if not np.array_equal(getattr(one, name), getattr(other, name)):
+        for name in ("name", "place", "bounds", "shape", "band", "fluence", "basis"):
+            x, y = getattr(one, name), getattr(other, name)
+            if not (x == y if name == "basis" else np.array_equal(x, y)):
                 return f"the {name} of controls[{j}]"
-    return ""
+    return "" if a.limits.discs == b.limits.discs else "max_amplitude"

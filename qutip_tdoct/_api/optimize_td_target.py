@@ -63,11 +63,11 @@ def optimize_td_target(
         Increasing times.
     target : Qobj, QobjEvo, list, function, Target or None
         ``O1(t)``: a Hermitian operator, or a ket for its projector.
-    controls : Qobj, Control, or a list of them
-        Hermitian operators, each with a real field.
-    alpha : float, or one for each control
-        The penalty of the controls that have none of their own.
-    guess : signal, or one for each control, optional
+    controls : Qobj, Control, Parameter, or a list of them
+        Hermitian operators, each with a real field, or names in `args`.
+    alpha : float, or one for each field
+        The penalty of the fields that have none of their own.
+    guess : signal, or one for each field, optional
         The same for the first field. The default is a weak ramp.
     final_target : Qobj or Target, optional
         ``O2``, taken at the last time.
@@ -93,8 +93,8 @@ def optimize_td_target(
             Where the run is saved as it goes.
         callback : function
             Called after each iteration with an object that has ``iteration``,
-            ``J``, ``J1``, ``J2``, ``sweeps``, ``seconds`` and ``controls``. A
-            true return stops the run. If it raises, the exception's attribute
+            ``J``, ``J1``, ``J2``, ``sweeps``, ``seconds``, ``controls`` and
+            ``args``. A true return stops the run. If it raises, the exception's attribute
             ``result`` has the work so far.
         progress_bar : {"", "text", "enhanced", "tqdm"} or bool
         store_states, store_final_state : bool

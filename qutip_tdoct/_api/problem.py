@@ -4,6 +4,7 @@ import threading
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import checks
@@ -78,7 +79,7 @@ class Problem:
             e_ops=e_ops,
             args=args,
         )
-        statement.refine_now()
+        statement.settle()
         self._statement, self._workspace = statement, threading.local()
 
     @property
@@ -87,24 +88,41 @@ class Problem:
 
     @property
     def guess_controls(self) -> Array:
-        return self._statement.guess.copy()
+        return self._statement.guess.field[: self._statement.limits.fields].copy()
 
-    def value_and_grad(self, field: ArrayLike) -> tuple[float, Array]:
-        """Return J and its exact derivative by each entry of `field`.
+    def value_and_grad(self, field: ArrayLike, args: Args | None = None) -> tuple[Any, ...]:
+        """Return J and its derivative by each entry of `field`.
 
         The field has the shape of `guess_controls`, and is taken as it is,
         whatever the limits. Where a shape is 0 it costs no penalty.
+
+        Parameters have their guesses, or their values in `args`. If `args` is
+        given, a dict of the derivatives by all parameters is returned as well.
         """
-        values, shape = checks.array(field, "field"), self._statement.guess.shape
+        limits, values = self._statement.limits, checks.array(field, "field")
+        shape = limits.fields, len(limits.dt)
         if values.shape not in (shape, (shape[0] * shape[1],)):
             raise ValueError(
                 f"field must have the shape (controls, len(tlist) - 1) = {shape}, but has "
                 f"{values.shape}."
             )
+        parameters = limits.parameters(self._statement.guess.field)
+        for name, value in (args or {}).items():
+            if name not in parameters or np.shape(value) != np.shape(parameters[name]):
+                raise ValueError(
+                    f"args must hold parameters in the shapes of {parameters}, but has {name!r} "
+                    f"as {checks.describe(value)}."
+                )
+            parameters[name] = checks.real(checks.array(value, name), name)
         if not hasattr(self._workspace, "sweeper"):
             self._workspace.sweeper = Sweeper(self._statement.discrete.model, None)
-        point = self._workspace.sweeper.evaluate(checks.real(values, "field").reshape(shape))
-        return point.J, self._workspace.sweeper.gradient(point).reshape(values.shape)
+        sweeper = self._workspace.sweeper
+        point = sweeper.evaluate(
+            limits.rows(checks.real(values, "field").reshape(shape), parameters)
+        )
+        gradient = sweeper.gradient(point)
+        out = point.J, gradient[: limits.fields].reshape(values.shape)
+        return out if args is None else (*out, limits.parameters(gradient.sum(1, keepdims=True)))
 
     def optimize(
         self,
@@ -128,7 +146,7 @@ class Problem:
         self.__dict__.update(state, _workspace=threading.local())
 
     def __repr__(self) -> str:
-        discrete, (controls, intervals) = self._statement.discrete, self._statement.guess.shape
+        discrete, (controls, intervals) = self._statement.discrete, self.guess_controls.shape
         return (
             f"<Problem: dims {discrete.layout.space.as_list()}, {intervals} steps, "
             f"{controls} control(s), {len(discrete.objective.terms)} target term(s)>"

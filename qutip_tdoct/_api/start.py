@@ -30,16 +30,28 @@ def start_of(
         )
     field = checks.array(earlier.optimized_controls, "The field of continue_from")
     times, tlist = np.array(earlier.times), statement.tlist
-    if field.shape != statement.guess.shape or abs(times - tlist).max() > 1e-9 * np.ptp(tlist):
+    limits, record = statement.limits, earlier._record
+    if field.shape != (limits.fields, len(tlist) - 1) or abs(times - tlist).max() > 1e-9 * np.ptp(
+        tlist
+    ):
         raise ValueError(
             f"continue_from must have the same tlist and controls, here {len(tlist)} times "
-            f"from {tlist[0]:g} to {tlist[-1]:g} and {len(statement.guess)} control(s), but "
+            f"from {tlist[0]:g} to {tlist[-1]:g} and {limits.fields} control(s), but "
             f"has {len(times)} from {times[0]:g} to {times[-1]:g} and {len(field)}. To "
             "start from it on other times, interpolate its field and pass that as guess."
         )
-    model, record = statement.discrete.model, earlier._record
-    field = model.limits.project(field)
-    if model.limits.penalty(field) < -100 * model.objective.scale:  # A shape may be new.
-        field = statement.other_guess(field)
-    same = np.array_equal(field, record.controls)
-    return Start(field, record.history, record.memo if same else {}, statement.has_default_guess)
+    args = limits.parameters(statement.guess.field)  # A parameter may be new.
+    for name, value in earlier.optimized_args.items():
+        if name not in args or np.shape(value) != np.shape(args[name]):
+            raise ValueError(
+                f"continue_from has the parameter {name!r} of shape {np.shape(value)}, which "
+                "controls must have too. To fix its value, give it equal bounds."
+            )
+        args[name] = value
+    rows = limits.rows(field, args)
+    pulse = limits.project(rows, (*record.weights, *[None] * (len(rows) - len(field))))
+    if limits.penalty(pulse.field) < -100 * statement.discrete.objective.scale:  # A new shape?
+        tapered = [c.taper(row) for c, row in zip(limits.controls, pulse.field, strict=True)]
+        pulse = limits.project(np.array(tapered), pulse.weights)
+    same = np.array_equal(pulse.field, record.controls)
+    return Start(pulse, record.history, record.memo if same else {}, statement.has_default_guess)

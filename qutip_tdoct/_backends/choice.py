@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from .._base.arrays import Array
 from .._kernels import fourier
-from . import dense, series, sparse, split, two_level
+from . import dense, series, sparse, split, staged, two_level
 from .dynamics import Dynamics, GridDynamics
 
 # A stored zero costs about a fifth of what an indexed entry does.
@@ -22,8 +22,9 @@ class Choice(NamedTuple):
 
 def choose(dynamics: Dynamics, threads: int = 1) -> Choice:
     if isinstance(dynamics, GridDynamics):
+        build: Callable[..., Any] = staged.build if staged.suits(dynamics) else split.build
         name = f"split operator, {fourier.path()} FFTW"
-        return Choice("grid", name, partial(split.build, dynamics, threads=threads))
+        return Choice("grid", name, partial(build, dynamics, threads=threads))
     if two_level.suits(dynamics):
         return Choice("dense", "closed form", partial(two_level.build, dynamics))
     entries = sparse.joint_pattern([*dynamics.drift, *dynamics.controls]).nnz

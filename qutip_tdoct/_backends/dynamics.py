@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from .._base.arrays import Array
 from .._base.norms import norm_bound
@@ -14,9 +15,9 @@ from .._base.norms import norm_bound
 class MatrixDynamics:
     """``i dpsi/dt = (coefficients[n] . drift + eps[n] . controls) psi``."""
 
-    drift: list[Any]  # SciPy CSR arrays, as are the controls. The first is constant.
+    drift: list[csr_array]  # The first is constant.
     coefficients: Array  # (intervals or 1, drift terms)
-    controls: list[Any]
+    controls: list[csr_array]
 
     @property
     def size(self) -> int:
@@ -51,7 +52,9 @@ class GridDynamics:
     batch: int
     kinetic: Diagonal
     potential: Diagonal
-    controls: Array  # (controls, size)
+    controls: Array  # (controls, size): their parts that are diagonal in position,
+    kicks: Array  # and in momentum.
+    takes_potential: bool = False  # Whether a drive adds one on each interval.
 
     @property
     def size(self) -> int:
@@ -67,7 +70,7 @@ class GridDynamics:
 
     @property
     def control_norms(self) -> Array:
-        return abs(self.controls).max(axis=1)
+        return abs(self.controls).max(axis=1) + abs(self.kicks).max(axis=1)
 
 
 Dynamics = MatrixDynamics | GridDynamics

@@ -8,21 +8,17 @@ space. The exact slope is the mean of the couplings at the interval's two ends.
 import math
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from .._base.arrays import LANES, Array, aligned, pad, squeeze_rows
 from .._kernels import fourier, interface
 from .._kernels.fourier import execute
-from .._kernels.jit import implements, inlined, row_of, subroutine
+from .._kernels.jit import implements, inlined, row_of
 from .._kernels.simd import (
     add,
-    blend,
     fma,
     load,
     mul,
     pair,
     prefetch,
-    rint,
     spread,
     store,
     swap,
@@ -30,22 +26,9 @@ from .._kernels.simd import (
     times_conj,
     total,
 )
-from .._kernels.vectors import accumulate
-from .dynamics import Diagonal, GridDynamics
-
-# The Taylor coefficients of cos(x) and of sin(x) / x, by powers of x**2.
-_TAYLOR = np.array([[(-1) ** k / math.factorial(2 * k + odd) for odd in (0, 1)] for k in range(15)])
-
-
-class Factor(NamedTuple):
-    """``scale * exp(-i t D)`` for a diagonal ``D``, kept while it is valid."""
-
-    values: Array
-    time: Array  # The t that `values` belong to.
-    scale: float
-    terms: Array
-    coefficients: Array  # (intervals or 1, terms)
-    table: Array  # (intervals or 0, size): a further term, sampled whole.
+from . import phases
+from .dynamics import GridDynamics
+from .phases import Factor, cis, cis_any
 
 
 class Split(NamedTuple):
@@ -66,71 +49,13 @@ def build(dynamics: GridDynamics, dt: Array, threads: int) -> Split:
         state=plans.position,
         fourier=plans,
         dt=squeeze_rows(dt),
-        kinetic=_factor(dynamics.kinetic, 1 / math.prod(dynamics.shape), dt.max()),
-        potential=_factor(dynamics.potential, 1.0, dt.max()),
-        controls=pad(dynamics.controls, float),
+        kinetic=phases.factor(dynamics.kinetic, 1 / math.prod(dynamics.shape), dt.max()),
+        potential=phases.factor(dynamics.potential, 1.0, dt.max()),
+        controls=pad(dynamics.controls.real, float),
         norms=dynamics.control_norms,
         coupled=aligned(len(plans.position), float),
         half=aligned(len(plans.position)),
     )
-
-
-def _factor(diagonal: Diagonal, scale: float, dt: float) -> Factor:
-    terms = pad(diagonal.terms)
-    # Beyond this a phase is all rounding, and its series could overflow.
-    highest = 1e12 / (dt * np.maximum(abs(diagonal.coefficients).max(axis=0), 1e-200))[:, None]
-    terms.real = np.clip(terms.real, -highest, highest)
-    return Factor(
-        values=aligned(terms.shape[1]),
-        time=np.zeros(1),
-        scale=scale,
-        terms=terms,
-        coefficients=np.array(diagonal.coefficients, complex, order="C"),
-        table=np.ascontiguousarray(diagonal.table, complex),
-    )
-
-
-@inlined
-def _cis(angle: Any, terms: int) -> Any:
-    """Return ``exp(i angle)``: both series at once, one in each part of a lane."""
-    square = mul(angle, angle)
-    value = pair(_TAYLOR[terms - 1, 0], _TAYLOR[terms - 1, 1])
-    for k in range(terms - 2, -1, -1):
-        value = fma(value, square, pair(_TAYLOR[k, 0], _TAYLOR[k, 1]))
-    return blend(value, mul(value, angle))
-
-
-@inlined
-def _cis_any(angle: Any) -> Any:
-    turns = rint(mul(angle, pair(0.5 / math.pi, 0.5 / math.pi)))
-    return _cis(fma(turns, pair(-2 * math.pi, -2 * math.pi), angle), 15)
-
-
-@inlined
-def _update(factor: Factor, n: int, t: float) -> None:
-    if t != factor.time[0] or len(factor.coefficients) > 1 or len(factor.table) > 0:
-        _recompute(factor, n, t)
-
-
-@subroutine
-def _recompute(factor: Factor, n: int, t: float) -> None:
-    values, rate = factor.values, complex(0, -t)
-    factor.time[0] = t
-    for i in range(len(values)):
-        values[i] = 0
-    coefficients = factor.coefficients[row_of(factor.coefficients, n)]
-    for k in range(len(coefficients)):
-        accumulate(values, rate * coefficients[k], factor.terms[k], len(values))
-    if len(factor.table) > 0:
-        accumulate(values, rate, factor.table[n], factor.table.shape[1])
-    for i in range(0, len(values), LANES):
-        exponent = load(values, i)
-        logs = (values[i].real, values[i + 1].real, values[i + 2].real, values[i + 3].real)
-        phase = _cis_any(blend(swap(exponent), exponent))
-        store(values, i, mul(phase, pair(factor.scale, factor.scale)))
-        for lane in range(LANES):
-            if logs[lane] != 0:
-                values[i + lane] *= math.exp(logs[lane])
 
 
 @inlined
@@ -163,7 +88,7 @@ def _first_half(
     for i in range(0, len(x), LANES):
         prefetch(upcoming, i)
         angle = mul(spread(angles, i), pair(factor, factor))
-        phase = _cis(angle, terms) if terms else _cis_any(angle)
+        phase = cis(angle, terms) if terms else cis_any(angle)
         phase = times(phase, load(system.potential.values, i))
         store(system.half, i, phase)
         store(x, i, _product(load(x, i), phase, adjoint))
@@ -172,8 +97,8 @@ def _first_half(
 @inlined
 def _propagate(system: Split, n: int, field: Array, upcoming: Array, adjoint: bool) -> None:
     dt = system.dt[row_of(system.dt, n)]
-    _update(system.kinetic, n, dt)
-    _update(system.potential, n, dt / 2)
+    phases.update(system.kinetic, n, dt)
+    phases.update(system.potential, n, dt / 2)
     angles, factor, largest = _coupled(system, n, field)
     # As few terms as are exact to rounding.
     if largest * dt / 2 < 0.03:

@@ -4,6 +4,7 @@ import inspect
 import numbers
 import reprlib
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -93,7 +94,7 @@ def array(value: Any, name: str) -> Array:
 
 def real(values: Array, name: str, remedy: str = "") -> Array:
     """Return the real part, if the imaginary part is only rounding."""
-    if abs(values.imag).max() > 1e-14 * abs(values).max():
+    if abs(values.imag).max(initial=0) > 1e-14 * abs(values).max(initial=0):
         worst = values.flat[abs(values.imag).argmax()]
         message = f"{name} must be real, but has the complex value {worst}. {remedy}"
         raise ValueError(message.strip())
@@ -132,3 +133,19 @@ def bands(band: Any) -> list[tuple[float, float]]:
     """Return one range of frequencies, or a list of them, as a list."""
     several = isinstance(band, list | tuple | np.ndarray) and any(map(np.iterable, band))
     return [interval(pair, "band", 0) for pair in (band if several else [band])]
+
+
+def parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    try:
+        return list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):  # Built-in functions may not tell.
+        return []
+
+
+def name(value: object, what: str) -> None:
+    """Check that a function could take `value` as an argument after t."""
+    if not (isinstance(value, str) and value.isidentifier()) or value == "t":
+        raise ValueError(
+            f"{what} must be a name that a function can take, other than t, but is "
+            f"{describe(value)}. An expression belongs in H, as in [op, 'u * cos(t)']."
+        )

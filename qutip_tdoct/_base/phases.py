@@ -50,12 +50,13 @@ class Phases:
         aligned = np.angle(column[:, self._leaders] * column[:, :1].conj())
         x = np.concatenate([aligned[:, None], chosen], axis=1)
         value, step = self._newton(M, x)
+        step[value < 0.5 * value.max(axis=1, keepdims=True)] = 0  # These cannot win.
         for _ in range(100):
             new_value, new_step = self._newton(M, x + step)
-            good = (new_value >= value - 1e-15 * abs(value))[..., None]
+            good = ((new_value >= value - 1e-15 * abs(value)) & step.any(axis=2))[..., None]
             x, step = np.where(good, x + step, x), np.where(good, new_step, step / 4)
             value = np.where(good[..., 0], new_value, value)
-            if abs(step).max() < 1e-10:
+            if abs(step).max() < 1e-9:
                 break
         return x[np.arange(len(x)), value.argmax(axis=1)]
 

@@ -29,22 +29,26 @@ def cut(points: Array, fractions: Array) -> Array:
     return np.append(inner, points[-1])
 
 
-def band_bins(bands: list[tuple[float, float]], tlist: Array, samples: int, name: str) -> Array:
-    """Mark the bins in `bands`, for a real Fourier transform of so many `samples`."""
-    dt = steps(tlist)
+def uniform_step(points: Array, name: str) -> float:
+    dt = steps(points)
     if np.ptp(dt) > 1e-6 * dt.mean():
         raise ValueError(
-            f"The band of {name} needs a uniform tlist, but the steps range from "
-            f"{dt.min():g} to {dt.max():g}."
+            f"{name} needs a uniform tlist, but the steps range from {dt.min():g} to {dt.max():g}."
         )
-    omega = 2 * np.pi * np.fft.rfftfreq(samples, dt.mean())
+    return dt.mean()
+
+
+def band_bins(bands: list[tuple[float, float]], tlist: Array, samples: int, name: str) -> Array:
+    """Mark the bins in `bands`, for a real Fourier transform of so many `samples`."""
+    dt = uniform_step(tlist, f"The band of {name}")
+    omega = 2 * np.pi * np.fft.rfftfreq(samples, dt)
     allowed = np.zeros(len(omega), bool)
     for low, high in bands:
         inside = (omega >= low * (1 - 1e-12)) & (omega <= high * (1 + 1e-12))
         if not inside.any():
             raise ValueError(
                 f"The band ({low:g}, {high:g}) of {name} holds none of the frequencies of "
-                f"tlist, which lie {2 * np.pi / (samples * dt.mean()):.3g} apart and end at "
+                f"tlist, which lie {2 * np.pi / (samples * dt):.3g} apart and end at "
                 f"{omega[-1]:.3g}. Widen the band, or change tlist."
             )
         allowed |= inside

@@ -1,37 +1,58 @@
 """One real field and its limits."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 from qutip import Qobj
 
 from .._base import checks
 from .._base.aliases import BandLike, Range, SignalLike
+from .._core.basis import Basis
 from .._grid import qobjs
+from .parameter import Parameter
 
 COMPLEX = "For a complex drive, use the two real controls from quadratures(op)."
+_NAMED = (
+    "Put it in H with a name of your choice, as in H = [H0, [op, lambda t, u: ...]] or "
+    "H = lambda t, u: ..., and pass Control('u')."
+)
+_REFUSED = {
+    ("bounds", "band"): "For a smooth and bounded field, use basis=bases.splines(n, tlist).",
+    ("bounds", "fluence"): "Keep the bounds, and limit the fluence with alpha.",
+    ("basis", "band"): "Choose a basis with those frequencies, such as bases.sines(n, tlist).",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Amplitude:
+    """The limit on ``hypot`` of the two controls that share this object."""
+
+    most: float
 
 
 @dataclass(frozen=True, eq=False)
 class Control:
-    """One real field ``eps(t)``, which multiplies `op`, and its limits.
+    """One real field ``eps(t)``, and its limits.
 
     The returned field meets the limits exactly. A guess is projected inside
-    them, and multiplied by the shape if it ignores that. Bounds with shape,
-    band with shape, band with fluence, and band with both go together. Other
-    combinations are refused.
+    them, and multiplied by the shape if it ignores that.
 
     Parameters
     ----------
-    op : Qobj
-        A Hermitian operator.
+    op : Qobj or str
+        A Hermitian operator, which the field multiplies. Or a name: the field is
+        then that entry of ``args``, for each coefficient, string or function in
+        ``H`` and ``c_ops`` that takes it.
     guess : signal, optional
+        With a basis it may also be the weights. The default is a weak ramp, on
+        top of a named field's value in ``args``.
     alpha : float, optional
         The weight of the penalty ``alpha * integral(eps**2)``.
     bounds : (low, high), optional
-        They may be equal, and None leaves a side open.
+        They may be equal, and None leaves a side open. Not with band or fluence.
     shape : signal, optional
         An envelope S(t) in [0, 1]. The penalty becomes
         ``alpha * integral(eps**2 / S)``, and the field is 0 where S is.
@@ -39,16 +60,26 @@ class Control:
         The angular frequencies that the field may have; `tlist` must be
         uniform. With a shape, the field is S(t) times such a signal.
     fluence : float, optional
-        A fixed ``integral(eps**2)``, in place of the penalty.
+        A fixed ``integral(eps**2)``, in place of the penalty. With a shape it
+        needs a band or a basis.
+    basis : array of shape (functions, intervals), or list of signals, optional
+        The field is ``weights @ basis``, times any shape; see `bases`. With
+        bounds it must not be negative and must add up to at most 1 at each
+        time. Weights and field then both keep them. Not with a band.
+    beta : float
+        The weight of the penalty ``beta * integral((d eps / dt)**2)``.
+    label : str, optional
+        Its name in summaries and plots. A named field's default is its name.
 
     Examples
     --------
     >>> control = tdoct.Control(
     ...     qutip.sigmax(), alpha=0.1, bounds=(-1, 1), shape=tdoct.shapes.sin2(0, 10)
     ... )
+    >>> phase = tdoct.Control("phi", alpha=0, beta=1e-3)
     """
 
-    op: Qobj
+    op: Qobj | str
     _: KW_ONLY
     guess: SignalLike | None = None
     alpha: float | None = None
@@ -56,45 +87,61 @@ class Control:
     shape: SignalLike | None = None
     band: BandLike | None = None
     fluence: float | None = None
+    basis: Basis | ArrayLike | Sequence[SignalLike] | None = None
+    beta: float = 0
+    label: str | None = None
+    _amplitude: Amplitude | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         check_operator(self.op, "The op of a Control")
         if self.alpha is not None:
             checks.number(self.alpha, "alpha", 0)
+        checks.number(self.beta, "beta", 0)
         if self.bounds is not None:
             checks.interval(self.bounds, "bounds")
         if self.band is not None:
             checks.bands(self.band)
         if self.fluence is not None:
             checks.number(self.fluence, "fluence", above=0)
-        for first, second, remedy in (
-            ("bounds", "band", "Keep the band, and limit the field with alpha or fluence."),
-            ("bounds", "fluence", "Keep the bounds, and limit the fluence with alpha."),
-        ):
-            if getattr(self, first) is not None and getattr(self, second) is not None:
+        self._check_together()
+
+    def _check_together(self) -> None:
+        given = {key for key, value in vars(self).items() if value is not None}
+        for (first, second), remedy in _REFUSED.items():
+            if {first, second} <= given:
                 raise ValueError(f"A Control cannot have both {first} and {second}. {remedy}")
+        if self._amplitude and (others := given & {"bounds", "band", "fluence"}):
+            raise ValueError(
+                f"Quadratures cannot have both max_amplitude and {min(others)}. For a smooth "
+                "field within the amplitude, use basis=bases.splines(n, tlist)."
+            )
         if self.fluence is not None and self.alpha:
             raise ValueError(
                 f"fluence takes the place of the penalty, but this Control also has "
                 f"alpha = {self.alpha}. Give one of the two."
             )
-        if self.fluence is not None and self.shape is not None and self.band is None:
+        if {"fluence", "shape"} <= given and not given & {"band", "basis"}:
             raise ValueError(
-                "A Control cannot have fluence and shape without a band: the shape acts "
-                "through the penalty, which fluence replaces. Add a band, or use alpha."
+                "A Control cannot have fluence and shape without a band or a basis: the shape "
+                "acts through the penalty, which fluence replaces. Add one, or use alpha."
             )
 
 
-def check_operator(op: object, name: str) -> Qobj:
-    if isinstance(op, list | str | np.ndarray) or (callable(op) and not isinstance(op, Qobj)):
+def check_operator(op: object, name: str) -> None:
+    if isinstance(op, str):
+        checks.name(op, name)
+    elif isinstance(op, list | np.ndarray) or (callable(op) and not isinstance(op, Qobj)):
         raise TypeError(
-            f"{name} must be a constant Qobj, but is {checks.describe(op)}. The optimiser "
-            "supplies the time dependence; to give a first field, use Control(op, guess=...)."
+            f"{name} must be a constant Qobj or a name, but is {checks.describe(op)}. To give a "
+            f"first field, use Control(op, guess=...). Does the field enter otherwise? {_NAMED}"
         )
-    qobjs.hermitian(qobjs.qobj(op, name, "oper"), name, COMPLEX)
-    if qobjs.largest(op) == 0:
-        raise ValueError(f"{name} must act on the system, but is the zero operator.")
-    return op
+    elif isinstance(op, Qobj) and op.issuper:
+        raise TypeError(f"{name} must be an operator, but is a Liouvillian. {_NAMED}")
+    else:
+        qobjs.hermitian(qobjs.qobj(op, name, "oper"), name, COMPLEX)
+        if qobjs.largest(op) == 0:
+            raise ValueError(f"{name} must act on the system, but is the zero operator.")
 
 
-ControlsLike: TypeAlias = Qobj | Control | Sequence[Qobj | Control]
+ControlLike: TypeAlias = Qobj | str | Control | Parameter
+ControlsLike: TypeAlias = ControlLike | Sequence[ControlLike]

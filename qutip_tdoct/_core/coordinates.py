@@ -1,62 +1,123 @@
-"""Coordinates in which every allowed field is a point of a box.
+"""Coordinates in which the allowed fields are a box, and a disc for each pair of quadratures.
 
 They are free of units and of the time step: a unit of length turns the state
-by about a radian. Shape, band and fluence are built into the map, so that an
-optimiser that can keep to a box reaches the constrained optimum.
+by about a radian. Shape, band, basis and fluence are built into the map, so that
+an optimiser that can keep to that region reaches the constrained optimum.
 """
 
+from collections.abc import Callable
+from itertools import accumulate, pairwise
+
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from .._base.arrays import Array
-from .limits import Limits
+from .limits import Limit, Limits, Pulse
+from .region import Region
 
 
 class Coordinates:
     """The map from a flat vector to a field, with `origin` at zero."""
 
-    def __init__(self, limits: Limits, origin: Array, scale: float) -> None:
-        self._limits, self._origin = limits, origin
-        controls, duration = limits.controls, limits.dt.sum()
-        # Most directions curve by the penalty alone, so it sets the controls'
-        # relative units, unless it is negligible.
-        turn = np.array([c.strength for c in controls]) * np.sqrt(duration)
-        metric = np.sqrt(np.array([c.alpha for c in controls]) / scale + 1e-6 * turn**2)
-        metric /= (metric / turn).min()
-        envelopes = [np.sqrt(c.shape) if c.band is None else c.shape for c in controls]
-        self._unit = np.array(envelopes) / (metric[:, None] * np.sqrt(limits.dt))
-        self._bounds = np.array([c.bounds for c in controls]).T[:, :, None]
-        unit = np.where(self._unit > 0, self._unit, 1.0)
-        self.low, self.high = (((b - origin) / unit).ravel() for b in self._bounds)
-        self.bounded = bool(np.isfinite(self._bounds).any())
+    def __init__(self, limits: Limits, origin: Pulse, scale: float) -> None:
+        self._limits, controls = limits, limits.controls
+        pairs = zip(origin.field, origin.weights or (None,) * len(controls), strict=True)
+        starts = [row if weights is None else weights for row, weights in pairs]
+        sizes = [len(start) for start in starts]
+        self._blocks = [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+        metric, self._flat = _metric(limits, scale)
+        units = [_unit(c, limits.dt, size) for c, size in zip(controls, metric, strict=True)]
+        self._origin, self._unit = np.concatenate(starts), np.concatenate(units)
+        self._bounds = np.repeat([control.bounds for control in controls], sizes, axis=0).T
+        unit, every = np.where(self._unit > 0, self._unit, 1.0), np.arange(len(self._unit))
+        discs = [(every[self._blocks[a]], every[self._blocks[b]], r) for a, b, r in limits.discs]
+        low, high = (self._bounds - self._origin) / unit
+        self.region = Region(
+            low,
+            high,
+            [(a, b, radius / unit[a]) for a, b, radius in discs],
+            -self._origin / unit,
+        )
+        self._stiffness = self._slope_curvature()
 
-    def field(self, x: Array) -> Array:
-        field = self._unnormalised(x)
-        for row, control in zip(field, self._limits.controls, strict=True):
+    def pulse(self, x: Array) -> Pulse:
+        variables = self._unnormalised(x)
+        for block, control in zip(self._blocks, self._limits.controls, strict=True):
             if control.fluence is not None:
-                row *= np.sqrt(control.fluence / self._fluence(row))
-        if self.bounded:  # Rounding must not leave the bounds, nor just miss them.
-            field = np.where((x <= self.low).reshape(field.shape), self._bounds[0], field)
-            field = np.where((x >= self.high).reshape(field.shape), self._bounds[1], field)
-            field = np.clip(field, *self._bounds)
-        return field
+                row = control.field(variables[block])
+                variables[block] *= np.sqrt(control.fluence / self._fluence(row))
+        if self.region.has_bounds:  # Rounding must not leave the bounds, nor just miss them.
+            variables = np.where(x <= self.region.low, self._bounds[0], variables)
+            variables = np.where(x >= self.region.high, self._bounds[1], variables)
+            variables = np.clip(variables, *self._bounds)
+        return self._limits.pulse([variables[block] for block in self._blocks])
 
     def pull_back(self, x: Array, gradient: Array) -> Array:
         """Turn dJ/dfield into dJ/dx."""
-        out = gradient * self._unit
-        for j, control in enumerate(self._limits.controls):
+        out = np.empty(len(x))
+        for row, block, control in zip(gradient, self._blocks, self._limits.controls, strict=True):
             if control.fluence is not None:
-                v = self._unnormalised(x)[j]
-                radial = (gradient[j] * v).sum() / self._fluence(v)
-                out[j] -= radial * self._limits.dt * v * self._unit[j]
-                out[j] *= np.sqrt(control.fluence / self._fluence(v))
+                v = control.field(self._unnormalised(x)[block])
+                row = row - (row * v).sum() / self._fluence(v) * self._limits.dt * v
+                row *= np.sqrt(control.fluence / self._fluence(v))
+            np.multiply(control.pull_back(row), self._unit[block], out=out[block])
             if control.band is not None:
-                out[j] = control.filter(out[j])
-        return out.ravel()
+                out[block] = control.filter(out[block])
+        return out
+
+    def smoother(self, free: Array) -> Callable[[Array], Array] | None:
+        """Return the inverse curvature of the penalties on the `free` entries, if there is a beta.
+
+        It ranges over the square of the number of steps, too widely to be learnt.
+        """
+        if self._stiffness is None:
+            return None
+        kept = sparse.diags_array(free.astype(float))
+        return splu((sparse.eye_array(len(free)) + kept @ self._stiffness @ kept).tocsc()).solve
+
+    def _slope_curvature(self) -> sparse.sparray | None:
+        if (stiffness := self._limits.stiffness) is None:
+            return None
+        count, blocks = len(self._limits.dt), []
+        difference = sparse.eye_array(count - 1, count, k=1) - sparse.eye_array(count - 1, count)
+        for j, control in enumerate(self._limits.controls):
+            rows = sparse.diags_array(self._unit[self._blocks[j]] * (control.band is None))
+            if control.basis is not None:
+                rows = rows @ control.basis.rows @ sparse.diags_array(control.shape)
+            slopes = rows @ difference.T
+            blocks.append(slopes @ sparse.diags_array(stiffness[j] / self._flat[j]) @ slopes.T)
+        return sparse.csr_array(sparse.block_diag(blocks))
 
     def _unnormalised(self, x: Array) -> Array:
-        rows = zip(x.reshape(self._origin.shape), self._limits.controls, strict=True)
-        filtered = [row if c.band is None else c.filter(row) for row, c in rows]
-        return self._origin + self._unit * filtered
+        controls = self._limits.controls
+        if any(control.band is not None for control in controls):
+            rows = zip((x[block] for block in self._blocks), controls, strict=True)
+            x = np.concatenate([row if c.band is None else c.filter(row) for row, c in rows])
+        return self._origin + self._unit * x
 
     def _fluence(self, signal: Array) -> float:
         return (signal * signal * self._limits.dt).sum()
+
+
+def _metric(limits: Limits, scale: float) -> tuple[Array, Array]:
+    """Return each row's length per root of fluence, and the curvature of J in flat directions."""
+    controls, fields = limits.controls, slice(limits.fields)
+    turn = np.array([c.strength for c in controls]) * np.sqrt(limits.dt.sum())
+    # Most directions of a field curve by the penalty alone, so it sets the
+    # controls' relative units, unless it is negligible.
+    flat = np.array([c.alpha for c in controls]) / scale + 1e-6 * turn**2
+    for a, b, _ in limits.discs:  # They must stay round.
+        flat[[a, b]] = flat[[a, b]].mean()
+    metric = turn.copy()
+    metric[fields] = np.sqrt(flat[fields]) / (np.sqrt(flat) / turn)[fields].min(initial=np.inf)
+    return metric, scale * flat / metric**2
+
+
+def _unit(control: Limit, dt: Array, metric: float) -> Array:
+    """Return the change of each variable for a unit of length."""
+    if control.basis is None:
+        envelope = np.sqrt(control.shape) if control.band is None else control.shape
+        return envelope / (metric * np.sqrt(dt))
+    norms = np.sqrt(control.basis.rows**2 @ (control.shape * dt))
+    return 1 / (metric * np.maximum(norms, 1e-2 * norms.max()))

@@ -1,10 +1,10 @@
 """What a method sees of a problem."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 from .._base.arrays import Array
-from .limits import Limits
+from .limits import Limits, Pulse, Weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,6 +16,11 @@ class Point:
     J2: float
     readings: Array
     final: Array  # The last state.
+    weights: Weights = ()  # Those of the bases, which give the field.
+
+    @property
+    def pulse(self) -> Pulse:
+        return Pulse(self.field, self.weights)
 
     @property
     def J(self) -> float:
@@ -33,3 +38,8 @@ class Landscape(Protocol):
     def evaluate(self, field: Array) -> Point: ...
 
     def gradient(self, point: Point) -> Array: ...
+
+
+def visit(landscape: Landscape, pulse: Pulse) -> Point:
+    """Evaluate a field, and keep its weights with it."""
+    return replace(landscape.evaluate(pulse.field), weights=pulse.weights)

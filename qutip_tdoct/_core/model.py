@@ -7,6 +7,7 @@ import numpy as np
 
 from .._backends.dynamics import Dynamics
 from .._base.arrays import Array
+from .drive import Drive, Inputs, settle
 from .limits import Limits
 
 
@@ -52,3 +53,13 @@ class Model:
     probes: list[Probe]
     objective: Objective
     limits: Limits
+    drive: Drive | None = (
+        None  # If the field is not what the kernels see. It has the dynamics then.
+    )
+
+    def under(self, field: Array) -> tuple[Dynamics, Inputs]:
+        """Return what the kernels are to be given for `field`."""
+        if self.drive is None:
+            return self.dynamics, Inputs(field, None, None)
+        drive, inputs = settle(self.drive, field)
+        return drive.dynamics, inputs

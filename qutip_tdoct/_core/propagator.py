@@ -13,6 +13,7 @@ from .._base.times import steps
 from .._kernels import fourier, probes, sweep
 from .._kernels.probes import Probes
 from .._kernels.sweep import Slopes, Steering, Track
+from .drive import Inputs
 from .model import Probe
 
 _SLICE_SECONDS = 0.05  # Ctrl-C is noticed between slices of a sweep.
@@ -65,6 +66,22 @@ class Propagator:
         self._no_probes = pack([], len(self.state))
         self._size, self._points = dynamics.size, len(times)
         self._slices = {sweep.forward: 1, sweep.backward: 1}
+
+    def set_potential(self, potential: Array | None) -> None:
+        """Enter a drive's potential, for each copy of the state."""
+        if potential is not None:
+            size = potential.shape[1]
+            for start in range(0, self._size, size):
+                self.system.potential[:, start : start + size] = potential
+
+    def sensitivity(self, potential: Array | None) -> Array:
+        """Return that of the last backward sweep to the `potential`."""
+        if potential is None:
+            return np.zeros((0, 0))
+        rows = self.system.sensitivity[:, : self._size].reshape(
+            len(potential), -1, potential.shape[1]
+        )
+        return rows[:, 0] if rows.shape[1] == 1 else rows.sum(axis=1)
 
     def load(self, state: Array) -> None:
         self.state[: len(state)] = state
@@ -120,3 +137,10 @@ class Propagator:
             kernel(self.system, *arguments, start, stop)
             fitting = len(part) * _SLICE_SECONDS / (time.perf_counter() - began + 1e-9)
             self._slices[kernel] = max(1, int(min(fitting, 16 * length)))
+
+
+def driven(dynamics: Dynamics, inputs: Inputs, times: Array) -> Propagator:
+    """Return a propagator for ``inputs.field``."""
+    engine = Propagator(dynamics, times)
+    engine.set_potential(inputs.potential)
+    return engine

@@ -79,6 +79,7 @@ def _dynamics(parts: list[Any]) -> Dynamics:
             _diagonal([part.kinetic for part in parts]),
             _diagonal([part.potential for part in parts]),
             np.hstack([part.controls for part in parts]),
+            np.hstack([part.kicks for part in parts]),
         )
     drift = [
         _blocks([term if i == k else 0 * other.controls[0] for i, other in enumerate(parts)])

@@ -7,9 +7,11 @@ and multipliers backwards, so masks and losses are never inverted.
 
 import numpy as np
 
+from .._backends.dynamics import Dynamics
 from .._base import memory
 from .._base.arrays import Array, aligned, padded, squeeze_rows
 from .._kernels.sweep import Slopes, Steering, Track
+from .drive import Drive, Outgrown, settle
 from .landscape import Point
 from .model import Model
 from .propagator import Propagator, fixed, pack
@@ -32,37 +34,78 @@ class Sweeper:
         )
         self._segments = [range(points)[a : a + length] for a in range(0, points, length)]
         self.recomputes = len(self._segments) > 1
-        self._engine = Propagator(model.dynamics, model.times, threads)
-        self._state = self._engine.state
+        self._threads, self._drive = threads, model.drive
+        self._use(model.dynamics)
         self._probes = pack(model.probes, len(self._state))
         self._rows = aligned((length, len(self._state)))
         marks = len(self._segments) if self.recomputes else 0
         self._psi_marks, self._chi_marks = aligned((2, marks, len(self._state)))
-        self._stored: Point | None = None  # Whose states the buffers hold.
+        self._stored: Array | None = (
+            None  # The readings of the point whose states the buffers hold.
+        )
         self._rules: tuple[Array, Array] | None = None
 
     def evaluate(self, field: Array) -> Point:
         """Propagate under `field`, and keep the states for a backward sweep."""
-        return self._forward(fixed(field))
+        if self._drive is None:
+            return self._forward(fixed(field))
+        self._stored = None
+        drive, self._inputs = settle(self._drive, field)
+        self._widen(drive)
+        self._engine.set_potential(self._inputs.potential)
+        return self._forward(fixed(self._inputs.field), field=field)
 
     def gradient(self, point: Point) -> Array:
-        return self.limits.gradient(point.field, self.slopes(point).exact)
+        slopes = self.slopes(point).exact
+        if self._drive is not None:
+            sensitivity = self._engine.sensitivity(self._inputs.potential)
+            try:
+                slopes = self._drive.slopes(point.field, self._inputs, slopes, sensitivity)
+            except Outgrown as outgrown:
+                self._widen(outgrown.wider)
+                return self.gradient(point)
+        return self.limits.gradient(point.field, slopes)
 
     def slopes(self, point: Point) -> Slopes:
         """Sweep backwards without changing the field."""
-        return self._backward(point, fixed(point.field), overwrite=False)[0]
+        self._restore(point)
+        field = point.field if self._drive is None else self._inputs.field
+        return self._backward(point, field, fixed(field), overwrite=False)[0]
 
     def iterate(self, point: Point, seen: Slopes, eta: float, gamma: float) -> tuple[Point, Slopes]:
         """Do one iteration of the paper's scheme; `seen` are the last sweep's slopes."""
         back = self._steering(point.field, eta, seen)
-        slopes, factors = self._backward(point, back, overwrite=True)
+        self._restore(point)
+        slopes, factors = self._backward(point, point.field, back, overwrite=True)
         ahead = self._steering(back.field, gamma, slopes)
         return self._forward(ahead, (point.field, back.field, factors, slopes)), slopes
 
+    def _use(self, dynamics: Dynamics) -> None:
+        self._engine = Propagator(dynamics, self.model.times, self._threads)
+        self._state = self._engine.state
+
+    def _widen(self, drive: Drive) -> None:
+        if drive is not self._drive:
+            self._drive, self._stored = drive, None
+            self._use(drive.dynamics)
+
+    def _restore(self, point: Point) -> None:
+        """See that the buffers hold the states of `point`."""
+        if self._stored is not point.readings:
+            self.evaluate(point.field)
+            self._stored = point.readings
+
     def _forward(
-        self, steering: Steering, history: tuple[Array, Array, Array, Slopes] | None = None
+        self,
+        steering: Steering,
+        history: tuple[Array, Array, Array, Slopes] | None = None,
+        field: Array | None = None,
     ) -> Point:
-        """`history` is what it takes to recompute the multiplier, if it is needed."""
+        """`history` is what it takes to recompute the multiplier, if it is needed.
+
+        `field` is the user's, if the kernels steer by another.
+        """
+        field = steering.field if field is None else field
         model, self._stored = self.model, None
         readings = np.zeros((len(model.times), model.objective.columns), complex)
         self._engine.load(model.initial)
@@ -80,23 +123,23 @@ class Sweeper:
         self.sweeps += 3 if self.recomputes and history is not None else 1
         with np.errstate(all="ignore"):  # The methods reject what is not finite.
             J1 = float(model.objective.shares(readings).sum())
-            J2 = self.limits.penalty(steering.field)
+            J2 = self.limits.penalty(field)
         final = self._state[: model.dynamics.size].copy()
-        self._stored = Point(steering.field, J1, J2, readings, final)
-        return self._stored
+        self._stored = readings
+        return Point(field, J1, J2, readings, final)
 
-    def _backward(self, point: Point, steering: Steering, overwrite: bool) -> tuple[Slopes, Array]:
-        if self._stored is not point:
-            self.evaluate(point.field)
-        self._stored = None if overwrite else point
-        controls, intervals = point.field.shape
+    def _backward(
+        self, point: Point, field: Array, steering: Steering, overwrite: bool
+    ) -> tuple[Slopes, Array]:
+        self._stored = None if overwrite else point.readings
+        controls, intervals = field.shape
         slopes = Slopes(np.empty((intervals, controls)), np.empty((intervals + 1, controls)))
         factors = self.model.objective.factors(point.readings)
         self._state[:] = 0
         for k, span in reversed(list(enumerate(self._segments))):
             if self.recomputes:
                 self._chi_marks[k] = self._state
-                self._recompute_states(k, point.field)
+                self._recompute_states(k, field)
             track = self._track(span, overwrite and not self.recomputes)
             self._engine.backward(self._probes, track, steering, factors, slopes, span)
         self.sweeps += 2 if self.recomputes else 1

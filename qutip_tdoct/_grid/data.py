@@ -43,6 +43,24 @@ class GridData(layer.Data):
     def is_local(self) -> bool:
         return not self.kinetic.any()
 
+    @property
+    def is_diagonal(self) -> bool:
+        return self.is_local
+
+    def diagonal(self) -> Array:
+        return self.potential
+
+    def spread(self, profiles: Array) -> Array:
+        """Turn values on the grid's points, along the last axis, into a diagonal."""
+        return profiles
+
+    def flat(self) -> Array:
+        """Return all entries, for `from_flat`."""
+        return np.concatenate([self.kinetic, self.potential])
+
+    def from_flat(self, entries: Array) -> GridData:
+        return GridData(self.grid, *entries.reshape(2, -1))
+
     def apply(self, columns: Array) -> Array:
         """Multiply an array of shape (size, any)."""
         out = self.potential[:, None] * columns
@@ -108,7 +126,7 @@ def as_sparse(data: Any) -> Any:
     return sparse.csr_array(data.to_array())
 
 
-def as_grid_data(data: Any) -> GridData | None:
+def as_grid_data(data: layer.Data, like: GridData | None = None) -> GridData | None:
     """Return `data` in this layer, or None if it is a matrix that is not diagonal."""
     if isinstance(data, GridData):
         return data

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from qutip import Qobj
+from qutip import Qobj, QobjEvo
 from qutip.core.dimensions import Space
 
 from .._base import checks
@@ -16,6 +16,7 @@ from .._base.arrays import Array
 from . import qobjs
 from .data import GridData, common_grid
 from .levels import lowest_levels
+from .moving import MovingPotential, further_arguments
 from .operator import GridOperator, made_on, own_layers
 
 Profile = Callable[..., ArrayLike] | ArrayLike
@@ -81,12 +82,21 @@ class Grid:
         """Return the kinetic energy ``p**2 / (2 mass)``."""
         return self._operator(sum(k**2 for k in self._momenta()) / (2 * self.mass), 0)
 
-    def potential(self, f: Profile) -> Qobj:
+    def potential(self, f: Profile) -> Qobj | QobjEvo:
         """Return a local operator, real or complex.
 
         `f` is an array of the grid's shape, or a function that takes one such
-        array of coordinates for each axis.
+        array of coordinates for each axis. If it needs further arguments, they
+        are ``t`` or names in ``args``, and the result is a QobjEvo.
+
+        Examples
+        --------
+        >>> trap = tdoct.Grid((-2, 2, 4)).potential(lambda x, t, u: (x - u * t) ** 2)
+        >>> trap(1, u=1).diag()
+        array([9., 4., 1., 0.])
         """
+        if callable(f) and any(further_arguments(f, len(self.shape)).values()):
+            return MovingPotential(self, f).evo()
         values = self._sample(f, "potential")
         if callable(f):
             self._refuse_poles(f, values)

@@ -1,79 +1,114 @@
-"""From the controls to their limits and their guess."""
+"""From the controls to their limits."""
 
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 from qutip import Qobj
-from qutip.core.dimensions import Space
+from scipy import sparse
 
 from .._base import checks
-from .._base.aliases import Args
+from .._base.aliases import Args, SignalLike
 from .._base.arrays import Array
 from .._base.times import band_bins, midpoints, steps
-from .._controls.control import COMPLEX, Control, check_operator
-from .._core.limits import Limit, Limits
+from .._controls.control import Control, ControlsLike, check_operator
+from .._controls.parameter import Parameter
+from .._core.basis import Basis
+from .._core.limits import Disc, Limit, Limits, default_labels
 from .._grid import qobjs
-from .._grid.qobjs import operator_norm
 from .._sampling.signals import Signal
 from .._sampling.states import Layout
-
-_GUESS_ANGLE = 0.04  # How far the default guess can turn the state.
-
-
-def read_controls(controls: Any, space: Space) -> list[Control]:
-    single = not checks.is_listed(controls)
-    items = [controls] if single else controls
-    if controls is None or not len(items):
-        raise ValueError(
-            f"controls must have at least one Hermitian Qobj or Control, but is {controls!r}."
-        )
-    for j, item in enumerate(items):
-        name = "controls" if single else f"controls[{j}]"
-        op = item.op if isinstance(item, Control) else check_operator(item, name)
-        qobjs.dims(op, name, space)
-    return [item if isinstance(item, Control) else Control(item) for item in items]
+from .strengths import strength
 
 
-def read_limits(
-    controls: list[Control], alpha: Any, layout: Layout, tlist: Array, args: Args
-) -> Limits:
-    listed = np.ndim(alpha) > 0
-    if listed and len(alpha) != len(controls):
-        raise ValueError(
-            f"alpha must be one number, or one for each of the {len(controls)} controls, "
-            f"but has {len(alpha)}."
-        )
-    alphas = list(alpha) if listed else [alpha] * len(controls)
-    limits = [
-        _limit(control, f"controls[{j}]", alphas[j], layout, tlist, args)
-        for j, control in enumerate(controls)
-    ]
-    return Limits(limits, steps(tlist))
+class Controls:
+    """The argument `controls`: its fields, each with its place in the call, and its parameters."""
 
+    def __init__(self, given: ControlsLike | None) -> None:
+        if not (items := checks.listed(given)):
+            raise ValueError(
+                f"controls must have at least one Hermitian Qobj or Control, but is {given!r}."
+            )
+        self.fields: list[Control] = []
+        self.places: list[str] = []
+        self.parameters = [item for item in items if isinstance(item, Parameter)]
+        for j, item in enumerate(items):
+            place = f"controls[{j}]" if checks.is_listed(given) else "controls"
+            if not isinstance(item, Control | Parameter):
+                check_operator(item, place)
+            if not isinstance(item, Parameter):
+                self.fields.append(item if isinstance(item, Control) else Control(item))
+                self.places.append(place)
+        self.names = [c.op for c in self.fields if isinstance(c.op, str)]
+        self.names += [parameter.name for parameter in self.parameters]
+        if twice := [name for name in self.names if self.names.count(name) > 1]:
+            raise ValueError(f"controls must have each name once, but has {twice[0]!r} twice.")
 
-def read_guess(
-    controls: list[Control], guess: Any, limits: Limits, tlist: Array, args: Args
-) -> Array:
-    """Return the guess, projected inside the limits."""
-    rows = []
-    shared = _per_control(guess, len(controls), len(tlist))
-    for j, (control, limit) in enumerate(zip(controls, limits.controls, strict=True)):
-        given = shared[j] if control.guess is None else control.guess
-        name = "guess" if len(controls) == 1 else f"The guess of controls[{j}]"
-        if given is None:
-            row = _default_guess(j, limit, tlist)
-        else:
-            row = Signal(given, name, tlist).bind(args).real(midpoints(tlist), COMPLEX)
-        row = limit.project(limit.taper(row), limits.dt)
-        if not row.any() and given is not None and limit.fluence is not None:
-            # All fields of that fluence are equally near.
-            row = limit.project(_default_guess(j, limit, tlist), limits.dt)
-        rows.append(row)
-    return np.array(rows)
+    @property
+    def operators(self) -> list[Qobj]:
+        """Those of the fields that are linear."""
+        return [control.op for control in self.fields if isinstance(control.op, Qobj)]
+
+    def limits(self, alpha: ArrayLike | None, tlist: Array, args: Args) -> Limits:
+        """Return the limits, in which every strength is still 1."""
+        given = np.asarray(alpha, object)
+        alphas = list(given) if given.ndim else [alpha] * len(self.fields)
+        if len(alphas) != len(self.fields):
+            raise ValueError(
+                f"alpha must be one number, or one for each of the {len(self.fields)} controls "
+                f"that are fields, but has {len(alphas)}."
+            )
+        parts = zip(self.fields, self.places, alphas, self._labels(), strict=True)
+        rows = [
+            _limit(control, place, own, label, tlist, args) for control, place, own, label in parts
+        ]
+        ones = np.ones(len(tlist) - 1)
+        constant = Basis(ones[None]) if self.parameters else None
+        for one in self.parameters:
+            row = Limit(
+                one.alpha / np.ptp(tlist), 1, ones, basis=constant, label=one.name, name=one.name
+            )
+            pairs = zip(one.ranges(), np.ndindex(one.values().shape), strict=True)
+            rows += [replace(row, bounds=bounds, place=place) for bounds, place in pairs]
+        return Limits(rows, steps(tlist), self._discs(rows))
+
+    def with_strengths(self, limits: Limits, layout: Layout) -> Limits:
+        """Check the operators, and return the limits with their strengths."""
+        rows = list(limits.controls)
+        for j, control in enumerate(self.fields):
+            if isinstance(control.op, Qobj):
+                qobjs.dims(control.op, self.places[j], layout.space)
+                rows[j] = replace(rows[j], strength=strength(control.op, layout))
+        return replace(limits, controls=rows)
+
+    def _labels(self) -> list[str]:
+        given = [str(c.label or (c.op if isinstance(c.op, str) else "")) for c in self.fields]
+        labels = []
+        for j, label in enumerate(given):
+            if label and given.count(label) == 2:  # As from quadratures.
+                label += " Q" if label in given[:j] else " I"
+            labels.append(label or default_labels(len(given))[j])
+        return labels
+
+    def _discs(self, limits: list[Limit]) -> tuple[Disc, ...]:
+        discs = []
+        for amplitude in dict.fromkeys(c._amplitude for c in self.fields if c._amplitude):
+            rows = [j for j, control in enumerate(self.fields) if control._amplitude is amplitude]
+            a, b = limits[rows[0]], limits[rows[-1]]
+            if len(rows) != 2 or a.basis != b.basis or not np.array_equal(a.shape, b.shape):
+                raise ValueError(
+                    "max_amplitude needs both controls from quadratures, once each and with one "
+                    f"shape and basis, but there are {[self.places[j] for j in rows]}. For one "
+                    "alone, use bounds."
+                )
+            discs.append(Disc(rows[0], rows[1], amplitude.most))
+        return tuple(discs)
 
 
 def _limit(
-    control: Control, name: str, alpha: Any, layout: Layout, tlist: Array, args: Args
+    control: Control, place: str, alpha: object, label: str, tlist: Array, args: Args
 ) -> Limit:
     if alpha is not None:
         checks.number(alpha, "alpha", 0)
@@ -83,30 +118,37 @@ def _limit(
         alpha = control.alpha
     elif alpha is None:
         raise ValueError(
-            f"alpha is missing for {name}. Give the weight of the penalty on the field as "
+            f"alpha is missing for {place}. Give the weight of the penalty on the field as "
             "alpha=..., in the call or in a Control; 0 means no penalty."
         )
-    shape = _shape(control.shape, f"The shape of {name}", tlist, args)
-    given = (None, None) if control.bounds is None else control.bounds
-    bounds = checks.interval(given, "bounds")
-    if not shape.all() and not bounds[0] <= 0 <= bounds[1]:
+    shape = _shape(control.shape, f"The shape of {place}", tlist, args)
+    bounds = checks.interval((None, None) if control.bounds is None else control.bounds, "bounds")
+    basis, reach = None, np.where(shape > 0, 1.0, 0)
+    if control.basis is not None:
+        basis = _basis(control.basis, f"The basis of {place}", tlist, args)
+        if control.bounds is not None or control._amplitude:
+            reach = shape * _convex(basis, f"The basis of {place}", tlist)
+    if reach.min() < 1 - 1e-12 and not bounds[0] <= 0 <= bounds[1]:
         raise ValueError(
-            f"The bounds of {name} must include 0, because its shape makes the field 0 at "
-            f"some times, but they are {bounds}."
+            f"The bounds of {place} must include 0, because its shape or basis takes the field "
+            f"towards 0 at some times, but they are {bounds}."
         )
+    bands = None if control.band is None else checks.bands(control.band)
     return Limit(
-        alpha=float(alpha),
-        strength=_strength(control.op, layout),
+        alpha=checks.number(alpha, "alpha"),
+        strength=1.0,
         shape=shape,
         bounds=bounds,
-        band=None
-        if control.band is None
-        else band_bins(checks.bands(control.band), tlist, len(tlist) - 1, name),
+        band=None if bands is None else band_bins(bands, tlist, len(tlist) - 1, place),
         fluence=None if control.fluence is None else float(control.fluence),
+        beta=float(control.beta),
+        basis=basis,
+        label=label,
+        name=control.op if isinstance(control.op, str) else None,
     )
 
 
-def _shape(shape: Any, name: str, tlist: Array, args: Args) -> Array:
+def _shape(shape: SignalLike | None, name: str, tlist: Array, args: Args) -> Array:
     times = midpoints(tlist)
     values = Signal(1 if shape is None else shape, name, tlist).bind(args).real(times)
     if (outside := abs(values - 0.5) > 0.5 + 1e-12).any():
@@ -120,40 +162,37 @@ def _shape(shape: Any, name: str, tlist: Array, args: Args) -> Array:
     return values
 
 
-def _strength(op: Qobj, layout: Layout) -> float:
-    """Return the spread of `op` in the initial state, or its norm if there is none."""
-    norm = operator_norm(op)
-    unit, spreads = op / norm, []
-    for state in layout.given:
-        image = unit @ state
-        if state.isket:
-            spreads.append(image.norm() ** 2 - abs(state.overlap(image)) ** 2)
-        else:
-            spreads.append(((unit @ image).tr() - image.tr() ** 2).real)
-    variance = float(np.mean(spreads))
-    return norm * np.sqrt(variance) if variance > 1e-6 else norm
-
-
-def _default_guess(j: int, limit: Limit, tlist: Array) -> Array:
-    """Return a weak ramp: it has every frequency, and differs between controls."""
-    duration = tlist[-1] - tlist[0]
-    ramp = 0.5 + ((midpoints(tlist) - tlist[0]) / duration) ** (j + 1)
-    if limit.band is not None:
-        ramp = limit.filter(ramp)
-        ramp /= abs(ramp).max()
-    sign = -1 if limit.bounds[1] <= 0 else 1
-    return sign * _GUESS_ANGLE / (limit.strength * duration) * ramp * limit.shape
-
-
-def _per_control(guess: Any, count: int, points: int) -> list[Any]:
-    """Tell a list of signals from a signal that is a list."""
-    if isinstance(guess, list | tuple | np.ndarray) and np.iterable(guess) and len(guess):
-        nested = any(x is None or callable(x) or np.iterable(x) for x in guess[:count])
-        if len(guess) == count and (nested or count not in (points, points - 1)):
-            return list(guess)
-        if nested:
-            raise ValueError(
-                f"guess must be one signal, or one for each of the {count} controls, but "
-                f"has {len(guess)} rows."
+def _basis(
+    given: Basis | ArrayLike | Sequence[SignalLike], name: str, tlist: Array, args: Args
+) -> Basis:
+    if sparse.issparse(given):
+        given = Basis(sparse.csr_array(given, dtype=float, copy=True))
+    if not isinstance(given, Basis):
+        if not (isinstance(given, list | tuple) or getattr(given, "ndim", 0) == 2):
+            raise TypeError(
+                f"{name} must be an array (functions, intervals) or a list of signals, but is "
+                f"{checks.describe(given)}."
             )
-    return [guess] * count
+        signals = [
+            Signal(one, f"{name}, function {k},", tlist) for k, one in enumerate(cast(Any, given))
+        ]
+        rows = [signal.bind(args).real(midpoints(tlist)) for signal in signals]
+        given = Basis(np.reshape(rows, (-1, len(tlist) - 1)))
+    if given.shape[1] != len(tlist) - 1 or not given.rows.count_nonzero():
+        raise ValueError(
+            f"{name} must have functions that are not all 0, on the {len(tlist) - 1} intervals of "
+            f"tlist, but has shape {given.shape}. Build it with the same tlist."
+        )
+    return given
+
+
+def _convex(basis: Basis, name: str, tlist: Array) -> Array:
+    """Return the functions' sum, after checking that limits on the weights hold for the field."""
+    total = np.ones(len(basis)) @ basis
+    if basis.lowest() < -1e-12 or total.max() > 1 + 1e-9:
+        raise ValueError(
+            f"{name} must not be negative and must add up to at most 1, for bounds or "
+            f"max_amplitude to hold, but it goes down to {basis.lowest():.3g} and adds up to "
+            f"{total.max():.3g}. Use bases.splines or bases.steps."
+        )
+    return total

@@ -1,5 +1,6 @@
 """From the Hamiltonian and the collapse operators to an equation of motion."""
 
+from collections.abc import Iterable
 from itertools import product
 from typing import Any
 
@@ -17,11 +18,21 @@ from .._sampling.varying import Sampled
 
 
 def lower(
-    H: Sampled, c_ops: list[Sampled], ops: list[Qobj], grid: Grid | None, layout: Layout
+    H: Sampled,
+    c_ops: list[Sampled],
+    grid: Grid | None,
+    layout: Layout,
+    linear: list[Qobj],
+    others: list[Qobj],
+    takes_potential: bool,
 ) -> Dynamics:
+    """Return the dynamics with a real field for each operator. The `others` may be any at all."""
+    ops = linear + others or [H.zero]  # The kernels have at least one field.
     if grid is not None:
-        if (split := _split(H, ops, grid, layout.blocks)) is not None:
-            return split
+        if is_split([*H.parts, *ops]) and all(
+            not getattr(op.data, "kinetic", np.zeros(1)).any() for op in linear
+        ):
+            return _split(H, ops, grid, layout.blocks, takes_potential)
         if layout.levels > LARGEST_MATRIX:
             raise ValueError(
                 f"On a grid of more than {LARGEST_MATRIX} points, H must have the form "
@@ -31,12 +42,16 @@ def lower(
     return _matrices(H.without_table(), c_ops, ops, layout)
 
 
-def _split(H: Sampled, ops: list[Qobj], grid: Grid, batch: int) -> GridDynamics | None:
+def is_split(ops: Iterable[Qobj]) -> bool:
+    return all(as_grid_data(op.data) is not None for op in ops)
+
+
+def _split(
+    H: Sampled, ops: list[Qobj], grid: Grid, batch: int, takes_potential: bool
+) -> GridDynamics:
     parts: list[Any] = [as_grid_data(part.data) for part in H.parts]
     controls: list[Any] = [as_grid_data(op.data) for op in ops]
-    if any(p is None for p in parts + controls) or not all(c.is_local for c in controls):
-        return None
-    size, table = len(controls[0].potential), H.table
+    size = len(controls[0].potential)
 
     def diagonal(rows: list[Array], table: Array | None) -> Diagonal:
         used = [k for k, row in enumerate(rows) if row.any()]
@@ -52,9 +67,15 @@ def _split(H: Sampled, ops: list[Qobj], grid: Grid, batch: int) -> GridDynamics 
         grid.shape,
         batch,
         diagonal([part.kinetic for part in parts], None),
-        diagonal([part.potential for part in parts], table),
-        np.tile([control.potential.real for control in controls], batch),
+        diagonal([part.potential for part in parts], H.table),
+        np.tile([_real_if_close(control.potential) for control in controls], batch),
+        np.tile([_real_if_close(control.kinetic) for control in controls], batch),
+        takes_potential,
     )
+
+
+def _real_if_close(values: Array) -> Array:
+    return values if abs(values.imag).max() > 1e-10 * abs(values).max() else values.real
 
 
 def _matrices(H: Sampled, c_ops: list[Sampled], ops: list[Qobj], layout: Layout) -> MatrixDynamics:
@@ -69,7 +90,8 @@ def _matrices(H: Sampled, c_ops: list[Sampled], ops: list[Qobj], layout: Layout)
             "Use fewer levels, or sparser operators.",
         )
         terms = _liouvillian(H, c_ops)
-        controls = [_left(c) - _right(c) for c in controls]
+        pairs = zip(ops, controls, strict=True)
+        controls = [1j * c if op.issuper else _left(c) - _right(c.conj().T) for op, c in pairs]
     # One sum of the constant terms has a tighter norm, and is quicker.
     constant = sum((c[0] * m for m, c in terms if (c == c[0]).all()), start=0 * controls[0])
     terms = [(constant, np.ones(1)), *((m, c) for m, c in terms if (c != c[0]).any())]

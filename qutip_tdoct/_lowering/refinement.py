@@ -16,13 +16,13 @@ from .._core.model import Model
 _MOST_POINTS, _MOST_PARTS = 2e5, 128
 
 
-def refined(with_cut_steps: Callable[[Array], Model], count: int) -> Model:
-    """Return a problem with each of its `count` steps in two, or in as many as resolve H."""
-    parts = 2
+def refined(with_cut_steps: Callable[[Array], Model], guess: Array) -> Model:
+    """Return a problem with each step in two, or in as many as resolve H."""
+    parts, count = 2, guess.shape[1]
     while True:
         model = with_cut_steps(_fractions(count, parts))
         parts *= 4
-        if parts > _MOST_PARTS or parts * count > _MOST_POINTS or _is_resolved(model):
+        if parts > _MOST_PARTS or parts * count > _MOST_POINTS or _is_resolved(model, guess):
             return model
 
 
@@ -32,11 +32,15 @@ def _fractions(count: int, parts: int) -> Array:
     return np.arange(1, parts) / parts + 0.7 * golden.reshape(count, -1) / (parts - 1)
 
 
-def _is_resolved(model: Model) -> bool:
+def _is_resolved(model: Model, guess: Array) -> bool:
     """Tell whether each coefficient lies near the line between its neighbours."""
     times = midpoints(model.times)
     share = ((times[1:-1] - times[:-2]) / (times[2:] - times[:-2]))[:, None]
-    for c in model.dynamics.varying():
+    tables = model.dynamics.varying()
+    if model.drive is not None:  # Under constant names, what varies is the functions' own doing.
+        field = np.repeat(guess[:, [guess.shape[1] // 2]], len(times), axis=1)
+        tables.append(model.under(field)[1].field.T)
+    for c in tables:
         bend = c[1:-1] - (1 - share) * c[:-2] - share * c[2:]
         if (np.linalg.norm(bend, axis=0) > 0.1 * np.linalg.norm(c, axis=0)).any():
             return False

@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 from qutip.core.cy.qobjevo import _Feedback
 from qutip.core.dimensions import Space
@@ -11,25 +13,29 @@ from qutip.core.dimensions import Space
 from .._base import checks, memory
 from .._base.aliases import Args, EOpsLike, QobjEvoLike, SignalLike, StateLike
 from .._base.arrays import Array
-from .._base.pickling import is_picklable
+from .._base.pickling import freeze, is_picklable
 from .._base.times import cut, midpoints, steps, trapezoid_weights
-from .._controls.control import Control, ControlsLike
-from .._core.limits import Limits
+from .._controls.control import ControlsLike
+from .._core.limits import Pulse
 from .._core.model import Model
 from .._grid import qobjs
 from .._grid.data import common_grid, places_of
 from .._grid.grid import Grid
 from .._grid.operator import own_layers
+from .._sampling.named import Unknown
 from .._sampling.states import read_states
 from .._sampling.varying import Varying, grid_of
 from .._targets.objective import Sum
 from .._targets.target import TargetLike, Terms
 from . import masks
-from .controls import read_controls, read_guess, read_limits
+from .controls import Controls
 from .discrete import Discrete
-from .dynamics import lower
+from .drive import Group, by_names, named_drive, values_of
+from .dynamics import is_split, lower
 from .expectations import Expectations
+from .guess import Guess
 from .refinement import refined
+from .strengths import with_strengths
 
 _BYTES_PER_STEP = 200  # For a control: its fields, slopes and readings.
 _EARLY_BYTES = 1e8
@@ -56,46 +62,52 @@ class Statement:
         args: Args | None = None,
     ) -> None:
         self.tlist = tlist = checks.times(tlist)
-        self.args = args = _read_args(args)
         self._exponent = checks.integer(exponent, "exponent", 1)
-        self._H = _generator(H, "H", None, tlist, args)
-        space = qobjs.space_of(self._H.zero)
-        self._c_ops = [
-            _generator(op, f"c_ops[{k}]", space, tlist, args)
-            for k, op in enumerate(checks.listed(c_ops))
-        ]
-        self._layout = read_states(psi0, space, self._H.zero.issuper or bool(self._c_ops))
-        read = read_controls(controls, space)
-        self._controls = [control.op.copy() for control in read]
+        given, read = _read_args(args), Controls(controls)
         memory.require(
-            _BYTES_PER_STEP * len(tlist) * len(read),
+            _BYTES_PER_STEP * len(tlist) * len(read.fields),
             f"A tlist of {len(tlist)} times",
             "Use fewer times.",
         )
+        # Only H and c_ops may use the names, and they get values near the guess.
+        self.args = {**given, **{name: Unknown(name) for name in read.names}}
+        self._centres = {name: given[name] for name in read.names if name in given}
+        self._centres.update({one.name: one.values() for one in read.parameters})
+        limits = read.limits(alpha, tlist, self.args)
+        own = [control.guess for control in read.fields]
+        first = Guess(own, guess, self._centres, limits, tlist, self.args)
+        resting = first.resting(limits).field if read.names else np.zeros((0, 0))
+        near = {**given, **values_of(limits, resting).at(0)} if read.names else given
+        self._read_system(H, c_ops, psi0, near, read)
+        limits = read.with_strengths(limits, self._layout)
+        if read.names:
+            terms = [(term, jumps) for own, _, jumps in self._named for term in own]
+            limits = with_strengths(limits, resting, terms, self._layout, tlist)
+        self.limits, self.guess = limits, first.pulse(limits)
+        self.has_default_guess = first.is_default
         self._targets = self._read_targets(target, final_target)
-        self._grid = common_grid(self._H.grid, *map(grid_of, self._controls), what="H and controls")
-        self._places = self._H.places | places_of(*(op.data for op in self._controls))
         self.e_ops = Expectations(e_ops, self._layout, self._grid, tlist)
-        self._limits = read_limits(read, alpha, self._layout, tlist, args)
-        self.has_default_guess = guess is None and all(c.guess is None for c in read)
-        self.guess = read_guess(read, guess, self._limits, tlist, args)
-        self.discrete = self._on(tlist, self._limits)
-        self._check_masks([H, *checks.listed(psi0), *(control.op for control in read)])
+        self.discrete = self._on(tlist)
+        self._check_masks([H, *checks.listed(psi0), *read.operators])
         self._has_functions = True
 
-    def other_guess(self, guess: SignalLike | Sequence[SignalLike]) -> Array:
-        controls = [Control(op) for op in self._controls]
-        return read_guess(controls, guess, self._limits, self.tlist, self.args)
+    def other_guess(self, guess: SignalLike | Sequence[SignalLike]) -> Pulse:
+        own = [None] * self.limits.fields
+        return Guess(own, guess, self._centres, self.limits, self.tlist, self.args).pulse(
+            self.limits
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out functions that do not pickle; they have been sampled already."""
         state = dict(self.__dict__)
-        if not is_picklable((self._H, self._c_ops, self._targets, self.args)):
-            state.update(_H=None, _c_ops=None, _targets=None, args={}, _has_functions=False)
+        if not is_picklable((self._H, self._c_ops, self._named, self._targets, self.args)):
+            state.update(
+                _H=None, _c_ops=None, _named=None, _targets=None, args={}, _has_functions=False
+            )
         return state
 
-    def refine_now(self) -> None:
-        """Sample the finer steps at once, unless that would hold much memory.
+    def settle(self) -> None:
+        """Copy the functions that a run calls, and sample the finer steps if they are small.
 
         Later the functions may mean something else, as lambdas made in a loop do.
         """
@@ -104,11 +116,12 @@ class Statement:
         size = sum(table.nbytes for table in tables if table is not None and table.ndim > 1)
         if size < _EARLY_BYTES and not discrete.has_exact_steps:
             self.discrete = replace(discrete, finer=self.finer())
+        freeze(self.discrete)
 
     def finer(self) -> Model | None:
         """Return the problem on finer steps, or None if it cannot be had on them."""
         try:
-            return self.discrete.finer or refined(self.with_cut_steps, len(self.tlist) - 1)
+            return self.discrete.finer or refined(self.with_cut_steps, self.guess.field)
         except (ValueError, RuntimeError, MemoryError):  # A function may know only tlist.
             return None
 
@@ -120,7 +133,25 @@ class Statement:
                 "This needs the problem's functions, which could not be pickled. Repeat the "
                 "call with continue_from=result and options={'max_iter': 0}."
             )
-        return self._on(cut(self.tlist, fractions), replace(self._limits, controls=[])).model
+        return self._on(cut(self.tlist, fractions)).model
+
+    def _read_system(
+        self, H: QobjEvoLike, c_ops: Any, psi0: StateLike, args: Args, read: Controls
+    ) -> None:
+        self._H = _generator(H, "H", None, self.tlist, args, read.names)
+        space = qobjs.space_of(self._H.zero)
+        every = [
+            _generator(op, f"c_ops[{k}]", space, self.tlist, args, read.names)
+            for k, op in enumerate(checks.listed(c_ops))
+        ]
+        self._c_ops = [op for op in every if not op.named]
+        # Sets of terms with names, whether they are among the c_ops, and whether they jump.
+        self._named = [(own, False, False) for own in by_names(self._H.named)]
+        self._named += [(op.as_named(), True, op.zero.isoper) for op in every if op.named]
+        self._layout = read_states(psi0, space, self._H.zero.issuper or bool(every))
+        self._controls = [op.copy() for op in read.operators]
+        self._grid = common_grid(self._H.grid, *map(grid_of, self._controls), what="H and controls")
+        self._places = self._H.places | places_of(*(op.data for op in self._controls))
 
     def _read_targets(self, target: TargetLike | None, final: TargetLike | None) -> list[Terms]:
         if target is None and final is None:
@@ -135,7 +166,7 @@ class Statement:
             if given is not None
         ]
 
-    def _on(self, times: Array, limits: Limits) -> Discrete:
+    def _on(self, times: Array) -> Discrete:
         layout, grid = self._layout, self._grid
         terms = [term for target in self._targets for term in target.sample(times)]
         objective = Sum(terms, trapezoid_weights(times), self._exponent)
@@ -144,9 +175,16 @@ class Statement:
         if (rate := self._absorber()) is not None:
             H = masks.with_absorber(H, rate, grid)
         c_ops = [op.sample(midpoints(times)) for op in self._c_ops]
-        dynamics = lower(H, c_ops, self._controls, grid, layout)
-        model = Model(times, dynamics, layout.initial(), objective.probes, objective, limits)
-        constant = all(op.is_constant for op in (self._H, *self._c_ops))
+        lowered = partial(lower, H, c_ops, grid, layout, self._controls)
+        drive = None
+        if self._named:
+            whole = grid is not None and is_split([*H.parts, *self._controls])
+            groups = [Group(*own) for own in self._named]
+            drive = named_drive(groups, whole, lowered, self.limits, self.guess.field, times)
+        dynamics = lowered([], False) if drive is None else drive.dynamics
+        initial, limits = layout.initial(), self.limits
+        model = Model(times, dynamics, initial, objective.probes, objective, limits, drive)
+        constant = not self._named and all(op.is_constant for op in (self._H, *self._c_ops))
         exact = constant and grid is None and all(term.final for term in terms)
         return Discrete(model, objective, layout, H, c_ops, self._controls, grid, shown_grid, exact)
 
@@ -185,9 +223,9 @@ def _read_args(args: Args | None) -> Args:
 
 
 def _generator(
-    value: QobjEvoLike, name: str, space: Space | None, tlist: Array, args: Args
+    value: QobjEvoLike, name: str, space: Space | None, tlist: Array, args: Args, names: list[str]
 ) -> Varying:
-    out = Varying(value, name, tlist, args)
+    out = Varying(value, name, tlist, args, names)
     zero = out.zero
     if not (zero.isoper or zero.superrep == "super") or zero._dims[0] != zero._dims[1]:
         raise TypeError(

@@ -18,6 +18,8 @@ def optimise(run: Run, first: Point) -> Ending:
     while True:
         trial = climber.search() if quiet < _QUIET_ITERATIONS else None
         if trial is None and (trial := climber.escape()) is None:
+            if climber.undefined:  # Not J, but the end of a function, holds the run here.
+                raise climber.undefined
             return CONVERGED if quiet else AT_ROUNDING
         run.proceed()
         gain = trial.point.J - climber.point.J

@@ -1,12 +1,14 @@
 """Steps uphill from one point: along the quasi-Newton direction, or off a plateau."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._base.arrays import Array
 from .._core.coordinates import Coordinates
-from .._core.landscape import Point
+from .._core.drive import Undefined
+from .._core.landscape import Point, visit
+from .._core.region import Face
 from .curvature import Curvature, combine, inner, length
 from .run import Run
 
@@ -32,25 +34,27 @@ class Climber:
 
     def __init__(self, run: Run, point: Point) -> None:
         self._run, self._landscape = run, run.landscape
-        self._map = Coordinates(self._landscape.limits, point.field, self._landscape.scale)
-        self._curvature = Curvature(point.field.size)
-        self._x, self.point = np.zeros(point.field.size), point
+        self._map = Coordinates(self._landscape.limits, point.pulse, self._landscape.scale)
+        self._region = self._map.region
+        self._x, self.point = np.zeros(len(self._region.low)), point
+        self._curvature = Curvature(len(self._x))
+        self.undefined: Undefined | None = None  # What the last search had to step back from.
         self.slope = self._landscape.gradient(point)  # By the field, at the first point.
         self._gradient = self._map.pull_back(self._x, self.slope)
 
     def move(self, trial: Trial) -> None:
         gradient, step = self._gradient_at(trial), trial.x - self._x
-        # Entries that rest on a bound say nothing about the curvature of the others.
-        self._curvature.add(step, (self._gradient - gradient) * (step != 0))
+        fall = self._region.fall(trial.x, gradient, step, self._gradient)
+        self._curvature.add(step, fall, self._map.smoother(step != 0))
         self._x, self.point, self._gradient = trial.x, trial.point, gradient
 
     def search(self) -> Trial | None:
         """Return a better point along the quasi-Newton direction, or else uphill."""
-        free = self._free()
-        if not (self._gradient * free).any():
+        face, self.undefined = self._region.face(self._x, self._gradient), None
+        if not (uphill := face.along(self._gradient)).any():
             return None
-        trial = self._along(self._curvature.direction(self._gradient * free) * free)
-        if trial is None and self._map.bounded and len(self._curvature):
+        trial = self._along(self._direction(uphill, face))
+        if trial is None and self._region.has_edge and len(self._curvature):
             self._curvature.clear()
             return self.search()
         return trial
@@ -62,19 +66,27 @@ class Climber:
         so that the strong curvatures which are already known do not fill it.
         """
         steps: list[Array] = []
-        free, falls = self._free(), []
-        seed = self._gradient * free
+        face, falls = self._region.face(self._x, self._gradient), []
+        seed, met = face.along(self._gradient), self.undefined
         while len(steps) < probes and seed.any():
-            direction = self._curvature.direction(seed) * free
+            direction = self._direction(seed, face)
             direction /= length(direction)
             for step in steps:
                 direction -= step * inner(step, direction) / _PROBE_LENGTH**2
             if not length(direction) > 1e-6:
                 break
             trial = self._try(direction * (_PROBE_LENGTH / length(direction)))
-            seed = (self._gradient - self._gradient_at(trial)) * free
+            if not np.isfinite(trial.point.J):
+                break
             steps.append(trial.x - self._x)
+            gradient = self._gradient_at(trial)
+            seed = face.along(
+                self._region.fall(trial.x, gradient, steps[-1], self._gradient)
+                if face.bends.size
+                else self._gradient - gradient
+            )
             falls.append(seed)
+        self.undefined = met
         if not steps:
             return None
         matrix = np.array([inner(np.array(steps), fall) for fall in falls])
@@ -85,7 +97,7 @@ class Climber:
         direction *= np.copysign(1 / length(direction), inner(direction, self._gradient))
         for size in (1, 0.25, 0.06, 0.015):
             trial = self._try(size * direction)
-            gain = trial.point.J - self.point.J
+            self.undefined, gain = met, trial.point.J - self.point.J
             if gain > max(self._run.tol, 100 * self._run.rounding):
                 return trial
         return None
@@ -113,19 +125,19 @@ class Climber:
             size *= 4
         return best
 
-    def _free(self) -> Array:
-        """Mark the entries that the gradient does not press against a bound."""
-        x, gradient = self._x, self._gradient
-        low, high = x <= self._map.low, x >= self._map.high
-        return ~((low & (gradient <= 0)) | (high & (gradient >= 0)))
+    def _direction(self, gradient: Array, face: Face) -> Array:
+        return face.along(self._curvature.direction(gradient, self._map.smoother(face.free)))
 
     def _clip(self, step: Array) -> Array:
-        x = self._x + step
-        return np.clip(x, self._map.low, self._map.high) if self._map.bounded else x
+        return self._region.clip(self._x + step)
 
     def _try(self, step: Array) -> Trial:
         x = self._clip(step)
-        return Trial(x, self._landscape.evaluate(self._map.field(x)))
+        try:
+            return Trial(x, visit(self._landscape, self._map.pulse(x)))
+        except Undefined as error:
+            self.undefined = error
+            return Trial(x, replace(self.point, J1=np.nan))
 
     def _gradient_at(self, trial: Trial) -> Array:
         return self._map.pull_back(trial.x, self._landscape.gradient(trial.point))

@@ -1,6 +1,7 @@
 """A long-memory BFGS estimate of the inverse curvature of J."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ from .._base.arrays import Array
 
 _ENTRIES = 6_000_000  # In each of the two stores: 100 MB together.
 _RECENT = 20
+
+Smoother = Callable[[Array], Array] | None  # The inverse curvature that is known beforehand.
 
 
 def inner(a: Array, b: Array) -> Any:
@@ -50,7 +53,7 @@ class Curvature:
         self._order: list[int] = []  # The rows in use, oldest first.
         self._scales: list[float] = []
 
-    def add(self, s: Array, y: Array) -> None:
+    def add(self, s: Array, y: Array, smooth: Smoother) -> None:
         """Keep a pair, if J curves down along it."""
         if not inner(s, y) > 1e-10 * length(s) * length(y):
             return
@@ -58,18 +61,23 @@ class Curvature:
         self._order.append(row)
         self._s[row], self._y[row] = s, y
         self._sy[: len(self), row] = inner(self._s[: len(self)], y)
-        self._scales = [*self._scales[1 - _RECENT :], inner(s, y) / inner(y, y)]
+        self._scales = [
+            *self._scales[1 - _RECENT :],
+            inner(s, y) / inner(y, smooth(y) if smooth else y),
+        ]
 
-    def direction(self, gradient: Array) -> Array:
+    def direction(self, gradient: Array, smooth: Smoother) -> Array:
         """Return the quasi-Newton step, or one of unit length if nothing is known."""
         if not self._order:
-            return gradient / length(gradient)
+            step = smooth(gradient) if smooth else gradient
+            return step / length(step)
         # The two loops of the usual recursion, as two triangular systems.
         s, y = self._s[: len(self)], self._y[: len(self)]
         order, back = self._order, np.argsort(self._order)
         upper = self._sy[np.ix_(order, order)]
         a = solve_triangular(upper, inner(s, gradient)[order], check_finite=False)
-        step = max(self._scales) * (gradient - combine(a[back], y))
+        step = gradient - combine(a[back], y)
+        step = max(self._scales) * (smooth(step) if smooth else step)
         rest = upper.diagonal() * a - inner(y, step)[order]
         b = solve_triangular(upper, rest, trans="T", check_finite=False)
         return step + combine(b[back], s)

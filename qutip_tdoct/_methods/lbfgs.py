@@ -5,7 +5,8 @@ from scipy.optimize import Bounds, minimize
 
 from .._base.arrays import Array
 from .._core.coordinates import Coordinates
-from .._core.landscape import Point
+from .._core.landscape import Point, visit
+from . import auto
 from .climber import off_plateau
 from .endings import AT_ROUNDING, CONVERGED, Ending
 from .run import Run
@@ -14,6 +15,8 @@ _ENDLESS = 2**31 - 1  # The `Run` counts the iterations.
 
 
 def optimise(run: Run, first: Point) -> Ending:
+    if run.landscape.limits.discs:  # L-BFGS-B knows only boxes.
+        return auto.optimise(run, first)
     gradient = run.landscape.gradient(first)
     run.require_slope(first, gradient)
     while True:
@@ -29,9 +32,10 @@ def optimise(run: Run, first: Point) -> Ending:
 def _climb(run: Run, first: Point, gradient: Array) -> tuple[Ending, Point]:
     """Go on until the first gain below tol."""
     landscape = run.landscape
-    coordinates = Coordinates(landscape.limits, first.field, landscape.scale)
+    coordinates = Coordinates(landscape.limits, first.pulse, landscape.scale)
+    region = coordinates.region
     accepted = latest = first
-    origin = np.zeros(gradient.size)
+    origin = np.zeros(len(region.low))
     # Under bounds SciPy's first step is the gradient itself, so make that of length 1.
     scale = np.linalg.norm(coordinates.pull_back(origin, gradient)) or 1.0
     ending = AT_ROUNDING
@@ -41,7 +45,7 @@ def _climb(run: Run, first: Point, gradient: Array) -> tuple[Ending, Point]:
         if not x.any():
             latest, slope = first, gradient
         else:
-            latest = landscape.evaluate(coordinates.field(x))
+            latest = visit(landscape, coordinates.pulse(x))
             if not np.isfinite(latest.J):  # Make the line search step back.
                 return (landscape.scale - first.J) / scale, origin
             slope = landscape.gradient(latest)
@@ -64,7 +68,7 @@ def _climb(run: Run, first: Point, gradient: Array) -> tuple[Ending, Point]:
         origin,
         jac=True,
         method="L-BFGS-B",
-        bounds=Bounds(coordinates.low, coordinates.high) if coordinates.bounded else None,
+        bounds=Bounds(region.low, region.high) if region.has_bounds else None,
         callback=after_iteration,
         options={"ftol": 0, "gtol": 0, "maxiter": _ENDLESS, "maxfun": _ENDLESS, "maxls": 40},
     )

@@ -31,6 +31,10 @@ def check(limits: Limits) -> None:
     """Refuse what an update of one interval at a time cannot do."""
     for j, control in enumerate(limits.controls):
         for feature, present in (
+            (f"the name {control.name!r}", control.name is not None),
+            ("a basis", control.basis is not None),
+            ("beta", control.beta != 0),
+            ("max_amplitude", any(j in disc[:2] for disc in limits.discs)),
             ("a band", control.band is not None),
             ("a fixed fluence", control.fluence is not None),
             ("alpha = 0", control.alpha == 0),

@@ -7,10 +7,12 @@ from dataclasses import dataclass, field, fields, replace
 import numpy as np
 
 from .._base import interrupts
+from .._base.aliases import Args
 from .._base.arrays import Array
-from .._core.landscape import Landscape, Point
+from .._core.landscape import Landscape, Point, visit
+from .._core.limits import Limits, Pulse
 from . import endings
-from .baseline import Baseline, other_starts, turns
+from .baseline import Baseline, stationary_names, turns
 from .endings import Ending
 
 _RELATIVE_TOL = 1e-9
@@ -31,6 +33,7 @@ class Iteration:
     sweeps: int
     seconds: float
     controls: Array
+    args: Args  # The parameters' values.
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,7 @@ class History:
 class Start:
     """Where a run begins. `memo` is what the method wrote down beside the field."""
 
-    guess: Array
+    guess: Pulse
     history: History | None = None
     memo: dict[str, Array] = field(default_factory=dict)
     is_default: bool = False  # Whether the user gave no guess.
@@ -76,12 +79,20 @@ class Snapshot:
     def history(self) -> History:
         return History.from_rows(self.rows[: self.count])
 
-    @property
-    def iteration(self) -> Iteration:
+    def iteration(self, limits: Limits) -> Iteration:
         J, J1, J2, sweeps, seconds = self.rows[self.count - 1]
-        controls = self.point.field.view()
+        controls = self.point.field[: limits.fields]
         controls.flags.writeable = False
-        return Iteration(self.count - 1, J, J1, J2, int(sweeps), seconds, controls)
+        return Iteration(
+            self.count - 1,
+            J,
+            J1,
+            J2,
+            int(sweeps),
+            seconds,
+            controls,
+            limits.parameters(self.point.field),
+        )
 
 
 class _Stop(Exception):
@@ -127,7 +138,7 @@ class Run:
     def execute(self, method: Method, may_restart: bool) -> Snapshot:
         try:
             with interrupts.allowed():
-                ending = self._optimise(method, may_restart and self._start.is_default)
+                ending = self._optimise(method, may_restart)
         except KeyboardInterrupt:
             if self.snapshot is None:
                 raise
@@ -140,7 +151,8 @@ class Run:
         """Record an iteration. This does not return if the callback ends the run."""
         if self._bar >= point.J:
             self._patience -= 1
-            if self._patience <= 0 or turns(self.landscape.limits, point.field).max() < 1e-3:
+            gone = turns(self.landscape.limits, point.field).max() < 1e-3
+            if self._patience <= 0 or gone:
                 raise _Stop(endings.NO_BETTER)
             return
         self._left -= 1
@@ -165,7 +177,7 @@ class Run:
             raise _Stop(endings.AT_ROUNDING if len(self._rows) > 1 else endings.ZERO_GRADIENT)
 
     def _optimise(self, method: Method, may_restart: bool) -> Ending:
-        point = self.landscape.evaluate(self._start.guess)
+        point = visit(self.landscape, self._start.guess)
         if not np.isfinite(point.J):
             raise ValueError(
                 f"J must be finite for the guess, but is {point.J}. Either H amplifies the "
@@ -179,12 +191,16 @@ class Run:
         self._watch(self._record(point, memo, new=not self._rows), True)
         if self._left <= 0:
             return endings.OUT_OF_ITERATIONS
-        ending = self._climb(method, point)
+        stuck, nudged = stationary_names(self.landscape, point)
+        if nudged is not point:
+            self._bar, self._patience = point.J, _MOST_UNRECORDED
+        ending = self._climb(method, nudged)
         if ending.converged and self._faint and len(self._rows) == 1:
             ending = endings.ZERO_GRADIENT
         if ending is endings.BY_CALLBACK:
             return ending
-        baseline = Baseline(self.landscape)
+        baseline = Baseline(self.landscape, self._last, point, stuck)
+        may_restart &= self._start.is_default or bool(stuck.any())
         if may_restart and self._left > 0 and baseline.leaves_room(self._last):
             ending = self._restart(method, baseline) or ending
         return baseline.judge(self._last, ending)
@@ -203,7 +219,7 @@ class Run:
     def _restart(self, method: Method, baseline: Baseline) -> Ending | None:
         """Climb anew. Only what beats the run so far enters the history, so J never falls."""
         old, self._bar = self._last, max(self._last.J, baseline.J) + baseline.margin
-        for point in other_starts(self.landscape, self._bar):
+        for point in baseline.other_starts(self._bar):
             self._patience = _MOST_UNRECORDED
             ending = self._climb(method, point)
             if self._last is not old:

@@ -16,7 +16,10 @@ class Computed:
     """Works the details out from the problem, when they are first needed."""
 
     def __init__(self, statement: Statement, record: Record, store_states: bool | None) -> None:
-        self.trajectory, self.statement = Trajectory(statement.discrete, record.controls), statement
+        self.trajectory, self.statement = (
+            Trajectory(statement.discrete, record.controls, record.args),
+            statement,
+        )
         self._record = record
         self.keeps_states = bool(store_states)
         self._has_states = not statement.e_ops.given if store_states is None else store_states

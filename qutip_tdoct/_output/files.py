@@ -11,6 +11,7 @@ from qutip.core.energy_restricted import EnrSpace
 
 from .._base import checks, memory
 from .._base.arrays import Array
+from .._core.limits import default_labels
 from .._methods.endings import Ending
 from .._methods.run import History
 from ..family import __version__
@@ -70,6 +71,10 @@ def _record_tree(record: Record) -> dict[str, Any]:
         "final_state": _states_tree([record.final_state]),
         "follows_ket": record.follows_ket,
         "step_error": record.step_error,
+        "labels": record.labels,
+        "weights": record.weights,
+        "args": list(record.args.items()),
+        "guess_args": list(record.guess_args.items()),
         "members": [_record_tree(member) for member in record.members],
     }
 
@@ -92,6 +97,10 @@ def _record(tree: dict[str, Any]) -> Record:
         final_state=_states(tree["final_state"])[0],
         follows_ket=tree["follows_ket"],
         step_error=tree.get("step_error"),
+        labels=tree.get("labels") or default_labels(len(controls)),
+        weights=tree.get("weights") or [None] * len(controls),
+        args=dict(tree.get("args", [])),
+        guess_args=dict(tree.get("guess_args", [])),
         members=[_record(member) for member in tree["members"]],
     )
 

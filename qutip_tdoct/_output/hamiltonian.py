@@ -8,10 +8,11 @@ import qutip
 from qutip import Qobj, QobjEvo
 from qutip.core.cy.coefficient import Coefficient, InterCoefficient, MulCoefficient
 
+from .._base.aliases import EOpsLike
 from .._base.arrays import Array
 from .._grid import qobjs
-from .._lowering.discrete import Discrete
 from .._sampling.varying import Sampled
+from .trajectory import Trajectory
 
 
 class Steps(InterCoefficient):
@@ -60,18 +61,17 @@ class _HeldPotential:
         return self.sampled.grid.potential(self.sampled.table[n])
 
 
-def optimized_hamiltonian(discrete: Discrete, times: Array, field: Array) -> QobjEvo:
-    terms = _held(discrete.H, times)
-    for op, values in zip(discrete.controls, field, strict=True):
+def optimized_hamiltonian(trajectory: Trajectory) -> QobjEvo:
+    H, times = trajectory.held[0], trajectory.discrete.model.times
+    terms = _held(H, times)
+    for op, values in trajectory.controls:
         unit, steps = _term(op, values, times)
-        terms.append([qutip.liouvillian(unit) if discrete.H.zero.issuper else unit, steps])
-    return QobjEvo(terms, compress=False)
+        terms.append([qutip.liouvillian(unit) if H.zero.issuper else unit, steps])
+    return QobjEvo(terms or H.zero, compress=False)
 
 
-def replay(
-    discrete: Discrete, times: Array, field: Array, psi0: Qobj, e_ops: Any, store_states: bool
-) -> qutip.Result:
-    H = optimized_hamiltonian(discrete, times, field)
+def replay(trajectory: Trajectory, psi0: Qobj, e_ops: EOpsLike, store_states: bool) -> qutip.Result:
+    H, times = optimized_hamiltonian(trajectory), trajectory.discrete.model.times
     options = {
         "method": "dop853",  # It never looks past the time that it is asked for.
         "first_step": np.diff(times).min(),
@@ -80,8 +80,8 @@ def replay(
         "nsteps": 10**8,
         "normalize_output": False,
     }
-    if discrete.c_ops or H.issuper or not psi0.isket:
-        c_ops = [QobjEvo(_held(op, times) or op.zero, compress=False) for op in discrete.c_ops]
+    if trajectory.held[1] or H.issuper or not psi0.isket:
+        c_ops = [QobjEvo(_held(op, times) or op.zero, compress=False) for op in trajectory.held[1]]
         solver = qutip.MESolver(H, c_ops, options=options)
         psi0 = psi0.proj() if psi0.isket else psi0
     else:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._backends import choice
+from .._base.aliases import Args
 from .._base.arrays import Array
 from .._base.pickling import is_picklable
 from .._core.landscape import Point
@@ -62,6 +63,10 @@ class Record:
     stats: dict[str, Any]
     final_state: Any
     follows_ket: bool  # Whether the summary plot shows occupations.
+    labels: list[str] = field(default_factory=list)  # Of the controls.
+    weights: list[Array | None] = field(default_factory=list)  # Of their bases.
+    args: Args = field(default_factory=dict)  # The parameters' values,
+    guess_args: Args = field(default_factory=dict)  # and their guesses.
     step_error: float | None = None  # The estimated error of J1, with its sign.
     size: float = 0.0  # That of J1, beside which an error is large or small.
     doubts: list[str] | None = None  # The warnings of its review, once it has had one.
@@ -78,15 +83,19 @@ def record_of(
     discrete: Discrete, point: Point, snapshot: Snapshot, guess: Array, stats: dict[str, Any]
 ) -> Record:
     """Describe one problem at `point`, which is that of `snapshot` or a member of it."""
-    model, objective = discrete.model, discrete.objective
+    model, objective, limits = discrete.model, discrete.objective, discrete.model.limits
     parts = zip(objective.split(point.readings), objective.shares(point.readings), strict=True)
     terms = [_term_result(term, own, float(share)) for (term, own), share in parts]
     backend, propagator, _ = choice.choose(model.dynamics)
     history = snapshot.history
     return Record(
         times=model.times,
-        controls=point.field,
-        guess=guess,
+        controls=point.field[: limits.fields],
+        guess=guess[: limits.fields],
+        labels=[control.label for control in limits.controls[: limits.fields]],
+        weights=list(point.weights[: limits.fields] or [None] * limits.fields),
+        args=limits.parameters(point.field),
+        guess_args=limits.parameters(guess),
         J1=point.J1,
         J2=point.J2,
         terms=terms,

@@ -1,5 +1,6 @@
 """The result of an optimisation."""
 
+import copy
 import html
 from collections.abc import Sequence
 from functools import cached_property
@@ -25,6 +26,10 @@ class Result(qutip.Result):
     ----------
     optimized_controls, guess_controls : array
         The fields, of shape ``(controls, len(tlist) - 1)``.
+    optimized_args : dict
+        The value of each `Parameter`.
+    optimized_weights : list
+        For each field, the weights of its basis, or None.
     optimized_H : QobjEvo
         The whole Hamiltonian, with step coefficients and any absorber.
     J, J1, J2 : float
@@ -59,6 +64,8 @@ class Result(qutip.Result):
         self.times = record.times.tolist()
         self.optimized_controls = record.controls.copy()
         self.guess_controls = record.guess.copy()
+        self.optimized_args = copy.deepcopy(record.args)
+        self.optimized_weights = copy.deepcopy(record.weights)
         self.J1, self.J2, self.J = record.J1, record.J2, record.J1 + record.J2
         self.fluence = (record.controls**2 * np.diff(record.times)).sum(axis=1)
         self.terms, self.history = record.terms, record.history
@@ -92,7 +99,7 @@ class Result(qutip.Result):
 
     @cached_property
     def optimized_H(self) -> qutip.QobjEvo:
-        return hamiltonian.optimized_hamiltonian(self._details.trajectory.discrete, *self._field())
+        return hamiltonian.optimized_hamiltonian(self._details.trajectory)
 
     def replay(
         self, psi0: StateLike | None = None, e_ops: EOpsLike | None = None
@@ -120,7 +127,7 @@ class Result(qutip.Result):
             return [self.replay(ket, e_ops) for ket in psi0]
         psi0 = read_states(psi0, layout.space, layout.mixed).given[0]
         chosen = self._details.e_ops if e_ops is None else e_ops
-        return hamiltonian.replay(discrete, *self._field(), psi0, chosen, e_ops is None)
+        return hamiltonian.replay(self._details.trajectory, psi0, chosen, e_ops is None)
 
     def time_step_error(self) -> float:
         """Return the size of the change in J when the same field gets halved steps.
@@ -226,7 +233,14 @@ class Result(qutip.Result):
             *((name, f"{value:.7g}") for name, value in [("J", self.J), ("J1", self.J1), *parts]),
             ("J2", f"{self.J2:.7g}"),
             ("Step error", "not checked" if self.step_error is None else f"{self.step_error:.1e}"),
-            ("Fluence", ", ".join(f"{value:.4g}" for value in self.fluence)),
+            *(
+                (f"Fluence of {a}", f"{b:.4g}")
+                for a, b in zip(self._record.labels, self.fluence, strict=True)
+            ),
+            *(
+                (name, np.array2string(np.array(x), precision=7))
+                for name, x in self._record.args.items()
+            ),
             ("Times", f"{len(times)} from {times[0]:g} to {times[-1]:g}"),
             ("Method", f"{stats['method']}; {stats['backend']} ({stats['propagator']})"),
             (
@@ -236,12 +250,9 @@ class Result(qutip.Result):
             ("Status", self.message),
         ]
 
-    def _field(self) -> tuple[Array, Array]:
-        return self._record.times, self._record.controls
-
     def _change(self, fractions: Array) -> float:
         model = self._details.statement.with_cut_steps(fractions)
-        return step_error.refined_J1(model, self._record.controls) - self.J1
+        return step_error.refined_J1(model, self._record) - self.J1
 
 
 def load(path: PathLike) -> Result:

@@ -3,18 +3,18 @@
 import numpy as np
 
 from .._backends.dynamics import GridDynamics
-from .._base.arrays import Array
 from .._core.model import Model
-from .._core.propagator import Propagator
+from .._core.propagator import driven
 from .record import Record
 
 _LARGE, _NOTABLE = 1e-2, 1e-3  # Relative errors that mislead: always, and beside a smaller miss.
 
 
-def refined_J1(finer: Model, field: Array) -> float:
+def refined_J1(finer: Model, record: Record) -> float:
     """Return J1 of a model with cut steps, under the field of the whole ones."""
-    field = np.repeat(field, (len(finer.times) - 1) // field.shape[1], axis=1)
-    readings = Propagator(finer.dynamics, finer.times).read(field, finer.initial, finer.probes)
+    field = finer.limits.rows(record.controls, record.args)
+    dynamics, inputs = finer.under(np.repeat(field, len(finer.times[1:]) // field.shape[1], axis=1))
+    readings = driven(dynamics, inputs, finer.times).read(inputs.field, finer.initial, finer.probes)
     return float(finer.objective.shares(readings).sum())
 
 
@@ -24,7 +24,7 @@ def estimate(finer: Model | None, record: Record) -> float | None:
         return None
     left = (np.diff(finer.times) ** 3).sum() / (np.diff(record.times) ** 3).sum()
     try:
-        return (record.J1 - refined_J1(finer, record.controls)) / (1 - left)
+        return (record.J1 - refined_J1(finer, record)) / (1 - left)
     except ValueError:  # A user's function may hold arrays over tlist.
         return None
 

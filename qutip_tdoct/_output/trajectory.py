@@ -6,11 +6,16 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from qutip import Qobj
 
+from .._backends.dynamics import Dynamics
+from .._base.aliases import Args
 from .._base.arrays import Array
+from .._core.drive import Inputs
 from .._core.model import Probe
-from .._core.propagator import Propagator
+from .._core.propagator import Propagator, driven
 from .._lowering.discrete import Discrete
+from .._sampling.varying import Sampled
 
 _MOST_FRAMES = 2000
 _FRAME_BYTES = 16e6
@@ -20,9 +25,9 @@ _LIST_BYTES = 64e6  # States that would take more are not kept as a list.
 class Trajectory:
     """Keeps evenly spaced frames, from which any state is a short way off."""
 
-    def __init__(self, discrete: Discrete, field: Array) -> None:
-        self.discrete, self.field = discrete, field
-        model = discrete.model
+    def __init__(self, discrete: Discrete, controls: Array, args: Args) -> None:
+        model, self._given = discrete.model, (controls, args)
+        self.discrete, self.field = discrete, model.limits.rows(controls, args)
         self.points = len(model.times)
         frames = np.clip(_FRAME_BYTES // model.initial.nbytes, 32, _MOST_FRAMES)
         self._stride = int(np.ceil(self.points / frames))
@@ -31,7 +36,7 @@ class Trajectory:
         self._block: tuple[range, Array] = range(0), np.zeros(0)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Trajectory, (self.discrete, self.field)
+        return Trajectory, (self.discrete, *self._given)
 
     @cached_property
     def frames(self) -> Array:
@@ -43,7 +48,7 @@ class Trajectory:
         return frames
 
     def read(self, probes: list[Probe]) -> Array:
-        return self._new_engine().read(self.field, self.discrete.model.initial, probes)
+        return self._new_engine().read(self._under[1].field, self.discrete.model.initial, probes)
 
     def states(self) -> Sequence[Any]:
         size = self.points * (self.discrete.model.initial.nbytes + 500)
@@ -64,17 +69,34 @@ class Trajectory:
             return self.discrete.layout.state(rows[n - block.start])
 
     @cached_property
+    def held(self) -> tuple[Sampled, list[Sampled]]:
+        """H without the linear controls, and the c_ops."""
+        return self.discrete.held(self.field)
+
+    @property
+    def controls(self) -> list[tuple[Qobj, Array]]:
+        """Each linear control with its field."""
+        pairs = zip(self.discrete.model.limits.controls, self.field, strict=True)
+        rows = [row for control, row in pairs if control.name is None]
+        return list(zip(self.discrete.controls, rows, strict=True))
+
+    @cached_property
+    def _under(self) -> tuple[Dynamics, Inputs]:
+        dynamics, inputs = self.discrete.model.under(self.field)
+        return dynamics, inputs._replace(memo=None)
+
+    @cached_property
     def _engine(self) -> Propagator:
         return self._new_engine()
 
     def _new_engine(self) -> Propagator:
-        return Propagator(self.discrete.model.dynamics, self.discrete.model.times)
+        return driven(*self._under, self.discrete.model.times)
 
     def _blocks(
         self, engine: Propagator, state: Array | None = None, span: range | None = None
     ) -> Iterator[tuple[range, Array]]:
         state = self.discrete.model.initial if state is None else state
-        return engine.blocks(self.field, state, span or range(self.points))
+        return engine.blocks(self._under[1].field, state, span or range(self.points))
 
 
 class LazyStates(Sequence[Any]):

@@ -21,7 +21,7 @@ def doubts(trajectory: Trajectory) -> list[str]:
     discrete, layout = trajectory.discrete, trajectory.discrete.layout
     if discrete.grid is not None or not layout.space._pure_dims:
         return []
-    operators = [part for one in (discrete.H, *discrete.c_ops) for part in one.parts]
+    operators = [part for one in (trajectory.held[0], *trajectory.held[1]) for part in one.parts]
     entries = [
         sparse.coo_array(as_sparse(op.data)) for op in operators + discrete.controls if op.isoper
     ]

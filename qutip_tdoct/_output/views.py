@@ -13,7 +13,7 @@ from .._grid.grid import Grid
 from .._grid.levels import lowest_levels
 from .._lowering.discrete import Discrete
 from .._sampling import observables, properties
-from .._sampling.varying import Varying
+from .._sampling.varying import Sampled, Varying
 from .record import Record, TermResult
 from .trajectory import Trajectory
 
@@ -43,7 +43,7 @@ class Density:
 def occupations(trajectory: Trajectory) -> Occupations:
     """Return the populations of the levels of the mean field-free Hamiltonian."""
     discrete, at = trajectory.discrete, trajectory.frame_points
-    layout, bras = discrete.layout, _levels(discrete).conj()
+    layout, bras = discrete.layout, _levels(trajectory.held[0], discrete.layout.levels).conj()
     states = trajectory.frames[:, : layout.block]
     if layout.mixed:
         rho = states.reshape(len(at), layout.levels, -1)
@@ -89,7 +89,7 @@ def guess_curves(trajectory: Trajectory, record: Record) -> dict[str, Array]:
     if not any("band" in term.extras for term in record.terms):
         return {}
     discrete = trajectory.discrete
-    readings = Trajectory(discrete, record.guess).read(discrete.model.probes)
+    readings = Trajectory(discrete, record.guess, record.guess_args).read(discrete.model.probes)
     shown = [term.kind.show(own) for term, own in discrete.objective.split(readings)]
     return {str(k): one["curve"] for k, one in enumerate(shown) if "band" in one}
 
@@ -101,7 +101,7 @@ def curves_of(op: QobjEvoLike, trajectory: Trajectory, record: Record) -> list[A
     qobjs.qobj(source.zero, "op", "oper", discrete.layout.space)
     properties.hermitian(sampled := source.sample(times, bumps=True), "op", times)
     observable = observables.expectation(sampled, discrete.layout)
-    runs = (Trajectory(discrete, record.guess), trajectory)
+    runs = (Trajectory(discrete, record.guess, record.guess_args), trajectory)
     return [observable.mean(run.read(observable.probes)) for run in runs]
 
 
@@ -109,9 +109,8 @@ def marginal(weights: Array, axis: int) -> Array:
     return weights.sum(axis=tuple(a for a in range(1, weights.ndim) if a != axis + 1))
 
 
-def _levels(discrete: Discrete) -> Array:
+def _levels(H: Sampled, size: int) -> Array:
     """Return a ket in each row; the basis states if H is a Liouvillian."""
-    H, size = discrete.H, discrete.layout.levels
     count = size if size <= _ALL_LEVELS_UP_TO else _LEVELS_SHOWN
     if H.zero.issuper or (not H.parts and H.table is None):
         return np.eye(count, size)

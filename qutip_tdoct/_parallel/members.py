@@ -95,7 +95,7 @@ class Members:
         return point
 
     def gradient(self, point: Point) -> Array:
-        if self._last is None or self._last[0] is not point:
+        if self._last is None or self._last[0].readings is not point.readings:
             self.evaluate(point.field)
         assert self._last is not None
         return self._last[1]

@@ -2,7 +2,9 @@
 
 import copy
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from functools import partial
+from types import CodeType
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from scipy.interpolate import BSpline, PPoly, make_interp_spline
 from .._base import checks
 from .._base.aliases import Args, SignalLike
 from .._base.arrays import Array
+from . import named
 
 
 class SampledCoefficient(Coefficient):
@@ -70,7 +73,7 @@ class Signal:
     def lacks_args(self) -> bool:
         """Whether it needs `args` that have not been bound yet."""
         if isinstance(self._value, str):
-            names = compile(self._value.strip(), self.name, "eval").co_names
+            names = self._compiled().co_names
             known = {"t", "min", "max", *self._args, *StrFunctionCoefficient.str_env}
             return any(n not in known and not hasattr(np, n) for n in names)
         if self.is_array or isinstance(self._value, Coefficient):
@@ -81,7 +84,7 @@ class Signal:
             p.default is p.empty
             and p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)
             and p.name not in self._args
-            for p in _parameters(self._value)[1:]
+            for p in checks.parameters(self._value)[1:]
         )
 
     def bind(self, args: Args | None) -> "Signal":
@@ -89,6 +92,39 @@ class Signal:
         bound = copy.copy(self)
         bound._args = {**self._args, **(args or {})}
         return bound
+
+    def names_used(self, names: Collection[str], times: Array) -> set[str]:
+        """Return those of `names`, which are among its args, that it takes."""
+        value = self._value
+        if self.is_array or not names or isinstance(value, InterCoefficient):
+            return set()
+        if isinstance(value, str):
+            return _identifiers(self._compiled()) & set(names)
+        if isinstance(value, Coefficient) or _takes_dict(value, self._style) or _takes_any(value):
+            return named.used(self.function(), times, self._args, names)
+        return set(keywords_for(value, self._args, 1)) & set(names)
+
+    def function(self) -> Callable[..., Any]:
+        """Return ``f(t, **names)``, in which the names replace some of the args."""
+        value, args = self._value, self._args
+        if self.is_array:
+            return lambda t: self(np.atleast_1d(t)).reshape(np.shape(t))
+        if type(value) is StrFunctionCoefficient:  # It would be compiled anew for each value.
+            value, own = value.__reduce__()[1]
+            args = {**own, **args}
+        if isinstance(value, str):
+            return eval_function(value.strip(), args)
+        if isinstance(value, Coefficient):
+            return value.replace_arguments(dict(args))
+        return with_args(value, args, self._style)
+
+    def _compiled(self) -> CodeType:
+        try:
+            return compile(self._value.strip(), self.name, "eval")
+        except SyntaxError as error:
+            raise ValueError(
+                f"{self.name} must be an expression in t, but is {self._value!r}."
+            ) from error
 
     def real(self, times: Array, remedy: str = "") -> Array:
         return checks.real(self(times), self.name, remedy)
@@ -129,16 +165,12 @@ class Signal:
     def _from_function(self, times: Array) -> Array:
         function = self._value
         if isinstance(function, str):
-            try:  # Interpreted: compiling needs Cython, and gains nothing here.
-                function = StrFunctionCoefficient(function.strip(), self._args)
-            except SyntaxError as error:
-                raise ValueError(
-                    f"{self.name} must be an expression in t, but is {function!r}."
-                ) from error
+            self._compiled()  # Interpreted: Cython may be missing, and gains nothing here.
+            function = self.function()
         elif isinstance(function, Coefficient):
             function = function.replace_arguments(dict(self._args))
         else:
-            function = with_args(function, self._args, self._style)
+            function = self.function()
         if isinstance(function, SampledCoefficient):
             return function.sample(times)
         if isinstance(function, InterCoefficient):
@@ -150,6 +182,8 @@ class Signal:
         try:
             return complex(value.item() if isinstance(value, np.ndarray) else value)
         except (TypeError, ValueError) as error:
+            if isinstance(value, named.Unknown):
+                raise ValueError(f"{self.name}: {error}.") from error
             raise TypeError(
                 f"{self.name} must give one number for each time, but gave "
                 f"{checks.describe(value)} at t = {t:g}."
@@ -179,36 +213,42 @@ def call(function: Callable[[float], Any], t: float, name: str) -> Any:
         ) from error
 
 
-def with_args(function: Callable[..., Any], args: Args, style: str = "") -> Callable[[float], Any]:
-    """Bind those of `args` that the function takes, as QuTiP does."""
+def with_args(function: Callable[..., Any], args: Args, style: str = "") -> Callable[..., Any]:
+    """Bind those of `args` that the function takes, as QuTiP does. Keywords replace them."""
     if _takes_dict(function, style or qutip.settings.core["function_coefficient_style"]):
-        return lambda t: function(t, args)
+        return lambda t, **names: function(t, {**args, **names})
     args = keywords_for(function, args, 1)
-    return (lambda t: function(t, **args)) if args else function
+    return partial(function, **args) if args else function
+
+
+def eval_function(expression: str, args: Args) -> Callable[..., Any]:
+    """Return a string as a function, with the names that QuTiP gives it."""
+    code = compile(expression, "<string>", "eval")
+    scope = {**StrFunctionCoefficient.str_env, **args}
+    scope = {name: scope[name] for name in _identifiers(code) if name in scope}
+    return lambda t, **names: eval(code, {**scope, **names, "t": t})
+
+
+def _identifiers(code: CodeType) -> set[str]:
+    inner = (_identifiers(one) for one in code.co_consts if isinstance(one, CodeType))
+    return set(code.co_names).union(*inner)
 
 
 def keywords_for(function: Callable[..., Any], args: Args, positional: int) -> Args:
     """Return those of `args` that the function takes after its first `positional` arguments."""
-    names = [p.name for p in _parameters(function) if p.kind is not p.VAR_POSITIONAL]
+    names = [p.name for p in checks.parameters(function) if p.kind is not p.VAR_POSITIONAL]
     if _takes_any(function):
         return {name: value for name, value in args.items() if name not in names[:positional]}
     return {name: args[name] for name in names[positional:] if name in args}
 
 
 def _takes_any(function: Callable[..., Any]) -> bool:
-    return any(p.kind is p.VAR_KEYWORD for p in _parameters(function))
+    return any(p.kind is p.VAR_KEYWORD for p in checks.parameters(function))
 
 
 def _takes_dict(function: Callable[..., Any], style: str) -> bool:
-    rest = _parameters(function)[1:]
+    rest = checks.parameters(function)[1:]
     if style == "dict":
         return bool(rest) and rest[0].kind not in (rest[0].VAR_KEYWORD, rest[0].KEYWORD_ONLY)
     named = [(p.name, p.kind) for p in rest] == [("args", inspect.Parameter.POSITIONAL_OR_KEYWORD)]
     return named and style == "auto"
-
-
-def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
-    try:
-        return list(inspect.signature(function).parameters.values())
-    except (TypeError, ValueError):  # Built-in functions may not tell.
-        return []

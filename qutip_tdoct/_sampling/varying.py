@@ -1,7 +1,8 @@
 """Kets and operators that depend on time, in any form that ``sesolve`` takes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,15 @@ from qutip.core import data as layer
 from scipy import sparse
 
 from .._base import checks
-from .._base.aliases import Args
+from .._base.aliases import Args, QobjEvoLike
 from .._base.arrays import Array, side_by_side, squeeze_rows
+from .._base.times import midpoints
 from .._grid import qobjs
 from .._grid.data import GridData, as_sparse, common_grid, places_of
 from .._grid.grid import Grid
+from . import named
 from .bump import Bump, Gaussians
+from .named_terms import NamedTerm, Returned, element_at, returned, scaled
 from .signals import Signal, call, with_args
 from .span import Span
 
@@ -91,10 +95,13 @@ class Varying:
     equal and drops small ones.
     """
 
-    def __init__(self, value: Any, name: str, tlist: Array, args: Args) -> None:
+    def __init__(
+        self, value: QobjEvoLike, name: str, tlist: Array, args: Args, names: Collection[str] = ()
+    ) -> None:
+        """The terms that take any of `names`, which are among the args, are set apart."""
         self.name, self._tlist, self._args = name, tlist, args
         self._terms: list[tuple[Qobj, Signal]] = []
-        self._functions: list[Callable[[float], Any]] = []
+        self._functions: list[Any] = []
         self._bumps: list[Any] = []
         self._read(value)
         examples = [part for part, _ in self._terms]
@@ -107,10 +114,13 @@ class Varying:
             self._check_like(example)
         self.grid = common_grid(*map(grid_of, examples), what=f"The terms of {name}")
         self.places = places_of(*(example.data for example in examples))
+        self.named: list[NamedTerm] = []
+        if names:
+            self._set_apart(names)
 
     @property
     def is_constant(self) -> bool:
-        functions = self._functions + self._bumps
+        functions = self._functions + self._bumps + self.named
         return not functions and all(signal.is_constant for _, signal in self._terms)
 
     def sample(self, times: Array, *, bumps: bool = False) -> Sampled:
@@ -124,6 +134,30 @@ class Varying:
         for function in self._functions if bumps else self._functions + self._bumps:
             out = self._add_function(out, function, times)
         return out
+
+    def as_named(self) -> list[NamedTerm]:
+        """Return all terms in the form of those that take names."""
+        terms = [scaled(signal.name, set(), signal.function(), op) for op, signal in self._terms]
+        others = [self._returned(f, set()) for f in self._functions + self._bumps]
+        return [*self.named, *terms, *others]
+
+    def _set_apart(self, names: Collection[str]) -> None:
+        times = midpoints(self._tlist)
+        terms, self._terms = self._terms, []
+        for op, signal in terms:
+            if own := signal.names_used(names, times):
+                self.named.append(scaled(signal.name, own, signal.function(), op))
+            else:
+                self._terms.append((op, signal))
+        for kept in (self._functions, self._bumps):
+            for f in list(kept):
+                function = partial(element_at, f) if hasattr(f, "replace_arguments") else f
+                if own := {n for n in names if _takes(function, n, times, self._args)}:
+                    self.named.append(self._returned(f, own))
+                    kept.remove(f)
+
+    def _returned(self, function: Any, names: set[str]) -> Returned:
+        return returned(self.name, names, function, self._call(function, self._tlist[0]))
 
     def _read(self, value: Any) -> None:
         if isinstance(value, Qobj):
@@ -220,6 +254,14 @@ class Varying:
         if not np.isfinite(values).all():
             raise ValueError(f"{self.name} must be finite, but has NaN or inf at t = {t:g}.")
         return values
+
+
+def _takes(function: Callable[..., Qobj], name: str, times: Array, args: Args) -> bool:
+    try:
+        function(times[0], **{name: args[name]})
+    except TypeError:  # It has no such argument.
+        return False
+    return bool(named.used(function, times, args, [name]))
 
 
 def grid_of(op: Qobj) -> Grid | None:

@@ -13,6 +13,7 @@ from .._base.aliases import QobjEvoLike
 from .._base.arrays import Array
 from .._base.differences import pointwise_slope
 from .._base.pickling import Portable
+from .._core.drive import Undefined
 from .._grid import qobjs
 from .._sampling import observables, properties
 from .._sampling.observables import Observable
@@ -190,7 +191,7 @@ class FunctionOf:
         if (bad := counted & ~np.isfinite(out)).any():
             n, times = bad.argmax(), self._times[-len(out) :]
             found = ", ".join(f"{x:.6g}" for value in values for x in value[:, n])
-            raise ValueError(
+            raise Undefined(
                 f"The function of {self._name} must be finite and smooth, with no NaN or inf, but "
                 f"{verb} {out[n]} at t = {times[n]:g}, for the real values ({found})."
             )

@@ -1,0 +1,95 @@
+"""Bases for ``Control(basis=...)``.
+
+Each function returns a matrix ``B`` of shape ``(n, len(tlist) - 1)``, taken at
+the intervals' midpoints. It is not stored whole: ``weights @ B`` is the field,
+and ``numpy.asarray(B)`` the matrix.
+
+Examples
+--------
+>>> [1, 3] @ tdoct.bases.steps(2, [0, 1, 2, 3, 4])
+array([1., 1., 3., 3.])
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from scipy.interpolate import BSpline
+
+from ._base import checks
+from ._base.arrays import Array
+from ._base.times import midpoints, uniform_step
+from ._core.basis import Basis
+from ._sampling.named import Values, over_time
+
+__all__ = ["sines", "splines", "steps"]
+
+
+def steps(n: int, tlist: ArrayLike, *, response: Callable[[float], float] | None = None) -> Basis:
+    """Return `n` equal samples, each held, as a waveform generator plays them.
+
+    Parameters
+    ----------
+    n : int
+    tlist : array_like
+        Its intervals should divide the samples. Each goes to the sample that holds its midpoint.
+    response : function, optional
+        An impulse response of the delay, through which the samples pass. It is
+        scaled to unit area, and needs a uniform `tlist`. It is called at negative
+        delays too; if it does not die away there, it is taken as causal.
+    """
+    times, phase = _phase(n, tlist, 1)
+    sample = (phase * n).astype(np.int64)
+    rows = sparse.csr_array((np.ones(len(sample)), (sample, range(len(sample)))), (n, len(sample)))
+    return Basis(rows, None if response is None else _sample_response(response, times))
+
+
+def splines(n: int, tlist: ArrayLike) -> Basis:
+    """Return `n` cubic B-splines on even knots. They add up to 1, so they suit `bounds`."""
+    phase = _phase(n, tlist, 4)[1]
+    knots = np.pad(np.linspace(0, 1, int(n) - 2), 3, "edge")
+    return Basis(BSpline.design_matrix(phase, knots, 3).T)
+
+
+def sines(n: int, tlist: ArrayLike) -> Basis:
+    """Return ``sin(k pi (t - t0) / T)`` for k = 1 to `n`."""
+    phase = _phase(n, tlist, 1)[1]
+    return Basis(np.sin(np.pi * np.outer(np.arange(1, n + 1), phase)))
+
+
+def _phase(n: int, tlist: ArrayLike, least: int) -> tuple[Array, Array]:
+    """Return the times, and the share of the run that has passed at each midpoint."""
+    times = checks.times(tlist)
+    if checks.integer(n, "n", least) >= len(times):
+        raise ValueError(f"n must be at most the {len(times) - 1} intervals of tlist, but is {n}.")
+    return times, (midpoints(times) - times[0]) / np.ptp(times)
+
+
+def _sample_response(response: Callable[[float], float], times: Array) -> Array:
+    """Return its integral over the cell of each delay, which is what a held field feels."""
+    if not callable(response):
+        raise TypeError(f"response must be a function of t, but is {checks.describe(response)}.")
+    dt, count = uniform_step(times, "A response"), len(times) - 1
+    nodes, weights = np.polynomial.legendre.leggauss(3)
+
+    def half_cells(sign: int) -> Array:
+        delays = sign * dt / 2 * (np.arange(2 * count - 1)[:, None] + (nodes + 1) / 2)
+        values = over_time(response, delays.ravel(), Values({}, {}), "response")
+        return checks.real(values, "response").reshape(delays.shape) @ weights
+
+    after = half_cells(1)
+    try:
+        before = half_cells(-1)
+    except ValueError:  # It is not finite there.
+        before = np.zeros_like(after)
+    if abs(before[-1]) > 0.5 * abs(after).max():
+        before = np.zeros_like(after)
+    cells = np.concatenate([before[::-1], after]).reshape(-1, 2).sum(axis=1)
+    if not abs(cells.sum()) > 1e-9 * abs(cells).sum():
+        raise ValueError(
+            f"response must have an area to be scaled by, but on steps of {dt:g} it has "
+            f"{cells.sum() * dt / 4:g}. Check its unit of time."
+        )
+    reach = abs(np.flatnonzero(abs(cells) > 1e-17 * abs(cells).max()) - (count - 1)).max()
+    return cells[count - 1 - reach : count + reach] / cells.sum()
