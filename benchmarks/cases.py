@@ -176,3 +176,22 @@ def tweezer():
     control = tdoct.Control("u", alpha=1e-4, shape=tdoct.shapes.sin2(0, 3))
     case = {"H": H, "psi0": first, "tlist": tlist, "controls": control}
     return {**case, "target": None, "final_target": last}
+
+
+def gate(system, kets, step, steps=common.GATE_STEPS, mixed=False):
+    """Return the problem of keeping some kets, or their mixture, and a field for it."""
+    H, controls, c_ops = common.system(*system)
+    psi0, goal = [qutip.basis(len(H), k) for k in range(kets)], tdoct.follow_gate(qutip.qeye(kets))
+    if mixed:
+        psi0, goal = sum(ket.proj() for ket in psi0) / kets, psi0[0]
+    problem = tdoct.Problem(
+        qutip.Qobj(H),
+        psi0,
+        step * np.arange(steps + 1),
+        None,
+        list(map(qutip.Qobj, controls)),
+        final_target=goal,
+        c_ops=list(map(qutip.Qobj, c_ops)),
+        alpha=0,
+    )
+    return problem, common.gate_field(controls, steps)

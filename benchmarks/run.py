@@ -12,7 +12,17 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
-SECTIONS = ["convergence", "dense", "grid", "names", "resources", "large", "workers"]
+SECTIONS = [
+    "convergence",
+    "dense",
+    "grid",
+    "gates",
+    "costs",
+    "names",
+    "resources",
+    "large",
+    "workers",
+]
 
 
 def processor():

@@ -6,6 +6,8 @@ import cases
 import numpy as np
 from harness import iteration_seconds, seconds, table
 
+from peers import common
+
 import qutip_tdoct as tdoct
 
 
@@ -33,6 +35,22 @@ def threads():
         yield f"{points} x {points}", one, two, one / two
 
 
+def gates():
+    for name, (system, kets, step) in common.GATES.items():
+        problem, field = cases.gate(system, kets, step)
+        if problem._statement.discrete.model.dynamics.size < 64 * 16 and step < 100:
+            continue
+        runs = [
+            problem.optimize(guess=field, options={"max_iter": 4, "num_cpus": count})
+            for count in (1, 2) * 3
+        ]
+        times = [(np.diff(r.history.seconds) / np.diff(r.history.sweeps)).min() for r in runs]
+        one, two = 2 * np.reshape(times, (3, 2)).min(axis=0)
+        if one > 0.05:
+            yield name, one, two, one / two, abs(runs[0].J - runs[1].J)
+
+
 if __name__ == "__main__":
+    table("An iteration of a gate", ["case", "one, s", "two, s", "ratio", "J differs by"], gates())
     table("Eight grid problems", ["call", "one worker, s", "two, s", "ratio"], scans())
     table("FFT threads, 200 steps", ["grid", "one, s", "up to two, s", "ratio"], threads())

@@ -74,6 +74,8 @@ def test_progress_shows_J(bar, max_iter, capsys):
 
 def test_quiet_by_default(capsys):
     s.solve(s.qubit(), max_iter=1)
+    capsys.readouterr()  # It may have had to compile.
+    s.solve(s.qubit(), max_iter=1)
     assert "".join(capsys.readouterr()) == ""
 
 

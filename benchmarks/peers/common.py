@@ -3,6 +3,7 @@
 import json
 import sys
 import time
+from itertools import pairwise
 
 import numpy as np
 
@@ -59,3 +60,51 @@ def lbfgs_seconds(value_and_grad, guess, goal):
 def serve(functions):
     """Run the function that the command line names, and print its answer."""
     print(json.dumps(functions[sys.argv[1]](*map(json.loads, sys.argv[2:]))))
+
+
+# Gates and long steps. Each is a system, a number of kets, and the step.
+GATES = {
+    "2 transmons of 4 levels, 4 kets": (("transmons", 2, 4), 4, 1),
+    "3 transmons of 4 levels, 8 kets": (("transmons", 3, 4), 8, 1),
+    "64 full levels, 1 ket": (("full", 64), 1, 0.3),
+    "64 full levels, 4 kets": (("full", 64), 4, 0.3),
+    "4 spins, whole gate": (("spins", 4), 16, 0.2),
+    "6 spins, whole gate": (("spins", 6), 64, 0.2),
+    "64 full levels, whole gate": (("full", 64), 64, 0.3),
+    "16 full levels, angle 300": (("full", 16), 1, 300),
+    "64 full levels, angle 30": (("full", 64), 1, 30),
+    "64 full levels, angle 300": (("full", 64), 1, 300),
+    "64 full levels, angle 1e5": (("full", 64), 1, 1e5),
+    "blockade of 1e6, 4 kets": (("blockade", 1e6), 4, 0.08),
+    "2 transmons of 3 levels, decay": (("transmons", 2, 3, 1e-4), 4, 1),
+    "2 transmons of 3 levels, stiff decay": (("transmons", 2, 3, 1e4), 4, 1),
+}
+GATE_STEPS = 60
+
+
+def _on_each(op, count):
+    unit = [np.eye(len(op) ** k) for k in range(count)]
+    return [np.kron(np.kron(unit[k], op), unit[count - 1 - k]) + 0j for k in range(count)]
+
+
+def system(kind, size, levels=2, rate=0):
+    """Return H0, the controls and the collapse operators."""
+    if kind == "full":
+        a, b = np.random.default_rng(size).normal(size=(2, 2, size, size))
+        H, C = ((m + m.conj().T) / np.linalg.norm(m + m.conj().T, 2) for m in a + 1j * b)
+        return H, [C], []
+    if kind == "blockade":
+        up, flip = _on_each(np.diag([0, 0, 1]), 2), _on_each(np.diag([0, 0.5], 1), 2)
+        return size * up[0] @ up[1], [sum(flip) + sum(flip).T], []
+    a = _on_each(np.diag(np.arange(1, levels) ** 0.5, 1), size)
+    controls = [op for b in a for op in (b + b.T, 1j * (b - b.T))]
+    hops = sum(b.T @ c + c.T @ b for b, c in pairwise(a))
+    if kind == "spins":
+        z = _on_each(np.diag([1, -1]), size)
+        return hops + sum(b @ c for b, c in pairwise(z)) / 2, [c / 2 for c in controls], []
+    H = sum(0.15 * (k * b.T @ b - b.T @ b.T @ b @ b) for k, b in enumerate(a)) + 0.005 * hops
+    return 2 * np.pi * H, controls, [1e-2 * a[0], rate**0.5 * a[1]] if rate else []
+
+
+def gate_field(controls, steps=GATE_STEPS):
+    return 0.05 * np.random.default_rng(0).normal(size=(len(controls), steps))

@@ -1,5 +1,7 @@
 """Hand-written JAX scans, and dynamiqs. Each figure is the best of several set-ups."""
 
+import math
+
 import common
 import jax
 import jax.numpy as jnp
@@ -145,6 +147,43 @@ def _tweezer(unroll, hoisted):
 
 def tweezer():
     return _fastest([_tweezer(u, h) for u in (1, 4) for h in (False, True)], 300, 20)[0]
+
+
+def gate(system, kets, step):
+    """Scan over ``expm``, and over Taylor's series on the kets where the angle allows it."""
+    H, controls, _ = common.system(*system)
+    field, controls = common.gate_field(controls), np.array(controls)
+    H = (
+        H
+        - np.ptp(values := np.linalg.eigvalsh(H)) / 2 * np.eye(len(H))
+        - values[0] * np.eye(len(H))
+    )
+    angle = step * max(np.linalg.norm(H + np.tensordot(u, controls, 1), 2) for u in field.T)
+    parts, start = int(angle / 3) + 1, np.eye(len(H), kets) + 0j
+    order = next(k for k in range(1, 60) if (angle / parts) ** k / math.factorial(k) < 1e-16)
+
+    def by_expm(A, psi):
+        return jax.scipy.linalg.expm(A, max_squarings=max(1, int(np.log2(angle + 1)) + 4)) @ psi
+
+    def by_series(A, psi):
+        for _ in range(parts):
+            term = psi
+            for k in range(1, order):
+                term = A @ term / (k * parts)
+                psi = psi + term
+        return psi
+
+    def timed(apply):
+        def J(field):
+            def advance(psi, u):
+                return apply(-1j * step * (H + jnp.tensordot(u, controls, 1)), psi), None
+
+            return abs(jnp.vdot(start, jax.lax.scan(advance, start, field.T)[0])) ** 2 / kets**2
+
+        function = jax.jit(jax.value_and_grad(J))
+        return common.best_time(lambda: jax.block_until_ready(function(field)), 2)
+
+    return min(map(timed, [by_expm, by_series][: 1 + (parts <= 4)]))
 
 
 common.serve(globals())

@@ -29,15 +29,7 @@ def _optimiser(levels, steps):
 def iteration(levels, steps):
     """Time one value and gradient, which is the least that an iteration takes."""
     optimiser, guess = _optimiser(levels, steps)
-    dynamics = optimiser.dynamics
-
-    def evaluate():
-        guess[:] *= 1.001  # Or it would answer from its cache.
-        dynamics.update_ctrl_amps(guess[:, None].copy())
-        dynamics.fid_computer.get_fid_err()
-        dynamics.fid_computer.get_fid_err_gradient()
-
-    return common.best_time(evaluate, 2)
+    return common.best_time(lambda: _evaluate(optimiser.dynamics, guess[:, None]), 2)
 
 
 def to_goal(steps):
@@ -45,6 +37,35 @@ def to_goal(steps):
     start = time.perf_counter()
     reached = optimiser.run_optimization().goal_achieved
     return time.perf_counter() - start if reached else float("nan")
+
+
+def gate(system, kets, step):
+    """It propagates the whole gate, or with decay the whole map, for any number of kets above 1."""
+    H, controls, c_ops = common.system(*system)
+    field, (H, *controls) = common.gate_field(controls), map(qutip.Qobj, [H, *controls])
+    start = qutip.qeye(H.shape[0]) if kets > 1 else qutip.basis(H.shape[0], 0)
+    if c_ops:
+        H, start = qutip.liouvillian(H, list(map(qutip.Qobj, c_ops))), qutip.to_super(start)
+        controls = list(map(qutip.liouvillian, controls))
+    dynamics = pulseoptim.create_pulse_optimizer(
+        H,
+        controls,
+        start,
+        start,
+        num_tslots=common.GATE_STEPS,
+        evo_time=step * common.GATE_STEPS,
+        dyn_type="GEN_MAT" if c_ops else "UNIT",
+        gen_stats=False,
+    ).dynamics
+    dynamics.initialize_controls(field.T.copy())
+    return common.best_time(lambda: _evaluate(dynamics, field.T), 2)
+
+
+def _evaluate(dynamics, amplitudes):
+    amplitudes *= 1.001  # Or it would answer from its cache.
+    dynamics.update_ctrl_amps(amplitudes.copy())
+    dynamics.fid_computer.get_fid_err()
+    dynamics.fid_computer.get_fid_err_gradient()
 
 
 common.serve(globals())

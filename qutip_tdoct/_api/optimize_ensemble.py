@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -117,10 +118,12 @@ class _EnsembleJob(Job):
         readings = Mixture([m.objective for m in models], self.weights).split(whole.readings)
         finals = np.split(whole.final, np.cumsum([m.dynamics.size for m in models])[:-1])
         members = []
-        for problem, own, final in zip(self.problems, readings, finals, strict=True):
+        for problem, own, final, used in zip(
+            self.problems, readings, finals, cycle(whole.backends)
+        ):
             J1 = float(problem.model.objective.shares(own).sum())
             J2 = problem.model.limits.penalty(whole.field)
-            point = replace(whole, J1=J1, J2=J2, readings=own, final=final)
+            point = replace(whole, J1=J1, J2=J2, readings=own, final=final, backends=(used,))
             members.append(record_of(problem, point, snapshot, self.start.guess.field, stats))
         terms = [
             replace(t, label=f"member {k}, {t.label}", weight=w * t.weight, value=w * t.value)

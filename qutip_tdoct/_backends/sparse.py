@@ -5,16 +5,17 @@ the first entry of each of its rows, then the second, and so on, filled up with
 zeros. One pack then serves all of its rows at once.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csr_array
 
 from .._base.arrays import LANES, Array, pad, padded
 from .._kernels.jit import implements
-from .._kernels.simd import blend, fma, gather, load, pair, store, swap, times
+from .._kernels.simd import blend, fma, gather, load, mul, pair, store, swap
 from .._kernels.vectors import accumulate
-from .series import ADJOINT, SUM, TERMS, assemble, multiply
+from .series import ADJOINT, SUM, TERMS, assemble, multiply, sandwich, sandwich_by_product
 
 _WIDE = 0.3  # A term with this share of all entries is added whole, zeros and all.
 
@@ -32,7 +33,7 @@ class Sparse(NamedTuple):
 class _Strips:
     """Where each entry of a pattern is stored."""
 
-    def __init__(self, pattern: Any) -> None:
+    def __init__(self, pattern: csr_array) -> None:
         pattern = sparse.csr_array(pattern, copy=True)
         pattern.eliminate_zeros()
         pattern.sum_duplicates()
@@ -46,22 +47,22 @@ class _Strips:
         self.columns = np.zeros(self.starts[-1], np.uint32)
         self.columns[self._places] = pattern.indices
 
-    def places(self, entries: Any) -> Array:
+    def places(self, entries: csr_array) -> Array:
         keys = entries.row.astype(np.int64) * self._size + entries.col
         return self._places[np.searchsorted(self._keys, keys)]
 
-    def spread(self, entries: Any, values: Array) -> Array:
+    def spread(self, entries: csr_array, values: Array) -> Array:
         out = np.zeros(self.starts[-1], values.dtype)
         out[self.places(entries)] = values
         return out
 
 
-def joint_pattern(terms: list[Any]) -> Any:
+def joint_pattern(terms: list[csr_array]) -> csr_array:
     """Return a sparse array with an entry wherever a term has one."""
     return sum(map(abs, terms))
 
 
-def store_terms(terms: list[Any]) -> Sparse:
+def store_terms(terms: list[csr_array]) -> Sparse:
     pattern = joint_pattern(terms)
     layouts = [_Strips(matrix) for matrix in (pattern, pattern.T, *terms)]
     ends = np.cumsum([0, *(layout.starts[-1] for layout in layouts)], dtype=np.int64)
@@ -106,13 +107,19 @@ def _assemble(matrices: Sparse, weights: Array, slot: int) -> None:
 
 
 @implements(multiply, Sparse)
-def _multiply(matrices: Sparse, slot: int, factor: complex, x: Array, out: Array) -> None:
+def _multiply(
+    matrices: Sparse, slot: int, a: float, x: Array, b: float, y: Array, out: Array
+) -> None:
     starts = matrices.starts[slot]
     for strip in range(len(starts) - 1):
         straight = crossed = pair(0.0, 0.0)
         for entry in range(starts[strip], starts[strip + 1], LANES):
-            a, u = load(matrices.values, entry), gather(x, matrices.columns, entry)
-            straight, crossed = fma(a, u, straight), fma(a, swap(u), crossed)
+            m, u = load(matrices.values, entry), gather(x, matrices.columns, entry)
+            straight, crossed = fma(m, u, straight), fma(m, swap(u), crossed)
         real = fma(swap(straight), pair(-1.0, -1.0), straight)
         imag = fma(swap(crossed), pair(1.0, 1.0), crossed)
-        store(out, LANES * strip, times(blend(real, imag), pair(factor.real, factor.imag)))
+        rest = mul(load(y, LANES * strip), pair(b, b))
+        store(out, LANES * strip, fma(blend(real, imag), pair(a, a), rest))
+
+
+implements(sandwich, Sparse)(sandwich_by_product)

@@ -43,6 +43,10 @@ class Split(NamedTuple):
     half: Array  # P of the present interval.
 
 
+def needs_couplings(dynamics: GridDynamics) -> bool:
+    return True
+
+
 def build(dynamics: GridDynamics, dt: Array, threads: int) -> Split:
     plans = fourier.plan(dynamics.shape, dynamics.batch, threads)
     return Split(

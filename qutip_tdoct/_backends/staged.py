@@ -48,6 +48,10 @@ def suits(dynamics: GridDynamics) -> bool:
     return bool(dynamics.takes_potential or dynamics.controls.imag.any() or dynamics.kicks.any())
 
 
+def needs_couplings(dynamics: GridDynamics) -> bool:
+    return False
+
+
 def build(dynamics: GridDynamics, dt: Array, threads: int) -> Staged:
     plans = fourier.plan(dynamics.shape, dynamics.batch, threads)
     size, scale = len(plans.position), 1 / math.prod(dynamics.shape)

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._base.arrays import Array, aligned, squeeze_rows
 from .._kernels import interface
-from .._kernels.jit import fused, implements, inlined, rarely, row_of
+from .._kernels.jit import fused, implements, inlined, rarely, row_of, tail
 from .dynamics import MatrixDynamics
 
 _PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]], [[1, 0], [0, 1]]])
@@ -24,14 +24,7 @@ class TwoLevel(NamedTuple):
     drift: Array  # (intervals or 1, 6): a, dt, and the two parts of exp(-i a0).
     # The weights of the Pauli matrices and of 1. As tuples, their number is compiled in.
     controls: tuple[tuple[float, ...], ...]
-
-
-def suits(dynamics: MatrixDynamics) -> bool:
-    """Tell whether every step is a unitary 2 x 2 matrix."""
-    if dynamics.size != 2:
-        return False
-    weights = np.vstack(_weights(dynamics))
-    return bool((abs(weights.imag) <= 1e-15 * abs(weights).max(1, keepdims=True)).all())
+    kets: tuple[int, ...]  # Where each begins in the state.
 
 
 def build(dynamics: MatrixDynamics, dt: Array) -> TwoLevel:
@@ -40,7 +33,10 @@ def build(dynamics: MatrixDynamics, dt: Array) -> TwoLevel:
     a = drift * dt
     columns = [a[:, :3], np.broadcast_to(dt, (len(a), 1)), np.cos(a[:, 3:]), -np.sin(a[:, 3:])]
     return TwoLevel(
-        aligned(2), np.ascontiguousarray(np.hstack(columns)), tuple(map(tuple, controls.tolist()))
+        aligned(dynamics.size),
+        np.ascontiguousarray(np.hstack(columns)),
+        tuple(map(tuple, controls.tolist())),
+        tuple(range(0, dynamics.size, 2)),
     )
 
 
@@ -117,9 +113,10 @@ def _inner(a: tuple[float, ...], b: Vector) -> float:
 def _step(system: TwoLevel, n: int, field: Array, psi: Array, upcoming: Array) -> None:
     a, _, phase = _exponent(system, n, field)
     cos, sinc, _ = _cos_sinc(a)
-    u, v = phase * psi[0], phase * psi[1]
-    du, dv = _turn(a, u, v)
-    psi[0], psi[1] = _mix(cos, u, sinc, du), _mix(cos, v, sinc, dv)
+    for k in range(len(system.kets)):
+        u, v = phase * psi[2 * k], phase * psi[2 * k + 1]
+        du, dv = _turn(a, u, v)
+        psi[2 * k], psi[2 * k + 1] = _mix(cos, u, sinc, du), _mix(cos, v, sinc, dv)
 
 
 @implements(interface.step_back, TwoLevel)
@@ -128,31 +125,37 @@ def _step_back(
 ) -> None:
     a, _, phase = _exponent(system, n, field)
     cos, sinc, bend = _cos_sinc(a)
-    u, v = phase.conjugate() * chi[0], phase.conjugate() * chi[1]
-    du, dv = _turn(a, u, v)
-    chi[0], chi[1] = _mix(cos, u, -sinc, du), _mix(cos, v, -sinc, dv)
-    real, pauli, _ = _elements(u, v, psi)
-    radial = bend * _inner(a, pauli) - sinc * real
-    for j in range(len(system.controls)):
-        c = system.controls[j]
-        out[j] = radial * _inner(c, a) + sinc * _inner(c, pauli)
-        if c[3] != 0:
-            out[j] += c[3] * _elements(chi[0], chi[1], psi)[2]
+    for k in range(len(system.kets)):
+        x, y = tail(chi, 2 * k), tail(psi, 2 * k)
+        u, v = phase.conjugate() * x[0], phase.conjugate() * x[1]
+        du, dv = _turn(a, u, v)
+        x[0], x[1] = _mix(cos, u, -sinc, du), _mix(cos, v, -sinc, dv)
+        real, pauli, _ = _elements(u, v, y)
+        radial = bend * _inner(a, pauli) - sinc * real
+        for j in range(len(system.controls)):
+            c = system.controls[j]
+            slope = radial * _inner(c, a) + sinc * _inner(c, pauli)
+            if c[3] != 0:
+                slope += c[3] * _elements(x[0], x[1], y)[2]
+            out[j] = out[j] + slope if k else slope
 
 
 @implements(interface.coupling, TwoLevel)
 def _coupling(system: TwoLevel, j: int, chi: Array, psi: Array) -> float:
     # The sweeps know `chi` early and wait for `psi`, so the control goes with the former.
-    c = system.controls[j]
-    du, dv = _turn((c[0], c[1], c[2]), chi[0], chi[1])
-    du, dv = (
-        du + complex(c[3] * chi[0].imag, -c[3] * chi[0].real),
-        dv + complex(c[3] * chi[1].imag, -c[3] * chi[1].real),
-    )
-    u, v = psi[0], psi[1]
-    return -(fused(du.real, u.real, du.imag * u.imag) + fused(dv.real, v.real, dv.imag * v.imag))
+    c, total = system.controls[j], 0.0
+    for k in range(len(system.kets)):
+        x, y = chi[2 * k], chi[2 * k + 1]
+        du, dv = _turn((c[0], c[1], c[2]), x, y)
+        du, dv = (
+            du + complex(c[3] * x.imag, -c[3] * x.real),
+            dv + complex(c[3] * y.imag, -c[3] * y.real),
+        )
+        u, v = psi[2 * k], psi[2 * k + 1]
+        total -= fused(du.real, u.real, du.imag * u.imag) + fused(dv.real, v.real, dv.imag * v.imag)
+    return total
 
 
 @implements(interface.extent, TwoLevel)
 def _extent(system: TwoLevel, size: int) -> int:
-    return 2
+    return 2 if len(system.kets) == 1 else size

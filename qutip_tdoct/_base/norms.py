@@ -11,3 +11,13 @@ def norm_bound(matrix: csr_array) -> float:
         return float(np.linalg.norm(matrix.toarray(), 2))
     magnitude = abs(matrix)
     return float(np.sqrt(magnitude.sum(0).max()) * np.sqrt(magnitude.sum(1).max()))
+
+
+def centre(matrix: csr_array) -> float:
+    """Return about the middle of the real parts of the spectrum; 0 if that would gain little."""
+    if matrix.shape[0] <= 64:
+        values = np.linalg.eigvalsh((matrix + matrix.conj().T).toarray() / 2)
+    else:
+        values = matrix.diagonal().real
+    middle = (values.min() + values.max()) / 2
+    return float(middle) if abs(middle) > 0.02 * np.ptp(values) else 0.0

@@ -16,6 +16,7 @@ class Point:
     J2: float
     readings: Array
     final: Array  # The last state.
+    backends: tuple[tuple[str, str], ...]  # For each problem, the backend and its propagator.
     weights: Weights = ()  # Those of the bases, which give the field.
 
     @property

@@ -53,6 +53,7 @@ class Model:
     probes: list[Probe]
     objective: Objective
     limits: Limits
+    reads_operators: bool  # Whether any probe of the problem, e_ops included, is no vector.
     drive: Drive | None = (
         None  # If the field is not what the kernels see. It has the dynamics then.
     )

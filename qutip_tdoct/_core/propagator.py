@@ -1,27 +1,29 @@
 """Python's side of the compiled sweeps."""
 
+import contextlib
+import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
-from .._backends import choice
+from .._backends.choice import INTERVALS, Choice, candidates
 from .._backends.dynamics import Dynamics
 from .._base.arrays import Array, aligned, padded
 from .._base.times import steps
-from .._kernels import fourier, probes, sweep
-from .._kernels.probes import Probes
-from .._kernels.sweep import Slopes, Steering, Track
+from .._kernels import blas, fourier, probes, sweep
+from .._kernels.probes import Probes, VectorProbes
+from .._kernels.sweep import Slopes, Steering, Track, whole_track
 from .drive import Inputs
-from .model import Probe
+from .model import Model, Probe
 
 _SLICE_SECONDS = 0.05  # Ctrl-C is noticed between slices of a sweep.
 _BLOCK_BYTES = 2**21
 
 
-def pack(items: list[Probe], state_size: int) -> Probes:
-    """Lay the probes out in the table that the kernels read."""
+def pack(items: list[Probe], state_size: int, general: bool) -> Probes:
+    """Lay the probes out in the table that the kernels read; if `general`, as for operators."""
     values, offsets = [np.zeros(0, complex)], {}
     indices = [np.zeros(0, int), *(item.indices for item in items)]
     table = np.zeros((len(items), 7), np.intp)
@@ -39,7 +41,8 @@ def pack(items: list[Probe], state_size: int) -> Probes:
         coefficients[:, k] = item.coefficients
         if item.kind == probes.SPECTRAL and not transform.execute:
             transform = fourier.plan(tuple(map(int, item.indices)))
-    return Probes(
+    general |= any(item.kind != probes.VECTOR for item in items)
+    return (Probes if general else VectorProbes)(
         table,
         coefficients,
         np.concatenate(values, out=aligned(end)),
@@ -60,12 +63,18 @@ def fixed(field: Array) -> Steering:
 class Propagator:
     """One backend with its work space. It serves one thread at a time."""
 
-    def __init__(self, dynamics: Dynamics, times: Array, threads: int = 1) -> None:
-        self.system = choice.choose(dynamics, threads).build(steps(times))
+    def __init__(self, choice: Choice, size: int, points: int, general: bool) -> None:
+        """`general` has the sweeps compiled for operators, so that one version serves a problem."""
+        self.choice, self._general = choice, general
+        self.system: Any = choice.build()
+        self.stop = threading.Event()  # Ends a sweep in another thread.
         self.state: Array = self.system.state
-        self._no_probes = pack([], len(self.state))
-        self._size, self._points = dynamics.size, len(times)
+        self._no_probes = self.pack([])
+        self._size, self._points = size, points
         self._slices = {sweep.forward: 1, sweep.backward: 1}
+
+    def pack(self, items: list[Probe]) -> Probes:
+        return pack(items, len(self.state), self._general)
 
     def set_potential(self, potential: Array | None) -> None:
         """Enter a drive's potential, for each copy of the state."""
@@ -114,7 +123,7 @@ class Propagator:
         self.load(state)
         for first in span[::length]:
             block = range(first, min(first + length, span.stop))
-            track = Track(self.state, rows, first, True)
+            track = whole_track(self.state, rows, first, True)
             self.advance(field, track, block)
             yield block, rows[: len(block), : self._size]
 
@@ -123,24 +132,26 @@ class Propagator:
         columns = max((item.column for item in items), default=-1) + 1
         readings = np.zeros((self._points, columns), complex)
         self.load(state)
-        track = Track(self.state, self.state[None], 0, False)
-        table = pack(items, len(self.state))
+        track = whole_track(self.state, self.state[None], 0, False)
+        table = self.pack(items)
         self.forward(table, track, fixed(field), readings, range(self._points))
         return readings
 
-    def _in_slices(self, kernel: Any, span: range, *arguments: Any) -> None:
-        while span:
+    def _in_slices(self, kernel: Callable[..., None], span: range, *arguments: object) -> None:
+        while span and not self.stop.is_set():
             length = self._slices[kernel]
             part, span = span[:length], span[length:]
             start, stop = min(part[0], part[-1]), max(part[0], part[-1]) + 1
             began = time.perf_counter()
-            kernel(self.system, *arguments, start, stop)
+            with blas.one_thread() if self.choice.parts == INTERVALS else contextlib.nullcontext():
+                kernel(self.system, *arguments, start, stop)
             fitting = len(part) * _SLICE_SECONDS / (time.perf_counter() - began + 1e-9)
             self._slices[kernel] = max(1, int(min(fitting, 16 * length)))
 
 
-def driven(dynamics: Dynamics, inputs: Inputs, times: Array) -> Propagator:
-    """Return a propagator for ``inputs.field``."""
-    engine = Propagator(dynamics, times)
+def driven(model: Model, dynamics: Dynamics, inputs: Inputs) -> Propagator:
+    """Return a propagator for ``inputs.field``, given what `Model.under` returns."""
+    choice = candidates(dynamics, steps(model.times), inputs.field)[0]
+    engine = Propagator(choice, dynamics.size, len(model.times), model.reads_operators)
     engine.set_potential(inputs.potential)
     return engine

@@ -1,11 +1,13 @@
 """Several problems as one block-diagonal problem, for a sweep in lock-step."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csr_array
 
 from .._backends.dynamics import Diagonal, Dynamics, GridDynamics, MatrixDynamics
 from .._base.arrays import Array, side_by_side
@@ -61,8 +63,9 @@ def stack(models: list[Model], weights: Array, limits: Limits) -> Model:
     if len({tuple(probe.indices) for probe in probes if probe.kind == SPECTRAL}) > 1:
         raise ValueError(f"{_TOGETHER} their targets must be on grids of one shape. {_INSTEAD}")
     dynamics = _dynamics([model.dynamics for model in models])
+    general = any(model.reads_operators for model in models)
     initial = np.concatenate([model.initial for model in models])
-    return Model(models[0].times, dynamics, initial, probes, mixture, limits)
+    return Model(models[0].times, dynamics, initial, probes, mixture, limits, general)
 
 
 def _dynamics(parts: list[Any]) -> Dynamics:
@@ -81,6 +84,7 @@ def _dynamics(parts: list[Any]) -> Dynamics:
             np.hstack([part.controls for part in parts]),
             np.hstack([part.kicks for part in parts]),
         )
+    parts = [_one_copy(part) for part in parts]
     drift = [
         _blocks([term if i == k else 0 * other.controls[0] for i, other in enumerate(parts)])
         for k, part in enumerate(parts)
@@ -94,7 +98,14 @@ def _dynamics(parts: list[Any]) -> Dynamics:
     )
 
 
-def _blocks(matrices: Any) -> Any:
+def _one_copy(part: MatrixDynamics) -> MatrixDynamics:
+    drift, controls = (
+        [_blocks([m] * part.copies) for m in ms] for ms in (part.drift, part.controls)
+    )
+    return MatrixDynamics(drift, part.coefficients, controls)
+
+
+def _blocks(matrices: Sequence[csr_array]) -> csr_array:
     out = sparse.csr_array(sparse.block_diag(matrices))
     out.eliminate_zeros()
     return out

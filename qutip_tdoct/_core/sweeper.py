@@ -7,14 +7,16 @@ and multipliers backwards, so masks and losses are never inverted.
 
 import numpy as np
 
-from .._backends.dynamics import Dynamics
+from .._backends.choice import candidates
+from .._backends.dynamics import Dynamics, MatrixDynamics
 from .._base import memory
 from .._base.arrays import Array, aligned, padded, squeeze_rows
-from .._kernels.sweep import Slopes, Steering, Track
-from .drive import Drive, Outgrown, settle
+from .._kernels.sweep import Slopes, Steering, Track, whole_track
+from .drive import Inputs, Outgrown, settle
 from .landscape import Point
 from .model import Model
-from .propagator import Propagator, fixed, pack
+from .propagator import fixed
+from .team import Team
 
 # A change of the field that turns the state by more than this in one step is
 # never useful, and would make a series take needlessly long.
@@ -29,17 +31,20 @@ class Sweeper:
         self.scale, self.ceiling = model.objective.scale, model.objective.ceiling
         self.sweeps = 0
         points = len(model.times)
-        length = memory.segment_length(
-            points, 16 * padded(model.dynamics.size), memory.budget(max_memory)
-        )
+        allowed, size = memory.budget(max_memory), model.dynamics.size
+        width = size if getattr(model.dynamics, "is_two_level", False) else padded(size)
+        length = memory.segment_length(points, 16 * width, allowed)
         self._segments = [range(points)[a : a + length] for a in range(0, points, length)]
         self.recomputes = len(self._segments) > 1
-        self._threads, self._drive = threads, model.drive
-        self._use(model.dynamics)
-        self._probes = pack(model.probes, len(self._state))
-        self._rows = aligned((length, len(self._state)))
         marks = len(self._segments) if self.recomputes else 0
-        self._psi_marks, self._chi_marks = aligned((2, marks, len(self._state)))
+        self._rows, (self._psi_marks, self._chi_marks) = (
+            aligned((length, width)),
+            aligned((2, marks, width)),
+        )
+        self._room = allowed - 16 * width * (length + 2 * marks)  # For the steps' matrices.
+        self._threads, self._drive = threads, model.drive
+        self._dynamics: Dynamics | None = None  # Those of the engine,
+        self._angle = 0.0  # and the angle of a step at which it was last chosen.
         self._stored: Array | None = (
             None  # The readings of the point whose states the buffers hold.
         )
@@ -47,47 +52,59 @@ class Sweeper:
 
     def evaluate(self, field: Array) -> Point:
         """Propagate under `field`, and keep the states for a backward sweep."""
-        if self._drive is None:
-            return self._forward(fixed(field))
-        self._stored = None
-        drive, self._inputs = settle(self._drive, field)
-        self._widen(drive)
+        self._stored, self._inputs = None, Inputs(field, None, None)
+        if self._drive is not None:
+            self._drive, self._inputs = settle(self._drive, field)
+        self._choose((self._drive or self.model).dynamics, self._inputs.field)
         self._engine.set_potential(self._inputs.potential)
         return self._forward(fixed(self._inputs.field), field=field)
 
     def gradient(self, point: Point) -> Array:
-        slopes = self.slopes(point).exact
+        slopes = self.slopes(point, with_couplings=False).exact
         if self._drive is not None:
             sensitivity = self._engine.sensitivity(self._inputs.potential)
             try:
                 slopes = self._drive.slopes(point.field, self._inputs, slopes, sensitivity)
             except Outgrown as outgrown:
-                self._widen(outgrown.wider)
+                self._drive, self._stored = outgrown.wider, None
                 return self.gradient(point)
         return self.limits.gradient(point.field, slopes)
 
-    def slopes(self, point: Point) -> Slopes:
+    def slopes(self, point: Point, with_couplings: bool = True) -> Slopes:
         """Sweep backwards without changing the field."""
         self._restore(point)
         field = point.field if self._drive is None else self._inputs.field
-        return self._backward(point, field, fixed(field), overwrite=False)[0]
+        return self._backward(point, field, fixed(field), with_couplings, overwrite=False)[0]
 
     def iterate(self, point: Point, seen: Slopes, eta: float, gamma: float) -> tuple[Point, Slopes]:
         """Do one iteration of the paper's scheme; `seen` are the last sweep's slopes."""
         back = self._steering(point.field, eta, seen)
         self._restore(point)
-        slopes, factors = self._backward(point, point.field, back, overwrite=True)
+        slopes, factors = self._backward(point, point.field, back, True, overwrite=True)
         ahead = self._steering(back.field, gamma, slopes)
         return self._forward(ahead, (point.field, back.field, factors, slopes)), slopes
 
-    def _use(self, dynamics: Dynamics) -> None:
-        self._engine = Propagator(dynamics, self.model.times, self._threads)
-        self._state = self._engine.state
-
-    def _widen(self, drive: Drive) -> None:
-        if drive is not self._drive:
-            self._drive, self._stored = drive, None
-            self._use(drive.dynamics)
+    def _choose(self, dynamics: Dynamics, field: Array) -> None:
+        """Take the quickest backend. A change may have to compile, so it must gain much."""
+        same, model = dynamics is self._dynamics, self.model
+        angle = (
+            dynamics.mean_angle(self.limits.dt, field)
+            if isinstance(dynamics, MatrixDynamics) and not dynamics.is_two_level
+            else 0
+        )
+        if same and angle / 1.5 <= self._angle <= 1.5 * angle:
+            return
+        self._angle = angle
+        found = candidates(dynamics, self.limits.dt, field, self._threads, self._room)
+        if same and any(
+            c[:2] == self._engine.choice[:2] and c.cost < 2 * found[0].cost for c in found
+        ):
+            return
+        self._engine: Team = Team(
+            found[0], dynamics.size, len(model.times), model.reads_operators, self._threads
+        )
+        self._dynamics, self._state = dynamics, self._engine.state
+        self._probes = self._engine.pack(model.probes)
 
     def _restore(self, point: Point) -> None:
         """See that the buffers hold the states of `point`."""
@@ -126,14 +143,15 @@ class Sweeper:
             J2 = self.limits.penalty(field)
         final = self._state[: model.dynamics.size].copy()
         self._stored = readings
-        return Point(field, J1, J2, readings, final)
+        return Point(field, J1, J2, readings, final, (self._engine.choice[:2],))
 
     def _backward(
-        self, point: Point, field: Array, steering: Steering, overwrite: bool
+        self, point: Point, field: Array, steering: Steering, with_couplings: bool, overwrite: bool
     ) -> tuple[Slopes, Array]:
         self._stored = None if overwrite else point.readings
         controls, intervals = field.shape
-        slopes = Slopes(np.empty((intervals, controls)), np.empty((intervals + 1, controls)))
+        couplings = controls if with_couplings or self._engine.choice.needs_couplings else 0
+        slopes = Slopes(np.empty((intervals, controls)), np.empty((intervals + 1, couplings)))
         factors = self.model.objective.factors(point.readings)
         self._state[:] = 0
         for k, span in reversed(list(enumerate(self._segments))):
@@ -153,7 +171,7 @@ class Sweeper:
         self._state[:] = self._chi_marks[k]
 
     def _track(self, span: range, overwrite: bool = True) -> Track:
-        return Track(self._state, self._rows, span.start, overwrite)
+        return whole_track(self._state, self._rows, span.start, overwrite)
 
     def _steering(self, field: Array, mixing: float, seen: Slopes) -> Steering:
         if self._rules is None:

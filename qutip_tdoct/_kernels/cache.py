@@ -7,10 +7,12 @@ once and checked by a digest. Whatever goes wrong, the kernel is compiled anew.
 """
 
 import contextlib
+import functools
 import hashlib
 import os
 import pickle
 import secrets
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +31,7 @@ class KernelCache(FunctionCache):
             content = path.read_bytes()
             if content[:_DIGEST] == _seal(path, content[_DIGEST:]):
                 return self._impl.rebuild(context, pickle.loads(content[_DIGEST:]))
+        _announce()
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
@@ -48,6 +51,15 @@ class KernelCache(FunctionCache):
         purpose = repr((signature, codegen.magic_tuple(), numba.__version__))
         name = hashlib.sha256(purpose.encode()).hexdigest()[:24]
         return Path(self.cache_path, f"{self._impl.filename_base}.{name}.nbc")
+
+
+@functools.cache
+def _announce() -> None:
+    """Say why the first call is slow. A notebook would show stderr as an error."""
+    stream = sys.stdout if hasattr(sys.stdout, "parent_header") else sys.stderr
+    with contextlib.suppress(OSError, ValueError):
+        message = "qutip_tdoct is compiling for this kind of problem. That happens only once."
+        print(message, file=stream, flush=True)
 
 
 def _seal(path: Path, content: bytes) -> bytes:

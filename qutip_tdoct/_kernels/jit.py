@@ -14,6 +14,7 @@ from numba.extending import intrinsic, overload
 
 from .._base.arrays import Array
 from .cache import KernelCache
+from .linking import Helper, Kernel
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -26,17 +27,26 @@ _OPTIONS = {
     "fastmath": {"contract", "reassoc", "nsz", "arcp"},
     "no_cfunc_wrapper": True,
 }
-_INTERNAL = {**_OPTIONS, "no_cpython_wrapper": True}
+_INTERNAL = {**_OPTIONS, "no_cpython_wrapper": True, "pipeline_class": Helper}
 
 
 def inlined(function: F) -> F:
     """Compile a helper into each of its callers."""
-    return numba.njit(forceinline=True, **_INTERNAL)(function)
+    return _for_any_value(numba.njit(forceinline=True, **_INTERNAL)(function))
 
 
 def subroutine(function: F) -> F:
     """Compile a helper that is too large to repeat in each caller."""
-    return numba.njit(**_INTERNAL)(function)
+    return _for_any_value(numba.njit(**_INTERNAL)(function))
+
+
+def _for_any_value(compiled: Any) -> Any:
+    """Numba would compile a helper anew for each constant that it is called with."""
+    template = compiled.get_call_template
+    compiled.get_call_template = lambda kinds, keywords: template(
+        tuple(map(numba.types.unliteral, kinds)), keywords
+    )
+    return compiled
 
 
 def kernel(function: F) -> F:
@@ -44,7 +54,7 @@ def kernel(function: F) -> F:
     # Numba checks only the function's own file for edits. The digest in the
     # name makes the cache follow the helpers too.
     function.__qualname__ += "_" + _source_digest()
-    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+    compiled = numba.njit(nogil=True, pipeline_class=Kernel, **_OPTIONS)(function)
     with contextlib.suppress(RuntimeError, OSError):  # No folder is writable.
         compiled._cache = KernelCache(function)
     return compiled
@@ -67,7 +77,7 @@ def operation(declaration: F) -> F:
     def choose(first: Any, *_: Any) -> Callable[..., Any]:
         return choices[first.instance_class]
 
-    overload(declaration, {**_OPTIONS, "forceinline": True}, strict=False)(choose)
+    overload(declaration, {**_INTERNAL, "forceinline": True}, strict=False)(choose)
     declaration.choices = choices  # type: ignore[attr-defined]
     return declaration
 

@@ -5,18 +5,19 @@ adds ``<c b|psi>`` or ``<psi|c A|psi>`` to one column of the readings, and
 ``factor * c b`` or ``factor * c A psi`` to the multiplier. What J makes of the
 readings, and hence the factors, is no business of the kernels.
 
-All probes share one table, so that a new mix of targets compiles nothing.
+All probes share one table, so that a new mix of targets compiles nothing. Only
+the code for operators is left out, where all probes are vectors.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._base.arrays import Array
 from .fourier import Fourier, execute
-from .interface import extent
-from .jit import inlined, rarely, row_of, subroutine, tail
+from .interface import System, extent
+from .jit import implements, inlined, operation, rarely, row_of, subroutine, tail
 from .vectors import accumulate, dot
 
 # Kinds of probe.
@@ -43,8 +44,30 @@ class Probes(NamedTuple):
     fourier: Fourier
 
 
+class VectorProbes(Probes):
+    """Probes that are all vectors."""
+
+
+@operation
+def _read_operator(probes: Probes, k: int, n: int, psi: Array) -> complex:
+    raise NotImplementedError
+
+
+@operation
+def _feed_operator(probes: Probes, k: int, n: int, c: complex, psi: Array, out: Array) -> None:
+    raise NotImplementedError
+
+
+implements(_read_operator, Probes)(lambda probes, k, n, psi: _expectation(probes, k, n, psi))
+implements(_read_operator, VectorProbes)(lambda probes, k, n, psi: 0j)
+implements(_feed_operator, Probes)(
+    lambda probes, k, n, c, psi, out: _apply(probes, k, n, c, psi, out)
+)
+implements(_feed_operator, VectorProbes)(lambda probes, k, n, c, psi, out: None)
+
+
 @inlined
-def measure(system: Any, probes: Probes, n: int, psi: Array, readings: Array) -> None:
+def measure(system: System, probes: Probes, n: int, psi: Array, readings: Array) -> None:
     """Add what each probe reads from `psi` to ``readings[n]``."""
     table, row = probes.table, row_of(probes.coefficients, n)
     for k in range(table.shape[0]):
@@ -54,12 +77,14 @@ def measure(system: Any, probes: Probes, n: int, psi: Array, readings: Array) ->
             vector = tail(probes.values, table[k, OFFSET] + n * table[k, STRIDE])
             value = c.conjugate() * dot(vector, part, extent(system, table[k, SIZE]))
         else:
-            value = c * _expectation(probes, k, n, part)
+            value = c * _read_operator(probes, k, n, part)
         readings[n, np.uintp(table[k, COLUMN])] += value
 
 
 @inlined
-def add_source(system: Any, probes: Probes, n: int, psi: Array, factors: Array, chi: Array) -> None:
+def add_source(
+    system: System, probes: Probes, n: int, psi: Array, factors: Array, chi: Array
+) -> None:
     """Add the inhomogeneity of point `n` to the multiplier `chi`."""
     table, row = probes.table, row_of(probes.coefficients, n)
     for k in range(table.shape[0]):
@@ -69,7 +94,7 @@ def add_source(system: Any, probes: Probes, n: int, psi: Array, factors: Array, 
             vector = tail(probes.values, table[k, OFFSET] + n * table[k, STRIDE])
             accumulate(tail(chi, start), c, vector, extent(system, table[k, SIZE]))
         elif c != 0:
-            _apply(probes, k, n, c, tail(psi, start), tail(chi, start))
+            _feed_operator(probes, k, n, c, tail(psi, start), tail(chi, start))
 
 
 @subroutine

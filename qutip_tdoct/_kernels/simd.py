@@ -6,7 +6,7 @@ has: one AVX-512 register, two AVX ones, or four of SSE or NEON.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba import types
@@ -33,6 +33,7 @@ class _PackModel(models.PrimitiveModel):
 
 
 _PACK = _PackType()
+Pack: TypeAlias = Any  # For annotations: it exists in compiled code alone.
 
 
 def _instruction(result: Any) -> Callable[[Callable[..., Any]], Any]:

@@ -12,13 +12,13 @@ Both trajectories share one buffer: a sweep reads the other's state from a row
 and then leaves its own there.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._base.arrays import Array
-from .interface import coupling, extent, step, step_back
-from .jit import fused, inlined, kernel, rarely, row_of
+from .interface import System, coupling, extent, step, step_back
+from .jit import fused, inlined, kernel, rarely, row_of, tail
 from .probes import Probes, add_source, measure
 from .vectors import copy
 
@@ -30,13 +30,19 @@ class Track(NamedTuple):
     rows: Array
     first: int  # The point that ``rows[0]`` belongs to.
     overwrite: bool
+    low: int  # The entries of the state that a forward sweep stores.
+    high: int
+
+
+def whole_track(state: Array, rows: Array, first: int, overwrite: bool) -> Track:
+    return Track(state, rows, first, overwrite, 0, len(state))
 
 
 class Slopes(NamedTuple):
     """What a backward sweep finds, for each control."""
 
     exact: Array  # (intervals, controls)
-    at_points: Array  # (points, controls): Im <chi|control|psi>
+    at_points: Array  # (points, controls or 0): Im <chi|control|psi>
 
 
 class Steering(NamedTuple):
@@ -51,7 +57,7 @@ class Steering(NamedTuple):
 
 @kernel
 def forward(
-    system: Any,
+    system: System,
     probes: Probes,
     track: Track,
     steering: Steering,
@@ -68,7 +74,7 @@ def forward(
             for j in range(len(system.controls)):
                 _steer(steering, j, n, n, coupling(system, j, row, psi))
         if track.overwrite:
-            copy(row, psi, extent(system, len(psi)))
+            copy(tail(row, track.low), tail(psi, track.low), extent(system, track.high - track.low))
         measure(system, probes, n, psi, readings)
         if stepping:
             step(system, n, field, psi, rows[row_of(rows, n + 1 - track.first)])
@@ -76,7 +82,7 @@ def forward(
 
 @kernel
 def backward(
-    system: Any,
+    system: System,
     probes: Probes,
     track: Track,
     steering: Steering,
@@ -96,8 +102,9 @@ def backward(
                     _steer(steering, j, n, n + 1, slopes.at_points[n + 1, j])
             step_back(system, n, field, chi, psi, slopes.at_points[n + 1], slopes.exact[n])
         add_source(system, probes, n, psi, factors, chi)
-        for j in range(len(system.controls)):
-            slopes.at_points[n, j] = -coupling(system, j, psi, chi)
+        if slopes.at_points.shape[1]:
+            for j in range(len(system.controls)):
+                slopes.at_points[n, j] = -coupling(system, j, psi, chi)
         if track.overwrite:
             copy(psi, chi, extent(system, len(chi)))
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from qutip import Qobj
 from scipy import sparse
+from scipy.sparse import csr_array
 
 from .._backends.dynamics import Diagonal, Dynamics, GridDynamics, MatrixDynamics
 from .._base import memory
@@ -85,7 +86,7 @@ def _matrices(H: Sampled, c_ops: list[Sampled], ops: list[Qobj], layout: Layout)
         entries = sum(m.nnz for m, _ in terms) + sum(m.nnz for m in controls)
         jumps = sum(sum(m.nnz for m, _ in _terms(c)) ** 2 for c in c_ops if c.zero.isoper)
         memory.require(
-            100 * layout.blocks * (jumps + (0 if H.zero.issuper else 2 * entries * layout.levels)),
+            100 * (jumps + (0 if H.zero.issuper else 2 * entries * layout.levels)),
             f"The Liouvillian of {layout.levels} levels",
             "Use fewer levels, or sparser operators.",
         )
@@ -95,19 +96,17 @@ def _matrices(H: Sampled, c_ops: list[Sampled], ops: list[Qobj], layout: Layout)
     # One sum of the constant terms has a tighter norm, and is quicker.
     constant = sum((c[0] * m for m, c in terms if (c == c[0]).all()), start=0 * controls[0])
     terms = [(constant, np.ones(1)), *((m, c) for m, c in terms if (c != c[0]).any())]
-    copies = sparse.eye_array(layout.blocks)
+    coefficients = side_by_side(*(c[:, None] for _, c in terms))
     return MatrixDynamics(
-        [_kron(copies, matrix) for matrix, _ in terms],
-        side_by_side(*(c[:, None] for _, c in terms)),
-        [_kron(copies, matrix) for matrix in controls],
+        [m for m, _ in terms], coefficients, controls, layout.blocks, layout.mixed
     )
 
 
-def _terms(sampled: Sampled) -> list[tuple[Any, Array]]:
+def _terms(sampled: Sampled) -> list[tuple[csr_array, Array]]:
     return [(as_sparse(part.data), coefficients) for part, coefficients in sampled.terms]
 
 
-def _liouvillian(H: Sampled, c_ops: list[Sampled]) -> list[tuple[Any, Array]]:
+def _liouvillian(H: Sampled, c_ops: list[Sampled]) -> list[tuple[csr_array, Array]]:
     """Return the terms of ``i L``, which takes the place of the Hamiltonian."""
     terms = []
     if not H.zero.issuper:
@@ -127,15 +126,15 @@ def _liouvillian(H: Sampled, c_ops: list[Sampled]) -> list[tuple[Any, Array]]:
     return terms
 
 
-def _left(matrix: Any) -> Any:
+def _left(matrix: csr_array) -> csr_array:
     return _kron(sparse.eye_array(matrix.shape[0]), matrix)
 
 
-def _right(matrix: Any) -> Any:
+def _right(matrix: csr_array) -> csr_array:
     return _kron(matrix.T, sparse.eye_array(matrix.shape[0]))
 
 
-def _kron(a: Any, b: Any) -> Any:
+def _kron(a: csr_array, b: csr_array) -> csr_array:
     out = sparse.csr_array(sparse.kron(a, b, format="csr"), dtype=complex)
     out.eliminate_zeros()
     return out

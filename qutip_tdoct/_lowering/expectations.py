@@ -31,7 +31,7 @@ class Expectations:
             dict(e_ops) if isinstance(e_ops, dict) else dict(enumerate(checks.listed(e_ops)))
         )
         self._layout, self._tlist = layout, tlist
-        self._probes: list[Probe] = []
+        self.probes: list[Probe] = []
         self._operators: dict[Any, tuple[slice, bool]] = {}  # Columns, and if it is real.
         for key, op in self.given.items():
             name = f"e_ops[{key!r}]"
@@ -60,7 +60,7 @@ class Expectations:
     ) -> dict[Any, Any]:
         """Return the values over time; with a list of kets, a row for each."""
         out: dict[Any, Any] = {key: [] for key in self.given}
-        readings = read(self._probes) if self._probes else np.zeros((0, 0))
+        readings = read(self.probes) if self.probes else np.zeros((0, 0))
         for key, (columns, real) in self._operators.items():
             rows = (readings.real if real else readings)[:, columns].T.copy()
             out[key] = rows if self._layout.listed else rows[0]
@@ -75,10 +75,10 @@ class Expectations:
     def _add_operator(self, key: Any, source: Varying) -> None:
         qobjs.qobj(source.zero, source.name, "oper", self._layout.space)
         sampled = source.sample(self._tlist, bumps=True)
-        count = len(self._layout.starts)
+        count = self._layout.states
         first = count * len(self._operators)
         probes = observables.expectation(sampled, self._layout).probes
-        self._probes += [replace(probe, column=first + probe.column) for probe in probes]
+        self.probes += [replace(probe, column=first + probe.column) for probe in probes]
         real = not properties.skew_part(sampled, source.name).any()
         self._operators[key] = slice(first, first + count), real
 

@@ -22,6 +22,7 @@ from .._grid import qobjs
 from .._grid.data import common_grid, places_of
 from .._grid.grid import Grid
 from .._grid.operator import own_layers
+from .._kernels.probes import VECTOR
 from .._sampling.named import Unknown
 from .._sampling.states import read_states
 from .._sampling.varying import Varying, grid_of
@@ -183,7 +184,8 @@ class Statement:
             drive = named_drive(groups, whole, lowered, self.limits, self.guess.field, times)
         dynamics = lowered([], False) if drive is None else drive.dynamics
         initial, limits = layout.initial(), self.limits
-        model = Model(times, dynamics, initial, objective.probes, objective, limits, drive)
+        general = any(probe.kind != VECTOR for probe in objective.probes + self.e_ops.probes)
+        model = Model(times, dynamics, initial, objective.probes, objective, limits, general, drive)
         constant = not self._named and all(op.is_constant for op in (self._H, *self._c_ops))
         exact = constant and grid is None and all(term.final for term in terms)
         return Discrete(model, objective, layout, H, c_ops, self._controls, grid, shown_grid, exact)
@@ -206,7 +208,7 @@ class Statement:
             grid = common_grid(grid, other.grid, what=f"{other.name} and the other operators")
         if grid is not None and self._layout.mixed:
             raise ValueError(
-                "c_ops and density matrices cannot be used on a grid, but this problem is on "
+                "c_ops and Liouvillians cannot be used on a grid, but this problem is on "
                 f"{grid}. Model the loss with a complex potential or a mask, or project the "
                 "operators onto a few eigenstates."
             )

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from .._backends import choice
 from .._base.aliases import Args
 from .._base.arrays import Array
 from .._base.pickling import is_picklable
@@ -86,7 +85,7 @@ def record_of(
     model, objective, limits = discrete.model, discrete.objective, discrete.model.limits
     parts = zip(objective.split(point.readings), objective.shares(point.readings), strict=True)
     terms = [_term_result(term, own, float(share)) for (term, own), share in parts]
-    backend, propagator, _ = choice.choose(model.dynamics)
+    backend, propagator = point.backends[0]
     history = snapshot.history
     return Record(
         times=model.times,

@@ -14,7 +14,7 @@ def refined_J1(finer: Model, record: Record) -> float:
     """Return J1 of a model with cut steps, under the field of the whole ones."""
     field = finer.limits.rows(record.controls, record.args)
     dynamics, inputs = finer.under(np.repeat(field, len(finer.times[1:]) // field.shape[1], axis=1))
-    readings = driven(dynamics, inputs, finer.times).read(inputs.field, finer.initial, finer.probes)
+    readings = driven(finer, dynamics, inputs).read(inputs.field, finer.initial, finer.probes)
     return float(finer.objective.shares(readings).sum())
 
 

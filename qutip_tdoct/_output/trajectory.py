@@ -51,7 +51,7 @@ class Trajectory:
         return self._new_engine().read(self._under[1].field, self.discrete.model.initial, probes)
 
     def states(self) -> Sequence[Any]:
-        size = self.points * (self.discrete.model.initial.nbytes + 500)
+        size = self.points * (self.discrete.layout.state_bytes + 500)
         return list(self) if size <= _LIST_BYTES else LazyStates(self)
 
     def __iter__(self) -> Iterator[Any]:
@@ -90,7 +90,7 @@ class Trajectory:
         return self._new_engine()
 
     def _new_engine(self) -> Propagator:
-        return driven(*self._under, self.discrete.model.times)
+        return driven(self.discrete.model, *self._under)
 
     def _blocks(
         self, engine: Propagator, state: Array | None = None, span: range | None = None

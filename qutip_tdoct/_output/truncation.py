@@ -63,7 +63,5 @@ def _last_rungs(matrix: Any, levels: int, stride: int) -> list[tuple[Array, Arra
 
 def _peak(trajectory: Trajectory, states: Array) -> float:
     """Return the most that any state of the run ever has in these basis states."""
-    layout, frames = trajectory.discrete.layout, trajectory.frames
-    places = states.astype(np.int64) * (layout.levels + 1 if layout.mixed else 1)
-    parts = (abs(frames[:, start + places]) for start in layout.starts)
-    return max((part if layout.mixed else part**2).sum(axis=1).max() for part in parts)
+    populations = trajectory.discrete.layout.populations(trajectory.frames)
+    return populations[..., states].sum(axis=2).max()

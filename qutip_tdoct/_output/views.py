@@ -44,13 +44,8 @@ def occupations(trajectory: Trajectory) -> Occupations:
     """Return the populations of the levels of the mean field-free Hamiltonian."""
     discrete, at = trajectory.discrete, trajectory.frame_points
     layout, bras = discrete.layout, _levels(trajectory.held[0], discrete.layout.levels).conj()
-    states = trajectory.frames[:, : layout.block]
-    if layout.mixed:
-        rho = states.reshape(len(at), layout.levels, -1)
-        achieved = ((rho @ bras.T) * bras.conj().T).sum(axis=1).real
-        norm = np.einsum("nii->n", rho).real
-    else:
-        achieved, norm = abs(states @ bras.T) ** 2, (abs(states) ** 2).sum(axis=1)
+    achieved = layout.populations(trajectory.frames, bras)[:, 0]
+    norm = layout.populations(trajectory.frames)[:, 0].sum(axis=1)
     wanted = achieved[:0]
     if (term := discrete.objective.followed_ket) and (ket := term.kind.sought):
         wanted = abs(ket.rows(at) @ bras.T) ** 2 + np.zeros_like(achieved)
@@ -69,7 +64,7 @@ def density(trajectory: Trajectory, terms: list[TermResult]) -> Density | None:
     count = len(trajectory.frames)
     kept = np.unique(np.linspace(0, count - 1, min(count, _DENSITY_TIMES)).round().astype(int))
     at = trajectory.frame_points[kept]
-    weights = abs(trajectory.frames[kept, : math.prod(grid.shape)].reshape(-1, *grid.shape)) ** 2
+    weights = discrete.layout.populations(trajectory.frames[kept])[:, 0].reshape(-1, *grid.shape)
     marginals = [marginal(weights, axis) / dx for axis, dx in enumerate(grid.spacing)]
     plane = np.zeros((0, 0))
     if len(grid.shape) > 1:

@@ -90,6 +90,7 @@ class Members:
             self.limits.penalty(field),
             np.hstack([one.readings for one in points]),
             np.concatenate([one.final for one in points]),
+            tuple(one.backends[0] for one in points),
         )
         self._last = point, np.einsum("k,kjn->jn", self._weights, gradients)
         return point

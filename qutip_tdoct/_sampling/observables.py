@@ -35,7 +35,8 @@ class Observable:
     sampled: Sampled
     probes: list[Probe]
     form: str
-    width: int  # The columns that the probes fill.
+    width: int  # The columns that the probes fill: one for each state, or all for one.
+    states: int
 
     @property
     def is_population(self) -> bool:
@@ -47,7 +48,8 @@ class Observable:
 
     def values(self, readings: Array) -> Array:
         """Return the shape (points, states)."""
-        return readings.real**2 + readings.imag**2 if self.form == SQUARED else readings.real
+        values = readings.real**2 + readings.imag**2 if self.form == SQUARED else readings.real
+        return values if self.width == self.states else values.sum(axis=1, keepdims=True)
 
     def factors(self, readings: Array, slopes: Array) -> Array:
         """Turn dJ by the `values` into the factors with which the probes feed the multiplier.
@@ -65,14 +67,16 @@ class Observable:
 
     def mean_factors(self, readings: Array, slopes: Array) -> Array:
         """Return the `factors`, given dJ by the `mean`."""
-        return self.factors(readings, (slopes if self.width == 1 else slopes / self.width)[:, None])
+        return self.factors(
+            readings, (slopes if self.states == 1 else slopes / self.states)[:, None]
+        )
 
     def total(self, readings: Array, weights: Array) -> float:
         """Return ``weights @ mean(readings)``, in one pass."""
         if self.form != SQUARED or len(weights) == 1:
             return (weights * self.mean(readings)).sum()
         sums = [weighted_power(weights, np.ascontiguousarray(z)) for z in readings.T]
-        return sum(sums) / self.width
+        return sum(sums) / self.states
 
 
 def expectation(sampled: Sampled, layout: Layout) -> Observable:
@@ -86,13 +90,16 @@ def expectation(sampled: Sampled, layout: Layout) -> Observable:
         probes, form = [_trace(part, c) for part, c in terms], LINEAR
     else:
         probes, form = _operator(sampled), QUADRATIC
-    return Observable(sampled, in_each_state(probes, layout), form, len(layout.starts))
+    probes, width = in_each_state(probes, layout), len(layout.starts)
+    if layout.roots is not None and form != SQUARED:  # The sweep itself can add these up.
+        probes, width = [replace(probe, column=0) for probe in probes], 1
+    return Observable(sampled, probes, form, width, layout.states)
 
 
 def amplitude(ket: Sampled, layout: Layout, part: complex) -> Observable:
     """Measure the real (`part` 1) or imaginary (1j) part of ``<ket|psi>``, in each state."""
     probes = [replace(p, coefficients=part * p.coefficients) for p in overlap(vectors_of(ket))]
-    return Observable(ket, in_each_state(probes, layout), LINEAR, len(layout.starts))
+    return Observable(ket, in_each_state(probes, layout), LINEAR, layout.states, layout.states)
 
 
 def by_blocks(probe: Probe, block: int) -> list[Probe]:

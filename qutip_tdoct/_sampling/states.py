@@ -8,6 +8,7 @@ from qutip import Qobj, vector_to_operator
 from qutip.core.dimensions import Space
 
 from .._base import checks
+from .._base.aliases import StateLike
 from .._base.arrays import Array
 from .._grid import qobjs
 
@@ -19,12 +20,14 @@ class Layout:
     """The vector is a row of blocks, each a ket or a column-stacked matrix.
 
     The d kets of a gate take d blocks. In an open system they take d**2, one
-    for each ``|a><b|``.
+    for each ``|a><b|``. A density matrix in a closed system is its eigenvectors,
+    each times the root of its weight.
     """
 
     given: list[Qobj]
     listed: bool  # Whether psi0 was a list of kets.
     mixed: bool  # Whether the blocks are matrices.
+    roots: Array | None = None  # Those kets of a density matrix, one in each row.
 
     @property
     def space(self) -> Space:
@@ -33,7 +36,16 @@ class Layout:
     @property
     def has_kets(self) -> bool:
         """Whether the states are kets, which have amplitudes."""
-        return not self.mixed
+        return not self.mixed and self.roots is None
+
+    @property
+    def states(self) -> int:
+        return len(self.given)
+
+    @property
+    def state_bytes(self) -> int:
+        """What the Qobj of one time take."""
+        return 16 * self.states * self.levels ** (1 if self.has_kets else 2)
 
     @property
     def levels(self) -> int:
@@ -45,11 +57,11 @@ class Layout:
 
     @property
     def blocks(self) -> int:
-        return len(self.given) ** (2 if self.mixed else 1)
+        return len(self.given if self.roots is None else self.roots) ** (2 if self.mixed else 1)
 
     @property
     def starts(self) -> range:
-        """Where the blocks begin that are states."""
+        """Where the blocks begin that are states, or that add up to the one state."""
         skip = len(self.given) + 1 if self.mixed else 1
         return range(0, self.blocks * self.block, skip * self.block)
 
@@ -58,15 +70,30 @@ class Layout:
         return np.array([ket.full()[:, 0] for ket in self.given])
 
     def initial(self) -> Array:
+        if self.roots is not None:
+            return self.roots.ravel()
         if not self.given[0].isket:
             return self.given[0].full().T.ravel()
         kets = self.kets()
         return outer_blocks(kets, kets) if self.mixed else kets.ravel()
 
+    def populations(self, vectors: Array, bras: Array | None = None) -> Array:
+        """Return those of the basis or of some bras, in the shape (vectors, states, levels)."""
+        blocks = np.stack([vectors[:, start : start + self.block] for start in self.starts], 1)
+        if not self.mixed:
+            out = abs(blocks if bras is None else blocks @ bras.T) ** 2
+            return out if self.roots is None else out.sum(axis=1, keepdims=True)
+        if bras is None:
+            return blocks[..., :: self.levels + 1].real
+        rho = blocks.reshape(*blocks.shape[:2], self.levels, -1)
+        return ((rho @ bras.T) * bras.conj().T).sum(axis=2).real
+
     def state(self, vector: Array) -> Any:
         """Return the Qobj in a vector, or their list if psi0 was one."""
         blocks = [vector[start : start + self.block] for start in self.starts]
-        if self.mixed:
+        if self.roots is not None:
+            states = [Qobj(np.transpose(blocks) @ np.conj(blocks), self.given[0]._dims)]
+        elif self.mixed:
             dims = [self.space, self.space]
             states = [Qobj(b.reshape(self.levels, -1).T, dims) for b in blocks]
         else:
@@ -80,11 +107,12 @@ def outer_blocks(left: Array, right: Array) -> Array:
     return blocks.reshape(*blocks.shape[:-4], -1)
 
 
-def read_states(psi0: Any, space: Space, is_open: bool) -> Layout:
+def read_states(psi0: StateLike, space: Space, is_open: bool) -> Layout:
     if isinstance(psi0, Qobj) and psi0.isoperket:
         psi0 = vector_to_operator(psi0)
     if isinstance(psi0, Qobj) and psi0.isoper and not psi0.isket:
-        return Layout([_density_matrix(psi0, space)], listed=False, mixed=True)
+        rho, roots = _density_matrix(psi0, space)
+        return Layout([rho], listed=False, mixed=is_open, roots=None if is_open else roots)
     if not checks.is_listed(psi0):
         return Layout([_ket(psi0, "psi0", space)], listed=False, mixed=is_open)
     if not len(psi0):
@@ -110,14 +138,15 @@ def _ket(ket: Any, name: str, space: Space) -> Qobj:
     return ket
 
 
-def _density_matrix(rho: Qobj, space: Space) -> Qobj:
+def _density_matrix(rho: Qobj, space: Space) -> tuple[Qobj, Array]:
     rho = qobjs.qobj(rho, "psi0", "oper", space).to("dense", copy=True)
     qobjs.hermitian(rho, "psi0", "Pass a ket or a density matrix.")
-    values = np.linalg.eigvalsh(rho.full())
+    values, vectors = np.linalg.eigh(rho.full())
     if abs(values.sum() - 1) > _TOLERANCE or values[0] < -_TOLERANCE:
         raise ValueError(
             "psi0 must be a normalised density matrix, with trace 1 and no negative "
             f"eigenvalue, but its trace is {values.sum():.8g} and its lowest eigenvalue "
             f"{values[0]:.3g}. For a gate, pass a list of kets."
         )
-    return rho
+    kept = values > 4e-16 * np.sqrt(len(values))  # The others are rounding.
+    return rho, np.sqrt(values[kept])[:, None] * vectors.T[kept]
