@@ -5,7 +5,6 @@ from functools import partial
 import cases
 import numpy as np
 from harness import iteration_seconds, seconds, table
-
 from peers import common
 
 import qutip_tdoct as tdoct

@@ -8,6 +8,7 @@ from ._api.optimize_each import optimize_each
 from ._api.optimize_ensemble import optimize_ensemble
 from ._api.optimize_td_target import optimize_td_target
 from ._api.problem import Problem
+from ._api.propagate import propagate
 from ._base.checks import AccuracyWarning
 from ._controls.control import Control
 from ._controls.parameter import Parameter
@@ -43,6 +44,7 @@ __all__ = [
     "optimize_each",
     "optimize_ensemble",
     "optimize_td_target",
+    "propagate",
     "quadratures",
     "shapes",
     "track",

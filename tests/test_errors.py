@@ -153,8 +153,8 @@ def test_other_calls(call, message):
 def test_a_large_grid_refuses_what_needs_a_matrix():
     grid = tdoct.Grid((-8, 8, 128), (-8, 8, 128))
     psi0 = grid.ket(1)
-    with pytest.raises(ValueError, match="functions of position"):
-        tdoct.Problem(grid.kinetic(), psi0, T, psi0, grid.momentum(), alpha=1)
+    with pytest.raises(ValueError, match=r"16384.*is not T"):
+        tdoct.Problem(grid.kinetic(), psi0, T, psi0, qutip.position(128) & qutip.qeye(128), alpha=1)
 
 
 def test_eta_without_the_papers_scheme_is_not_dropped_silently():

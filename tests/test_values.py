@@ -104,8 +104,12 @@ def test_other_forms_on_a_grid_take_the_dense_path_and_keep_the_mask(change):
     grid, case = s.oscillator(mask=0.7, points=32)
     x, p = grid.position(), grid.momentum()
     case["psi0"] = grid.ket(lambda x: np.exp(-((x - 2.5) ** 2) / 2))
-    case[change] = case["H"] + 0.1 * (x * p + p * x) if change == "H" else p
-    result = s.solve(case, max_iter=2)
+    case[change] = case[change] + 0.1 * (x * p + p * x)
+    with pytest.warns(
+        UserWarning, match=f"as matrices.*{change[:7]}.* is not T.*times as long"
+    ) as caught:
+        result = s.solve(case, max_iter=2)
+    assert sum("as matrices" in str(one.message) for one in caught) == 1
     assert result.stats["backend"] == "dense"
     assert result.final_state.norm() < 0.999
     assert (result.replay().final_state - result.final_state).norm() < 1e-7

@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any
 
 from .._base import checks, interrupts
+from .._base.aliases import PathLike
 from .._base.machine import usable_cores
 from .._core.landscape import Landscape
 from .._core.sweeper import Sweeper
@@ -138,7 +139,7 @@ class Job:
             return partial(monotonic.optimise, eta=self.options.eta, gamma=self.options.gamma)
         return lbfgs.optimise if self.options.method == "lbfgs" else auto.optimise
 
-    def _save(self, record: Record, path: Any) -> None:
+    def _save(self, record: Record, path: PathLike) -> None:
         files.write(path, record, [Stored() for _ in self.problems], self._kept_options())
 
     def _kept_options(self) -> dict[str, Any]:

@@ -130,7 +130,11 @@ class _EnsembleJob(Job):
             for k, (w, member) in enumerate(zip(stats["weights"], members, strict=True))
             for t in member.terms
         ]
-        return replace(members[0], J1=whole.J1, J2=whole.J2, terms=terms, members=members)
+        best = [member.ceiling for member in members]
+        ceiling = None if None in best else float(self.weights @ np.array(best))
+        return replace(
+            members[0], ceiling=ceiling, J1=whole.J1, J2=whole.J2, terms=terms, members=members
+        )
 
 
 class _Abandoned(Exception):

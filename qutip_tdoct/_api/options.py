@@ -83,12 +83,6 @@ def _of_type(kind: Any, need: str) -> Callable[[Any, str], Any]:
     return read
 
 
-def _flag(value: Any, name: str) -> bool:
-    if value not in (True, False):
-        raise TypeError(f"{name} must be True or False, but is {checks.describe(value)}.")
-    return bool(value)
-
-
 def _bar(value: Any, name: str) -> str:
     if isinstance(value, bool):
         return "text" if value else ""
@@ -109,9 +103,9 @@ _READERS: dict[str, Callable[[Any, str], Any]] = {
     "checkpoint": _of_type(str | bytes | os.PathLike, "a path"),
     "callback": _of_type(Callable, "a function"),
     "progress_bar": _bar,
-    "store_states": _flag,
-    "store_final_state": _flag,
-    "check_step": _flag,
+    "store_states": checks.flag,
+    "store_final_state": checks.flag,
+    "check_step": checks.flag,
     "num_cpus": lambda value, name: checks.integer(value, name, 1),
     "map": _map,
 }

@@ -1,6 +1,7 @@
 """The equation of motion as plain arrays: what a backend is built from."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -116,9 +117,19 @@ class Diagonal(NamedTuple):
         return float(np.ptp((self.coefficients[0] @ self.terms + self.table[:1].sum(axis=0)).real))
 
 
+class Mixer(NamedTuple):
+    """A Hermitian matrix of levels at each point, times a real weight; times i for a loss."""
+
+    matrices: Array  # (copies, levels, levels, points)
+    in_momentum: bool
+    is_loss: bool
+    weights: Array  # (intervals or 1,)
+    control: int | None  # Whose field multiplies it too.
+
+
 @dataclass(frozen=True)
 class GridDynamics:
-    """``T(k) + V(x) + eps . controls(x)`` on `batch` grids laid end to end."""
+    """``T(k) + V(x) + eps . controls(x)`` and any mixers, for `batch` states in a row."""
 
     shape: tuple[int, ...]
     batch: int
@@ -127,6 +138,9 @@ class GridDynamics:
     controls: Array  # (controls, size): their parts that are diagonal in position,
     kicks: Array  # and in momentum.
     takes_potential: bool = False  # Whether a drive adds one on each interval.
+    levels: int = 1
+    after: int = 1  # The size of the tensor factors after the grid.
+    mixers: Sequence[Mixer] = ()
 
     @property
     def size(self) -> int:
@@ -136,13 +150,16 @@ class GridDynamics:
         table = self.potential.table
         if len(table):
             table = table @ np.random.default_rng(0).normal(size=(self.size, 3))
-        return [
-            c for c in (self.kinetic.coefficients, self.potential.coefficients, table) if len(c) > 1
-        ]
+        tables = [self.kinetic.coefficients, self.potential.coefficients, table]
+        return [c for c in tables + [one.weights[:, None] for one in self.mixers] if len(c) > 1]
 
     @property
     def control_norms(self) -> Array:
-        return abs(self.controls).max(axis=1) + abs(self.kicks).max(axis=1)
+        norms = abs(self.controls).max(axis=1) + abs(self.kicks).max(axis=1)
+        for mixer in self.mixers:
+            if mixer.control is not None:
+                norms[mixer.control] += abs(mixer.matrices).sum(axis=1).max()
+        return norms
 
 
 Dynamics = MatrixDynamics | GridDynamics

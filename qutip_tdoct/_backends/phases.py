@@ -7,16 +7,7 @@ import numpy as np
 
 from .._base.arrays import LANES, Array, aligned, pad
 from .._kernels.jit import inlined, row_of, subroutine
-from .._kernels.simd import (
-    blend,
-    fma,
-    load,
-    mul,
-    pair,
-    rint,
-    store,
-    swap,
-)
+from .._kernels.simd import blend, fma, load, mul, pair, rint, store, swap
 from .._kernels.vectors import accumulate
 from .dynamics import Diagonal
 

@@ -1,9 +1,14 @@
 """The split operator for all that `split` leaves out.
 
-Controls may be complex and depend on momentum, and a potential may be given
-whole for each interval. A step is ``P exp(-i T dt) P`` as there. The backward
-step takes the forward one again, since each slope needs both states at the
-place of its own factor.
+It takes internal levels, controls that are complex or depend on momentum, and a
+potential that is given whole for each interval. A step is a symmetric product of
+stages, so it is of second order:
+
+    mixers(x), diagonal(x), FFT, mixers(k), diagonal(k), and back in reverse
+
+A mixer is one fixed matrix of levels at each point, times a weight, and is applied
+in its eigenbasis. A slope needs both states at the stage of its control, so the
+backward step takes the forward one again, unless that stage is the outermost.
 """
 
 import math
@@ -11,15 +16,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.arrays import LANES, Array, aligned, pad, squeeze_rows
+from .._base.arrays import LANES, Array, aligned, padded, squeeze_rows
 from .._kernels import fourier, interface
 from .._kernels.fourier import execute
-from .._kernels.jit import implements, inlined, row_of, subroutine
+from .._kernels.jit import implements, row_of, subroutine, tail
 from .._kernels.simd import add, fma, load, pair, store, times, times_conj, total
 from .._kernels.vectors import accumulate, copy
-from . import phases
-from .dynamics import GridDynamics
+from . import mixers, phases
+from .dynamics import Diagonal, GridDynamics
+from .mixers import Mixers
 from .phases import Factor
+
+# The stages that are no mixers, which go by their index.
+_POSITION, _MOMENTUM, _TRANSFORM = -1, -2, -3
 
 
 class Side(NamedTuple):
@@ -28,52 +37,114 @@ class Side(NamedTuple):
     drift: Factor
     controls: Array  # (controls or 0, size)
     values: Array  # The whole factor of the present interval; the drift's, if that is all.
-    overlap: Array  # conj(chi) psi, summed over the places of this factor.
+    overlap: Array  # conj(chi) psi, summed over the stages of this factor.
 
 
 class Staged(NamedTuple):
+    """Inside, each level of each copy is a row of its own, padded to whole packs."""
+
     state: Array
     controls: Array  # An entry for each.
     fourier: fourier.Fourier
     dt: Array
+    stages: Array
     position: Side
     momentum: Side
+    mixers: Mixers
+    order: Array  # Where each entry of the state lies inside.
+    rows: Array  # Where each row begins in the state.
+    points: int
+    after: int  # The distance between a row's points in the state.
+    uses_couplings: bool
     potential: Array  # (intervals or 0, size), set from outside.
     sensitivity: Array  # The same shape; see `Drive.slopes`.
-    saved: Array  # The states after the three factors.
+    saved: Array  # The state after each stage.
 
 
 def suits(dynamics: GridDynamics) -> bool:
     """Tell whether `split` cannot take these dynamics."""
-    return bool(dynamics.takes_potential or dynamics.controls.imag.any() or dynamics.kicks.any())
+    plain = dynamics.levels == 1 and not (dynamics.controls.imag.any() or dynamics.kicks.any())
+    return dynamics.takes_potential or not plain
 
 
 def needs_couplings(dynamics: GridDynamics) -> bool:
-    return False
+    """Tell whether the only control is the outermost stage, whose slope is that at the ends."""
+    owned = [mixer for mixer in dynamics.mixers if mixer.control is not None]
+    others = dynamics.takes_potential or dynamics.controls.any() or dynamics.kicks.any()
+    return len(owned) == 1 and not (others or owned[0].in_momentum or owned[0].is_loss)
 
 
 def build(dynamics: GridDynamics, dt: Array, threads: int) -> Staged:
-    plans = fourier.plan(dynamics.shape, dynamics.batch, threads)
-    size, scale = len(plans.position), 1 / math.prod(dynamics.shape)
-    rows = len(dt) if dynamics.takes_potential else 0
+    points, count = math.prod(dynamics.shape), dynamics.batch * dynamics.levels
+    plans = fourier.plan(dynamics.shape, count, threads, padded(points))
+    size, intervals = len(plans.position), len(dt) if dynamics.takes_potential else 0
+    index = (
+        np.arange(dynamics.size)
+        .reshape(-1, points, dynamics.after)
+        .swapaxes(1, 2)
+        .reshape(count, -1)
+    )
+    order = np.empty(dynamics.size, np.intp)
+    order[index] = padded(points) * np.arange(count)[:, None] + np.arange(points)
 
-    def side(drift: Factor, controls: Array, rows: int) -> Side:
-        controls = pad(controls[: len(controls) * controls.any()])
+    def inside(vectors: Array) -> Array:
+        out = aligned((len(vectors), size))
+        out[:, order] = vectors
+        return out
+
+    def side(drift: Diagonal, scale: float, controls: Array, intervals: int) -> Side:
+        own = phases.factor(
+            Diagonal(inside(drift.terms), drift.coefficients, inside(drift.table)), scale, dt.max()
+        )
+        controls = inside(controls[: len(controls) * controls.any()])
         return Side(
-            drift, controls, aligned(size) if rows or len(controls) else drift.values, aligned(size)
+            own,
+            controls,
+            aligned(size) if intervals or len(controls) else own.values,
+            aligned(size),
         )
 
+    # Controls come first, so that one alone is outermost.
+    listed = sorted(dynamics.mixers, key=lambda one: (one.in_momentum, one.control is None))
+    outer = sum(not one.in_momentum for one in listed)
+    half = [*range(outer), _POSITION, _TRANSFORM, *range(outer, len(listed))]
+    stages = [*half, _MOMENTUM, *half[::-1]]
     return Staged(
-        state=aligned(size),
+        state=aligned(padded(dynamics.size)),
         controls=np.arange(len(dynamics.controls)),
         fourier=plans,
         dt=squeeze_rows(dt),
-        position=side(phases.factor(dynamics.potential, 1.0, dt.max()), dynamics.controls, rows),
-        momentum=side(phases.factor(dynamics.kinetic, scale, dt.max()), dynamics.kicks, 0),
-        potential=aligned((rows, size)),
-        sensitivity=aligned((rows, size)),
-        saved=aligned((3, size)),
+        stages=np.array(stages),
+        position=side(dynamics.potential, 1.0, dynamics.controls, intervals),
+        momentum=side(dynamics.kinetic, 1 / points, dynamics.kicks, 0),
+        mixers=mixers.build(listed, dynamics, dt.max()),
+        order=order,
+        rows=np.ascontiguousarray(index[:, 0]),
+        points=points,
+        after=dynamics.after,
+        uses_couplings=needs_couplings(dynamics),
+        potential=aligned((intervals, size)),
+        sensitivity=aligned((intervals, size)),
+        saved=aligned((len(stages), size)),
     )
+
+
+@subroutine
+def _move(system: Staged, state: Array, inside: Array, inwards: bool) -> None:
+    points, after = system.points, system.after
+    for row in range(len(system.rows)):
+        own, other = (
+            tail(inside, row * (len(inside) // len(system.rows))),
+            tail(state, system.rows[row]),
+        )
+        if after == 1:
+            copy(own if inwards else other, other if inwards else own, points)
+        elif inwards:
+            for i in range(points):
+                own[i] = other[np.uintp(i * after)]
+        else:
+            for i in range(points):
+                other[np.uintp(i * after)] = own[i]
 
 
 @subroutine
@@ -90,25 +161,25 @@ def _factor(side: Side, n: int, field: Array, t: float, table: Array) -> None:
     if len(table) > 0:
         accumulate(values, rate, table[n], len(values))
     phases.exponentiate(values, 1.0)
-    _multiply(values, values, side.drift.values, False)
+    _multiply(values, side.drift.values, False)
 
 
 @subroutine
-def _multiply(out: Array, x: Array, factor: Array, adjoint: bool) -> None:
+def _multiply(x: Array, factor: Array, adjoint: bool) -> None:
     if adjoint:
-        for i in range(0, len(out), LANES):
-            store(out, i, times_conj(load(x, i), load(factor, i)))
+        for i in range(0, len(x), LANES):
+            store(x, i, times_conj(load(x, i), load(factor, i)))
     else:
-        for i in range(0, len(out), LANES):
-            store(out, i, times(load(x, i), load(factor, i)))
+        for i in range(0, len(x), LANES):
+            store(x, i, times(load(x, i), load(factor, i)))
 
 
 @subroutine
-def _overlap(out: Array, chi: Array, psi: Array, weight: float, kept: float) -> None:
-    """Set `out` to ``weight conj(chi) psi + kept out``."""
+def _overlap(side: Side, chi: Array, psi: Array, weight: float, fresh: bool) -> None:
+    out = side.overlap
     for i in range(0, len(out), LANES):
         product = times_conj(load(psi, i), load(chi, i))
-        store(out, i, fma(product, pair(weight, weight), times(load(out, i), pair(kept, 0.0))))
+        store(out, i, fma(product, pair(weight, weight), pair(0.0, 0.0) if fresh else load(out, i)))
 
 
 @subroutine
@@ -122,54 +193,105 @@ def _slope(side: Side, j: int) -> float:
     return total(value).imag
 
 
-@inlined
-def _factors(system: Staged, n: int, field: Array) -> None:
+@subroutine
+def _prepare(system: Staged, n: int, field: Array) -> None:
     dt, table = system.dt[row_of(system.dt, n)], system.potential
     _factor(system.position, n, field, dt / 2, table)
     _factor(system.momentum, n, field, dt, table[:0])
+    mixers.prepare(system.mixers, n, field, dt / 2)
+
+
+@subroutine
+def _stages(system: Staged, state: Array, adjoint: bool, with_slopes: bool, out: Array) -> None:
+    """Take a copy of the state through all stages, and leave it in the position buffer.
+
+    `with_slopes`, the forward pass saves its states and the backward one meets them.
+    """
+    plans, last, x = system.fourier, len(system.stages) - 1, system.fourier.position
+    _move(system, state, x, True)
+    for s in range(last + 1):
+        stage, meets = system.stages[s], with_slopes and adjoint
+        if stage == _TRANSFORM:
+            execute(plans.execute, plans.to_momentum if 2 * s < last else plans.to_position)
+            x = plans.momentum if 2 * s < last else plans.position
+            continue
+        if stage >= 0:
+            owner = system.mixers.owners[stage]
+            if meets and owner >= 0:
+                out[owner] += mixers.slope(system.mixers, stage, x, system.saved[last - s]) / 2
+            mixers.apply(system.mixers, stage, x, adjoint)
+        else:
+            side = system.position if stage == _POSITION else system.momentum
+            if meets:
+                _overlap(
+                    side,
+                    x,
+                    system.saved[last - s],
+                    0.5 if stage == _POSITION else 1.0,
+                    2 * s <= last,
+                )
+            _multiply(x, side.values, adjoint)
+        if with_slopes and not adjoint:
+            copy(system.saved[s], x, len(x))
+
+
+@subroutine
+def _couple(system: Staged, j: int, chi: Array, psi: Array) -> float:
+    plans, own, x, y = system.fourier, system.mixers, system.saved[0], system.saved[1]
+    _move(system, chi, x, True)
+    _move(system, psi, y, True)
+    value = 0.0
+    for in_momentum in range(1 + (len(system.momentum.controls) > 0 or own.reach_momentum)):
+        side, scale = (
+            (system.momentum, 1 / system.points) if in_momentum else (system.position, 1.0)
+        )
+        for k in range(2 * in_momentum):
+            copy(plans.position, system.saved[k], len(x))
+            execute(plans.execute, plans.to_momentum)
+            copy(system.saved[k], plans.momentum, len(x))
+        if len(side.controls):
+            _overlap(side, x, y, scale, True)
+            value += _slope(side, j)
+        for k in range(len(own.owners)):
+            if own.owners[k] == j and own.in_momentum[k] == in_momentum:
+                value += scale * mixers.slope(own, k, x, y)
+    return value
 
 
 @implements(interface.step, Staged)
 def _step(system: Staged, n: int, field: Array, psi: Array, upcoming: Array) -> None:
-    _factors(system, n, field)
-    half, kinetic, plans = system.position.values, system.momentum.values, system.fourier
-    _multiply(plans.position, psi, half, False)
-    execute(plans.execute, plans.to_momentum)
-    _multiply(plans.momentum, plans.momentum, kinetic, False)
-    execute(plans.execute, plans.to_position)
-    _multiply(psi, plans.position, half, False)
+    _prepare(system, n, field)
+    _stages(system, psi, False, False, system.dt)
+    _move(system, psi, system.fourier.position, False)
 
 
 @implements(interface.step_back, Staged)
 def _step_back(
     system: Staged, n: int, field: Array, chi: Array, psi: Array, later: Array, out: Array
 ) -> None:
-    _factors(system, n, field)
-    half, kinetic, plans = system.position.values, system.momentum.values, system.fourier
-    saved = system.saved
-    _multiply(plans.position, psi, half, False)
-    execute(plans.execute, plans.to_momentum)
-    _multiply(saved[1], plans.momentum, kinetic, False)
-    copy(plans.momentum, saved[1], len(chi))
-    execute(plans.execute, plans.to_position)
-    _multiply(saved[2], plans.position, half, False)
-    _overlap(system.position.overlap, chi, saved[2], 0.5, 0.0)
-    _multiply(plans.position, chi, half, True)
-    execute(plans.execute, plans.to_momentum)
-    _overlap(system.momentum.overlap, plans.momentum, saved[1], 1.0, 0.0)
-    _multiply(plans.momentum, plans.momentum, kinetic, True)
-    execute(plans.execute, plans.to_position)
-    _multiply(chi, plans.position, half, True)
-    _overlap(system.position.overlap, chi, psi, 0.5, 1.0)
+    _prepare(system, n, field)
     for j in range(len(out)):
-        out[j] = _slope(system.position, j) + _slope(system.momentum, j)
+        out[j] = 0
+    if not system.uses_couplings:
+        _stages(system, psi, False, True, out)
+    _stages(system, chi, True, not system.uses_couplings, out)
+    _move(system, chi, system.fourier.position, False)
+    if system.uses_couplings:
+        _move(system, psi, system.saved[0], True)
+        j = system.mixers.owners[0]
+        out[j] = (
+            later[j] + mixers.slope(system.mixers, 0, system.fourier.position, system.saved[0])
+        ) / 2
+        return
+    for j in range(len(out)):
+        out[j] += _slope(system.position, j) + _slope(system.momentum, j)
     if len(system.sensitivity) > 0:
-        copy(system.sensitivity[n], system.position.overlap, len(chi))
+        copy(system.sensitivity[n], system.position.overlap, len(system.position.overlap))
 
 
 @implements(interface.coupling, Staged)
 def _coupling(system: Staged, j: int, chi: Array, psi: Array) -> float:
-    return 0.0
+    return _couple(system, j, chi, psi)
 
 
 @implements(interface.extent, Staged)

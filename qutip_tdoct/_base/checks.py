@@ -149,3 +149,9 @@ def name(value: object, what: str) -> None:
             f"{what} must be a name that a function can take, other than t, but is "
             f"{describe(value)}. An expression belongs in H, as in [op, 'u * cos(t)']."
         )
+
+
+def flag(value: object, name: str) -> bool:
+    if value not in (True, False):
+        raise TypeError(f"{name} must be True or False, but is {describe(value)}.")
+    return bool(value)

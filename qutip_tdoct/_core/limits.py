@@ -170,7 +170,10 @@ class Limits:
         pairs = list(zip(self.controls, variables, strict=True))
         rows = [own if c.basis is None else np.clip(c.field(own), *c.bounds) for c, own in pairs]
         self._into_discs(rows)
-        return Pulse(np.array(rows), tuple(None if c.basis is None else own for c, own in pairs))
+        return Pulse(
+            np.reshape(rows, (-1, len(self.dt))),
+            tuple(None if c.basis is None else own for c, own in pairs),
+        )
 
     def _into_discs(self, rows: list[Array]) -> None:
         for a, b, radius in self.discs:

@@ -22,6 +22,7 @@ class Probe:
     indices: Array = field(default_factory=lambda: np.zeros(0, int))
     column: int = 0
     start: int = 0
+    step: int = 1  # Between the entries of the state on which a grid's probe acts.
 
 
 class Objective(Protocol):
@@ -61,6 +62,8 @@ class Model:
     def under(self, field: Array) -> tuple[Dynamics, Inputs]:
         """Return what the kernels are to be given for `field`."""
         if self.drive is None:
-            return self.dynamics, Inputs(field, None, None)
+            return self.dynamics, Inputs(
+                field if len(field) else np.zeros((1, field.shape[1])), None, None
+            )
         drive, inputs = settle(self.drive, field)
         return drive.dynamics, inputs

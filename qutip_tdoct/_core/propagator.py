@@ -26,7 +26,7 @@ def pack(items: list[Probe], state_size: int, general: bool) -> Probes:
     """Lay the probes out in the table that the kernels read; if `general`, as for operators."""
     values, offsets = [np.zeros(0, complex)], {}
     indices = [np.zeros(0, int), *(item.indices for item in items)]
-    table = np.zeros((len(items), 7), np.intp)
+    table = np.zeros((len(items), 8), np.intp)
     points = max((len(item.coefficients) for item in items), default=1)
     coefficients = np.zeros((points, len(items)), complex)
     transform, end = fourier.no_transform(), 0
@@ -37,7 +37,7 @@ def pack(items: list[Probe], state_size: int, general: bool) -> Probes:
             end += padded(item.values.size)
         stride = item.values.shape[1] if item.values.ndim == 2 else 0
         place = offsets[id(item.values)], stride, sum(map(len, indices[: k + 1]))
-        table[k] = item.kind, item.column, item.start, item.size, *place
+        table[k] = item.kind, item.column, item.start, item.size, *place, item.step
         coefficients[:, k] = item.coefficients
         if item.kind == probes.SPECTRAL and not transform.execute:
             transform = fourier.plan(tuple(map(int, item.indices)))
@@ -79,18 +79,22 @@ class Propagator:
     def set_potential(self, potential: Array | None) -> None:
         """Enter a drive's potential, for each copy of the state."""
         if potential is not None:
-            size = potential.shape[1]
-            for start in range(0, self._size, size):
-                self.system.potential[:, start : start + size] = potential
+            for places in self._copies(potential.shape[1]):
+                self.system.potential[:, places] = potential
 
     def sensitivity(self, potential: Array | None) -> Array:
         """Return that of the last backward sweep to the `potential`."""
         if potential is None:
             return np.zeros((0, 0))
-        rows = self.system.sensitivity[:, : self._size].reshape(
-            len(potential), -1, potential.shape[1]
+        first, *others = (
+            self.system.sensitivity[:, own] for own in self._copies(potential.shape[1])
         )
-        return rows[:, 0] if rows.shape[1] == 1 else rows.sum(axis=1)
+        return sum(others, first)
+
+    def _copies(self, size: int) -> list[Array | slice]:
+        """Return where each copy of the state lies inside the system."""
+        rows = self.system.order.reshape(-1, size)
+        return [slice(row[0], row[-1] + 1) if (np.diff(row) == 1).all() else row for row in rows]
 
     def load(self, state: Array) -> None:
         self.state[: len(state)] = state

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csr_array
 
-from .._backends.dynamics import Diagonal, Dynamics, GridDynamics, MatrixDynamics
+from .._backends.dynamics import Diagonal, Dynamics, GridDynamics, MatrixDynamics, Mixer
 from .._base.arrays import Array, side_by_side
 from .._kernels.probes import SPECTRAL
 from .limits import Limits
@@ -69,7 +69,7 @@ def stack(models: list[Model], weights: Array, limits: Limits) -> Model:
 
 
 def _dynamics(parts: list[Any]) -> Dynamics:
-    shapes = {getattr(part, "shape", None) for part in parts}
+    shapes = {(p.shape, p.levels, p.after) if isinstance(p, GridDynamics) else None for p in parts}
     if len(shapes) > 1:
         raise ValueError(
             f"{_TOGETHER} they must all be in a basis or on grids of one shape, but the grid "
@@ -83,6 +83,9 @@ def _dynamics(parts: list[Any]) -> Dynamics:
             _diagonal([part.potential for part in parts]),
             np.hstack([part.controls for part in parts]),
             np.hstack([part.kicks for part in parts]),
+            levels=parts[0].levels,
+            after=parts[0].after,
+            mixers=_mixers(parts),
         )
     parts = [_one_copy(part) for part in parts]
     drift = [
@@ -96,6 +99,15 @@ def _dynamics(parts: list[Any]) -> Dynamics:
         side_by_side(np.ones((1, 1)), *(part.coefficients[:, 1:] for part in parts)),
         [_blocks(own) for own in zip(*(part.controls for part in parts), strict=True)],
     )
+
+
+def _mixers(parts: list[GridDynamics]) -> list[Mixer]:
+    """Each member's mixers, which are 0 on the others."""
+    ends, out = np.cumsum([part.batch for part in parts]), []
+    for part, end in zip(parts, ends, strict=True):
+        widths = [(end - part.batch, ends[-1] - end), *[(0, 0)] * 3]
+        out += [one._replace(matrices=np.pad(one.matrices, widths)) for one in part.mixers]
+    return out
 
 
 def _one_copy(part: MatrixDynamics) -> MatrixDynamics:

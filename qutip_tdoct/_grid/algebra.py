@@ -10,11 +10,20 @@ from qutip import settings
 from qutip.core import data as layer
 from scipy import sparse
 
-from .data import GridData, as_grid_data, as_sparse, common_grid, places_of
-from .matrix import GridMatrix, Place
+from .data import (
+    KINETIC,
+    MOST_COUPLED_LEVELS,
+    POTENTIAL,
+    GridData,
+    as_grid_data,
+    as_sparse,
+    places_of,
+)
+from .matrix import GridMatrix
+from .place import Place
 
 
-def _convert(data: Any) -> GridData:
+def _convert(data: layer.Data) -> GridData:
     if (out := as_grid_data(data)) is None:
         raise TypeError("Only a diagonal matrix can become a grid operator.")
     return out
@@ -24,7 +33,7 @@ def _plain(data: layer.Data) -> layer.Data:
     """Return the same matrix in one of QuTiP's own layers."""
     if not isinstance(data, GridData):
         return data.inner if isinstance(data, GridMatrix) else data
-    if data.is_local:
+    if data.is_local or (data.place and data.place.levels > 1):
         return layer.CSR(sparse.csr_matrix(data.to_sparse()))
     return layer.Dense(data.to_array(), copy=False)
 
@@ -53,56 +62,107 @@ def _as_matrices(function: Callable[..., Any], *data: layer.Data, **keywords: An
 
 
 def _kron(left: layer.Data, right: layer.Data) -> layer.Data:
-    out = layer.kron(*(layer.to(layer.CSR, _plain(one)) for one in (left, right)))
     places = [Place(g, before, after * right.shape[0]) for g, before, after in places_of(left)]
     places += [Place(g, before * left.shape[0], after) for g, before, after in places_of(right)]
-    return GridMatrix(out, frozenset(places)) if places and out.shape[0] == out.shape[1] else out
+    square = all(one.shape[0] == one.shape[1] for one in (left, right))
+    own, other = (left, right) if places_of(left) else (right, left)
+    if square and len(places) == 1 and isinstance(own, GridData) and own.place:
+        order, plain = (1 if own is left else -1), as_grid_data(other)
+        if plain is not None and own.couplings is None:
+            parts = (
+                np.kron(*[part, plain.potential][::order]) for part in (own.kinetic, own.potential)
+            )
+            return GridData(places[0], *parts)
+        if places[0].levels <= MOST_COUPLED_LEVELS:
+            indices = "sabp,cd->sacbdp" if own is left else "sabp,cd->scadbp"
+            blocks = np.einsum(indices, own.blocks(own.place), other.to_array())
+            return GridData.from_blocks(
+                places[0], blocks.reshape(2, places[0].levels, places[0].levels, -1)
+            )
+    out = layer.kron(*(layer.to(layer.CSR, _plain(one)) for one in (left, right)))
+    return GridMatrix(out, frozenset(places)) if places and square else out
 
 
-def _add(left: Any, right: Any, scale: complex = 1) -> Any:
+def _both(left: layer.Data, right: layer.Data) -> tuple[GridData, GridData] | None:
+    """Return two operators as grid data in one place, if they can be."""
+    if GridMatrix in (type(left), type(right)) or len(places := places_of(left, right)) > 1:
+        return None
+    a, b = (as_grid_data(one, next(iter(places), None)) for one in (left, right))
+    return None if a is None or b is None else (a, b)
+
+
+def _sum(a: GridData, b: GridData, scale: complex) -> GridData:
+    couplings = a.couplings
+    if b.couplings is not None:
+        couplings = scale * b.couplings + (0 if couplings is None else couplings)
+    return GridData(
+        a.place, a.kinetic + scale * b.kinetic, a.potential + scale * b.potential, couplings
+    )
+
+
+def _add(left: layer.Data, right: layer.Data, scale: complex = 1) -> layer.Data:
     if left.shape != right.shape:
         raise ValueError(f"incompatible matrix shapes {left.shape} and {right.shape}")
-    a, b = (None if isinstance(one, GridMatrix) else as_grid_data(one) for one in (left, right))
-    if a is None or b is None:
+    if (pair := _both(left, right)) is None:
         return _as_matrices(layer.add, left, right, scale=scale)
-    grid = common_grid(a.grid, b.grid)
-    return GridData(grid, a.kinetic + scale * b.kinetic, a.potential + scale * b.potential)
+    return _sum(*pair, scale)
 
 
-def _matmul(left: Any, right: Any, scale: complex = 1) -> Any:
+def _matmul(left: layer.Data, right: layer.Data, scale: complex = 1) -> layer.Data:
     if left.shape[1] != right.shape[0]:
         raise ValueError(f"incompatible matrix shapes {left.shape} and {right.shape}")
+    if left.shape == right.shape and layer.Dense not in (type(left), type(right)):
+        pair = _both(left, right)
+        if pair is not None and (out := _product(*pair)) is not None:
+            return out.map(lambda part: scale * part)
     if isinstance(left, GridMatrix) or isinstance(right, GridMatrix):
         return _as_matrices(layer.matmul, left, right, scale=scale)
-    if not isinstance(right, GridData):
-        out = layer.Dense(scale * left.apply(right.to_array()), copy=False)
-        return GridMatrix(out, left.places) if left.grid and right.shape == left.shape else out
     if not isinstance(left, GridData):
         return _matmul(right.transpose(), left.transpose(), scale).transpose()
-    grid = common_grid(left.grid, right.grid)
-    for a, b in ((left, right), (right, left)):
-        if a.is_local and (a.potential == a.potential[0]).all():
-            factor = scale * a.potential[0]
-            return GridData(grid, factor * b.kinetic, factor * b.potential)
-    if left.is_local and right.is_local:
-        return GridData(grid, 0, scale * left.potential * right.potential)
-    if not left.potential.any() and not right.potential.any():
-        return GridData(grid, scale * left.kinetic * right.kinetic, 0)
-    return _matmul(left, _plain(right), scale)
+    out, places = (
+        layer.Dense(scale * left.apply(right.to_array()), copy=False),
+        places_of(left, right),
+    )
+    return GridMatrix(out, places) if places and right.shape == left.shape else out
 
 
-def _power(matrix: GridData, n: int) -> Any:
+def _product(a: GridData, b: GridData) -> GridData | None:
+    """Return ``a b`` if that is T(k) + V(x) again."""
+    if a.place is None:
+        return GridData(None, 0, a.potential * b.potential)
+    # What is the same at every point belongs to both sides.
+    level = [one.is_local and _is_flat(one, a.place) for one in (a, b)]
+    if not (
+        any(level) or not any(a.has(side) and b.has(1 - side) for side in (KINETIC, POTENTIAL))
+    ):
+        return None
+    if a.couplings is None and b.couplings is None:
+        x, y = (np.array([one.kinetic, one.potential]) for one in (a, b))
+    else:
+        x, y = a.blocks(a.place), b.blocks(a.place)
+    x, y = (x[[POTENTIAL] * 2], y) if level[0] else (x, y[[POTENTIAL] * 2] if level[1] else y)
+    if x.ndim == 2:
+        return GridData(a.place, *(x * y))
+    return GridData.from_blocks(a.place, np.einsum("sabp,sbcp->sacp", x, y))
+
+
+def _is_flat(data: GridData, place: Place) -> bool:
+    parts = [place.by_level(data.potential), *([] if data.couplings is None else [data.couplings])]
+    return all((part == part[..., :1]).all() for part in parts)
+
+
+def _power(matrix: GridData, n: int) -> layer.Data:
     out = _identity(matrix.shape[0])
     for _ in range(n):
         out = _matmul(matrix, out)
     return out
 
 
-def _exponential(matrix: GridData) -> Any:
-    if matrix.is_local:
-        return GridData(matrix.grid, 0, np.exp(matrix.potential))
-    if not matrix.potential.any():
-        return GridData(matrix.grid, np.exp(matrix.kinetic), 0)
+def _exponential(matrix: GridData) -> layer.Data:
+    if matrix.is_diagonal:
+        return GridData(matrix.place, 0, np.exp(matrix.potential))
+    if matrix.couplings is None and not matrix.has(POTENTIAL):
+        return GridData(matrix.place, np.exp(matrix.kinetic), 0)
     return _as_matrices(layer.expm, matrix)
 
 
@@ -110,7 +170,7 @@ def _identity(dimension: int, scale: complex = 1) -> GridData:
     return GridData(None, 0, np.full(dimension, scale))
 
 
-def _expect(op: GridData, state: Any) -> complex:
+def _expect(op: GridData, state: layer.Data) -> complex:
     array = state.to_array()
     image = op.apply(array)
     return complex(np.vdot(array, image) if array.shape[1] == 1 else np.trace(image))
@@ -118,12 +178,18 @@ def _expect(op: GridData, state: Any) -> complex:
 
 def _is_equal(a: GridData, b: GridData, atol: float = -1, rtol: float = -1) -> bool:
     """Compare relatively, whatever the tolerances: units may be tiny."""
-    if a.shape != b.shape or (a.grid and b.grid and a.grid != b.grid):
-        return False
-    kinetic, potential = a.kinetic - b.kinetic, a.potential - b.potential
-    shift = kinetic[0]  # A constant may stand in either diagonal.
-    difference = abs(kinetic - shift).max() + abs(potential + shift).max()
-    return bool(difference <= 1e-12 * a.largest())
+    if a.shape != b.shape or len(a.places | b.places) > 1:
+        return (
+            a.shape == b.shape
+            and a.is_diagonal
+            and b.is_diagonal
+            and np.array_equal(a.potential, b.potential)
+        )
+    gap = _sum(*(_both(a, b) or (a, b)), -1)
+    if gap.place is not None:  # What is the same at every point may stand on either side.
+        shift = gap.place.joined(gap.place.by_level(gap.kinetic)[:, :1].repeat(gap.place.points, 1))
+        gap = GridData(gap.place, gap.kinetic - shift, gap.potential + shift, gap.couplings)
+    return gap.largest() <= 1e-12 * a.largest()
 
 
 def _register() -> None:
@@ -157,12 +223,12 @@ def _register() -> None:
         layer.expect: [(G, other, _expect) for other in others]
         + [(M, other, lambda m, state: layer.expect(m.inner, state)) for other in others],
         layer.identity: [(G, _identity)],
-        layer.identity_like: [(G, lambda m: GridData(m.grid, 0, np.ones(m.shape[0])))],
+        layer.identity_like: [(G, lambda m: GridData(m.place, 0, np.ones(m.shape[0])))],
         layer.zeros_like: [(G, lambda m: m.map(np.zeros_like))],
         layer.isequal: [(G, G, _is_equal)],
         layer.isherm: [(G, lambda m, tol=-1: _is_equal(m, m.adjoint()))],
         layer.iszero: [(G, lambda m, tol=-1: m.largest() == 0)],
-        layer.isdiag: [(G, lambda m: m.is_local)],
+        layer.isdiag: [(G, lambda m: m.is_diagonal)],
     }
     for dispatcher, specialisations in table.items():
         dispatcher.add_specialisations(specialisations)

@@ -16,9 +16,9 @@ def lowest_levels(H: Qobj, count: int, name: str) -> tuple[Array, list[Qobj]]:
     """Return `count` energies and kets, each with its largest component positive."""
     qobjs.hermitian(H, name, "Take the levels of its Hermitian part.")
     size, split = H.shape[0], as_grid_data(H.data)
-    if split is None:
+    if split is None or (split.is_local and not split.is_diagonal):
         energies, vectors = _of_matrix(H, count)
-    elif split.is_local:
+    elif split.is_diagonal:
         order = np.argsort(split.potential.real, kind="stable")[:count]
         energies = split.potential.real[order]
         vectors = (np.arange(size)[:, None] == order).astype(float)
@@ -56,16 +56,19 @@ class _Landscape:
     """``T(k) + V(x)``, shifted to be positive definite, in units of the range of T."""
 
     def __init__(self, H: GridData, name: str) -> None:
-        assert H.grid is not None
-        self._grid, self._name = H.grid, name
+        assert H.place is not None
+        self._place, self._grid, self._name = H.place, H.place.grid, name
         T, V = H.kinetic.real, H.potential.real
-        self._unit = np.ptp(T) or np.ptp(V) or 1.0
-        self._gap = 1 / max(H.grid.shape) ** 2  # About the spacing of a free particle's levels.
-        self._floor = T.min() + V.min() - self._gap * self._unit
-        self._T = (T - T.min()) / self._unit
-        self._V = np.minimum(V - V.min(), _HIGHEST_WALL * self._unit) / self._unit + self._gap
-        self._S = GridData(H.grid, self._T, self._V)
-        self._real = abs(self._S.conj().kinetic - self._T).max() <= 1e-14
+        low_T, low_V = ((part - radii).min() for part, radii in zip((T, V), H.radii(), strict=True))
+        self._unit = (T.max() - low_T) or np.ptp(V) or 1.0
+        self._gap = 1 / max(self._grid.shape) ** 2  # About the spacing of a free particle's levels.
+        self._floor = low_T + low_V - self._gap * self._unit
+        self._T = (T - low_T) / self._unit
+        self._V = np.minimum(V - low_V, _HIGHEST_WALL * self._unit) / self._unit + self._gap
+        self._S = GridData(
+            H.place, self._T, self._V, H.map(lambda part: part / self._unit).couplings
+        )
+        self._real = abs(self._S.conj().flat() - self._S.flat()).max() <= 1e-14
 
     def levels(self, count: int) -> tuple[Array, Array]:
         size, found = len(self._V), None
@@ -100,7 +103,7 @@ class _Landscape:
     def _smooth(self, columns: Array, kinetic: float, level: float) -> Array:
         """Damp what has more than this `kinetic` energy, or lies on walls above `level`."""
         walls = 1 / np.sqrt(1 + np.maximum(self._V - level, 0) / np.sqrt(kinetic))[:, None]
-        out = walls * GridData(self._grid, 1 / (self._T + kinetic), 0).apply(walls * columns)
+        out = walls * GridData(self._place, 1 / (self._T + kinetic), 0).apply(walls * columns)
         return out.real if self._real else out
 
     def _complaint(self, fault: str) -> str:

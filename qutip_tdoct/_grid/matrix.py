@@ -6,22 +6,12 @@ It is an ordinary matrix that remembers its grids, so that their masks still act
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any
 
 from qutip.core import data as layer
 
 from .._base.arrays import Array
-
-if TYPE_CHECKING:
-    from .grid import Grid
-
-
-class Place(NamedTuple):
-    """A grid within a tensor product: the sizes of all factors before it and after it."""
-
-    grid: Grid
-    before: int = 1
-    after: int = 1
+from .place import Place
 
 
 class GridMatrix(layer.Data):

@@ -7,10 +7,14 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 from qutip import Qobj, QobjEvo
 
 from .._base import checks
+from .._base.arrays import Array
+from .data import GridData
+from .place import Place
 
 if TYPE_CHECKING:
     from .grid import Grid
@@ -51,7 +55,7 @@ class MovingPotential:
         return partial(self._f, **given)
 
     def __call__(self, t: float, **args: Any) -> Qobj:
-        if self._on_trial or (self._missing(args) and _asked_by_tensor()):
+        if self._on_trial or (self._missing(args) and asked_by_tensor()):
             return self.grid.potential(0)
         return self.grid._operator(0, self.grid._sample(self.profile(t, **args), "potential"))
 
@@ -59,9 +63,25 @@ class MovingPotential:
         return [name for name, needed in self._names.items() if needed and name not in {*args, "t"}]
 
 
-def _asked_by_tensor() -> bool:
+def asked_by_tensor() -> bool:
     """``qutip.tensor`` evaluates its factors just to learn their dims."""
     frame = inspect.currentframe()
-    while frame and frame.f_globals is globals():
+    while frame and frame.f_globals.get("__name__", "").startswith("qutip_tdoct."):
         frame = frame.f_back
     return frame is not None and frame.f_globals.get("__name__") == "qutip.core.tensor"
+
+
+def fixed_factor(element: Any, grid: Grid) -> tuple[Place, Array] | None:
+    """Return the diagonal by which QuTiP's arithmetic multiplies a potential, if that is all.
+
+    `element` is that of a QobjEvo, made from a function that returns the potential.
+    """
+    images, test = [], np.linspace(1, 2 + 1j, np.prod(grid.shape))
+    for op in (grid.potential(1), grid.potential(test)):
+        for transform in getattr(element, "_transform", []):
+            op = transform(op)
+        if not (isinstance(op.data, GridData) and op.data.is_diagonal and op.data.place):
+            return None
+        images.append(element.coeff(0) * op.data.potential)
+    same = np.allclose(images[1], images[0] * op.data.place.spread(test), rtol=1e-12, atol=0)
+    return (op.data.place, images[0] if images[0].imag.any() else images[0].real) if same else None

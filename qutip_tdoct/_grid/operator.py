@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from qutip import CoreOptions, Qobj, settings
 
-from .data import GridData
+from .data import GridData, places_of
 
 
 @contextlib.contextmanager
@@ -19,7 +19,7 @@ def own_layers() -> Iterator[None]:
         yield
 
 
-def made_on(value: Qobj, grid: Any) -> Qobj:
+def made_on(value: Qobj, grid: object) -> Qobj:
     """Note the grid of a Qobj whose data do not tell, so that a lost mask can be noticed."""
     value._made_on = grid
     return value
@@ -31,16 +31,23 @@ class GridOperator(Qobj):
     def __str__(self) -> str:
         if not isinstance(self.data, GridData):
             return super().__str__()
-        lines = [self._str_header(), f"T(k) + V(x) on {self.data.grid}"]
+        grid = self.data.place and self.data.place.grid
+        lines = [self._str_header(), f"T(k) + V(x) on {grid}"]
         for name, diagonal in (("T", self.data.kinetic), ("V", self.data.potential)):
             values = diagonal if diagonal.imag.any() else diagonal.real
             text = np.array2string(values, threshold=8, precision=5)
             lines.append(f"{name} = {text if diagonal.any() else 0}")
-        return "\n".join(lines)
+        return "\n".join(
+            lines + ["and couplings between levels"] * (self.data.couplings is not None)
+        )
 
     def to(self, data_type: Any, copy: bool = False) -> Qobj:
         out = super().to(data_type, copy)
-        return out if out is self else made_on(out, getattr(self.data, "grid", None))
+        return (
+            out
+            if out is self
+            else made_on(out, next((place.grid for place in places_of(self.data)), None))
+        )
 
     def _repr_latex_(self) -> None:
         """Make notebooks show the plain text."""

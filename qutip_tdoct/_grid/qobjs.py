@@ -62,10 +62,14 @@ def hermitian(op: Qobj, name: str, remedy: str) -> None:
     """Check relatively, which QuTiP's ``isherm`` does not."""
     size = largest(op)
     if isinstance(op.data, GridData):
-        defect = 2 * op.data.map(np.imag).largest()
+        defect = op.data.from_flat(op.data.flat() - op.data.adjoint().flat()).largest()
         # A high wall must not hide an absorber elsewhere.
         V = op.data.potential
-        size = min(size, abs(op.data.kinetic).max() + abs(V[abs(V.imag).argmax()]) * 1e4 or size)
+        size = min(
+            size,
+            abs(op.data.kinetic).max() + op.data.radii().max() + abs(V[abs(V.imag).argmax()]) * 1e4
+            or size,
+        )
     else:
         matrix = as_sparse(op.data)
         defect = abs((matrix - matrix.conj().T).data).max(initial=0)

@@ -71,14 +71,14 @@ def no_transform() -> Fourier:
     return Fourier(0, 0, 0, aligned(0), aligned(0))
 
 
-def plan(shape: tuple[int, ...], batch: int = 1, threads: int = 1) -> Fourier:
+def plan(shape: tuple[int, ...], batch: int = 1, threads: int = 1, distance: int = 0) -> Fourier:
     """Plan `batch` transforms of `shape`, on several `threads` if that is faster.
 
-    The plans live as long as the position buffer does.
+    They lie `distance` apart, or end to end. The plans live as long as the position buffer does.
     """
     if threads == 1 or _forks or batch * math.prod(shape) < _THREADS_FROM:
-        return _plan(shape, batch, 1)
-    return _plan(shape, batch, _best_threads(shape, batch, threads))
+        return _plan(shape, batch, 1, distance)
+    return _plan(shape, batch, _best_threads(shape, batch, threads), distance)
 
 
 def path() -> str:
@@ -105,13 +105,17 @@ def _best_threads(shape: tuple[int, ...], batch: int, threads: int) -> int:
     return threads if seconds(threads) < 0.8 * seconds(1) else 1
 
 
-def _plan(shape: tuple[int, ...], batch: int, threads: int) -> Fourier:
-    size = padded(batch * math.prod(shape))
-    position, momentum = aligned(size), aligned(size)
+def _plan(shape: tuple[int, ...], batch: int, threads: int, distance: int = 0) -> Fourier:
+    points = math.prod(shape)
+    used = batch * (distance or points)
+    position, momentum = aligned(padded(used)), aligned(padded(used))
+    x, k = (
+        a[:used].reshape(batch, -1)[:, :points].reshape(batch, *shape) for a in (position, momentum)
+    )
     with _planner:
         transforms = [
-            _transform(position, momentum, "FFTW_FORWARD", (batch, *shape), threads),
-            _transform(momentum, position, "FFTW_BACKWARD", (batch, *shape), threads),
+            _transform(x, k, "FFTW_FORWARD", threads),
+            _transform(k, x, "FFTW_BACKWARD", threads),
         ]
     weakref.finalize(position, _release, transforms).atexit = False
     position[:] = momentum[:] = 0
@@ -122,12 +126,11 @@ def _plan(shape: tuple[int, ...], batch: int, threads: int) -> Fourier:
     return Fourier(function, there, back, position, momentum)
 
 
-def _transform(
-    source: Array, out: Array, direction: str, shape: tuple[int, ...], threads: int
-) -> pyfftw.FFTW:
+def _transform(source: Array, out: Array, direction: str, threads: int) -> pyfftw.FFTW:
     return pyfftw.FFTW(
-        *(a[: math.prod(shape)].reshape(shape) for a in (source, out)),
-        axes=tuple(range(1, len(shape))),
+        source,
+        out,
+        axes=tuple(range(1, source.ndim)),
         direction=direction,
         flags=("FFTW_MEASURE", "FFTW_DESTROY_INPUT"),
         threads=threads,
@@ -167,5 +170,5 @@ def _find_execute() -> int:
     except (OSError, AttributeError):
         return 0
     with _planner:
-        found = _plan_address(_transform(aligned(4), aligned(4), "FFTW_FORWARD", (1, 4), 1))
+        found = _plan_address(_transform(aligned((1, 4)), aligned((1, 4)), "FFTW_FORWARD", 1))
     return _address(function) if found else 0

@@ -24,13 +24,13 @@ from .vectors import accumulate, dot
 VECTOR, DIAGONAL, SPECTRAL, MATRIX, GAUSSIAN = range(5)
 
 # Entries of a row of `Probes.table`.
-KIND, COLUMN, START, SIZE, OFFSET, STRIDE, INDEX = range(7)
+KIND, COLUMN, START, SIZE, OFFSET, STRIDE, INDEX, STEP = range(8)
 
 _GAUSSIAN_CUTOFF = 40.0  # exp(-40) is below rounding.
 
 
 class Probes(NamedTuple):
-    """A probe acts on ``psi[START : START + SIZE]``.
+    """A probe acts on ``psi[START : START + SIZE]``, or on every `STEP`-th entry from there.
 
     At point ``n`` its data begin at ``values[OFFSET + n * STRIDE]``, and those
     that are integers at ``indices[INDEX]``.
@@ -115,7 +115,7 @@ def _apply(probes: Probes, k: int, n: int, c: complex, psi: Array, out: Array) -
     indices = probes.indices[row[INDEX] :]
     size = row[SIZE]
     if row[KIND] == GAUSSIAN:
-        return _apply_gaussian(values, indices, c, psi, out)
+        return _apply_gaussian(values, indices, c, psi, out, row[STEP])
     if row[KIND] == DIAGONAL:
         for i in range(size):
             out[i] += c * values[i] * psi[i]
@@ -129,18 +129,19 @@ def _apply(probes: Probes, k: int, n: int, c: complex, psi: Array, out: Array) -
     else:
         fourier = probes.fourier
         for i in range(size):
-            fourier.position[i] = psi[i]
+            fourier.position[i] = psi[i * row[STEP]]
         execute(fourier.execute, fourier.to_momentum)
         for i in range(size):
             fourier.momentum[i] *= values[i]
         execute(fourier.execute, fourier.to_position)
-        accumulate(out, c / size, fourier.position, size)
-    return 0, size
+        for i in range(size):
+            out[i * row[STEP]] += c * (1 / size) * fourier.position[i]
+    return 0, (size - 1) * row[STEP] + 1
 
 
 @inlined
 def _apply_gaussian(
-    axes: Array, shape: Array, c: complex, psi: Array, out: Array
+    axes: Array, shape: Array, c: complex, psi: Array, out: Array, step: int
 ) -> tuple[int, int]:
     """Three `axes` hold ``centre + 1j * curvature``, in units of grid points."""
     x, y, z = axes[0], axes[1], axes[2]
@@ -158,13 +159,13 @@ def _apply_gaussian(
                 value = math.exp(-across - z.imag * (first - z.real) ** 2)
                 ratio = math.exp(-z.imag * (2 * (first - z.real) + 1))
                 for k in range(first, min(first + 32, z1)):
-                    at = np.uintp((i * ny + j) * nz + k)
+                    at = np.uintp(((i * ny + j) * nz + k) * step)
                     out[at] += complex(c.real * value, c.imag * value) * psi[at]
                     value *= ratio
                     ratio *= shrink
     if x0 >= x1 or y0 >= y1 or z0 >= z1:
         return 0, 0
-    return (x0 * ny + y0) * nz + z0, ((x1 - 1) * ny + y1 - 1) * nz + z1
+    return ((x0 * ny + y0) * nz + z0) * step, (((x1 - 1) * ny + y1 - 1) * nz + z1 - 1) * step + 1
 
 
 @inlined

@@ -26,8 +26,8 @@ from .strengths import strength
 class Controls:
     """The argument `controls`: its fields, each with its place in the call, and its parameters."""
 
-    def __init__(self, given: ControlsLike | None) -> None:
-        if not (items := checks.listed(given)):
+    def __init__(self, given: ControlsLike | None, needed: bool = True) -> None:
+        if not (items := checks.listed(given)) and needed:
             raise ValueError(
                 f"controls must have at least one Hermitian Qobj or Control, but is {given!r}."
             )

@@ -7,7 +7,7 @@ from qutip import Qobj
 from .._base.arrays import Array
 from .._core.drive import settle
 from .._core.model import Model
-from .._grid.grid import Grid
+from .._grid.place import Place
 from .._sampling.states import Layout
 from .._sampling.varying import Sampled
 from .._targets.objective import Sum
@@ -24,8 +24,8 @@ class Discrete:
     H: Sampled  # As it is held on each interval, with any absorber.
     c_ops: list[Sampled]
     controls: list[Qobj]  # The linear ones.
-    grid: Grid | None  # That of H and the controls.
-    shown_grid: Grid | None  # The same, or else that of a target.
+    places: frozenset[Place]  # The grids of H and the controls.
+    shown: Place | None  # The one of them, or else that of a target.
     has_exact_steps: bool  # Whether finer steps would change nothing.
     finer: Model | None = None  # The same on finer steps, for the estimate of their error.
 
@@ -43,5 +43,7 @@ class Discrete:
             elif group.operators:
                 c_ops.append(Sampled(group.operators, weights, 0 * group.operators[0]))
         if inputs.potential is not None:
-            H = replace(H, table=inputs.potential + (0j if H.table is None else H.table))
+            H = replace(
+                H, place=self.shown, table=inputs.potential + (0j if H.table is None else H.table)
+            )
         return H, c_ops

@@ -20,9 +20,8 @@ from .._base.times import midpoints
 from .._core.drive import Inputs, Outgrown, Undefined
 from .._core.limits import Limits
 from .._sampling.named import Values, undefined
-from .._sampling.named_terms import NamedTerm, Returned, Scaled
+from .._sampling.named_terms import NamedTerm, Returned
 from .._sampling.real_span import RealSpan
-from .dynamics import is_split
 
 Entries = list[tuple[Array, Array]]  # The keys and the rows of each term.
 
@@ -193,9 +192,6 @@ def named_drive(
 ) -> NamedDrive:
     """Return the drive on `times`, with the span that the functions have around the guess."""
     terms = [term for group in groups for term in group.terms]
-    on_grid = on_grid and is_split(
-        term.unit if isinstance(term, Scaled) else term.like for term in terms
-    )
     whole = [t for t in terms if on_grid and isinstance(t, Returned) and t.is_potential]
     groups = [
         replace(g, terms=[t for t in g.terms if not any(t is w for w in whole)]) for g in groups

@@ -1,82 +1,39 @@
 """From the Hamiltonian and the collapse operators to an equation of motion."""
 
-from collections.abc import Iterable
 from itertools import product
-from typing import Any
 
 import numpy as np
 from qutip import Qobj
 from scipy import sparse
 from scipy.sparse import csr_array
 
-from .._backends.dynamics import Diagonal, Dynamics, GridDynamics, MatrixDynamics
+from .._backends.dynamics import Dynamics, MatrixDynamics
 from .._base import memory
-from .._base.arrays import Array, side_by_side, squeeze_rows
-from .._grid.data import LARGEST_MATRIX, as_grid_data, as_sparse
-from .._grid.grid import Grid
+from .._base.arrays import Array, side_by_side
+from .._grid.data import as_sparse
+from .._grid.place import Place
 from .._sampling.states import Layout
 from .._sampling.varying import Sampled
+from .on_grid import grid_dynamics
 
 
 def lower(
     H: Sampled,
     c_ops: list[Sampled],
-    grid: Grid | None,
+    place: Place | None,
     layout: Layout,
     linear: list[Qobj],
     others: list[Qobj],
     takes_potential: bool,
 ) -> Dynamics:
-    """Return the dynamics with a real field for each operator. The `others` may be any at all."""
+    """Return the dynamics with a real field for each operator. The `others` may be any at all.
+
+    With a `place`, they are for the split operator.
+    """
     ops = linear + others or [H.zero]  # The kernels have at least one field.
-    if grid is not None:
-        if is_split([*H.parts, *ops]) and all(
-            not getattr(op.data, "kinetic", np.zeros(1)).any() for op in linear
-        ):
-            return _split(H, ops, grid, layout.blocks, takes_potential)
-        if layout.levels > LARGEST_MATRIX:
-            raise ValueError(
-                f"On a grid of more than {LARGEST_MATRIX} points, H must have the form "
-                "T(k) + V(x) and the controls must be functions of position, but this "
-                f"problem on {layout.levels} points has other terms."
-            )
+    if place is not None:
+        return grid_dynamics(H, ops, place, layout.blocks, takes_potential)
     return _matrices(H.without_table(), c_ops, ops, layout)
-
-
-def is_split(ops: Iterable[Qobj]) -> bool:
-    return all(as_grid_data(op.data) is not None for op in ops)
-
-
-def _split(
-    H: Sampled, ops: list[Qobj], grid: Grid, batch: int, takes_potential: bool
-) -> GridDynamics:
-    parts: list[Any] = [as_grid_data(part.data) for part in H.parts]
-    controls: list[Any] = [as_grid_data(op.data) for op in ops]
-    size = len(controls[0].potential)
-
-    def diagonal(rows: list[Array], table: Array | None) -> Diagonal:
-        used = [k for k, row in enumerate(rows) if row.any()]
-        terms = np.array([rows[k] for k in used]).reshape(-1, size)
-        table = np.zeros((0, size), complex) if table is None else table
-        return Diagonal(
-            np.tile(terms, batch),
-            squeeze_rows(H.coefficients[:, used]),
-            table if batch == 1 else np.tile(table, batch),
-        )
-
-    return GridDynamics(
-        grid.shape,
-        batch,
-        diagonal([part.kinetic for part in parts], None),
-        diagonal([part.potential for part in parts], H.table),
-        np.tile([_real_if_close(control.potential) for control in controls], batch),
-        np.tile([_real_if_close(control.kinetic) for control in controls], batch),
-        takes_potential,
-    )
-
-
-def _real_if_close(values: Array) -> Array:
-    return values if abs(values.imag).max() > 1e-10 * abs(values).max() else values.real
 
 
 def _matrices(H: Sampled, c_ops: list[Sampled], ops: list[Qobj], layout: Layout) -> MatrixDynamics:

@@ -13,8 +13,7 @@ from .._base.arrays import Array
 from .._base.pickling import is_picklable
 from .._core.model import Probe
 from .._grid import qobjs
-from .._grid.data import common_grid
-from .._grid.grid import Grid
+from .._grid.place import Place, common_place
 from .._sampling import observables, properties
 from .._sampling.signals import call
 from .._sampling.states import Layout
@@ -25,7 +24,7 @@ class Expectations:
     """Operators become probes for one compiled sweep; functions get each Qobj."""
 
     def __init__(
-        self, e_ops: EOpsLike | None, layout: Layout, grid: Grid | None, tlist: Array
+        self, e_ops: EOpsLike | None, layout: Layout, place: Place | None, tlist: Array
     ) -> None:
         self.given: dict[Any, Any] = (
             dict(e_ops) if isinstance(e_ops, dict) else dict(enumerate(checks.listed(e_ops)))
@@ -37,7 +36,7 @@ class Expectations:
             name = f"e_ops[{key!r}]"
             if isinstance(op, Qobj | QobjEvo):
                 source = Varying(op, name, tlist, {})  # As in QuTiP, they keep their own args.
-                common_grid(grid, source.grid, what=f"{name} and H")
+                common_place(place, source.place, what=f"{name} and H")
                 self._add_operator(key, source)
             elif callable(op):
                 self._call(key, tlist[0], layout.state(layout.initial()))

@@ -4,13 +4,12 @@ from collections.abc import Iterable
 
 import numpy as np
 from qutip import Qobj
-from scipy import sparse
 
 from .._base import checks
 from .._base.arrays import Array
-from .._grid.data import as_grid_data
+from .._grid.data import GridData, as_grid_data
 from .._grid.grid import Grid
-from .._grid.matrix import Place
+from .._grid.place import Place
 from .._sampling.properties import skew_part
 from .._sampling.states import Layout
 from .._sampling.varying import Sampled
@@ -21,19 +20,12 @@ _LOSS = 1e-3  # The probability from which a state counts as lying under the mas
 
 def rate(places: Iterable[Place], dt: float) -> Array | None:
     """Return the W on the whole space for which ``exp(-W dt)`` is the masks' product."""
-    rates = [
-        np.tile(np.repeat(grid._absorber(dt), after), before)
-        for grid, before, after in places
-        if grid.mask
-    ]
+    rates = [place.spread(place.grid._absorber(dt)) for place in places if place.grid.mask]
     return np.sum(rates, axis=0) if rates else None
 
 
-def with_absorber(H: Sampled, rate: Array, grid: Grid | None) -> Sampled:
-    if grid is not None:
-        return H.plus([grid.potential(-1j * rate)], np.ones((1, 1)))
-    matrix = sparse.csr_matrix(sparse.diags_array(-1j * rate))
-    return H.plus([Qobj(matrix, H.zero._dims)], np.ones((1, 1)))
+def with_absorber(H: Sampled, rate: Array, place: Place | None) -> Sampled:
+    return H.plus([Qobj(GridData(place, 0, -1j * rate), H.zero._dims)], np.ones((1, 1)))
 
 
 def warn_if_lost(H: Sampled, places: Iterable[Place], grids: list[Grid | None]) -> None:
@@ -60,8 +52,8 @@ def warn_if_covered(rate: Array, tlist: Array, layout: Layout, terms: list[Term]
         if (loss := (densities @ lost).max(initial=0)) > _LOSS:
             checks.warn(
                 f"{name} lies under the mask, which would absorb {100 * loss:.3g} % of it over "
-                "this run. Widen the grid or narrow the mask; a radial grid needs no mask at "
-                "its inner end."
+                "this run. Widen the grid or narrow the mask; on a radial grid, mask "
+                "the outer end alone with mask=(0, width)."
             )
 
 
@@ -77,7 +69,7 @@ def _where(target: Sampled, masked: Array) -> Array:
         rows += list(abs(target.rows(times)) ** 2)
     elif target.table is None and len(target.parts) == 1:
         data = as_grid_data(target.parts[0].data)
-        wanted = np.maximum(data.potential.real, 0) if data and data.is_local else 0 * masked
+        wanted = np.maximum(data.potential.real, 0) if data and data.is_diagonal else 0 * masked
         if wanted[masked].sum() > 0.99 * wanted.sum():  # Most operators reach everywhere.
             rows.append(wanted / wanted.sum())
     return np.reshape(rows, (-1, len(masked)))

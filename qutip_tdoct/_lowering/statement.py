@@ -19,22 +19,23 @@ from .._controls.control import ControlsLike
 from .._core.limits import Pulse
 from .._core.model import Model
 from .._grid import qobjs
-from .._grid.data import common_grid, places_of
-from .._grid.grid import Grid
+from .._grid.data import place_of, places_of
 from .._grid.operator import own_layers
+from .._grid.place import Place, common_place
 from .._kernels.probes import VECTOR
 from .._sampling.named import Unknown
 from .._sampling.states import read_states
-from .._sampling.varying import Varying, grid_of
+from .._sampling.varying import Sampled, Varying
 from .._targets.objective import Sum
 from .._targets.target import TargetLike, Terms
 from . import masks
 from .controls import Controls
 from .discrete import Discrete
 from .drive import Group, by_names, named_drive, values_of
-from .dynamics import is_split, lower
+from .dynamics import lower
 from .expectations import Expectations
 from .guess import Guess
+from .on_grid import is_split, warn_of_matrices
 from .refinement import refined
 from .strengths import with_strengths
 
@@ -61,10 +62,11 @@ class Statement:
         c_ops: QobjEvoLike | Sequence[QobjEvoLike] | None = None,
         e_ops: EOpsLike | None = None,
         args: Args | None = None,
+        optimises: bool = True,
     ) -> None:
         self.tlist = tlist = checks.times(tlist)
         self._exponent = checks.integer(exponent, "exponent", 1)
-        given, read = _read_args(args), Controls(controls)
+        given, read = _read_args(args), Controls(controls, optimises)
         memory.require(
             _BYTES_PER_STEP * len(tlist) * len(read.fields),
             f"A tlist of {len(tlist)} times",
@@ -86,8 +88,8 @@ class Statement:
             limits = with_strengths(limits, resting, terms, self._layout, tlist)
         self.limits, self.guess = limits, first.pulse(limits)
         self.has_default_guess = first.is_default
-        self._targets = self._read_targets(target, final_target)
-        self.e_ops = Expectations(e_ops, self._layout, self._grid, tlist)
+        self._targets = self._read_targets(target, final_target) if optimises else []
+        self.e_ops = Expectations(e_ops, self._layout, self._place, tlist)
         self.discrete = self._on(tlist)
         self._check_masks([H, *checks.listed(psi0), *read.operators])
         self._has_functions = True
@@ -151,8 +153,8 @@ class Statement:
         self._named += [(op.as_named(), True, op.zero.isoper) for op in every if op.named]
         self._layout = read_states(psi0, space, self._H.zero.issuper or bool(every))
         self._controls = [op.copy() for op in read.operators]
-        self._grid = common_grid(self._H.grid, *map(grid_of, self._controls), what="H and controls")
-        self._places = self._H.places | places_of(*(op.data for op in self._controls))
+        self._places = self._H.places.union(*(places_of(op.data) for op in self._controls))
+        self._place = common_place(*self._places, what="H and controls")
 
     def _read_targets(self, target: TargetLike | None, final: TargetLike | None) -> list[Terms]:
         if target is None and final is None:
@@ -162,33 +164,37 @@ class Statement:
                 f"exponent = {self._exponent} applies to the running target, but target is None."
             )
         return [
-            Terms(given, is_final, self._layout, self.tlist, self.args, self._exponent)
+            Terms(given, is_final, self._layout, self.tlist, self.args, self._exponent, self._place)
             for given, is_final in ((target, False), (final, True))
             if given is not None
         ]
 
     def _on(self, times: Array) -> Discrete:
-        layout, grid = self._layout, self._grid
+        layout = self._layout
         terms = [term for target in self._targets for term in target.sample(times)]
         objective = Sum(terms, trapezoid_weights(times), self._exponent)
-        shown_grid = self._shown_grid()
+        shown = self._shown_place()
         H = self._H.sample(midpoints(times))
         if (rate := self._absorber()) is not None:
-            H = masks.with_absorber(H, rate, grid)
+            H = masks.with_absorber(H, rate, self._place)
         c_ops = [op.sample(midpoints(times)) for op in self._c_ops]
-        lowered = partial(lower, H, c_ops, grid, layout, self._controls)
+        split = self._split_place(H, says_why=times is self.tlist)
+        lowered = partial(lower, H, c_ops, split, layout, self._controls)
         drive = None
         if self._named:
-            whole = grid is not None and is_split([*H.parts, *self._controls])
             groups = [Group(*own) for own in self._named]
-            drive = named_drive(groups, whole, lowered, self.limits, self.guess.field, times)
+            drive = named_drive(
+                groups, split is not None, lowered, self.limits, self.guess.field, times
+            )
         dynamics = lowered([], False) if drive is None else drive.dynamics
         initial, limits = layout.initial(), self.limits
         general = any(probe.kind != VECTOR for probe in objective.probes + self.e_ops.probes)
         model = Model(times, dynamics, initial, objective.probes, objective, limits, general, drive)
         constant = not self._named and all(op.is_constant for op in (self._H, *self._c_ops))
-        exact = constant and grid is None and all(term.final for term in terms)
-        return Discrete(model, objective, layout, H, c_ops, self._controls, grid, shown_grid, exact)
+        exact = constant and split is None and all(term.final for term in terms)
+        return Discrete(
+            model, objective, layout, H, c_ops, self._controls, self._places, shown, exact
+        )
 
     def _absorber(self) -> Array | None:
         """Return the rate at which the masks damp each amplitude, if there are any."""
@@ -196,23 +202,52 @@ class Statement:
 
     def _check_masks(self, given: list[object]) -> None:
         discrete = self.discrete
-        grids = [discrete.shown_grid, *(getattr(one, "_made_on", None) for one in given)]
+        grids = [
+            discrete.shown and discrete.shown.grid,
+            *(getattr(one, "_made_on", None) for one in given),
+        ]
         masks.warn_if_lost(discrete.H, self._places, grids)
         if (rate := self._absorber()) is not None:
             masks.warn_if_covered(rate, self.tlist, self._layout, discrete.objective.terms)
 
-    def _shown_grid(self) -> Grid | None:
+    def _split_place(self, H: Sampled, says_why: bool) -> Place | None:
+        """Return the grid's place if the problem can run on the split operator."""
+        if not self._places:
+            return None
+        named = [term for terms, _, _ in self._named for term in terms]
+        ops = [(f"term {k} of H", part) for k, part in enumerate(H.parts)]
+        ops += [(f"the operator of linear control {j}", op) for j, op in enumerate(self._controls)]
+        ops += [(f"the term of H with {min(t.names, default='')!r}", t.like) for t in named]
+        if self._layout.mixed or self._place is None:
+            cause = "it has c_ops or a Liouvillian" if self._place else "it has several grids"
+        else:
+            others = (name for name, op in ops if not is_split(op, self._place))
+            if (name := next(others, None)) is None:
+                return self._place
+            cause = f"{name} is not T(k) + V(x)"
+        if says_why:
+            warn_of_matrices(cause, self._places, self._layout.block)
+        return None
+
+    def _shown_place(self) -> Place | None:
         """Return the grid of any part of the problem, after checking that they agree."""
-        grid = self._grid
-        for other in [*(s for target in self._targets for s in target.sources), *self._c_ops]:
-            grid = common_grid(grid, other.grid, what=f"{other.name} and the other operators")
-        if grid is not None and self._layout.mixed:
+        place = self._place
+        sources = [*(source for target in self._targets for source in target.sources), *self._c_ops]
+        for other in sources:
+            place = common_place(place, other.place, what=f"{other.name} and the other operators")
+        found = [
+            *(one.place for one in (self._H, *sources)),
+            *(place_of(op.data) for op in self._controls),
+        ]
+        if self._layout.mixed and (
+            bare := next((one for one in found if one and one.levels == 1), None)
+        ):
             raise ValueError(
                 "c_ops and Liouvillians cannot be used on a grid, but this problem is on "
-                f"{grid}. Model the loss with a complex potential or a mask, or project the "
+                f"{bare.grid}. Model the loss with a complex potential or a mask, or project the "
                 "operators onto a few eigenstates."
             )
-        return grid
+        return None if self._H.zero.issuper else place
 
 
 def _read_args(args: Args | None) -> Args:

@@ -69,7 +69,7 @@ class _Ruler:
     ) -> None:
         self._limits, self._terms, self._layout, self._tlist = limits, terms, layout, tlist
         self._strengths = {
-            id(t): strength(t.unit, layout) for t, _ in terms if isinstance(t, Scaled)
+            id(t): strength(t.like, layout) for t, _ in terms if isinstance(t, Scaled)
         }
 
     def unit(self, field: Array, j: int) -> float | None:

@@ -17,6 +17,7 @@ AT_ROUNDING = Ending("Converged: J cannot be raised within rounding.", converged
 OUT_OF_ITERATIONS = Ending(
     "Stopped at max_iter before convergence. Pass continue_from=result to go on."
 )
+EVALUATED = Ending("The guess was evaluated, as max_iter is 0. Nothing was optimised.")
 STALLED = Ending("Not converged: no step raises J. Try method 'auto', or a finer tlist.")
 BY_CALLBACK = Ending("Stopped by the callback. Pass continue_from=result to go on.")
 INTERRUPTED = Ending(

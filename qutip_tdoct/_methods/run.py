@@ -190,7 +190,7 @@ class Run:
             memo, self._rows[-1] = {}, (point.J, point.J1, point.J2, *self._before)
         self._watch(self._record(point, memo, new=not self._rows), True)
         if self._left <= 0:
-            return endings.OUT_OF_ITERATIONS
+            return endings.EVALUATED
         stuck, nudged = stationary_names(self.landscape, point)
         if nudged is not point:
             self._bar, self._patience = point.J, _MOST_UNRECORDED

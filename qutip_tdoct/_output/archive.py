@@ -16,6 +16,7 @@ from typing import IO, Any
 import numpy as np
 
 from .._base import checks, memory
+from .._base.aliases import PathLike
 from .._base.arrays import Array
 
 _HEADER = "header"
@@ -25,18 +26,18 @@ _HEADER_READERS = {
 }
 
 
-def resolve(path: Any) -> Path:
+def resolve(path: PathLike) -> Path:
     if not isinstance(path, str | bytes | os.PathLike):
         raise TypeError(f"path must be a string or a Path, but is {checks.describe(path)}.")
     return Path(os.path.realpath(os.path.expanduser(os.fsdecode(path))))
 
 
-def require_writable(path: Any, name: str) -> None:
+def require_writable(path: PathLike, name: str) -> None:
     with _temporary(resolve(path), name):
         pass
 
 
-def write(path: Any, tree: dict[str, Any]) -> None:
+def write(path: PathLike, tree: dict[str, Any]) -> None:
     """Replace the file at once, so that it is whole whenever the process dies."""
     arrays: dict[str, Any] = {}
     text = json.dumps(_extract(tree, "", arrays))

@@ -2,9 +2,9 @@
 
 import time
 from collections.abc import Callable
-from typing import Any
 
 from .._base import checks
+from .._base.aliases import PathLike
 from . import archive
 
 # Writing may take this long, and this share of the run on top of it.
@@ -14,15 +14,15 @@ _FREE_SECONDS, _SHARE = 1.0, 0.1
 class Checkpoint:
     """Writes after each iteration, or less often if that would slow the run down."""
 
-    def __init__(self, path: Any) -> None:
+    def __init__(self, path: PathLike) -> None:
         self._path = archive.resolve(path)
         self._began, self._spent, self._warned = time.perf_counter(), 0.0, False
 
-    def offer(self, write: Callable[[Any], None]) -> None:
+    def offer(self, write: Callable[[PathLike], None]) -> None:
         if self._spent <= _FREE_SECONDS + _SHARE * (time.perf_counter() - self._began):
             self.write(write)
 
-    def write(self, write: Callable[[Any], None]) -> None:
+    def write(self, write: Callable[[PathLike], None]) -> None:
         began = time.perf_counter()
         try:
             write(self._path)

@@ -15,11 +15,12 @@ from .trajectory import Trajectory
 class Computed:
     """Works the details out from the problem, when they are first needed."""
 
-    def __init__(self, statement: Statement, record: Record, store_states: bool | None) -> None:
-        self.trajectory, self.statement = (
-            Trajectory(statement.discrete, record.controls, record.args),
-            statement,
-        )
+    def __init__(
+        self, statement: Statement, record: Record | None, store_states: bool | None
+    ) -> None:
+        """Without a record there are no controls."""
+        given = (record.controls, record.args) if record else (statement.guess.field, {})
+        self.trajectory, self.statement = Trajectory(statement.discrete, *given), statement
         self._record = record
         self.keeps_states = bool(store_states)
         self._has_states = not statement.e_ops.given if store_states is None else store_states
@@ -47,11 +48,15 @@ class Computed:
 
     @cached_property
     def density(self) -> views.Density | None:
-        return views.density(self.trajectory, self._record.terms)
+        return views.density(self.trajectory, self._record.terms if self._record else [])
 
     @cached_property
     def guess_curves(self) -> dict[str, Array]:
-        return views.guess_curves(self.trajectory, self._record)
+        return views.guess_curves(self.trajectory, self._record) if self._record else {}
+
+    @cached_property
+    def transfer(self) -> views.Transfer | None:
+        return views.transfer(self.trajectory)
 
 
 @dataclass
@@ -62,6 +67,7 @@ class Stored:
     states: Sequence[Any] = field(default_factory=list)
     occupations: views.Occupations | None = None
     density: views.Density | None = None
+    transfer: views.Transfer | None = None
     guess_curves: dict[str, Array] = field(default_factory=dict)
     e_ops: dict[Any, Any] = field(default_factory=dict)
     keeps_states: bool = True

@@ -10,6 +10,7 @@ from qutip.core.dimensions import Compound, Space
 from qutip.core.energy_restricted import EnrSpace
 
 from .._base import checks, memory
+from .._base.aliases import PathLike
 from .._base.arrays import Array
 from .._core.limits import default_labels
 from .._methods.endings import Ending
@@ -22,7 +23,9 @@ from .record import Record, TermResult
 FORMAT, VERSION = "qutip_tdoct.result", 2
 
 
-def write(path: Any, record: Record, details: Sequence[Details], options: dict[str, Any]) -> None:
+def write(
+    path: PathLike, record: Record, details: Sequence[Details], options: dict[str, Any]
+) -> None:
     """Write all that can be written, and only then warn of the rest."""
     omissions: list[str] = []
     archive.write(
@@ -40,7 +43,7 @@ def write(path: Any, record: Record, details: Sequence[Details], options: dict[s
         checks.warn(omission, UserWarning)
 
 
-def read(path: Any) -> tuple[Record, list[Stored], dict[str, Any]]:
+def read(path: PathLike) -> tuple[Record, list[Stored], dict[str, Any]]:
     with archive.opened(archive.resolve(path)) as (header, reader):
         if not isinstance(header, dict) or header.get("format") != FORMAT:
             raise ValueError("it is not a qutip_tdoct result")
@@ -72,6 +75,8 @@ def _record_tree(record: Record) -> dict[str, Any]:
         "follows_ket": record.follows_ket,
         "step_error": record.step_error,
         "labels": record.labels,
+        "ceiling": record.ceiling,
+        "doubts": record.doubts,
         "weights": record.weights,
         "args": list(record.args.items()),
         "guess_args": list(record.guess_args.items()),
@@ -97,6 +102,8 @@ def _record(tree: dict[str, Any]) -> Record:
         final_state=_states(tree["final_state"])[0],
         follows_ket=tree["follows_ket"],
         step_error=tree.get("step_error"),
+        ceiling=tree.get("ceiling"),
+        doubts=tree.get("doubts"),
         labels=tree.get("labels") or default_labels(len(controls)),
         weights=tree.get("weights") or [None] * len(controls),
         args=dict(tree.get("args", [])),
@@ -127,8 +134,10 @@ def _details_tree(details: Details, omissions: list[str]) -> dict[str, Any]:
             )
     occupations = attempt("the plot of occupations", lambda: details.occupations)
     density = attempt("the plot of the density", lambda: details.density)
+    transfer = attempt("the plot of the gate", lambda: details.transfer)
     return {
         "e_data": e_data,
+        "transfer": transfer and vars(transfer),
         "states": attempt("the states", states),
         "occupations": occupations and vars(occupations),
         "density": density and vars(density),
@@ -150,6 +159,7 @@ def _details(tree: dict[str, Any]) -> Stored:
         states=_states(tree["states"]) if tree["states"] else [],
         occupations=tree["occupations"] and views.Occupations(**tree["occupations"]),
         density=tree["density"] and views.Density(**tree["density"]),
+        transfer=views.Transfer(**tree["transfer"]) if tree.get("transfer") else None,
         guess_curves=tree.get("guess_curves") or {},
     )
 

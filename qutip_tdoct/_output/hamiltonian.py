@@ -11,6 +11,7 @@ from qutip.core.cy.coefficient import Coefficient, InterCoefficient, MulCoeffici
 from .._base.aliases import EOpsLike
 from .._base.arrays import Array
 from .._grid import qobjs
+from .._grid.data import GridData
 from .._sampling.varying import Sampled
 from .trajectory import Trajectory
 
@@ -56,9 +57,9 @@ class _HeldPotential:
     times: Array
 
     def __call__(self, t: float) -> Qobj:
-        assert self.sampled.table is not None and self.sampled.grid is not None
+        assert self.sampled.table is not None
         n = np.searchsorted(self.times[1:-1], t, "right")
-        return self.sampled.grid.potential(self.sampled.table[n])
+        return Qobj(GridData(self.sampled.place, 0, self.sampled.table[n]), self.sampled.zero._dims)
 
 
 def optimized_hamiltonian(trajectory: Trajectory) -> QobjEvo:

@@ -1,6 +1,6 @@
 """The figures of a run: plain data, which a file can hold."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,8 @@ class TermResult:
         Its expectation value at each time; for a gate or a function, its integrand.
     reference, window : array or None
         The signal of `track`, and the weight of the window, at each time.
+    angles : array or None
+        The best angles of `follow_gate` with `up_to`.
     """
 
     label: str
@@ -67,10 +69,27 @@ class Record:
     args: Args = field(default_factory=dict)  # The parameters' values,
     guess_args: Args = field(default_factory=dict)  # and their guesses.
     step_error: float | None = None  # The estimated error of J1, with its sign.
+    ceiling: float | None = None  # The most that J1 can be, if that is known.
     size: float = 0.0  # That of J1, beside which an error is large or small.
     doubts: list[str] | None = None  # The warnings of its review, once it has had one.
     error: Exception | None = None  # What ended the run, if anything was raised.
     members: list["Record"] = field(default_factory=list)
+
+    def mean_terms(self) -> list[TermResult]:
+        """Return the terms; of an ensemble, the weighted mean of each over the members with it."""
+        if not self.members:
+            return self.terms
+        groups: dict[tuple[int, str], list[tuple[float, TermResult]]] = {}
+        for weight, member in zip(self.stats["weights"], self.members, strict=True):
+            for k, term in enumerate(member.terms if weight else []):
+                groups.setdefault((k, term.label), []).append((weight, term))
+        means = []
+        for group in groups.values():
+            weights, terms = zip(*group, strict=True)
+            curve = np.average([term.curve for term in terms], axis=0, weights=weights)
+            value = float(np.dot(weights, [term.value for term in terms]))
+            means.append(replace(terms[0], curve=curve, value=value))
+        return means
 
     def __getstate__(self) -> dict[str, Any]:
         """An exception that cannot be unpickled would break a whole pool of workers."""
@@ -109,6 +128,7 @@ def record_of(
         },
         final_state=discrete.layout.state(point.final),
         follows_ket=discrete.objective.followed_ket is not None,
+        ceiling=objective.ceiling if np.isfinite(objective.ceiling) else None,
         size=objective.size(point.readings),
     )
 

@@ -1,25 +1,31 @@
 """The result of an optimisation."""
 
+from __future__ import annotations
+
 import copy
-import html
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import qutip
-from qutip.solver.result import ExpectOp
 
 from .._base import checks
 from .._base.aliases import EOpsLike, PathLike, QobjEvoLike, StateLike
 from .._base.arrays import Array
 from .._sampling.states import read_states
-from . import archive, files, hamiltonian, plots, step_error, views
+from . import archive, files, hamiltonian, step_error, text, views
 from .details import Details, Stored
+from .evolution import Evolution
+from .plots import canvas, density, fields, figures, states
+from .plots.canvas import AxesLike, Drawn, Panel, panel
 from .record import Record
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-class Result(qutip.Result):
+
+class Result(Evolution):
     """The optimised field, and the evolution under it.
 
     Attributes
@@ -40,10 +46,10 @@ class Result(qutip.Result):
         The integral of the squared field, for each control.
     terms : list
         For each term of the targets: ``label``, ``weight``, ``value`` (its part
-        of J1), ``curve``, ``reference``, ``window`` and ``final``.
+        of J1), ``curve``, ``reference``, ``window``, ``final`` and ``angles``.
     history : object
         The arrays ``J``, ``J1``, ``J2``, ``sweeps`` and ``seconds``. Entry 0 is
-        the guess.
+        the guess. ``sweeps`` counts rejected trials and recomputed passes too.
     n_iters : int
         The iterations in `history`, those of continued runs included.
     converged, interrupted : bool
@@ -52,16 +58,17 @@ class Result(qutip.Result):
     members : list of Result
         For an ensemble, each problem under the common field. The ensemble's own
         states and Hamiltonian are those of the first.
-    times, states, final_state, expect, e_data, stats
-        As in QuTiP. States are made when they are first read.
+    stats : dict
+        Also ``method``, and ``trajectory`` ("stored" or "recomputed") or an
+        ensemble's ``weights``.
     """
 
     def __init__(self, record: Record, details: Sequence[Details], options: dict[str, Any]) -> None:
         """`details` has an entry for each member, or a single one."""
-        # Not qutip.Result's own set-up, which would bind states and e_data to lists.
-        super(qutip.Result, self).__init__(options, solver="tdoct", stats=record.stats)
-        self._record, self._details = record, details[0]
-        self.times = record.times.tolist()
+        super().__init__(
+            record.times, record.final_state, details[0], record.step_error, record.stats, options
+        )
+        self._record = record
         self.optimized_controls = record.controls.copy()
         self.guess_controls = record.guess.copy()
         self.optimized_args = copy.deepcopy(record.args)
@@ -72,30 +79,14 @@ class Result(qutip.Result):
         self.n_iters = len(record.history.J) - 1
         self.converged, self.interrupted = (record.ending.converged, record.ending.interrupted)
         self.message = record.ending.message
-        self.step_error = None if record.step_error is None else abs(record.step_error)
         self.members = [
             Result(member, [details[k]], options) for k, member in enumerate(record.members)
         ]
+        if self.members:
+            self.absorbed = float(np.dot(self.stats["weights"], [m.absorbed for m in self.members]))
 
     def __getstate__(self) -> dict[str, Any]:
         return {k: v for k, v in self.__dict__.items() if k != "optimized_H"}
-
-    @property
-    def states(self) -> Sequence[Any]:
-        return self._details.states
-
-    @property
-    def final_state(self) -> Any:
-        return self._record.final_state
-
-    @property
-    def e_data(self) -> dict[Any, Any]:
-        return self._details.e_data
-
-    @property
-    def e_ops(self) -> dict[Any, Any]:
-        given = self._details.e_ops.items()
-        return {key: ExpectOp(op, self._e_op_func(op), None) for key, op in given}
 
     @cached_property
     def optimized_H(self) -> qutip.QobjEvo:
@@ -152,103 +143,96 @@ class Result(qutip.Result):
         details = [member._details for member in self.members] or [self._details]
         files.write(path, self._record, details, self.options)
 
-    def plot(self, axes: Any = None, *, fig: Any = None) -> tuple[Any, Any]:
-        """Draw a summary: targets, field, spectrum, convergence, and the path followed.
+    def plot(self, axes: AxesLike = None, *, fig: Figure | None = None) -> Drawn:
+        """Draw targets, fields, spectrum and convergence, and then what suits the problem.
 
-        Like the other plots, it returns ``(fig, axes)`` and draws into `axes` or
-        `fig` if these are given. Four axes hold the first four panels.
+        Four axes hold the first four panels.
         """
-        return plots.summary(self._record, self._details, axes, fig)
+        record = self._record
+        panels = [panel(figures.targets, record), fields.controls(record)]
+        panels += [panel(fields.spectrum, record)] * bool(len(record.controls))
+        panels.append(panel(figures.convergence, record))
+        if axes is None or np.asarray(axes).size > len(panels):
+            panels = (panels + self._further_panels())[
+                : None if axes is None else np.asarray(axes).size
+            ]
+        return canvas.draw(panels, axes, fig)
 
-    def plot_targets(self, axes: Any = None, *, fig: Any = None) -> tuple[Any, Any]:
-        """Draw each term's expectation value, beside the signal that it tracks."""
-        return plots.single(plots.targets, self._record, axes, fig)
+    def plot_targets(self, axes: AxesLike = None, *, fig: Figure | None = None) -> Drawn:
+        """Draw what each term achieved over time, beside the signal that it tracks."""
+        return canvas.single(panel(figures.targets, self._record), axes, fig)
 
-    def plot_controls(self, axes: Any = None, *, fig: Any = None) -> tuple[Any, Any]:
-        """Draw the fields, with their envelopes if they oscillate."""
-        return plots.single(plots.controls, self._record, axes, fig)
+    def plot_controls(self, axes: AxesLike = None, *, fig: Figure | None = None) -> Drawn:
+        """Draw the fields, or the parameters if there are none.
 
-    def plot_spectrum(self, axes: Any = None, *, fig: Any = None) -> tuple[Any, Any]:
+        Several fields get a row each, of which the first is returned.
+        """
+        return canvas.single(fields.controls(self._record), axes, fig)
+
+    def plot_spectrum(self, axes: AxesLike = None, *, fig: Figure | None = None) -> Drawn:
         """Draw the power of the fields over angular frequency."""
-        return plots.single(plots.spectrum, self._record, axes, fig)
+        if not len(self.optimized_controls):
+            raise ValueError("plot_spectrum needs a field, but this problem has only parameters.")
+        return canvas.single(panel(fields.spectrum, self._record), axes, fig)
 
-    def plot_convergence(self, axes: Any = None, *, fig: Any = None) -> tuple[Any, Any]:
-        """Draw J and J1 over the iterations."""
-        return plots.single(plots.convergence, self._record, axes, fig)
+    def plot_convergence(self, axes: AxesLike = None, *, fig: Figure | None = None) -> Drawn:
+        """Draw J and J1 over the iterations; near their best value, the distance from it."""
+        return canvas.single(panel(figures.convergence, self._record), axes, fig)
 
-    def plot_occupations(self, axes: Any = None, *, fig: Any = None) -> tuple[Any, Any]:
-        """Draw the most occupied levels of the field-free H, beside a ket target's."""
-        view = self._details.occupations or self._details.trajectory
-        return plots.single(plots.occupations, view, axes, fig)
+    def plot_gate(self, axes: AxesLike = None, *, fig: Figure | None = None) -> Drawn:
+        """Draw the final amplitudes between the kets of `psi0`, within the wanted gate's outline.
 
-    def plot_density(self, axes: Any = None, *, fig: Any = None) -> tuple[Any, Any]:
-        """Draw the density over each coordinate and time, with the path on it.
-
-        In 2D and 3D one more panel shows the first two axes' plane.
+        With `c_ops` they are the roots of the populations, and have no phase.
         """
-        if (view := self._details.density) is None:
-            raise ValueError(
-                "plot_density needs a finished run on a Grid, but this result holds no "
-                "density. Use plot_occupations for a problem in a basis."
-            )
-        return plots.densities(view, axes, fig)
+        if self._details.transfer is None:
+            raise ValueError("plot_gate needs a finished run with a list of kets as psi0.")
+        return canvas.single(panel(states.gate, self._details.transfer, self._gate()), axes, fig)
 
     def plot_emission(
-        self, op: QobjEvoLike | None = None, axes: Any = None, *, fig: Any = None
-    ) -> tuple[Any, Any]:
+        self, op: QobjEvoLike | None = None, axes: AxesLike = None, *, fig: Figure | None = None
+    ) -> Drawn:
         """Draw the spectrum of an `emission` term, or of `op`, under the guess and the result."""
+        if (view := self._emission(op)) is None:
+            raise ValueError("plot_emission needs an operator op, since no target is an emission.")
+        return canvas.single(panel(figures.emission, view), axes, fig)
+
+    def _further_panels(self) -> list[Panel]:
+        record, details, found = self._record, self._details, []
+        if record.args and len(record.controls):
+            found.append(panel(fields.parameters, record))
+        if (emitted := self._emission(None)) is not None:
+            found.append(panel(figures.emission, emitted))
+        if (gate := self._gate()) is not None and details.transfer is not None:
+            found.append(panel(states.gate, details.transfer, gate))
+        lost = abs(self.absorbed) > text.NEGLIGIBLE and details.density is None
+        if (record.follows_ket or lost) and details.occupations is not None:
+            found.append(states.occupations(details.occupations)[0])
+        return found + ([] if details.density is None else density.summary(details.density))
+
+    def _gate(self) -> Array | None:
+        return next((t.extras["gate"] for t in self.terms[::-1] if "gate" in t.extras), None)
+
+    def _emission(self, op: QobjEvoLike | None) -> figures.Emission | None:
         record, details = (self.members or [self])[0]._record, self._details
         terms = [(k, term) for k, term in enumerate(record.terms) if "band" in term.extras]
-        bands = [(*band, term.weight) for _, term in terms for band in term.extras["band"]]
+        bands = [band for _, term in terms for band in term.extras["band"]]
         if op is not None:
             before, after = views.curves_of(op, details.trajectory, record)
-            view = plots.Emission(record.times, before, after, None, bands)
-        elif terms:
-            k, term = terms[0]
-            guess = details.guess_curves.get(str(k))
-            view = plots.Emission(record.times, guess, term.curve, term.extras["taper"], bands)
-        else:
-            raise ValueError("plot_emission needs an operator op, since no target is an emission.")
-        return plots.single(plots.emission, view, axes, fig)
+            return figures.Emission(record.times, before, after, None, bands)
+        if not terms:
+            return None
+        k, term = terms[0]
+        guess = details.guess_curves.get(str(k))
+        return figures.Emission(record.times, guess, term.curve, term.extras["taper"], bands)
 
-    def __repr__(self) -> str:
-        lines = [f"  {name}: {value}" for name, value in self._summary()]
-        return "\n".join(["<qutip_tdoct Result", *lines, ">"])
-
-    def _repr_html_(self) -> str:
-        cell = ' style="text-align: left"'
-        rows = (
-            f"<tr><th{cell}>{html.escape(name)}</th><td{cell}>{html.escape(value)}</td></tr>"
-            for name, value in self._summary()
+    def _rows(self) -> text.Rows:
+        record = self._record
+        return (
+            text.figures(record)
+            + text.controls(record, self.fluence)
+            + super()._rows()
+            + text.ending(record)
         )
-        return f"<table>{''.join(rows)}</table>"
-
-    def _summary(self) -> list[tuple[str, str]]:
-        times, history, stats = self.times, self.history, self.stats
-        if self.members:
-            parts = [(f"J1 of member {k}", m.J1) for k, m in enumerate(self.members)]
-        else:
-            parts = [(f"J1 from {t.label}", t.value) for t in self.terms if self.terms[1:]]
-        return [
-            *((name, f"{value:.7g}") for name, value in [("J", self.J), ("J1", self.J1), *parts]),
-            ("J2", f"{self.J2:.7g}"),
-            ("Step error", "not checked" if self.step_error is None else f"{self.step_error:.1e}"),
-            *(
-                (f"Fluence of {a}", f"{b:.4g}")
-                for a, b in zip(self._record.labels, self.fluence, strict=True)
-            ),
-            *(
-                (name, np.array2string(np.array(x), precision=7))
-                for name, x in self._record.args.items()
-            ),
-            ("Times", f"{len(times)} from {times[0]:g} to {times[-1]:g}"),
-            ("Method", f"{stats['method']}; {stats['backend']} ({stats['propagator']})"),
-            (
-                "Iterations",
-                f"{self.n_iters} ({history.sweeps[-1]} sweeps, {history.seconds[-1]:.3g} s)",
-            ),
-            ("Status", self.message),
-        ]
 
     def _change(self, fractions: Array) -> float:
         model = self._details.statement.with_cut_steps(fractions)

@@ -3,11 +3,14 @@
 import numpy as np
 
 from .._backends.dynamics import GridDynamics
+from .._base.arrays import Array
 from .._core.model import Model
 from .._core.propagator import driven
 from .record import Record
+from .trajectory import Trajectory
 
 _LARGE, _NOTABLE = 1e-2, 1e-3  # Relative errors that mislead: always, and beside a smaller miss.
+_STATE = 0.03  # The same for a state, whose overlap is then off by 0.1 %.
 
 
 def refined_J1(finer: Model, record: Record) -> float:
@@ -22,11 +25,34 @@ def estimate(finer: Model | None, record: Record) -> float | None:
     """Return by how much the record's J1 is too high, if the error falls as the step squared."""
     if finer is None:
         return None
-    left = (np.diff(finer.times) ** 3).sum() / (np.diff(record.times) ** 3).sum()
     try:
-        return (record.J1 - refined_J1(finer, record)) / (1 - left)
+        return (record.J1 - refined_J1(finer, record)) / _removed(finer, record.times)
     except ValueError:  # A user's function may hold arrays over tlist.
         return None
+
+
+def of_states(finer: Model | None, trajectory: Trajectory) -> float | None:
+    """Return the distance of the final state from that on finer steps, extrapolated likewise."""
+    if finer is None:
+        return None
+    dynamics, inputs = finer.under(np.zeros((0, len(finer.times) - 1)))
+    engine = driven(finer, dynamics, inputs)
+    engine.read(inputs.field, finer.initial, [])
+    ours, theirs = trajectory.frames[-1], engine.state[: dynamics.size]
+    gap = np.linalg.norm(ours * np.exp(1j * np.angle(np.vdot(ours, theirs))) - theirs)
+    size = np.linalg.norm(finer.initial)
+    return float(gap / size / _removed(finer, trajectory.discrete.model.times))
+
+
+def state_doubts(model: Model, error: float | None) -> list[str]:
+    if error is None or error <= _STATE:
+        return []
+    return [_too_long(model, "the final state", error, error / _STATE * 3)]
+
+
+def _removed(finer: Model, times: Array) -> float:
+    """Return the share of a second-order error that the finer steps take away."""
+    return 1 - (np.diff(finer.times) ** 3).sum() / (np.diff(times) ** 3).sum()
 
 
 def misleads(model: Model, record: Record) -> bool:
@@ -36,14 +62,19 @@ def misleads(model: Model, record: Record) -> bool:
 
 
 def doubt(model: Model, record: Record) -> str:
-    error, longest = abs(record.step_error or 0), np.diff(model.times).max()
-    factor = np.ceil(np.sqrt(np.fmin(error / (record.size or error), 1) / _NOTABLE) + 1)
+    error = abs(record.step_error or 0)
+    excess = error / (record.size or error) / _NOTABLE
+    return _too_long(model, f"J1 = {record.J1:.4g}", error, excess)
+
+
+def _too_long(model: Model, what: str, error: float, excess: float) -> str:
+    longest, factor = np.diff(model.times).max(), np.ceil(np.sqrt(np.fmin(excess, 1e3)) + 1)
     cause = "Something in H, the target or the motion changes too much within one."
     if isinstance(dynamics := model.dynamics, GridDynamics):
         T, V = (longest * part.spread() for part in (dynamics.kinetic, dynamics.potential))
         cause = f"One turns the kinetic phase by up to {T:.3g} rad and the potential's by {V:.3g}."
         cause += " A wall holds only below about pi, so cap a higher one." * bool(np.pi < V)
     return (
-        f"The time step is too long: J1 = {record.J1:.4g} has an error of about {error:.2g} from "
+        f"The time step is too long: {what} has an error of about {error:.2g} from "
         f"steps of {longest:.3g}. {cause} Use at least {factor:.0f} times as many steps."
     )

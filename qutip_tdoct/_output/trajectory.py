@@ -74,6 +74,10 @@ class Trajectory:
         return self.discrete.held(self.field)
 
     @property
+    def backend(self) -> tuple[str, str]:
+        return self._engine.choice[:2]
+
+    @property
     def controls(self) -> list[tuple[Qobj, Array]]:
         """Each linear control with its field."""
         pairs = zip(self.discrete.model.limits.controls, self.field, strict=True)

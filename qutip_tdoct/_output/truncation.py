@@ -5,13 +5,14 @@ elements that grow as those of a power of the creation operator. A spin's do not
 """
 
 import math
-from typing import Any
 
 import numpy as np
+from qutip.core.data import Data
 from scipy import sparse
+from scipy.sparse import csr_array
 
 from .._base.arrays import Array
-from .._grid.data import as_sparse
+from .._grid.data import GridData, as_sparse
 from .trajectory import Trajectory
 
 _MISSING = 2e-3  # The occupation of the first missing level from which a warning is due.
@@ -19,11 +20,11 @@ _MISSING = 2e-3  # The occupation of the first missing level from which a warnin
 
 def doubts(trajectory: Trajectory) -> list[str]:
     discrete, layout = trajectory.discrete, trajectory.discrete.layout
-    if discrete.grid is not None or not layout.space._pure_dims:
+    if not layout.space._pure_dims or any(place.levels < 3 for place in discrete.places):
         return []
     operators = [part for one in (trajectory.held[0], *trajectory.held[1]) for part in one.parts]
     entries = [
-        sparse.coo_array(as_sparse(op.data)) for op in operators + discrete.controls if op.isoper
+        sparse.coo_array(_local(op.data)) for op in operators + discrete.controls if op.isoper
     ]
     dims, found = layout.space.as_list(), []
     for factor, levels in enumerate(dims):
@@ -44,7 +45,17 @@ def doubts(trajectory: Trajectory) -> list[str]:
     return found
 
 
-def _last_rungs(matrix: Any, levels: int, stride: int) -> list[tuple[Array, Array]]:
+def _local(data: Data) -> csr_array:
+    """Return the matrix; of a grid operator, only the part that is local."""
+    if isinstance(data, GridData):
+        couplings = (
+            None if data.couplings is None else data.couplings * np.reshape([0, 1], (2, 1, 1, 1))
+        )
+        data = GridData(data.place, 0, data.potential, couplings)
+    return as_sparse(data)
+
+
+def _last_rungs(matrix: sparse.coo_array, levels: int, stride: int) -> list[tuple[Array, Array]]:
     """Return the basis states that `matrix` would raise out of the space, after those below."""
     source, rungs = matrix.col // stride % levels, []
     rise = matrix.row // stride % levels - source

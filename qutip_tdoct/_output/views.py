@@ -1,23 +1,27 @@
 """Thinned data for the plots that need states."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from itertools import chain
 
 import numpy as np
 from qutip import Qobj
+from qutip.core.dimensions import Space
 
 from .._base.aliases import QobjEvoLike
 from .._base.arrays import Array
 from .._grid import qobjs
+from .._grid.data import GridData
 from .._grid.grid import Grid
 from .._grid.levels import lowest_levels
 from .._lowering.discrete import Discrete
 from .._sampling import observables, properties
+from .._sampling.states import Layout
 from .._sampling.varying import Sampled, Varying
 from .record import Record, TermResult
 from .trajectory import Trajectory
 
-_LEVELS_SHOWN = 6
+_LEVELS_SHOWN, _KETS_SHOWN, _SURFACES_SHOWN = 6, 8, 4
 _ALL_LEVELS_UP_TO = 256
 _DENSITY_TIMES = 500
 
@@ -29,6 +33,9 @@ class Occupations:
     achieved: Array  # (times, levels)
     wanted: Array  # The same for a running ket target; no rows if there is none.
     norm: Array
+    names: list[str] = field(default_factory=list)  # Of the levels,
+    starts: list[str] = field(default_factory=list)  # and of the kets, if psi0 is a list.
+    others: Array | None = None  # `achieved` for each ket after the first.
 
 
 @dataclass(frozen=True)
@@ -38,45 +45,110 @@ class Density:
     marginals: Array  # (times, the points of all axes, one axis after the other)
     plane: Array  # The time average over the first two axes; empty in 1D.
     path: Array  # (times, dimensions), NaN where none is prescribed.
+    surfaces: Array | None = None  # The `marginals` of some internal levels,
+    names: list[str] = field(default_factory=list)  # and their names.
+
+    def total(self) -> "Density":
+        return replace(self, surfaces=None, names=[])
+
+
+@dataclass(frozen=True)
+class Transfer:
+    """What goes from each ket of psi0 to each by the end: amplitudes, or roots of populations."""
+
+    matrix: Array
+    has_phases: bool
+    names: list[str]
 
 
 def occupations(trajectory: Trajectory) -> Occupations:
-    """Return the populations of the levels of the mean field-free Hamiltonian."""
     discrete, at = trajectory.discrete, trajectory.frame_points
-    layout, bras = discrete.layout, _levels(trajectory.held[0], discrete.layout.levels).conj()
-    achieved = layout.populations(trajectory.frames, bras)[:, 0]
-    norm = layout.populations(trajectory.frames)[:, 0].sum(axis=1)
-    wanted = achieved[:0]
-    if (term := discrete.objective.followed_ket) and (ket := term.kind.sought):
-        wanted = abs(ket.rows(at) @ bras.T) ** 2 + np.zeros_like(achieved)
+    layout, term = discrete.layout, discrete.objective.followed_ket
+    ket = term.kind.sought if term else None
+    given = [*layout.given, *(ket.parts if ket else [])]
+    plain = not discrete.places and all(_basis_index(one) is not None for one in given)
+    bras = None if plain else _levels(trajectory.held[0], layout.levels).conj()
+    achieved = layout.populations(trajectory.frames, bras)[:, :_KETS_SHOWN].swapaxes(0, 1)
+    wanted = achieved[0, :0]
+    if term and ket:
+        wanted = abs(ket.rows(at) if bras is None else ket.rows(at) @ bras.T) ** 2 + 0 * achieved[0]
         if term.window is not None:
             wanted[term.window[at] == 0] = np.nan
-    peaks = np.nanmax(np.vstack([achieved, wanted]), axis=0)
-    count = np.clip((peaks > 0.005).sum(), 2, _LEVELS_SHOWN)
+    peaks = np.nanmax(np.vstack([*achieved, wanted]), axis=0)
+    count = np.clip((peaks > 0.005).sum(), 2, _LEVELS_SHOWN + 2 * (len(achieved) - 1))
     shown = np.sort(np.argsort(-peaks, kind="stable")[:count])
-    return Occupations(discrete.model.times[at], shown, achieved[:, shown], wanted[:, shown], norm)
+    # A level that is nearly a basis state goes by its name.
+    indices = (
+        shown
+        if bras is None
+        else [abs(b).argmax() if abs(b).max() ** 2 > 0.9 else None for b in bras[shown]]
+    )
+    return Occupations(
+        discrete.model.times[at],
+        shown,
+        achieved[0][:, shown],
+        wanted[:, shown],
+        layout.populations(trajectory.frames).sum(axis=2).mean(axis=1),
+        [
+            f"level {n}" if i is None or discrete.places else _ket_name(layout.space, i)
+            for n, i in zip(shown, indices, strict=True)
+        ],
+        _start_names(layout)[:_KETS_SHOWN],
+        achieved[1:, :, shown] if len(achieved) > 1 else None,
+    )
+
+
+def transfer(trajectory: Trajectory) -> Transfer | None:
+    layout, last = trajectory.discrete.layout, trajectory.frames[-1:]
+    if not layout.listed:
+        return None
+    if layout.has_kets:
+        matrix = layout.kets().conj() @ last.reshape(layout.states, -1).T
+    else:
+        matrix = np.sqrt(abs(layout.populations(last, layout.kets().conj())[0].T))
+    return Transfer(matrix, layout.has_kets, _start_names(layout))
 
 
 def density(trajectory: Trajectory, terms: list[TermResult]) -> Density | None:
-    discrete = trajectory.discrete
-    if (grid := discrete.shown_grid) is None:
+    """With a list of kets, it is their mean."""
+    discrete, count = trajectory.discrete, len(trajectory.frames)
+    if (place := discrete.shown) is None:
         return None
-    count = len(trajectory.frames)
     kept = np.unique(np.linspace(0, count - 1, min(count, _DENSITY_TIMES)).round().astype(int))
-    at = trajectory.frame_points[kept]
-    weights = discrete.layout.populations(trajectory.frames[kept])[:, 0].reshape(-1, *grid.shape)
-    marginals = [marginal(weights, axis) / dx for axis, dx in enumerate(grid.spacing)]
+    grid, at = place.grid, trajectory.frame_points[kept]
+    weights = place.by_level(discrete.layout.populations(trajectory.frames[kept]).mean(axis=1))
+    shown = np.sort(np.argsort(-weights.sum(axis=2).max(axis=0), kind="stable")[:_SURFACES_SHOWN])
+    total = weights.sum(axis=1).reshape(-1, *grid.shape)
+
+    def marginals(own: Array) -> Array:
+        parts = [marginal(own.reshape(total.shape), k) / dx for k, dx in enumerate(grid.spacing)]
+        return np.hstack(parts).astype(np.float32)
+
     plane = np.zeros((0, 0))
     if len(grid.shape) > 1:
-        plane = weights.mean(axis=0).reshape(*grid.shape[:2], -1).sum(axis=2)
+        plane = total.mean(axis=0).reshape(*grid.shape[:2], -1).sum(axis=2)
         plane /= math.prod(grid.spacing[:2])
-    return Density(
-        discrete.model.times[at],
-        np.array(grid.axes),
-        np.hstack(marginals).astype(np.float32),
-        plane,
-        _path(discrete, terms, grid)[at],
-    )
+    path = _path(discrete, terms, grid)[at]
+    view = Density(discrete.model.times[at], np.array(grid.axes), marginals(total), plane, path)
+    if place.levels == 1:
+        return view
+    internal = Space([*chain(*place.internal_dims(discrete.layout.space.as_list()))])
+    surfaces = np.array([marginals(weights[:, level]) for level in shown])
+    return replace(view, surfaces=surfaces, names=[_ket_name(internal, level) for level in shown])
+
+
+def _basis_index(state: Qobj) -> int | None:
+    weights = abs(state.full()[:, 0] if state.isket else state.diag())
+    return int(weights.argmax()) if weights.sum() <= (1 + 1e-9) * weights.max() else None
+
+
+def _ket_name(space: Space, index: int) -> str:
+    return f"|{','.join(map(str, np.ravel(space.idx2dims(int(index)))))}⟩"
+
+
+def _start_names(layout: Layout) -> list[str]:
+    indices = enumerate(map(_basis_index, layout.given if layout.listed else []))
+    return [f"psi0[{k}]" if i is None else _ket_name(layout.space, i) for k, i in indices]
 
 
 def guess_curves(trajectory: Trajectory, record: Record) -> dict[str, Array]:
@@ -110,8 +182,8 @@ def _levels(H: Sampled, size: int) -> Array:
     if H.zero.issuper or (not H.parts and H.table is None):
         return np.eye(count, size)
     terms = [c * part for c, part in zip(H.coefficients.mean(axis=0), H.parts, strict=True)]
-    if H.table is not None and H.grid is not None:
-        terms.append(H.grid.potential(H.table.mean(axis=0)))
+    if H.table is not None:
+        terms.append(Qobj(GridData(H.place, 0, H.table.mean(axis=0)), H.zero._dims))
     scale = max(map(qobjs.largest, terms)) or 1.0
     mean: Qobj = sum(term / scale for term in terms)
     kets = lowest_levels((mean + mean.dag()) / 2, count, "H")[1]

@@ -10,6 +10,8 @@ from qutip import Qobj
 from .._base.aliases import Args
 from .._base.arrays import Array
 from .._grid.grid import Grid
+from .._grid.moving import asked_by_tensor
+from .._grid.place import Place
 from .signals import Signal
 
 
@@ -17,18 +19,19 @@ from .signals import Signal
 class Gaussians:
     """A `Bump` at given times."""
 
-    grid: Grid
+    place: Place
     sigma: float
-    height: float
+    heights: Array  # On each internal level.
     centres: Array  # (times, axes)
 
     def profile(self, n: int) -> Array:
         """Return the Gaussian at time `n`, with a peak of 1."""
-        pairs = zip(self.grid._mesh(), self.centres[n], strict=True)
+        pairs = zip(self.place.grid._mesh(), self.centres[n], strict=True)
         return np.exp(-self.sigma * np.sum([(x - r) ** 2 for x, r in pairs], axis=0)).ravel()
 
     def density(self, n: int) -> Array:
-        return (values := self.profile(n)) / (values.sum() or 1)
+        values = self.place.joined(np.outer(self.heights, self.profile(n)))
+        return values / (values.sum() or 1)
 
 
 @dataclass(eq=False)
@@ -39,6 +42,9 @@ class Bump:
     path: list[Signal]
     sigma: float
     on_trial: bool = False
+    levels: tuple[Place, Array] | None = (
+        None  # Its place in a product, and its factor on each level.
+    )
 
     @property
     def height(self) -> float:
@@ -48,7 +54,8 @@ class Bump:
         return replace(self, path=[signal.bind(args) for signal in self.path])
 
     def sample(self, times: Array) -> Gaussians:
-        return Gaussians(self.grid, self.sigma, self.height, self.centres(times))
+        place, factors = self.levels or (Place(self.grid), np.ones(1))
+        return Gaussians(place, self.sigma, self.height * factors, self.centres(times))
 
     def centres(self, times: Array) -> Array:
         """Return the path, with a column for each axis."""
@@ -62,6 +69,10 @@ class Bump:
         return centres
 
     def __call__(self, t: float, **args: Any) -> Qobj:
-        if self.on_trial:
-            return self.grid.potential(0)
-        return self.grid.potential(self.height * self.bind(args).sample(np.array([t])).profile(0))
+        try:
+            profile = 0 if self.on_trial else self.bind(args).sample(np.array([t])).profile(0)
+        except ValueError:
+            if not asked_by_tensor():  # It asks at t = 0, and before the path has its args.
+                raise
+            profile = 0
+        return self.grid.potential(self.height * profile)

@@ -19,7 +19,7 @@ from .._base.arrays import Array
 from .._base.pickling import Portable
 from .._grid import qobjs
 from .._grid.data import GridData, as_grid_data, as_sparse
-from .._grid.moving import MovingPotential
+from .._grid.moving import MovingPotential, fixed_factor
 from .named import Values, call_at, over_time, undefined
 
 _CHUNK = 2**15  # The entries of a potential that are worked out at once, within the cache.
@@ -32,7 +32,7 @@ class Scaled:
     name: str
     names: frozenset[str]
     function: Portable
-    unit: Qobj  # The operator, with a largest entry of 1.
+    like: Qobj  # The operator, with a largest entry of 1.
     size: float
 
     def entries(self, times: Array, values: Values) -> tuple[Array, Array]:
@@ -41,7 +41,7 @@ class Scaled:
         return np.zeros(1, np.int64), self.size * column[:, None]
 
     def operator(self, keys: Array, row: Array) -> Qobj:
-        return complex(row.sum()) * self.unit
+        return complex(row.sum()) * self.like
 
 
 def scaled(name: str, names: set[str], function: Callable[..., complex], op: Qobj) -> Scaled:
@@ -100,13 +100,17 @@ class Returned:
             data = [like.from_flat(row) for row in flat]
             if not all(one.is_diagonal for one in data):
                 raise self._changed("a potential")
-            return np.array([one.diagonal() for one in data])
+            return np.array([one.potential for one in data])
         function, factor = self.profile
-        step, shape = max(4, _CHUNK // like.shape[0]), like.grid.shape
+        step, shape = max(4, _CHUNK // like.shape[0]), like.place.grid.shape
         chunks = [slice(k, k + step) for k in range(0, len(times), step)]
         parts = [over_time(function, times[k], values.part(k), self.name, shape) for k in chunks]
         table = np.concatenate(parts).reshape(len(times), -1)
-        return table if factor.ndim == 0 else like.spread(table) * factor
+        return (
+            table
+            if like.place.levels == 1 and (factor == 1).all()
+            else like.place.spread(table) * factor
+        )
 
     def _at(self, times: Array, values: Values, n: int) -> Qobj:
         value = call_at(self.function, times, values, n, self.name)
@@ -120,7 +124,7 @@ class Returned:
     def _flat(self, data: Any) -> Array:
         if not isinstance(self.like.data, GridData):
             return data.to_array().ravel()
-        if (split := as_grid_data(data, self.like.data)) is None:
+        if (split := as_grid_data(data, self.like.data.place)) is None:
             raise self._changed("T(k) + V(x)")
         return split.flat()
 
@@ -136,11 +140,10 @@ def returned(name: str, names: set[str], source: Any, like: Qobj) -> Returned:
     if not hasattr(source, "replace_arguments"):
         return Returned(name, frozenset(names), Portable(source), like, None)
     profile, base = None, getattr(source, "_base", source)
-    if isinstance(potential := getattr(base, "_func", None), MovingPotential):
-        factor = _fixed_factor(source, potential)
-        if factor is not None:
-            mesh = potential.grid._mesh()
-            profile = Portable(partial(_profile, potential, mesh, base._args)), factor
+    potential = getattr(base, "_func", None)
+    if isinstance(potential, MovingPotential) and (found := fixed_factor(source, potential.grid)):
+        function = partial(_profile, potential, potential.grid._mesh(), base._args)
+        profile = Portable(function), found[1]
     return Returned(name, frozenset(names), Portable(partial(element_at, source)), like, profile)
 
 
@@ -151,21 +154,6 @@ def element_at(element: Any, t: float, /, **names: Any) -> Qobj:
 def _profile(potential: MovingPotential, mesh: Any, args: Args, t: Any, /, **names: Any) -> Any:
     function, mesh = potential.profile(t, **{**args, **names}), [x.copy() for x in mesh]
     return function(*mesh) if np.ndim(t) else potential.grid._call(function, "potential", mesh)
-
-
-def _fixed_factor(element: Any, potential: MovingPotential) -> Array | None:
-    """Return the diagonal by which QuTiP's arithmetic multiplies a potential, if that is all."""
-    if not hasattr(element, "_base"):
-        return np.ones(())
-    images, test = [], np.linspace(1, 2 + 1j, np.prod(potential.grid.shape))
-    for op in (potential.grid.potential(1), potential.grid.potential(test)):
-        for transform in element._transform:
-            op = transform(op)
-        if not (isinstance(op.data, GridData) and op.data.is_diagonal):
-            return None
-        images.append(element._coeff * op.data.diagonal())
-    same = np.allclose(images[1], images[0] * op.data.spread(test), rtol=1e-12, atol=0)
-    return np.real_if_close(images[0], 1) if same else None
 
 
 NamedTerm = Scaled | Returned

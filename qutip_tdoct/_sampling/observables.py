@@ -6,11 +6,12 @@ from itertools import product
 
 import numpy as np
 from qutip import Qobj
+from scipy.sparse import csr_array
 
 from .._base import memory
 from .._base.arrays import Array
 from .._core.model import Probe
-from .._grid.data import as_grid_data, as_sparse
+from .._grid.data import KINETIC, GridData, as_grid_data, as_sparse
 from .._kernels.probes import DIAGONAL, GAUSSIAN, MATRIX, SPECTRAL, VECTOR
 from .._kernels.sums import weighted_power
 from . import properties
@@ -114,7 +115,11 @@ def by_blocks(probe: Probe, block: int) -> list[Probe]:
 def in_each_state(probes: list[Probe], layout: Layout) -> list[Probe]:
     """Repeat the probes of one state, with a column for each."""
     starts = enumerate(layout.starts)
-    return [replace(probe, column=k, start=start) for k, start in starts for probe in probes]
+    return [
+        replace(probe, column=k, start=start + probe.start)
+        for k, start in starts
+        for probe in probes
+    ]
 
 
 def vectors_of(ket: Sampled) -> Vectors:
@@ -155,28 +160,47 @@ def _trace(op: Qobj, coefficients: Array) -> Probe:
 
 def _operator(sampled: Sampled) -> list[Probe]:
     size = sampled.zero.shape[0]
-    probes = [_gaussian(bump, size) for bump in sampled.bumps]
+    probes = [probe for bump in sampled.bumps for probe in _gaussians(bump)]
     if sampled.table is not None:
         probes.append(Probe(DIAGONAL, size, sampled.table, _ONE))
     for part, c in sampled.terms:
         split = as_grid_data(part.data)
-        if split is None:
-            matrix = as_sparse(part.data)
-            indices = np.concatenate([matrix.indptr, matrix.indices])
-            probes.append(Probe(MATRIX, size, matrix.data, c, indices))
+        if split is None or (split.couplings is not None and split.couplings[KINETIC].any()):
+            probes.append(_matrix(as_sparse(part.data), c))
             continue
-        if split.is_local or split.potential.any():
+        if split.couplings is not None:
+            probes.append(
+                _matrix(GridData(split.place, 0, split.potential, split.couplings).to_sparse(), c)
+            )
+        elif split.is_local or split.potential.any():
             probes.append(Probe(DIAGONAL, size, split.potential, c))
-        if split.grid is not None and not split.is_local:
-            probes.append(Probe(SPECTRAL, size, split.kinetic, c, np.array(split.grid.shape)))
+        if (place := split.place) is not None:
+            levels, shape = (
+                zip(place.by_level(split.kinetic), place.indices()[:, 0], strict=True),
+                np.array(place.grid.shape),
+            )
+            probes += [
+                Probe(SPECTRAL, len(T), T, c, shape, 0, start, place.after)
+                for T, start in levels
+                if T.any()
+            ]
     return probes or [Probe(DIAGONAL, size, np.zeros(size), _ONE)]
 
 
-def _gaussian(bump: Gaussians, size: int) -> Probe:
-    """The kernel counts in grid points, and always has three axes."""
-    grid, centres, missing = bump.grid, bump.centres, 3 - len(bump.grid.shape)
+def _matrix(matrix: csr_array, coefficients: Array) -> Probe:
+    indices = np.concatenate([matrix.indptr, matrix.indices])
+    return Probe(MATRIX, matrix.shape[0], matrix.data, coefficients, indices)
+
+
+def _gaussians(bump: Gaussians) -> list[Probe]:
+    """Return a probe for each level. The kernel counts in grid points, on three axes."""
+    place, grid, missing = bump.place, bump.place.grid, 3 - len(bump.place.grid.shape)
     starts, spacing = np.array(grid.axes)[:, 0], np.array(grid.spacing)
-    axes = np.full((len(centres), 3), 1j)
-    axes[:, missing:] = (centres - starts) / spacing + 1j * bump.sigma * spacing**2
+    axes = np.full((len(bump.centres), 3), 1j)
+    axes[:, missing:] = (bump.centres - starts) / spacing + 1j * bump.sigma * spacing**2
     shape = np.array([1] * missing + list(grid.shape))
-    return Probe(GAUSSIAN, size, axes, bump.height * _ONE, shape)
+    return [
+        Probe(GAUSSIAN, place.points, axes, height * _ONE, shape, 0, start, place.after)
+        for height, start in zip(bump.heights, place.indices()[:, 0], strict=True)
+        if height
+    ]

@@ -60,10 +60,10 @@ def skew_part(op: Sampled, name: str) -> Array:
     """
     count = len(op.parts)
     span = Span(2 * count, name)
-    on_grid = all(as_grid_data(part.data) is not None for part in op.parts)
+    on_grid = all(as_grid_data(part.data, op.place) is not None for part in op.parts)
     for k, part in enumerate([*op.parts, *(part.dag() for part in op.parts)]):
-        if on_grid and (split := as_grid_data(part.data)) is not None:
-            span.add(k, np.concatenate([split.kinetic, split.potential]))
+        if on_grid and (split := as_grid_data(part.data, op.place)) is not None:
+            span.add(k, split.flat())
         else:
             span.add_matrix(k, as_sparse(part.data))
     value = op.coefficients @ span.coefficients[:count]
@@ -80,7 +80,7 @@ def scale(op: Sampled) -> float:
     """Bound the norm of an operator over all times."""
     norms = np.array([operator_norm(part) for part in op.parts])
     table = 0 if op.table is None else _largest(op.table)
-    bumps = sum(bump.height for bump in op.bumps)
+    bumps = sum(abs(bump.heights).max() for bump in op.bumps)
     return float((abs(op.coefficients) @ norms).max() + table + bumps)
 
 
@@ -88,11 +88,11 @@ def span(op: Sampled) -> tuple[float, float]:
     """Bound an operator's expectation value from both sides; tightly if it is diagonal."""
     size = scale(op)
     if op.table is not None or op.bumps or op.coefficients.shape != (1, 1):
-        return (-size if op.parts or op.table is not None else 0.0), size
+        return (-size if op.parts or op.table is not None or _lowest_height(op) else 0.0), size
     data = (op.coefficients[0, 0] * op.parts[0]).data
     if isinstance(data, GridData):
-        T, V = data.kinetic.real, data.potential.real
-        return T.min() + V.min(), T.max() + V.max()
+        sides = list(zip((data.kinetic.real, data.potential.real), data.radii(), strict=True))
+        return sum((d - r).min() for d, r in sides), sum((d + r).max() for d, r in sides)
     matrix = as_sparse(data)
     diagonal = matrix.diagonal().real
     radii = abs(matrix).sum(axis=1) - abs(diagonal)
@@ -101,6 +101,8 @@ def span(op: Sampled) -> tuple[float, float]:
 
 def lowest_value(op: Sampled, name: str) -> float:
     """Return the lowest eigenvalue over all times, or over a selection if it is large."""
+    if height := _lowest_height(op):
+        return height
     if op.table is None and (not op.parts or op.zero.shape[0] <= 8):
         size = op.zero.shape[0]
         return np.linalg.eigvalsh(op.rows().reshape(-1, size, size)).min() if op.parts else 0
@@ -115,7 +117,7 @@ def lowest_value(op: Sampled, name: str) -> float:
     for n in chosen:
         terms = [c / norm * part for c, part in zip(coefficients[n], op.parts, strict=True)]
         if op.table is not None:
-            row = GridData(op.grid, 0, op.table[n] / norm)
+            row = GridData(op.place, 0, op.table[n] / norm)
             terms.append(Qobj(row, op.zero._dims))
         total: Qobj = sum(terms)
         lowest = min(lowest, norm * lowest_levels((total + total.dag()) / 2, 1, name)[0][0])
@@ -124,10 +126,14 @@ def lowest_value(op: Sampled, name: str) -> float:
 
 def position_axis(op: Sampled) -> int | None:
     """Return the axis of its grid along which the operator is the position, if there is one."""
-    if op.grid is None or op.coefficients.tolist() != [[1]]:
+    if op.place is None or op.coefficients.tolist() != [[1]]:
         return None
-    axes = range(len(op.grid.shape))
-    return next((axis for axis in axes if op.parts[0] == op.grid.position(axis)), None)
+    data, mesh = as_grid_data(op.parts[0].data), op.place.grid._mesh()
+    same = [
+        data and data.is_diagonal and (op.place.by_level(data.potential) == x.ravel()).all()
+        for x in mesh
+    ]
+    return same.index(True) if any(same) else None
 
 
 def resolved(source: Varying | Signal, name: str, tlist: Array) -> None:
@@ -156,6 +162,10 @@ def resolved(source: Varying | Signal, name: str, tlist: Array) -> None:
             f"tlist is too coarse for the oscillation of {name}: it changes too much within "
             f"steps of {(stop - start)[rough].max():.3g}. Use ten or more points a period."
         )
+
+
+def _lowest_height(op: Sampled) -> float:
+    return min((bump.heights.min(initial=0) for bump in op.bumps), default=0)
 
 
 def _largest(table: Array) -> float:

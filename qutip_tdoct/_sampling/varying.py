@@ -15,8 +15,9 @@ from .._base.aliases import Args, QobjEvoLike
 from .._base.arrays import Array, side_by_side, squeeze_rows
 from .._base.times import midpoints
 from .._grid import qobjs
-from .._grid.data import GridData, as_sparse, common_grid, places_of
-from .._grid.grid import Grid
+from .._grid.data import GridData, as_sparse, place_of, places_of
+from .._grid.moving import fixed_factor
+from .._grid.place import Place, common_place
 from . import named
 from .bump import Bump, Gaussians
 from .named_terms import NamedTerm, Returned, element_at, returned, scaled
@@ -33,7 +34,7 @@ class Sampled:
     parts: list[Qobj]
     coefficients: Array  # (times or 1, parts)
     zero: Qobj  # Has the type and the dims of the whole.
-    grid: Grid | None = None
+    place: Place | None = None
     table: Array | None = None  # A ket or a potential for each time.
     bumps: list[Gaussians] = field(default_factory=list)
 
@@ -49,7 +50,7 @@ class Sampled:
         span = Span(len(self.table), "a function")
         for n, row in enumerate(self.table):
             span.add(n, row)
-        parts = [_from_row(row, self.zero, self.grid) for row in span.basis]
+        parts = [_from_row(row, self.zero, self.place) for row in span.basis]
         return replace(self, table=None).plus(parts, span.coefficients)
 
     def plus(self, parts: list[Qobj], coefficients: Array) -> "Sampled":
@@ -59,7 +60,7 @@ class Sampled:
     def dag(self) -> "Sampled":
         table = None if self.table is None else self.table.conj()
         parts, coefficients = [part.dag() for part in self.parts], self.coefficients.conj()
-        return Sampled(parts, coefficients, self.zero.dag(), self.grid, table, self.bumps)
+        return Sampled(parts, coefficients, self.zero.dag(), self.place, table, self.bumps)
 
     def hermitian_parts(self) -> list["Sampled"]:
         """Return the Hermitian A and B of ``A + i B``."""
@@ -78,7 +79,7 @@ class Sampled:
         kept = [k for k, (op, c) in enumerate(self.terms) if take(c).any() and qobjs.largest(op)]
         table = None if self.table is None else take(self.table) + 0j
         parts, coefficients = [self.parts[k] for k in kept], take(self.coefficients[:, kept]) + 0j
-        return Sampled(parts, coefficients, self.zero, self.grid, table, bumps)
+        return Sampled(parts, coefficients, self.zero, self.place, table, bumps)
 
     def rows(self, at: Array | slice = slice(None)) -> Array:
         """Return the flattened entries at each time, or `at` some. For small objects only."""
@@ -102,43 +103,54 @@ class Varying:
         self.name, self._tlist, self._args = name, tlist, args
         self._terms: list[tuple[Qobj, Signal]] = []
         self._functions: list[Any] = []
-        self._bumps: list[Any] = []
+        self._bumps: list[tuple[Bump, Any]] = []  # Each with its element of the QobjEvo.
         self._read(value)
         examples = [part for part, _ in self._terms]
-        examples += [self._call(f, tlist[0]) for f in self._functions + self._bumps]
+        examples += [self._call(f, tlist[0]) for f in self._all_functions]
         if not examples:
             raise ValueError(f"{name} must have at least one term, but is {value!r}.")
         first = examples[0]
         self.zero = Qobj(layer.csr.zeros(*first.shape), dims=first._dims, dtype="csr")
         for example in examples:
             self._check_like(example)
-        self.grid = common_grid(*map(grid_of, examples), what=f"The terms of {name}")
+        self.place = common_place(
+            *(place_of(one.data) for one in examples), what=f"The terms of {name}"
+        )
         self.places = places_of(*(example.data for example in examples))
         self.named: list[NamedTerm] = []
         if names:
             self._set_apart(names)
 
     @property
+    def _all_functions(self) -> list[Any]:
+        return self._functions + [element for _, element in self._bumps]
+
+    @property
+    def has_bumps(self) -> bool:
+        return bool(self._bumps)
+
+    @property
     def is_constant(self) -> bool:
-        functions = self._functions + self._bumps + self.named
-        return not functions and all(signal.is_constant for _, signal in self._terms)
+        return not (self._all_functions or self.named) and all(
+            signal.is_constant for _, signal in self._terms
+        )
 
     def sample(self, times: Array, *, bumps: bool = False) -> Sampled:
         """Evaluate at `times`. Moving Gaussians are kept as such if `bumps`."""
-        out = Sampled([], np.zeros((1, 0), complex), self.zero, self.grid)
+        out = Sampled([], np.zeros((1, 0), complex), self.zero, self.place)
         for part, signal in self._terms:
             values = signal(times[:1] if signal.is_constant else times)
             out = out.plus([part], squeeze_rows(values[:, None]))
         if bumps:
-            out = replace(out, bumps=[bump.sample(times) for bump in self._bumps])
-        for function in self._functions if bumps else self._functions + self._bumps:
+            out = replace(out, bumps=[bump.sample(times) for bump, _ in self._bumps])
+        for function in self._functions if bumps else self._all_functions:
             out = self._add_function(out, function, times)
         return out
 
     def as_named(self) -> list[NamedTerm]:
         """Return all terms in the form of those that take names."""
         terms = [scaled(signal.name, set(), signal.function(), op) for op, signal in self._terms]
-        others = [self._returned(f, set()) for f in self._functions + self._bumps]
+        others = [self._returned(f, set()) for f in self._all_functions]
         return [*self.named, *terms, *others]
 
     def _set_apart(self, names: Collection[str]) -> None:
@@ -149,12 +161,13 @@ class Varying:
                 self.named.append(scaled(signal.name, own, signal.function(), op))
             else:
                 self._terms.append((op, signal))
-        for kept in (self._functions, self._bumps):
-            for f in list(kept):
-                function = partial(element_at, f) if hasattr(f, "replace_arguments") else f
-                if own := {n for n in names if _takes(function, n, times, self._args)}:
-                    self.named.append(self._returned(f, own))
-                    kept.remove(f)
+        functions, self._functions, self._bumps = self._all_functions, [], []
+        for f in functions:
+            function = partial(element_at, f) if hasattr(f, "replace_arguments") else f
+            if own := {name for name in names if _takes(function, name, times, self._args)}:
+                self.named.append(self._returned(f, own))
+            else:
+                self._functions.append(f)
 
     def _returned(self, function: Any, names: set[str]) -> Returned:
         return returned(self.name, names, function, self._call(function, self._tlist[0]))
@@ -190,8 +203,8 @@ class Varying:
         for item, element in zip(bound.to_list(), bound._getstate()["elements"], strict=True):
             if isinstance(item, Qobj) or isinstance(item[0], Qobj):
                 self._read(item)
-            elif isinstance(item[0], Bump):
-                self._bumps.append(item[0].bind(item[1]))
+            elif (bump := _as_bump(element)) is not None:
+                self._bumps.append((bump, element))
             else:  # The element knows in which style its function takes the args.
                 self._functions.append(element)
 
@@ -218,7 +231,7 @@ class Varying:
     def _add_function(
         self, out: Sampled, function: Callable[[float], Any], times: Array
     ) -> Sampled:
-        grid, zero = out.grid, self.zero
+        place, zero = out.place, self.zero
         vectors = Span(len(times), self.name, _MOST_VECTORS)
         kinetic, matrices = Span(len(times), self.name), Span(len(times), self.name)
         for n, t in enumerate(times.tolist()):
@@ -226,8 +239,10 @@ class Varying:
             self._check_like(value)
             data = value.data
             if isinstance(data, GridData):
-                grid = common_grid(grid, data.grid, what=f"The values of {self.name}")
-                kinetic.add(n, self._finite(data.kinetic, t))
+                place = common_place(place, data.place, what=f"The values of {self.name}")
+                kinetic.add(
+                    n, self._finite(GridData(place, data.kinetic, 0, data.couplings).flat(), t)
+                )
                 vectors.add(n, self._finite(data.potential, t))
             elif zero.isket:
                 vectors.add(n, self._finite(data.to_array()[:, 0], t))
@@ -240,20 +255,39 @@ class Varying:
         places = np.divmod(matrices.keys, zero.shape[1])
         entries = [sparse.csr_matrix((row, places), zero.shape) for row in matrices.basis]
         for span, parts in (
-            (vectors, [_from_row(row, zero, grid) for row in vectors.basis]),
-            (kinetic, [Qobj(GridData(grid, row, 0), zero._dims) for row in kinetic.basis]),
+            (vectors, [_from_row(row, zero, place) for row in vectors.basis]),
+            (
+                kinetic,
+                [
+                    Qobj(GridData(place, 0, np.zeros(zero.shape[0])).from_flat(row), zero._dims)
+                    for row in kinetic.basis
+                ],
+            ),
             (matrices, [Qobj(matrix, zero._dims) for matrix in entries]),
         ):
             out = out.plus(parts, squeeze_rows(span.coefficients))
         if vectors.table is not None:
             table = vectors.table if out.table is None else out.table + vectors.table
             out = replace(out, table=table)
-        return replace(out, grid=grid)
+        return replace(out, place=place)
 
     def _finite(self, values: Array, t: float) -> Array:
         if not np.isfinite(values).all():
             raise ValueError(f"{self.name} must be finite, but has NaN or inf at t = {t:g}.")
         return values
+
+
+def _as_bump(element: Any) -> Bump | None:
+    """Return the moving Gaussian in an element of a QobjEvo, if that only weights its levels."""
+    base = getattr(element, "_base", element)
+    if not isinstance(bump := getattr(base, "_func", None), Bump):
+        return None
+    if (found := fixed_factor(element, bump.grid)) is None:
+        return None
+    factors = found[0].by_level(found[1])
+    if factors.imag.any() or (factors != factors[:, :1]).any():
+        return None
+    return replace(bump.bind(base._args), levels=(found[0], factors[:, 0]))
 
 
 def _takes(function: Callable[..., Qobj], name: str, times: Array, args: Args) -> bool:
@@ -264,12 +298,8 @@ def _takes(function: Callable[..., Qobj], name: str, times: Array, args: Args) -
     return bool(named.used(function, times, args, [name]))
 
 
-def grid_of(op: Qobj) -> Grid | None:
-    return op.data.grid if isinstance(op.data, GridData) else None
-
-
-def _from_row(row: Array, zero: Qobj, grid: Grid | None) -> Qobj:
-    return Qobj(row[:, None] if zero.isket else GridData(grid, 0, row), zero._dims)
+def _from_row(row: Array, zero: Qobj, place: Place | None) -> Qobj:
+    return Qobj(row[:, None] if zero.isket else GridData(place, 0, row), zero._dims)
 
 
 def _is_pair(value: Any) -> bool:

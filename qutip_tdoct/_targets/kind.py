@@ -4,11 +4,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Protocol
 
+from qutip import qeye, tensor
+
 from .._base import checks
 from .._base.aliases import Args, QobjEvoLike
 from .._base.arrays import Array
 from .._core.model import Probe
 from .._grid import qobjs
+from .._grid.place import Place
 from .._sampling import observables, properties
 from .._sampling.observables import Observable
 from .._sampling.states import Layout
@@ -53,6 +56,7 @@ class Setting:
     final: bool
     exponent: int  # Above 1, the "curve" must be the integrand, and not negative.
     has_window: bool
+    place: Place | None  # That of the system's grid.
     is_bare: bool  # Whether it was given without a `Target` around it.
     sources: dict[int, Varying] = field(default_factory=dict)  # All that it has read.
 
@@ -69,7 +73,20 @@ class Setting:
     def source(self, value: QobjEvoLike) -> Varying:
         """Read a ket or an operator once, so that later changes to it do not count."""
         if id(value) not in self.sources:
-            self.sources[id(value)] = Varying(value, self.name, self.tlist, self.args)
+            source, place = Varying(value, self.name, self.tlist, self.args), self.place
+            if (
+                place
+                and place.levels > 1
+                and source.has_bumps
+                and source.place == Place(place.grid)
+            ):
+                # A moving density that names no internal level counts on all of them.
+                before, after = (
+                    [qeye(n) for n in own]
+                    for own in place.internal_dims(self.layout.space.as_list())
+                )
+                source = Varying(tensor(*before, value, *after), self.name, self.tlist, self.args)
+            self.sources[id(value)] = source
         return self.sources[id(value)]
 
     def sample(self, value: QobjEvoLike) -> Sampled:

@@ -21,7 +21,8 @@ def moving_density(
 ) -> QobjEvo:
     """Return ``(sigma/pi)**0.25 exp(-sigma (x - r(t))**2)`` as a target.
 
-    In several dimensions it is the product of one such factor for each axis.
+    In several dimensions it is the product of one such factor for each axis. It
+    counts on all internal levels; for one, take its ``qutip.tensor`` with a projector.
 
     Parameters
     ----------

@@ -12,6 +12,7 @@ import numpy as np
 from .._base import checks
 from .._base.aliases import Args, QobjEvoLike, Range, SignalLike
 from .._base.arrays import Array
+from .._grid.place import Place
 from .._sampling.signals import Signal
 from .._sampling.states import Layout
 from .._sampling.varying import Varying
@@ -123,6 +124,7 @@ class Terms:
         tlist: Array,
         args: Args,
         exponent: int,
+        place: Place | None,
     ) -> None:
         entries, argument = Target(given)._entries, "final_target" if final else "target"
         self._read: list[tuple[_Entry, Setting, list[Signal | tuple[float, float]]]] = []
@@ -130,7 +132,7 @@ class Terms:
             name = argument if len(entries) == 1 else f"{argument}[{k}]"
             if final and entry.windows:
                 raise ValueError(f"{name} counts at the last time only, but has a window.")
-            flags = bool(entry.windows), not isinstance(given, Target)
+            flags = bool(entry.windows), place, not isinstance(given, Target)
             setting = Setting(name, layout, tlist, tlist, args, final, exponent, *flags)
             if entry.weight < 0:
                 setting.refuse_exponent(f"has the weight {entry.weight:g}")

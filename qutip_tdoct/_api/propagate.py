@@ -1,0 +1,84 @@
+"""Propagation under a given Hamiltonian, with no optimisation."""
+
+import time
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._base import checks
+from .._base.aliases import Args, EOpsLike, OptionsLike, QobjEvoLike, StateLike
+from .._lowering.statement import Statement
+from .._output import edges, step_error, truncation
+from .._output.details import Computed
+from .._output.evolution import Evolution
+from .options import read_options
+
+_OPTIONS = ("store_states", "store_final_state", "check_step")
+
+
+def propagate(
+    H: QobjEvoLike,
+    psi0: StateLike,
+    tlist: ArrayLike,
+    *,
+    c_ops: QobjEvoLike | Sequence[QobjEvoLike] | None = None,
+    e_ops: EOpsLike | None = None,
+    args: Args | None = None,
+    options: OptionsLike | None = None,
+) -> Evolution:
+    """Solve the equation of motion, on the optimiser's backends and with its checks.
+
+    Unlike ``sesolve``, it takes one step for each interval of `tlist`, with `H`
+    held at the midpoint. It warns if those steps are too long.
+
+    Parameters
+    ----------
+    H, psi0, tlist, c_ops, e_ops, args
+        As for `optimize_td_target`.
+    options : dict, optional
+        ``store_states``, ``store_final_state`` and ``check_step``, as there.
+
+    Returns
+    -------
+    qutip.Result
+        It also has ``absorbed``, ``plot``, ``plot_occupations`` and
+        ``plot_density``, as a `Result` has. Its ``step_error`` is that of the
+        final state, as a distance that ignores the global phase.
+
+    Examples
+    --------
+    >>> H0, x, grid = tdoct.models.hydrogen_1d()
+    >>> H = [H0, [x, "0.1 * sin(0.395 * t)"]]
+    >>> result = tdoct.propagate(H, grid.eigenstates(H0, 1)[1][0], np.linspace(0, 150, 3001))
+    >>> bool(result.absorbed > 0.1)
+    True
+    """
+    settings = read_options(options)
+    if others := [key for key, value in (options or {}).items() if key not in _OPTIONS and value]:
+        raise ValueError(f"propagate takes the options {_OPTIONS}, but got {others[0]!r}.")
+    statement = Statement(
+        H, psi0, tlist, None, [], c_ops=c_ops, e_ops=e_ops, args=args, optimises=False
+    )
+    began, discrete = time.perf_counter(), statement.discrete
+    details = Computed(statement, None, settings.store_states)
+    trajectory, error = details.trajectory, None
+    if not np.isfinite(trajectory.frames).all():
+        raise ValueError(
+            "The state must stay finite, but overflows. Either H amplifies it without bound, or "
+            "the energies times the time step are beyond reach: check the units of H and tlist."
+        )
+    _ = details.e_data  # Now, while the functions in e_ops still mean the same.
+    doubts = edges.doubts(trajectory) + truncation.doubts(trajectory)
+    if settings.check_step:
+        error = (
+            0.0 if discrete.has_exact_steps else step_error.of_states(statement.finer(), trajectory)
+        )
+        doubts += step_error.state_doubts(discrete.model, error)
+    for doubt in doubts:
+        checks.warn(doubt)
+    backend, propagator = trajectory.backend
+    stats = {"backend": backend, "propagator": propagator, "run time": time.perf_counter() - began}
+    kept = {key: getattr(settings, key) for key in _OPTIONS}
+    final = discrete.layout.state(trajectory.frames[-1])
+    return Evolution(statement.tlist, final, details, error, stats, kept)
