@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint tutorials paper bench clean
+.PHONY: demo test lint docs tutorials paper bench clean
 
 demo: $(VENV)/.base
 	$(BIN)/python docs/scripts/demo.py
@@ -15,6 +15,10 @@ lint: $(VENV)/.tests
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build -q -W --keep-going -c docs -d build/doctrees $(ARGS) . build/html
+	@echo "Open build/html/index.html"
 
 tutorials: $(VENV)/.tutorials $(patsubst %.md,%.ipynb,$(wildcard tutorials/*.md))
 	$(BIN)/jupyter lab --notebook-dir tutorials $(ARGS)
@@ -39,6 +43,6 @@ $(VENV)/.base: setup.cfg | $(BIN)/python
 	$(BIN)/python -m pip install -q -e .
 	touch $@
 
-$(VENV)/.tests $(VENV)/.tutorials: $(VENV)/.%: setup.cfg | $(BIN)/python
+$(VENV)/.tests $(VENV)/.tutorials $(VENV)/.docs: $(VENV)/.%: setup.cfg | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[$*]"
 	touch $@ $(VENV)/.base

@@ -51,4 +51,5 @@ def test_links(page):
 
 def test_the_reference_names_everything_public():
     text = (ROOT / "docs" / "reference.md").read_text()
-    assert [name for name in tdoct.__all__ if f"`{name}" not in text] == []
+    listed = re.findall(r"^\.\. auto\w+:: (?:qutip_tdoct\.)?(\w+)", text, re.MULTILINE)
+    assert sorted([*listed, "__version__"]) == sorted(tdoct.__all__)

@@ -134,7 +134,7 @@ def figures_5_and_6():
         return tdoct.optimize_td_target(H0, ground, tlist, target, -x, **keywords, options=options)
 
     pulse = 0.01 * np.sin(np.pi * tlist / 400) ** 2 * np.sin(0.395 * tlist)
-    path = run(ground, pulse, max_iter=0).expect[0]
+    path = tdoct.propagate([H0, [-x, pulse]], ground, tlist, e_ops=[x]).expect[0]
     target = tdoct.moving_density(grid, path, tlist, sigma=10)
     (five, axes), (six, ax) = panels(2), plt.subplots(figsize=(8.8, 3.4), layout="constrained")
     for exponent, colour in enumerate(COLOURS, 1):

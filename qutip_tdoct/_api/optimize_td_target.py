@@ -76,7 +76,8 @@ def optimize_td_target(
     c_ops, e_ops, args : optional
         As in ``mesolve``.
     continue_from : Result or path, optional
-        An earlier run. Its field replaces the guess, and its history goes on.
+        An earlier run on the same times. Its field replaces the guess, and its
+        history goes on. If the problem has changed, the last entry is valued anew.
     options : dict, optional
         method : {"auto", "monotonic", "lbfgs"}
             Quasi-Newton ascent, the paper's scheme, or SciPy's L-BFGS-B.
@@ -102,7 +103,7 @@ def optimize_td_target(
         check_step : bool
             Whether to estimate the error of the time step after the run. Default True.
         num_cpus : int
-            The most threads for large FFTs, or the number of workers.
+            The most threads, for gates and large FFTs, or the number of workers.
         map : {"serial", "parallel", "loky", "mpi"} or Executor
             For `optimize_each` and `optimize_ensemble` only.
 
