@@ -16,6 +16,7 @@ SECTIONS = [
     "convergence",
     "dense",
     "grid",
+    "surfaces",
     "gates",
     "costs",
     "names",

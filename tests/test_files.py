@@ -270,3 +270,32 @@ def test_a_damaged_file_gives_the_same_result_or_a_value_error():
             assert_same(loaded, good)
             assert loaded.states == good.states
     assert 500 < refused < 1000
+
+
+def of_version_2():
+    """A gate on two surfaces, with a parameter and a basis, so that it has most new keys."""
+    grid, tlist = tdoct.Grid((-7, 7, 32), mask=0.1), np.linspace(0, 1, 21)
+    H = (grid.kinetic() + grid.potential(lambda x: x**2 / 2)) & qutip.qeye(2)
+    packet, one = grid.ket(lambda x: np.exp(-(x**2) / 2)), qutip.qeye(32)
+    field = tdoct.Control(one & qutip.sigmax(), basis=tdoct.bases.sines(2, tlist), label="drive")
+    return {
+        "H": [H, [one & qutip.sigmaz(), lambda t, detuning: detuning]],
+        "psi0": [packet & qutip.basis(2, k) for k in (0, 1)],
+        "tlist": tlist,
+        "target": None,
+        "final_target": tdoct.follow_gate(qutip.sigmax(), up_to=[qutip.sigmaz()]),
+        "controls": [field, tdoct.Parameter("detuning", 0.5)],
+        "alpha": 0.1,
+        "guess": 1,
+    }
+
+
+def test_the_version_2_file_opens_whole():
+    loaded = tdoct.load(FIXTURE.with_name("version-2.npz"))
+    again = s.solve({**of_version_2(), "continue_from": loaded}, max_iter=0)
+    assert loaded.n_iters == 3 and abs(loaded.J - again.J) < 1e-12 and "drive" in repr(loaded)
+    assert loaded.optimized_args == pytest.approx(again.optimized_args)
+    assert loaded.step_error == pytest.approx(again.step_error, rel=1e-3)
+    np.testing.assert_allclose(loaded.optimized_weights[0], again.optimized_weights[0])
+    np.testing.assert_allclose(loaded.terms[0].angles, again.terms[0].angles, atol=1e-6)
+    assert len(loaded.plot()[1]) == len(again.plot()[1]) and loaded.plot_gate()[1].collections

@@ -169,8 +169,10 @@ def test_units(where, unit, method):
         )
 
     clean, scaled = run(1), run(unit)
-    assert scaled.converged and scaled.n_iters == clean.n_iters
-    np.testing.assert_allclose(scaled.history.J, clean.history.J, atol=1e-9)
+    # Whether a last step that gains one rounding error is taken depends on that rounding.
+    a, b = (one.history.J[np.diff(one.history.J, prepend=-1) > 1e-15] for one in (scaled, clean))
+    assert scaled.converged and len(a) == len(b)
+    np.testing.assert_allclose(a, b, atol=1e-9)
     assert (scaled.replay().final_state - scaled.final_state).norm() < 1e-7
     tight = {"atol": 1e-11, "rtol": 1e-10, "nsteps": 10**6}
     plain = qutip.sesolve(scaled.optimized_H, psi0, scaled.times, options=tight)

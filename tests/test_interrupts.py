@@ -31,6 +31,7 @@ def start(script, **environment):
 @pytest.mark.parametrize(
     ("method", "path"), [("auto", ""), ("monotonic", "portable"), ("lbfgs", "")]
 )
+@pytest.mark.slow
 def test_ctrl_c_within_a_sweep_returns_the_last_iteration(method, path):
     """The first step after the callback sends the signal, so no time is measured."""
     script = f"""
@@ -58,6 +59,7 @@ print(json.dumps([result.interrupted, result.converged, result.n_iters, result.J
 
 @posix
 @pytest.mark.parametrize("delay", [0, 0.013, 0.11])
+@pytest.mark.slow
 def test_the_checkpoint_survives_kill_9(delay):
     script = """
 s.solve(s.two_level(steps=40000), method="monotonic", max_iter=10**6, tol=0,
@@ -74,6 +76,7 @@ s.solve(s.two_level(steps=40000), method="monotonic", max_iter=10**6, tol=0,
 
 @posix
 @pytest.mark.parametrize("engine", ["serial", "parallel", "loky"])
+@pytest.mark.slow
 def test_ctrl_c_in_a_scan_keeps_the_finished_runs(engine):
     script = f"""
 import warnings

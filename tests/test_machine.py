@@ -32,6 +32,7 @@ def output(process):
 
 
 @linux
+@pytest.mark.slow
 def test_a_forked_child_runs_after_threaded_transforms():
     script = """
 import os, signal
@@ -51,6 +52,7 @@ print(os.wait()[1])
     assert output(start(script, OMP_NUM_THREADS="2")) == "0"
 
 
+@pytest.mark.slow
 def test_planning_beside_the_users_own():
     script = """
 import ctypes, threading, pyfftw
@@ -106,6 +108,7 @@ def test_a_system_without_proc_gives_what_it_has(tmp_path, monkeypatch):
 
 
 @linux
+@pytest.mark.slow
 def test_a_run_keeps_within_ulimit():
     script = """
 import psutil, resource, systems as s
@@ -143,6 +146,7 @@ print(sum(kernel.stats.cache_hits.values()))
 """
 
 
+@pytest.mark.slow
 def test_a_cache_that_is_raced_for_crossed_or_damaged():
     cold = [start(KERNEL, NUMBA_CACHE_DIR="cache") for _ in range(3)]
     assert [output(process)[:8] for process in cold] == 3 * ["12.0 3.0"]
@@ -156,6 +160,7 @@ def test_a_cache_that_is_raced_for_crossed_or_damaged():
 
 
 @linux
+@pytest.mark.slow
 def test_a_full_cache():
     limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))"
     assert output(start(limit + KERNEL, NUMBA_CACHE_DIR="cache")) == "12.0 3.0 0"

@@ -74,7 +74,7 @@ def test_an_ensemble_saves_plots_continues_and_keeps_to_memory():
     loaded = tdoct.load("run.npz")
     assert repr(loaded) == repr(pickle.loads(pickle.dumps(result))) and "member 2" in repr(loaded)
     np.testing.assert_array_equal(loaded.members[2].expect, result.members[2].expect)
-    assert len(loaded.plot()[1][0].lines) == 3 and 0 < result.time_step_error() < 1e-2
+    assert len(loaded.plot()[1][0].lines) == 3 + 1 and 0 < result.time_step_error() < 1e-2
     assert (result.members[2].replay().final_state - result.members[2].final_state).norm() < 1e-7
     s.assert_rises(tdoct.optimize_ensemble(members(), continue_from=loaded))
 
@@ -99,6 +99,7 @@ def test_ensemble_refusals(changes, keywords, message):
 
 @pytest.mark.parametrize("engine", ["parallel", "loky", "threads", "spawn"])
 @pytest.mark.parametrize("kind", ["dense", "grid"])
+@pytest.mark.slow
 def test_workers_give_the_serial_results(kind, engine):
     problems, options = members(kind), {"max_iter": 5}
     spawn = multiprocessing.get_context("spawn")
@@ -114,6 +115,7 @@ def test_workers_give_the_serial_results(kind, engine):
         assert ours.time_step_error() == pytest.approx(theirs.time_step_error())
 
 
+@pytest.mark.slow
 def test_a_dask_client_gives_the_serial_results():
     script = """
 import json, distributed, qutip_tdoct as tdoct
@@ -141,6 +143,7 @@ def assert_script_gives_the_serial_results(script, command, **environment):
     np.testing.assert_allclose(json.loads(output), [result.J for result in expected], 0, 1e-12)
 
 
+@pytest.mark.slow
 def test_problems_are_not_sent_at_each_iteration():
     sizes = []
 
@@ -157,6 +160,7 @@ def test_problems_are_not_sent_at_each_iteration():
 
 
 @pytest.mark.parametrize("engine", ["serial", "parallel"])
+@pytest.mark.slow
 def test_one_failure_does_not_lose_the_others(engine):
     problems = [tdoct.Problem(**s.qubit(H=factor * qutip.sigmaz())) for factor in (1, 1e3j, 2)]
     with pytest.warns(UserWarning, match=r"runs \[1\] failed"):
@@ -178,6 +182,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.slow
 def test_mpi_gives_the_serial_results():
     pytest.importorskip("mpi4py")
     mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")

@@ -40,6 +40,7 @@ def test_what_cannot_fit_is_refused_with_the_size_that_it_needs():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")
+@pytest.mark.slow
 def test_the_papers_size_runs_in_a_small_process():
     script = """
 import systems as s
@@ -53,6 +54,7 @@ print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
     assert 1024 * int(output) < 700e6
 
 
+@pytest.mark.slow
 def test_long_runs_make_states_only_when_they_are_read():
     case = s.oscillator(points=256, tlist=np.linspace(0, 4, 20001))[1]
     result = s.solve(case, max_iter=0)

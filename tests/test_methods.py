@@ -75,6 +75,7 @@ def test_two_level_V_with_the_papers_scheme():
     assert optimum.fluence[0] == pytest.approx(0.03756, abs=3e-5)
 
 
+@pytest.mark.slow
 def test_hydrogen_V_with_the_papers_scheme():
     result = s.solve(s.hydrogen(), method="monotonic", tol=1e-5)
     s.assert_rises(result)
@@ -110,6 +111,7 @@ def test_auto_does_not_take_the_plateau_for_convergence(tol, guess):
     assert result.converged and result.J > 0.95
 
 
+@pytest.mark.slow
 def test_auto_is_as_a_rule_quicker_than_lbfgs():
     ratios = []
     for seed in range(16):

@@ -195,6 +195,7 @@ def test_the_mask_survives_tensor_and_other_products(form):
 @pytest.mark.parametrize(
     "convert", [lambda op: op.to("dense"), lambda op: qutip.Qobj(op.full()), qutip.liouvillian]
 )
+@pytest.mark.filterwarnings("ignore:This problem runs as matrices")
 def test_a_mask_that_is_lost_is_named(convert):
     case = leaving()[1]
     case.update(H=convert(case["H"]), controls=qutip.Qobj(case["controls"].full()))

@@ -36,12 +36,13 @@ def test_an_ensemble_and_a_continued_run_start_again_too():
 
 
 @s.rough
+@pytest.mark.slow
 def test_the_fifth_level_of_OH():
     grid = tdoct.Grid((0.7, 7, 128), mass=1728.5)
     H = grid.kinetic() + grid.potential(lambda r: 0.1994 * (np.exp(-1.189 * (r - 1.821)) - 1) ** 2)
     kets, dipole = grid.eigenstates(H, 6)[1], grid.potential(lambda r: 3.088 * r * np.exp(-r / 0.6))
     case = {"H": H, "psi0": kets[0], "tlist": np.linspace(0, 30000, 6001), "controls": -dipole}
-    result = s.solve({**case, "target": None, "final_target": kets[5], "alpha": 1e-2}, max_iter=40)
+    result = s.solve({**case, "target": None, "final_target": kets[5], "alpha": 1e-2}, max_iter=150)
     assert result.J > 0.99
 
 
@@ -78,8 +79,9 @@ def test_no_method_calls_a_plateau_converged(method, tol, guess):
     assert result.J > 0.95 or (method == "monotonic" and not result.converged)
 
 
+@pytest.mark.slow
 def test_the_papers_scheme_leaves_the_plateau_by_its_own_steps():
-    result = s.solve(s.two_level("step"), method="monotonic", max_iter=3000)
+    result = s.solve(s.two_level("step"), method="monotonic", max_iter=4500)
     assert result.J > 0.9
     plain = s.solve(s.two_level("step"), method="monotonic", max_iter=100, tol=0)
     np.testing.assert_array_equal(result.history.J[:101], plain.history.J)

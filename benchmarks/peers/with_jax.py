@@ -123,6 +123,39 @@ def grid(points, steps, target):
     return _fastest([_grid(points, steps, target, r) for r in setups], steps, 1)[0]
 
 
+def _surfaces(points, steps, recompute):
+    """The potential's 2 by 2 exponential is in closed form, with the constant parts hoisted."""
+    x, dt = np.linspace(-8, 24, points, endpoint=False), 0.02
+    free = np.exp(-1j * dt * (2 * np.pi * np.fft.fftfreq(points, x[1] - x[0])) ** 2 / 40)
+    low, high = (1 - np.exp(-x / 4)) ** 2, (1 - np.exp((1 - x) / 4)) ** 2 + 0.5
+    mask = np.cos(np.pi / 2 * np.clip((abs(x - 8) / 16 - 0.8) / 0.2, 0, 1)) ** (1 / 8)
+    mean, z = np.sqrt(mask) * np.exp(-0.25j * dt * (low + high)), dt * (low - high) / 4
+    bump = np.exp(-x * x)
+
+    def step(psi, eps):
+        off = dt / 2 * (0.02 + eps * (1 + x / 10))
+        angle = jnp.sqrt(off * off + z * z)
+        sinc = jnp.sin(angle) / angle
+        a, b = jax.lax.complex(jnp.cos(angle), -sinc * z), -1j * sinc * off
+
+        def kick(psi):
+            return mean * jnp.stack([a * psi[0] + b * psi[1], b * psi[0] + a.conj() * psi[1]])
+
+        psi = kick(jnp.fft.ifft(free * jnp.fft.fft(kick(psi))))
+        return psi, (bump * (psi[1].real ** 2 + psi[1].imag ** 2)).sum()
+
+    def J(field):
+        body = jax.checkpoint(step, prevent_cse=False) if recompute else step
+        values = jax.lax.scan(body, np.outer([1, 0j], bump / np.linalg.norm(bump)), field)[1]
+        return _weights(steps)[1:] @ values - 0.1 * dt * (field**2).sum()
+
+    return jax.jit(jax.value_and_grad(J))
+
+
+def surfaces(points, steps):
+    return _fastest([_surfaces(points, steps, r) for r in (True, False)], steps, 3)[0]
+
+
 def _tweezer(unroll, hoisted):
     x, times = np.linspace(-8, 16, 256, endpoint=False), 0.01 * np.arange(0.5, 300)
     free = np.exp(-0.005j * (2 * np.pi * np.fft.fftfreq(256, x[1] - x[0])) ** 2)

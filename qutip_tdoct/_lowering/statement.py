@@ -219,7 +219,7 @@ class Statement:
         ops += [(f"the operator of linear control {j}", op) for j, op in enumerate(self._controls)]
         ops += [(f"the term of H with {min(t.names, default='')!r}", t.like) for t in named]
         if self._layout.mixed or self._place is None:
-            cause = "it has c_ops or a Liouvillian" if self._place else "it has several grids"
+            cause = "its state is a density matrix" if self._layout.mixed else "it has two grids"
         else:
             others = (name for name, op in ops if not is_split(op, self._place))
             if (name := next(others, None)) is None:

@@ -203,7 +203,7 @@ class Result(Evolution):
         if (emitted := self._emission(None)) is not None:
             found.append(panel(figures.emission, emitted))
         if (gate := self._gate()) is not None and details.transfer is not None:
-            found.append(panel(states.gate, details.transfer, gate))
+            found.append(panel(states.gate, details.transfer, gate, square=True))
         lost = abs(self.absorbed) > text.NEGLIGIBLE and details.density is None
         if (record.follows_ket or lost) and details.occupations is not None:
             found.append(states.occupations(details.occupations)[0])

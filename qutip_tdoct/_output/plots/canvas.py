@@ -27,11 +27,12 @@ class Panel(NamedTuple):
 
     draw: Callable[[list[Axes]], None]
     rows: int = 1
+    square: bool = False
 
 
-def panel(draw: Callable[..., None], *data: object) -> Panel:
+def panel(draw: Callable[..., None], *data: object, square: bool = False) -> Panel:
     """Return the panel of ``draw(*data, ax)``."""
-    return Panel(lambda axes: draw(*data, axes[0]))
+    return Panel(lambda axes: draw(*data, axes[0]), square=square)
 
 
 def colour(index: int) -> str:
@@ -102,7 +103,8 @@ def _new_axes(panels: list[Panel], fig: Figure | None) -> list[list[Axes]]:
         fig = pyplot.figure(figsize=size, layout="constrained")
     cells, stacks = fig.add_gridspec(len(rows), columns, height_ratios=heights), []
     for k, one in enumerate(panels):
-        cell = cells[k : k + 1 if k < count - 1 else None]  # The last takes the rest of its row.
+        rest = k == count - 1 and not one.square  # The last takes the rest of its row.
+        cell = cells[k : None if rest else k + 1]
         stack = cell.subgridspec(one.rows, 1, hspace=0)
         parts = [stack[row] for row in range(one.rows)] if one.rows > 1 else [cell]
         first = fig.add_subplot(parts[0])

@@ -24,7 +24,7 @@ def panels(view: Density) -> list[Panel]:
     found = [
         panel(_over_time, view, axis, level) for level in levels for axis in range(len(view.axes))
     ]
-    return [*found, panel(_plane, view)] if len(view.axes) > 1 else found
+    return [*found, panel(_plane, view, square=True)] if len(view.axes) > 1 else found
 
 
 def summary(view: Density) -> list[Panel]:

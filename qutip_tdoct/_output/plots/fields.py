@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
+from textwrap import fill
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -43,6 +44,8 @@ def _controls(record: Record, axes: list[Axes]) -> None:
             line(ax, at, height, label="envelope", **style)
             line(ax, at, -height, **style)
         finish(ax, "time", labels[0] if len(rows) == 1 else "field")
+        if len(axes) > 2 and len(rows) == 1:  # Upright, a name would reach into the next row.
+            ax.set_ylabel(fill(labels[0], 12), rotation=0, ha="right", va="center", size="small")
 
 
 def parameters(record: Record, ax: Axes) -> None:

@@ -1,0 +1,151 @@
+"""The plots show the right numbers, under the right names."""
+
+import numpy as np
+import pytest
+import qutip
+import systems as s
+from matplotlib import pyplot as plt
+
+import qutip_tdoct as tdoct
+
+PLOTS = [
+    "plot",
+    *(f"plot_{name}" for name in ("targets", "controls", "spectrum", "convergence", "occupations")),
+]
+
+
+@pytest.fixture(autouse=True)
+def _no_show(monkeypatch):
+    monkeypatch.setattr(plt, "show", lambda: pytest.fail("show() was called"))
+    yield
+    plt.close("all")
+
+
+def kinds():
+    kets = [qutip.basis(2, 0), qutip.basis(2, 1)]
+    return {
+        "two-level": s.two_level(steps=800),
+        "grid": s.oscillator()[1],
+        "open": s.qubit(c_ops=[0.1 * qutip.sigmam()]),
+        "liouvillian": s.qubit(H=qutip.liouvillian(qutip.sigmaz())),
+        "gate": s.qubit(psi0=kets, target=tdoct.follow_gate(qutip.sigmax())),
+        "no field": s.qubit(guess=0, H=0 * qutip.sigmaz()),
+        "one step": s.qubit(tlist=[0, 1]),
+        "window": s.qubit(target=tdoct.Target(kets[1], window=(2, 5)), final_target=kets[0]),
+    }
+
+
+@pytest.mark.parametrize("kind", kinds())
+@s.rough
+def test_every_plot_draws_with_labels_also_after_loading(kind):
+    result = s.solve(kinds()[kind], max_iter=2)
+    result.save("run.npz")
+    for name in PLOTS + ["plot_density"] * (kind == "grid"):
+        drawn = []
+        for one in (result, tdoct.load("run.npz")):
+            fig, axes = getattr(one, name)()
+            assert all(ax.get_xlabel() and ax.get_ylabel() and ax.lines for ax in np.ravel(axes))
+            drawn.append([line.get_xydata() for ax in np.ravel(axes) for line in ax.lines])
+        np.testing.assert_equal(*drawn)
+        if name == "plot":
+            fig.canvas.draw()
+        plt.close("all")
+
+
+def test_plots_take_existing_axes():
+    result = s.solve(s.oscillator()[1], max_iter=1)
+    fig, axes = plt.subplots(2, 2)
+    assert result.plot(axes)[0] is fig
+    for name in [*PLOTS[1:], "plot_density"]:
+        axes[0, 0].clear()
+        assert getattr(result, name)(axes[0, 0]) == (fig, axes[0, 0])
+    assert plt.get_fignums() == [fig.number]
+    with pytest.raises(ValueError, match="axes must hold 4"):
+        result.plot(axes[0])
+
+
+def test_plots_show_the_right_numbers():
+    guess = "0.01 * sin(pi * t / 400)**2 * cos(0.395 * t)"
+    result = s.solve(s.two_level(steps=80000, guess=guess, e_ops=[qutip.num(2)]), max_iter=0)
+    field, envelope, _ = result.plot_controls()[1].lines
+    assert len(field.get_xdata()) < 5000
+    assert field.get_ydata().max() == result.optimized_controls.max()
+    t, height = envelope.get_data()
+    np.testing.assert_allclose(height, 0.01 * np.sin(np.pi * t / 400) ** 2, atol=2e-5)
+    omega, power = result.plot_spectrum()[1].lines[0].get_data()
+    assert abs(omega[power.argmax()] - 0.395) < 0.01
+    _, excited, wanted, _ = result.plot_occupations()[1].lines
+    t = excited.get_xdata()
+    np.testing.assert_allclose(
+        excited.get_ydata(), np.interp(t, result.times, result.expect[0]), atol=1e-10
+    )
+    np.testing.assert_allclose(wanted.get_ydata(), abs(1 - t / 200), atol=1e-12)
+
+
+def test_density_needs_a_grid():
+    with pytest.raises(ValueError, match=r"plot_density needs.*Grid"):
+        s.solve(s.qubit(), max_iter=0).plot_density()
+
+
+def legend(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def test_a_large_ensemble_shows_its_weighted_mean_and_one_legend_entry():
+    problems = [tdoct.Problem(**s.qubit(H=d * qutip.sigmaz())) for d in np.linspace(0.5, 1, 40)]
+    result = tdoct.optimize_ensemble(problems, weights=np.arange(40), options={"max_iter": 1})
+    fig, axes = result.plot()
+    fig.canvas.draw()
+    (mean,) = (line for line in axes[0].lines if "weighted mean" in line.get_label())
+    curves = [member.terms[0].curve for member in result.members]
+    np.testing.assert_allclose(mean.get_ydata(), np.average(curves, 0, np.arange(40)), atol=1e-12)
+    assert len(legend(axes[0])) == 1
+
+
+def test_a_gate_has_named_fields_basis_labels_and_its_error_on_a_log_axis():
+    kets = [qutip.basis([2, 2], [i, j]) for i in (0, 1) for j in (0, 1)]
+    one, paulis = qutip.qeye(2), (qutip.sigmax(), qutip.sigmay())
+    ops = [op & one for op in paulis] + [one & op for op in paulis]
+    result = tdoct.optimize_td_target(
+        qutip.sigmaz() & qutip.sigmaz(),
+        kets,
+        np.linspace(0, 4, 41),
+        None,
+        [tdoct.Control(op, label=label) for op, label in zip(ops, "abcd", strict=True)],
+        final_target=tdoct.follow_gate(qutip.gates.cnot()),
+        alpha=0,
+    )
+    assert [ax.get_ylabel() for ax in result.plot_controls()[0].axes] == list("abcd")
+    ax = result.plot_convergence()[1]
+    assert ax.get_yscale() == "log" and ax.lines[0].get_ydata()[-1] < 1e-6
+    assert ax.lines[0].get_ydata()[3] == pytest.approx(1 - result.history.J[3])
+    ax = result.plot_gate()[1]
+    assert [label.get_text() for label in ax.get_xticklabels()][1] == "|0,1⟩"
+    sides = [np.ptp(path.vertices[:, 0]) for path in ax.collections[0].get_paths()]
+    np.testing.assert_allclose(sides / max(sides), qutip.gates.cnot().full().ravel(), atol=1e-3)
+    assert len(result.plot_occupations()[0].axes) == 4
+
+
+def test_a_window_reports_the_mean_within_it():
+    result = s.solve(s.qubit(target=tdoct.Target(qutip.basis(2, 1), window=(2, 3))))
+    term = result.terms[0]
+    text = f"mean {term.curve[term.window > 0].mean():.4g} in its window"
+    assert text in repr(result) and text in legend(result.plot_targets()[1])[0]
+
+
+@pytest.mark.parametrize("label", ["$\\nonsense{$", "_hidden", "<b>&"])
+def test_labels_are_shown_as_they_are(label):
+    target = tdoct.Target(qutip.basis(2, 1), label=label)
+    control = tdoct.Control(qutip.sigmax(), label=label)
+    result = s.solve(s.qubit(target=target, controls=control), max_iter=1)
+    fig, axes = result.plot()
+    fig.canvas.draw()
+    assert label in legend(axes[0])[0].replace("\\$", "$") and label in repr(result)
+    assert "<b>" not in result._repr_html_()
+
+
+def test_a_square_grid_is_drawn_square():
+    grid = tdoct.Grid((-7, 7, 32), (-7, 7, 32))
+    H = grid.kinetic() + grid.potential(lambda x, y: (x * x + y * y) / 2)
+    psi0 = grid.ket(lambda x, y: np.exp(-((x - 1) ** 2 + y * y) / 2))
+    assert tdoct.propagate(H, psi0, np.linspace(0, 1, 51)).plot_density()[1][-1].get_aspect() == 1
