@@ -38,20 +38,20 @@ def propagation():
 
     def solve(method, tol):
         options = {"method": method, "atol": tol / 100, "rtol": tol, "nsteps": 10**8}
-        return qutip.sesolve(H, psi0, [0, 100], options=options).final_state
+        return qutip.sesolve(H, psi0, [0, 32], options=options).final_state
 
     def propagate(steps):
-        return tdoct.propagate(H, psi0, np.linspace(0, 100, steps + 1)).final_state
+        return tdoct.propagate(H, psi0, np.linspace(0, 32, steps + 1)).final_state
 
     def measure(function, *setting):
         states = []
         time = seconds(lambda: states.append(function(*setting)))
         return time, (states[0] - exact * exact.overlap(states[0])).norm()
 
-    exact = solve("vern9", 1e-11)
-    propagate(1500)
-    ours = [measure(propagate, steps) for steps in (1500, 2500, 4000, 7000, 12000, 20000)]
-    theirs = [measure(solve, m, tol) for m in ("adams", "vern7") for tol in (1e-3, 1e-5, 1e-7)]
+    exact = solve("vern9", 1e-9)
+    propagate(500)
+    ours = [measure(propagate, steps) for steps in (500, 800, 1300, 2000, 4000, 8000)]
+    theirs = [measure(solve, m, tol) for m in ("adams", "tsit5") for tol in (1e-3, 1e-5, 1e-7)]
     for error in (1e-3, 1e-4):
         a, b = (min(time for time, found in runs if found <= error) for runs in (ours, theirs))
         yield f"{error:.0e}", a, b, b / a

@@ -68,7 +68,7 @@ def optimize_td_target(
     alpha : float, or one for each field
         The penalty of the fields that have none of their own.
     guess : signal, or one for each field, optional
-        The same for the first field. The default is a weak ramp.
+        Where those fields start that have no guess of their own. The default is a weak ramp.
     final_target : Qobj or Target, optional
         ``O2``, taken at the last time.
     exponent : int
@@ -98,6 +98,7 @@ def optimize_td_target(
             ``args``. A true return stops the run. If it raises, the exception's attribute
             ``result`` has the work so far.
         progress_bar : {"", "text", "enhanced", "tqdm"} or bool
+            Each shows J.
         store_states, store_final_state : bool
             As in QuTiP, except that the final state is always kept.
         check_step : bool

@@ -20,6 +20,7 @@ class Mixers(NamedTuple):
     values: Array  # (mixers, size)
     largest: Array
     is_loss: Array
+    is_plain: Array  # Two levels and a real W, which then stands in both parts of each entry.
     in_momentum: Array
     reach_momentum: bool  # Whether a control does.
     owners: Array  # The control of each, or -1.
@@ -34,13 +35,14 @@ def build(listed: list[Mixer], dynamics: GridDynamics, dt: float) -> Mixers:
     stride, count = padded(points), len(listed)
     values = aligned((count, dynamics.batch, m, stride), float)
     bases = aligned((count, dynamics.batch, stride // LANES, m, m, LANES))
+    plain = [m == 2 and not one.matrices.imag.any() for one in listed]
     for k, mixer in enumerate(listed):
-        own, W = np.linalg.eigh(np.moveaxis(mixer.matrices, -1, 1))
+        matrices = np.moveaxis(mixer.matrices, -1, 1)
+        own, W = np.linalg.eigh(matrices.real if plain[k] else matrices)
         highest = 1e12 / (dt * max(abs(mixer.weights).max(), 1e-200))  # As in `phases`.
-        values[k, ..., :points] = (
-            own if mixer.control is not None else own.clip(-highest, highest)
-        ).swapaxes(1, 2)
-        W = np.pad(W, ((0, 0), (0, stride - points), (0, 0), (0, 0)))
+        own = own if mixer.control is not None else own.clip(-highest, highest)
+        values[k, ..., :points] = own.swapaxes(1, 2)
+        W = np.pad(W * (1 + 1j * plain[k]), ((0, 0), (0, stride - points), (0, 0), (0, 0)))
         bases[k] = np.moveaxis(W.reshape(len(W), -1, LANES, m, m), 2, -1)
     size = dynamics.batch * m * stride
     return Mixers(
@@ -50,6 +52,7 @@ def build(listed: list[Mixer], dynamics: GridDynamics, dt: float) -> Mixers:
         values=values.reshape(count, size),
         largest=abs(values).max(axis=(1, 2, 3)),
         is_loss=np.array([one.is_loss for one in listed], bool),
+        is_plain=np.array(plain, bool),
         in_momentum=np.array([one.in_momentum for one in listed], bool),
         reach_momentum=any(one.in_momentum and one.control is not None for one in listed),
         owners=np.array([-1 if one.control is None else one.control for one in listed], np.intp),
@@ -91,50 +94,56 @@ def _component(W: Array, x: Array, level: int, levels: int, stride: int) -> Pack
 
 
 @inlined
-def _apply(mixers: Mixers, k: int, x: Array, adjoint: bool, levels: int) -> None:
+def _turn(W: Array, u: Pack, v: Pack, back: int) -> tuple[Pack, Pack]:
+    """Apply a plain ``W^†``, or W to turn `back`."""
+    first = fma(u, load(W, 0), mul(v, load(W, LANES * (2 - back))))
+    return first, fma(u, load(W, LANES * (1 + back)), mul(v, load(W, LANES * 3)))
+
+
+@subroutine
+def apply(mixers: Mixers, k: int, x: Array, adjoint: bool) -> None:
     bases, factors, work, stride = mixers.bases[k], mixers.factors[k], mixers.work, mixers.stride
-    sign = pair(1.0, -1.0 if adjoint else 1.0)
+    sign, levels, plain = pair(1.0, -1.0 if adjoint else 1.0), mixers.levels, mixers.is_plain[k]
     for first in range(0, len(x), levels * stride):
+        if plain:
+            for i in range(first, first + stride, LANES):
+                W = tail(bases, 4 * i - 2 * first)
+                u, v = _turn(W, load(x, i), load(x, i + stride), 0)
+                u = times(u, mul(load(factors, i), sign))
+                u, v = _turn(W, u, times(v, mul(load(factors, i + stride), sign)), 1)
+                store(x, i, u)
+                store(x, i + stride, v)
+            continue
         for i in range(0, stride, LANES):
             W, own = tail(bases, (first + i * levels) * levels), tail(x, first + i)
             for b in range(levels):
                 factor = mul(load(factors, first + b * stride + i), sign)
                 store(work, LANES * b, times(_component(W, own, b, levels, stride), factor))
             for a in range(levels):
-                value = times(load(work, 0), load(W, LANES * a * levels))
-                for b in range(1, levels):
-                    value = add(
-                        value, times(load(work, LANES * b), load(W, LANES * (a * levels + b)))
-                    )
+                value = pair(0.0, 0.0)
+                for b in range(levels):
+                    entry = load(W, LANES * (a * levels + b))
+                    value = add(value, times(load(work, LANES * b), entry))
                 store(own, a * stride, value)
-
-
-@subroutine
-def apply(mixers: Mixers, k: int, x: Array, adjoint: bool) -> None:
-    if mixers.levels == 2:  # The commonest case, whose loops can then unroll.
-        _apply(mixers, k, x, adjoint, 2)
-    else:
-        _apply(mixers, k, x, adjoint, mixers.levels)
-
-
-@inlined
-def _element(mixers: Mixers, k: int, chi: Array, psi: Array, levels: int) -> complex:
-    bases, values, stride, value = mixers.bases[k], mixers.values[k], mixers.stride, pair(0.0, 0.0)
-    for first in range(0, len(chi), levels * stride):
-        for i in range(0, stride, LANES):
-            W = tail(bases, (first + i * levels) * levels)
-            for b in range(levels):
-                left = _component(W, tail(chi, first + i), b, levels, stride)
-                right = _component(W, tail(psi, first + i), b, levels, stride)
-                value = fma(times_conj(right, left), spread(values, first + b * stride + i), value)
-    return total(value)
 
 
 @subroutine
 def slope(mixers: Mixers, k: int, chi: Array, psi: Array) -> float:
     """Return ``Im <chi|mixer|psi>``."""
-    if mixers.levels == 2:
-        value = _element(mixers, k, chi, psi, 2)
-    else:
-        value = _element(mixers, k, chi, psi, mixers.levels)
+    bases, values, stride, sums = mixers.bases[k], mixers.values[k], mixers.stride, pair(0.0, 0.0)
+    levels, plain = mixers.levels, mixers.is_plain[k]
+    for first in range(0, len(chi), levels * stride):
+        for i in range(first, first + stride, LANES):
+            W = tail(bases, (first + (i - first) * levels) * levels)
+            if plain:
+                a, c = _turn(W, load(chi, i), load(chi, i + stride), 0)
+                u, v = _turn(W, load(psi, i), load(psi, i + stride), 0)
+                sums = fma(times_conj(u, a), spread(values, i), sums)
+                sums = fma(times_conj(v, c), spread(values, i + stride), sums)
+                continue
+            for b in range(levels):
+                left = _component(W, tail(chi, i), b, levels, stride)
+                right = _component(W, tail(psi, i), b, levels, stride)
+                sums = fma(times_conj(right, left), spread(values, i + b * stride), sums)
+    value = total(sums)
     return value.real if mixers.is_loss[k] else value.imag

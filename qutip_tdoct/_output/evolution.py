@@ -25,22 +25,7 @@ if TYPE_CHECKING:
 class Evolution(qutip.Result):
     """A ``qutip.Result`` whose states are made when they are first read.
 
-    Each plot draws into `axes` or `fig` if these are given, and returns
-    ``(fig, axes)``. With a list of kets as `psi0`, each state is a list, and each
-    entry of `expect` has a row for each ket.
-
-    Attributes
-    ----------
-    times, states, final_state, expect, e_data
-        As in QuTiP. Nothing is renormalised, so an expectation value counts
-        only what has not been absorbed.
-    absorbed : float
-        The probability lost by the end, to masks and to non-Hermitian terms.
-        For several kets or members it is the mean.
-    step_error : float or None
-        An estimate of the error that comes from the time step.
-    stats : dict
-        ``backend`` ("dense", "sparse" or "grid"), ``propagator`` and ``run time``.
+    Its attributes are described in `Result`.
     """
 
     def __init__(

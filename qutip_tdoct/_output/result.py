@@ -28,8 +28,18 @@ if TYPE_CHECKING:
 class Result(Evolution):
     """The optimised field, and the evolution under it.
 
+    It is a ``qutip.Result``. With a list of kets as `psi0`, each state is a list,
+    and each entry of `expect` has a row for each ket. Each plot draws into `axes`
+    or `fig` if these are given, and returns ``(fig, axes)``.
+
     Attributes
     ----------
+    times, states, final_state, expect, e_data
+        As in QuTiP. Nothing is renormalised, so an expectation value counts
+        only what has not been absorbed.
+    absorbed : float
+        The probability lost by the end, to masks and to non-Hermitian terms.
+        For several kets or members it is the mean.
     optimized_controls, guess_controls : array
         The fields, of shape ``(controls, len(tlist) - 1)``.
     optimized_args : dict
@@ -59,8 +69,8 @@ class Result(Evolution):
         For an ensemble, each problem under the common field. The ensemble's own
         states and Hamiltonian are those of the first.
     stats : dict
-        Also ``method``, and ``trajectory`` ("stored" or "recomputed") or an
-        ensemble's ``weights``.
+        ``method``, ``backend`` ("dense", "sparse" or "grid"), ``propagator``, ``run time``,
+        and ``trajectory`` ("stored" or "recomputed") or an ensemble's ``weights``.
     """
 
     def __init__(self, record: Record, details: Sequence[Details], options: dict[str, Any]) -> None:

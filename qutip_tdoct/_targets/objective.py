@@ -81,7 +81,7 @@ class Sum:
 
     def size(self, readings: Array) -> float:
         """Return the size that J1 has in a run, beside which an error is large or small."""
-        return self._combined([term.kind.size(own) for term, own in self.split(readings)])
+        return self._combined([t.kind.size(own) * self._open(t) for t, own in self.split(readings)])
 
     def shares(self, readings: Array) -> Array:
         parts = self._active(readings, 1)
@@ -108,6 +108,16 @@ class Sum:
             else (t.kind, own, t.weighted(weights))
             for t, own in pairs
         ]
+
+    def _open(self, term: Term) -> float:
+        """Return the share of the run in which a term counts, and at least a hundred steps.
+
+        A window's edges are uncertain by a step, which must not pass for a large error.
+        """
+        if term.window is None:
+            return 1.0
+        least = min(1.0, 100 * self.weights.max()) * term.window.max()
+        return max(float(self.weights @ term.window), least) ** (1 / self.exponent)
 
     def _combined(self, sizes: list[float]) -> float:
         sums = {False: 0.0, True: 0.0}
