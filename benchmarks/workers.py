@@ -36,7 +36,7 @@ def threads():
 
 def gates():
     for name, (system, kets, step) in common.GATES.items():
-        problem, field = cases.gate(system, kets, step)
+        problem, field = cases.gate(system, kets, step, steps=150)
         if problem._statement.discrete.model.dynamics.size < 64 * 16 and step < 100:
             continue
         runs = [
