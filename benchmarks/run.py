@@ -13,6 +13,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 SECTIONS = [
+    "scoreboard",
     "convergence",
     "dense",
     "grid",
