@@ -170,9 +170,9 @@ def test_units(where, unit, method):
 
     clean, scaled = run(1), run(unit)
     # Whether a last step that gains one rounding error is taken depends on that rounding.
-    a, b = (one.history.J[np.diff(one.history.J, prepend=-1) > 1e-15] for one in (scaled, clean))
-    assert scaled.converged and len(a) == len(b)
-    np.testing.assert_allclose(a, b, atol=1e-9)
+    a, b = sorted((scaled.history.J, clean.history.J), key=len)
+    assert scaled.converged and (np.diff(b[len(a) - 1 :]) <= 1e-15).all()
+    np.testing.assert_allclose(a, b[: len(a)], atol=1e-9)
     assert (scaled.replay().final_state - scaled.final_state).norm() < 1e-7
     tight = {"atol": 1e-11, "rtol": 1e-10, "nsteps": 10**6}
     plain = qutip.sesolve(scaled.optimized_H, psi0, scaled.times, options=tight)

@@ -85,9 +85,9 @@ def test_hydrogen_V_with_the_papers_scheme():
 @pytest.mark.parametrize(
     ("case", "optimum", "most"),
     [
-        (lambda: s.two_level(steps=40000), 0.997792, 150),
-        (lambda: s.two_level("step"), 0.96561, 400),
-        (s.hydrogen, 0.95587, 80),
+        (lambda: s.two_level(steps=40000), 0.997792, 53),
+        (lambda: s.two_level("step"), 0.96561, 158),
+        (s.hydrogen, 0.95587, 35),
     ],
 )
 def test_auto_needs_few_sweeps(case, optimum, most):

@@ -199,9 +199,11 @@ def test_a_bound_beyond_which_the_function_is_undefined():
 def test_no_stall_at_a_stationary_zero(alpha, guess):
     case = s.qubit(H=[qutip.sigmaz() / 9, [qutip.sigmax(), "eps**2"]], target=None, alpha=alpha)
     case.update(final_target=basis(2, 1), guess=guess)
+    rabi = np.hypot(1 / 9, np.linspace(0, 0.25, 10001))
+    first_maximum = ((1 - 1 / (9 * rabi) ** 2) * np.sin(10 * rabi) ** 2).max()
     for controls in (Control("eps"), Parameter("eps", 0)):
         result = s.solve({**case, "controls": controls})
-        assert 0.6 + 0.38 * isinstance(controls, Control) < result.J
+        assert (0.98 if isinstance(controls, Control) else first_maximum - 1e-6) < result.J
         s.assert_rises(result)
 
 

@@ -1,4 +1,7 @@
-"""Ensembles. The known value is that of a composite pulse that fits the time and the amplitude."""
+"""Ensembles. The known value is that of a composite pulse that fits the time and the amplitude.
+
+The optimum is higher, and its fluence is not known.
+"""
 
 import numpy as np
 import qutip
@@ -29,7 +32,7 @@ def _corpse(angle):
 
 
 def _gate(w, pulses, angle, errors, stretch, offset=Z / 2):
-    """Hold the run to the composite pulse's mean fidelity and fluence, in a longer time."""
+    """Hold the run to the composite pulse's mean fidelity, in a longer time."""
     U, length = rotation(X, angle), sum(one for one, _ in pulses)
     known = np.mean([abs((U.dag() * _composite(pulses, *one)).tr()) ** 2 / 4 for one in errors])
     members = [
@@ -42,7 +45,7 @@ def _gate(w, pulses, angle, errors, stretch, offset=Z / 2):
         )
         for detuning, scale in errors
     ]
-    return Case(members, known, length * w)
+    return Case(members, known)
 
 
 @problem((1.0, 0.1, 1.2), (0.5, 0.2, 1.5), (1.0, 0.3, 2))

@@ -16,7 +16,7 @@ from .._core.landscape import Landscape
 from .._core.sweeper import Sweeper
 from .._lowering.discrete import Discrete
 from .._lowering.statement import Statement
-from .._methods import auto, lbfgs, monotonic
+from .._methods import auto, lbfgs, monotonic, verdict
 from .._methods.endings import Ending
 from .._methods.run import Method, Run, Snapshot, Start
 from .._output import archive, files
@@ -74,7 +74,7 @@ class Job:
 
         run = Run(landscape, self.start, options.max_iter, options.tol, watch)
         try:
-            record = self.describe(run.execute(self._method(), options.method == "auto"), stats)
+            record = self.describe(run.execute(self._method(), verdict.judge), stats)
         except Exception as error:
             if run.snapshot is None:
                 raise

@@ -167,7 +167,8 @@ def _common_limits(models: list[Model], weights: Array) -> Limits:
     controls = []
     for own in zip(*(model.limits.controls for model in models), strict=True):
         alpha, beta = weights @ [(control.alpha, control.beta) for control in own]
-        controls.append(replace(own[0], alpha=float(alpha), beta=float(beta)))
+        strength = max(control.strength for control in own)
+        controls.append(replace(own[0], alpha=float(alpha), beta=float(beta), strength=strength))
     return replace(first.limits, controls=controls)
 
 

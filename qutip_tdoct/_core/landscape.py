@@ -4,7 +4,10 @@ from dataclasses import dataclass, replace
 from typing import Protocol
 
 from .._base.arrays import Array
+from . import samples
 from .limits import Limits, Pulse, Weights
+from .model import Objective
+from .samples import Samples
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +20,7 @@ class Point:
     readings: Array
     final: Array  # The last state.
     backends: tuple[tuple[str, str], ...]  # For each problem, the backend and its propagator.
+    samples: tuple[Samples, ...]  # For each problem.
     weights: Weights = ()  # Those of the bases, which give the field.
 
     @property
@@ -27,20 +31,42 @@ class Point:
     def J(self) -> float:
         return self.J1 + self.J2
 
+    def distance(self, other: "Point") -> float:
+        """Return about the largest angle between the states under the two fields."""
+        return max(map(samples.distance, self.samples, other.samples))
+
 
 class Landscape(Protocol):
     """J as a function of the field."""
 
     limits: Limits
+    objective: Objective
     scale: float  # About the largest that J1 can be.
     ceiling: float  # J1 cannot exceed it.
-    sweeps: int  # Passes over the time grid so far.
+
+    @property
+    def sweeps(self) -> int:
+        """The passes over the time grid so far."""
 
     def evaluate(self, field: Array) -> Point: ...
 
     def gradient(self, point: Point) -> Array: ...
 
+    def unmoved(self, field: Array) -> Array:
+        """Return the readings if the state stayed psi0. The field only chooses the backend."""
+
+    def order(self, field: Array) -> Array:
+        """Return the `Objective`'s parts in an order in which neighbours are alike."""
+
+    def narrowed(self, parts: Array) -> "Landscape":
+        """Return the problem in which these parts alone count. It shares the sweeps."""
+
 
 def visit(landscape: Landscape, pulse: Pulse) -> Point:
     """Evaluate a field, and keep its weights with it."""
     return replace(landscape.evaluate(pulse.field), weights=pulse.weights)
+
+
+def slope_of_J1(landscape: Landscape, point: Point) -> Array:
+    """Return the gradient without that of the penalties."""
+    return landscape.gradient(point) - landscape.limits.gradient(point.field, 0 * point.field.T)

@@ -145,6 +145,21 @@ class Limits:
         ]
         return np.vstack([controls, np.outer(numbers, np.ones(len(self.dt)))])
 
+    def turns(self, field: Array) -> Array:
+        """Return the most that each row turns the state, in radians."""
+        return abs(field) @ self.dt * [control.strength for control in self.controls]
+
+    def is_weak(self, field: Array) -> bool:
+        """Tell whether the controls are as good as gone."""
+        return self.turns(field)[: self.fields].max(initial=0) < 0.05
+
+    def is_saturated(self, field: Array) -> bool:
+        """Tell whether some control spends most of the time on its bounds or its disc's rim."""
+        pairs = zip(self.controls[: self.fields], field, strict=False)
+        held = [np.isin(row, control.bounds) for control, row in pairs]
+        held += [np.hypot(field[a], field[b]) > 0.999 * radius for a, b, radius in self.discs]
+        return any(one.mean() > 0.5 for one in held)
+
     def penalty(self, field: Array) -> float:
         """Return J2."""
         power = weighted_power(self.cost.ravel(), field.ravel())

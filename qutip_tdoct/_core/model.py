@@ -45,6 +45,15 @@ class Objective(Protocol):
     def factors(self, readings: Array) -> Array:
         """Return the factors with which the probes' sources enter the multiplier."""
 
+    def shortfalls(self, readings: Array) -> Array:
+        """Return what each part lacks of its best, over its scale; NaN for one that does not count.
+
+        The parts are the members of an ensemble, or else the times.
+        """
+
+    def narrowed(self, parts: Array) -> "Objective":
+        """Return the mean over some parts."""
+
 
 @dataclass(frozen=True)
 class Model:

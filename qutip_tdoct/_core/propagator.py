@@ -159,3 +159,9 @@ def driven(model: Model, dynamics: Dynamics, inputs: Inputs) -> Propagator:
     engine = Propagator(choice, dynamics.size, len(model.times), model.reads_operators)
     engine.set_potential(inputs.potential)
     return engine
+
+
+def unmoved(model: Model, field: Array) -> Array:
+    """Return the readings if the state stayed as it is: a field without intervals takes no step."""
+    dynamics, inputs = model.under(field)
+    return driven(model, dynamics, inputs).read(inputs.field[:, :0], model.initial, model.probes)

@@ -42,6 +42,20 @@ class Mixture:
         ends = np.cumsum([objective.columns for objective in self.objectives])
         return np.hsplit(readings, ends[:-1])
 
+    def values(self, readings: Array) -> Array:
+        """Return each member's own J1."""
+        parts = zip(self.objectives, self.split(readings), strict=True)
+        return np.array([objective.shares(own).sum() for objective, own in parts])
+
+    def shortfalls(self, readings: Array) -> Array:
+        values = np.where(self.weights > 0, self.values(readings), np.nan)
+        ceilings, scales = np.array([(one.ceiling, one.scale) for one in self.objectives]).T
+        return (np.where(np.isfinite(ceilings), ceilings, np.nanmax(values)) - values) / scales
+
+    def narrowed(self, parts: Array) -> "Mixture":
+        weights = self.weights[parts]
+        return Mixture([self.objectives[k] for k in parts], weights / weights.sum())
+
     def shares(self, readings: Array) -> Array:
         parts = zip(self.weights, self.objectives, self.split(readings), strict=True)
         return np.concatenate([w * objective.shares(own) for w, objective, own in parts])

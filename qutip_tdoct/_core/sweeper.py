@@ -5,6 +5,8 @@ from a checkpoint when it is needed. States are only ever propagated forwards
 and multipliers backwards, so masks and losses are never inverted.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._backends.choice import candidates
@@ -13,9 +15,10 @@ from .._base import memory
 from .._base.arrays import Array, aligned, padded, squeeze_rows
 from .._kernels.sweep import Slopes, Steering, Track, whole_track
 from .drive import Inputs, Outgrown, settle
-from .landscape import Point
-from .model import Model
-from .propagator import fixed
+from .landscape import Landscape, Point
+from .model import Model, Objective
+from .propagator import fixed, unmoved
+from .samples import sample_points, samples_of
 from .team import Team
 
 # A change of the field that turns the state by more than this in one step is
@@ -27,7 +30,7 @@ class Sweeper:
     """The `Landscape` of one problem, and the paper's iteration on it."""
 
     def __init__(self, model: Model, max_memory: float | None, threads: int = 1) -> None:
-        self.model, self.limits = model, model.limits
+        self.model, self.limits, self.objective = model, model.limits, model.objective
         self.scale, self.ceiling = model.objective.scale, model.objective.ceiling
         self.sweeps = 0
         points = len(model.times)
@@ -35,6 +38,7 @@ class Sweeper:
         width = size if getattr(model.dynamics, "is_two_level", False) else padded(size)
         length = memory.segment_length(points, 16 * width, allowed)
         self._segments = [range(points)[a : a + length] for a in range(0, points, length)]
+        self._sampled = sample_points(points, size)
         self.recomputes = len(self._segments) > 1
         marks = len(self._segments) if self.recomputes else 0
         self._rows, (self._psi_marks, self._chi_marks) = (
@@ -59,30 +63,44 @@ class Sweeper:
         self._engine.set_potential(self._inputs.potential)
         return self._forward(fixed(self._inputs.field), field=field)
 
-    def gradient(self, point: Point) -> Array:
-        slopes = self.slopes(point, with_couplings=False).exact
+    def gradient(self, point: Point, objective: Objective | None = None) -> Array:
+        slopes = self._slopes(point, objective or self.objective, with_couplings=False).exact
         if self._drive is not None:
             sensitivity = self._engine.sensitivity(self._inputs.potential)
             try:
                 slopes = self._drive.slopes(point.field, self._inputs, slopes, sensitivity)
             except Outgrown as outgrown:
                 self._drive, self._stored = outgrown.wider, None
-                return self.gradient(point)
+                return self.gradient(point, objective)
         return self.limits.gradient(point.field, slopes)
 
-    def slopes(self, point: Point, with_couplings: bool = True) -> Slopes:
+    def unmoved(self, field: Array) -> Array:
+        return unmoved(self.model, field)
+
+    def order(self, field: Array) -> Array:
+        return np.arange(len(self.model.times))
+
+    def narrowed(self, parts: Array) -> Landscape:
+        return _Reweighted(self, self.objective.narrowed(parts))
+
+    def slopes(self, point: Point) -> Slopes:
         """Sweep backwards without changing the field."""
-        self._restore(point)
-        field = point.field if self._drive is None else self._inputs.field
-        return self._backward(point, field, fixed(field), with_couplings, overwrite=False)[0]
+        return self._slopes(point, self.objective, with_couplings=True)
 
     def iterate(self, point: Point, seen: Slopes, eta: float, gamma: float) -> tuple[Point, Slopes]:
         """Do one iteration of the paper's scheme; `seen` are the last sweep's slopes."""
         back = self._steering(point.field, eta, seen)
         self._restore(point)
-        slopes, factors = self._backward(point, point.field, back, True, overwrite=True)
+        factors = self.objective.factors(point.readings)
+        slopes = self._backward(point, factors, point.field, back, True, overwrite=True)
         ahead = self._steering(back.field, gamma, slopes)
         return self._forward(ahead, (point.field, back.field, factors, slopes)), slopes
+
+    def _slopes(self, point: Point, objective: Objective, with_couplings: bool) -> Slopes:
+        self._restore(point)
+        field = point.field if self._drive is None else self._inputs.field
+        factors = objective.factors(point.readings)
+        return self._backward(point, factors, field, fixed(field), with_couplings, overwrite=False)
 
     def _choose(self, dynamics: Dynamics, field: Array) -> None:
         """Take the quickest backend. A change may have to compile, so it must gain much."""
@@ -126,6 +144,7 @@ class Sweeper:
         model, self._stored = self.model, None
         readings = np.zeros((len(model.times), model.objective.columns), complex)
         self._engine.load(model.initial)
+        size, sampled = model.dynamics.size, []
         for k, span in enumerate(self._segments):
             if self.recomputes:
                 psi = self._state.copy()
@@ -137,22 +156,29 @@ class Sweeper:
                     )
                 self._state[:] = self._psi_marks[k] = psi
             self._engine.forward(self._probes, self._track(span), steering, readings, span)
+            first, end = self._sampled.searchsorted((span.start, span.stop))
+            sampled.append(self._rows[self._sampled[first:end] - span.start, :size])
         self.sweeps += 3 if self.recomputes and history is not None else 1
         with np.errstate(all="ignore"):  # The methods reject what is not finite.
             J1 = float(model.objective.shares(readings).sum())
             J2 = self.limits.penalty(field)
-        final = self._state[: model.dynamics.size].copy()
+        final, samples = self._state[:size].copy(), samples_of(np.vstack(sampled), model.dynamics)
         self._stored = readings
-        return Point(field, J1, J2, readings, final, (self._engine.choice[:2],))
+        return Point(field, J1, J2, readings, final, (self._engine.choice[:2],), (samples,))
 
     def _backward(
-        self, point: Point, field: Array, steering: Steering, with_couplings: bool, overwrite: bool
-    ) -> tuple[Slopes, Array]:
+        self,
+        point: Point,
+        factors: Array,
+        field: Array,
+        steering: Steering,
+        with_couplings: bool,
+        overwrite: bool,
+    ) -> Slopes:
         self._stored = None if overwrite else point.readings
         controls, intervals = field.shape
         couplings = controls if with_couplings or self._engine.choice.needs_couplings else 0
         slopes = Slopes(np.empty((intervals, controls)), np.empty((intervals + 1, couplings)))
-        factors = self.model.objective.factors(point.readings)
         self._state[:] = 0
         for k, span in reversed(list(enumerate(self._segments))):
             if self.recomputes:
@@ -161,7 +187,7 @@ class Sweeper:
             track = self._track(span, overwrite and not self.recomputes)
             self._engine.backward(self._probes, track, steering, factors, slopes, span)
         self.sweeps += 2 if self.recomputes else 1
-        return slopes, factors
+        return slopes
 
     def _recompute_states(self, k: int, field: Array) -> None:
         """Fill the rows with segment `k`, and put the multiplier at its end."""
@@ -181,3 +207,23 @@ class Sweeper:
             self._rules = gain, np.column_stack([[c.bounds for c in controls], reach])
         gain, limits = self._rules
         return Steering(field.copy(), float(mixing), gain, limits, seen)
+
+
+class _Reweighted:
+    """Another objective of the same readings, in the same work space."""
+
+    def __init__(self, sweeper: Sweeper, objective: Objective) -> None:
+        self._sweeper, self.objective, self.limits = sweeper, objective, sweeper.limits
+        self.scale, self.ceiling = objective.scale, objective.ceiling
+        self.unmoved, self.order, self.narrowed = sweeper.unmoved, sweeper.order, sweeper.narrowed
+
+    @property
+    def sweeps(self) -> int:
+        return self._sweeper.sweeps
+
+    def evaluate(self, field: Array) -> Point:
+        point = self._sweeper.evaluate(field)
+        return replace(point, J1=float(self.objective.shares(point.readings).sum()))
+
+    def gradient(self, point: Point) -> Array:
+        return self._sweeper.gradient(point, self.objective)

@@ -6,6 +6,7 @@ import numpy as np
 from qutip import Qobj
 from qutip.core.dimensions import Space
 
+from .._base.arrays import Array
 from .._base.checks import describe
 from .._base.norms import norm_bound
 from .data import GridData, as_sparse
@@ -18,6 +19,11 @@ def operator_norm(op: Qobj) -> float:
     if isinstance(op.data, GridData):
         return op.data.largest()
     return norm_bound(as_sparse(op.data))
+
+
+def apply(op: Qobj, columns: Array) -> Array:
+    """Multiply an array, and drop no small entry."""
+    return op.data.apply(columns) if isinstance(op.data, GridData) else as_sparse(op.data) @ columns
 
 
 def largest(op: Qobj) -> float:

@@ -19,19 +19,23 @@ _TIMES = 100, 8  # At which a name's effect is measured, on a coefficient and on
 
 
 def strength(op: Qobj, layout: Layout) -> float:
-    """Return the spread of `op` in the initial state, or its norm if there is none."""
+    """Return how fast `op` turns the initial state, or its norm if it does not.
+
+    That is half the gap of `op` in the plane of psi0 and ``op psi0``. With the
+    central moments m2 and m3 it is ``sqrt(m2 + (m3 / (2 m2))**2)``.
+    """
     norm = qobjs.operator_norm(op)
     if not norm or op.issuper:
         return norm
-    unit, spreads = op / norm, []
-    for state in layout.given:
-        image = unit @ state
-        if state.isket:
-            spreads.append(image.norm() ** 2 - abs(state.overlap(image)) ** 2)
-        else:
-            spreads.append((unit.dag() @ image).tr().real - abs(image.tr()) ** 2)
-    variance = float(np.mean(spreads))
-    return norm * np.sqrt(variance) if variance > 1e-6 else norm
+    kets, states = layout.purified, layout.states
+    image = qobjs.apply(op, kets.T).T.reshape(states, -1) / norm
+    kets = kets.reshape(states, -1)
+    means = (kets.conj() * image).sum(axis=1, keepdims=True)
+    away = image - means * kets
+    further = qobjs.apply(op, away.reshape(-1, layout.levels).T).T.reshape(states, -1) / norm
+    moments = [abs((away.conj() * other).sum(axis=1)) for other in (away, further - means * away)]
+    m2, m3 = np.mean(moments, axis=1)
+    return norm * min(1, np.sqrt(m2 + (m3 / (2 * m2)) ** 2)) if m2 > 1e-12 else norm
 
 
 def with_strengths(
@@ -40,7 +44,8 @@ def with_strengths(
     """Return the limits with the strengths of the named rows, near `field`.
 
     Each term comes with whether it is a collapse operator. A row may act only
-    once others have moved, as a frequency does at zero amplitude.
+    once others have moved, as a frequency does at zero amplitude. So a parameter
+    is also measured under fields that turn the state by a radian.
     """
     ruler, duration = _Ruler(limits, terms, layout, tlist), np.ptp(tlist)
     named = [j for j, control in enumerate(limits.controls) if control.name is not None]
@@ -51,11 +56,15 @@ def with_strengths(
                 f"coefficient that argument, as in [op, lambda t, {name}: ...]."
             )
     units = {j: ruler.unit(field, j) for j in named}
-    if unsure := [j for j in named if not units[j]]:
-        moved = field.copy()
-        for j in named:
-            moved[j] = _shifted(field[j], 0.3 * (units[j] or 1), limits.controls[j].bounds)
-        units.update({j: ruler.unit(moved, j) or abs(field[j]).max() or 1.0 for j in unsure})
+    moved = field.copy()
+    for j in named:
+        if j < limits.fields or not all(units.values()):
+            share = 1 if j < limits.fields and units[j] else 0.3
+            moved[j] = _shifted(field[j], share * (units[j] or 1), limits.controls[j].bounds)
+    for j in named:
+        if not units[j] or (j >= limits.fields and named[0] < limits.fields):
+            found = [unit for unit in (units[j], ruler.unit(moved, j)) if unit]
+            units[j] = min(found, default=abs(field[j]).max() or 1.0)
     controls = [
         replace(control, strength=1 / (units[j] * duration)) if j in units else control
         for j, control in enumerate(limits.controls)

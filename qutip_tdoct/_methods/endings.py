@@ -1,19 +1,28 @@
-"""The ways in which a run ends."""
+"""The ways in which a run ends, in words that say what to do next."""
 
 from dataclasses import dataclass
+
+from .._base.arrays import Array
+from .._core.limits import Limits
 
 
 @dataclass(frozen=True)
 class Ending:
-    """Why a run stopped, in words that say what to do next."""
-
     message: str
     converged: bool = False
     interrupted: bool = False
 
+    @property
+    def stationary(self) -> bool:
+        """Whether the method found no step that raises J."""
+        return self.converged or self is ZERO_GRADIENT
+
 
 CONVERGED = Ending("Converged: J gains less than tol.", converged=True)
 AT_ROUNDING = Ending("Converged: J cannot be raised within rounding.", converged=True)
+NO_FIELD_NEEDED = Ending(
+    "Converged: the target is met as well with no field at all.", converged=True
+)
 OUT_OF_ITERATIONS = Ending(
     "Stopped at max_iter before convergence. Pass continue_from=result to go on."
 )
@@ -27,18 +36,42 @@ INTERRUPTED = Ending(
 UNFINISHED = Ending("Saved before the run ended. Pass continue_from=result to go on.")
 ZERO_GRADIENT = Ending(
     "Not converged: there is zero gradient at the guess, so no direction is better than "
-    "another. Give a guess that is not zero, and check that the controls couple psi0 to "
-    "the target."
+    "another. Give another guess, and check that the controls couple psi0 to the target."
 )
-FIELD_VANISHED = Ending(
-    "Not converged: the field fell to zero, where there is zero gradient, and achieves no more "
-    "than no field at all. Give a stronger or resonant guess, or lower alpha, and check that "
-    "the controls couple psi0 to the target."
-)
-NO_BETTER = Ending(
-    "Not converged: this achieves no more than no field at all. Give another guess, or lower "
-    "alpha, and check that the controls couple psi0 to the target."
-)
-NO_FIELD_NEEDED = Ending(
-    "Converged: the target is met as well with no field at all.", converged=True
-)
+
+
+def no_slope(names: list[str]) -> str:
+    return (
+        f"J1 changes with {' and '.join(map(repr, names))} only in jumps, so it has no slope to "
+        "follow. That is so at a sharp edge, which moves by whole time steps. Make the edge "
+        "smooth over a few steps, or let a duration multiply H on times from 0 to 1."
+    )
+
+
+def on_bounds(limits: Limits, field: Array) -> list[str]:
+    """Name the first parameter that a bound holds back."""
+    pairs = zip(limits.controls[limits.fields :], field[limits.fields :, 0], strict=True)
+    held = [(c.name, x) for c, x in pairs if x in c.bounds and c.bounds[0] < c.bounds[1]]
+    return [f"The parameter {name!r} has run into its bound {x:g}." for name, x in held[:1]]
+
+
+def idle(J1: float, limits: Limits, field: Array) -> str:
+    if not limits.fields:
+        found = f"J1 = {J1:.3g} is no more than at the guess, or than if the state stayed psi0"
+    else:
+        found = f"J1 = {J1:.3g} is worth no more than no field at all"
+        if limits.is_weak(field):
+            found += ", and the fields are near zero, where there is zero gradient"
+    return (
+        f"{found}. Give a stronger or resonant guess, or lower "
+        "alpha, and check that the controls couple psi0 to the target."
+    )
+
+
+def far_apart(values: Array, worst: int, best: int, is_default: bool) -> str:
+    return (
+        f"the members end far apart, from J1 = {values[worst]:.3g} (member {worst}) to "
+        f"{values[best]:.3g} (member {best}). Allow more time or amplitude, "
+        + "give no guess, " * (not is_default)
+        + "or optimise a narrower ensemble first and widen it with continue_from."
+    )

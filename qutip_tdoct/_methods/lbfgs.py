@@ -7,7 +7,7 @@ from .._base.arrays import Array
 from .._core.coordinates import Coordinates
 from .._core.landscape import Point, visit
 from . import auto
-from .climber import off_plateau
+from .ascent import off_plateau
 from .endings import AT_ROUNDING, CONVERGED, Ending
 from .run import Run
 
@@ -16,12 +16,13 @@ _ENDLESS = 2**31 - 1  # The `Run` counts the iterations.
 
 def optimise(run: Run, first: Point) -> Ending:
     if run.landscape.limits.discs:  # L-BFGS-B knows only boxes.
-        return auto.optimise(run, first)
+        return auto.climb(run, first)
     gradient = run.landscape.gradient(first)
-    run.require_slope(first, gradient)
+    if flat := run.flat_start(first, gradient):
+        return flat
     while True:
         ending, last = _climb(run, first, gradient)
-        if (higher := off_plateau(run, last)) is None:
+        if (higher := off_plateau(run.landscape, last, run.least_gain)) is None:
             return ending
         run.proceed()
         run.accept(first := higher)

@@ -13,7 +13,7 @@ from .._core.landscape import Point
 from .._core.limits import Limits
 from .._core.sweeper import Sweeper
 from .._kernels.sweep import Slopes
-from .climber import off_plateau
+from .ascent import off_plateau
 from .endings import AT_ROUNDING, CONVERGED, STALLED, Ending
 from .run import Run
 
@@ -58,7 +58,8 @@ def optimise(run: Run, point: Point, *, eta: float, gamma: float) -> Ending:
         damping = float(memo["damping"])
     else:
         seen, damping = sweeper.slopes(point), 1.0
-        run.require_slope(point, sweeper.limits.gradient(point.field, seen.exact))
+        if flat := run.flat_start(point, sweeper.limits.gradient(point.field, seen.exact)):
+            return flat
     doubted, beyond = False, -np.inf  # The J that a step off a plateau would reach.
     while True:
         run.proceed()
@@ -67,7 +68,7 @@ def optimise(run: Run, point: Point, *, eta: float, gamma: float) -> Ending:
             if point.J <= new.J < np.inf:
                 break
             if abs(new.J - point.J) <= 100 * run.rounding and (trial or doubted):
-                return ON_PLATEAU if off_plateau(run, point) else AT_ROUNDING
+                return ON_PLATEAU if off_plateau(sweeper, point, run.least_gain) else AT_ROUNDING
             if trial == 0:
                 seen = sweeper.slopes(point)
             damping /= 2 ** (trial + 1)
@@ -83,7 +84,7 @@ def optimise(run: Run, point: Point, *, eta: float, gamma: float) -> Ending:
         doubted = small
         run.accept(point, {**seen._asdict(), "damping": np.array(damping)})
         if converged:
-            if (higher := off_plateau(run, point)) is None:
+            if (higher := off_plateau(sweeper, point, run.least_gain)) is None:
                 return CONVERGED
             if gain == 0:
                 return ON_PLATEAU

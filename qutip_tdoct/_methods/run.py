@@ -1,7 +1,8 @@
 """The bookkeeping of one optimisation: its history, and how it ends."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
@@ -11,8 +12,7 @@ from .._base.aliases import Args
 from .._base.arrays import Array
 from .._core.landscape import Landscape, Point, visit
 from .._core.limits import Limits, Pulse
-from . import endings
-from .baseline import Baseline, stationary_names, turns
+from . import endings, flat_names
 from .endings import Ending
 
 _RELATIVE_TOL = 1e-9
@@ -99,8 +99,15 @@ class _Stop(Exception):
     """Carries an `Ending` out of a method."""
 
 
+class Abandoned(Exception):
+    """Ends a climb from another start that does not overtake the run."""
+
+
 class Run:
     """Takes a method's iterations, and stops it when it is time."""
+
+    guess: Point
+    stuck: Array  # Marks the named rows by which J1 has no slope at the guess.
 
     def __init__(
         self,
@@ -111,14 +118,14 @@ class Run:
         watch: Callable[[Snapshot, bool], bool],
     ) -> None:
         """`watch` gets each snapshot and whether it is the guess; true stops the run."""
-        self.landscape = landscape
-        self._start, self._left, self._tol, self._watch = start, max_iter, tol, watch
+        self.landscape, self.start = landscape, start
+        self._left, self._tol, self._watch = max_iter, tol, watch
         self._rows = start.history.rows() if start.history else []
         self._before = self._rows[-1][3:] if self._rows else (0, 0.0)
         self._began = time.perf_counter()
         self._size = self._floor = 0.0  # What tolerances are relative to, and its least.
         self._faint = False  # Whether the gradient at the guess may be only rounding.
-        self._bar, self._patience = -np.inf, 0  # The J from which a new start is recorded.
+        self._bar, self._patience = -np.inf, 0  # See `recording_above`.
         self.snapshot: Snapshot | None = None
 
     @property
@@ -131,14 +138,35 @@ class Run:
         return _ROUNDING * self._size
 
     @property
+    def least_gain(self) -> float:
+        """What a step must gain to keep a run going that would otherwise end."""
+        return max(self.tol, 100 * self.rounding)
+
+    @property
     def memo(self) -> dict[str, Array]:
         """What the method wrote down beside the last field."""
         return self.snapshot.memo if self.snapshot else {}
 
-    def execute(self, method: Method, may_restart: bool) -> Snapshot:
+    @property
+    def last(self) -> Point:
+        assert self.snapshot is not None
+        return self.snapshot.point
+
+    @property
+    def history_start(self) -> float:
+        """J1 at the first guess, which may be that of an earlier call."""
+        return self._rows[0][1]
+
+    @property
+    def has_iterations_left(self) -> bool:
+        return self._left > 0
+
+    def execute(self, method: Method, judge: Callable[["Run", Ending], Ending]) -> Snapshot:
         try:
             with interrupts.allowed():
-                ending = self._optimise(method, may_restart)
+                ending = self._optimise(method)
+                if ending not in (endings.EVALUATED, endings.BY_CALLBACK):
+                    ending = judge(self, ending)
         except KeyboardInterrupt:
             if self.snapshot is None:
                 raise
@@ -151,9 +179,8 @@ class Run:
         """Record an iteration. This does not return if the callback ends the run."""
         if self._bar >= point.J:
             self._patience -= 1
-            gone = turns(self.landscape.limits, point.field).max() < 1e-3
-            if self._patience <= 0 or gone:
-                raise _Stop(endings.NO_BETTER)
+            if self._patience <= 0 or self.landscape.limits.turns(point.field).max() < 1e-3:
+                raise Abandoned
             return
         self._left -= 1
         if self._watch(self._record(point, memo or {}, new=True), False):
@@ -164,68 +191,65 @@ class Run:
         if self._left <= 0:
             raise _Stop(endings.OUT_OF_ITERATIONS)
 
-    def require_slope(self, point: Point, gradient: Array) -> None:
-        """End a run that starts where J is flat, unless earlier iterations led there."""
+    @contextmanager
+    def recording_above(self, bar: float) -> Iterator[None]:
+        """Keep a climb from another start out of the history until J is above `bar`.
+
+        So J never falls. A climb that takes too long to get there is `Abandoned`.
+        """
+        outer = self._bar, self._patience
+        self._bar, self._patience = max(bar, self._bar), _MOST_UNRECORDED
+        try:
+            yield
+        finally:
+            self._bar, self._patience = outer
+
+    def count_sweeps(self) -> None:
+        """Add the work since the last iteration to that iteration's entry."""
+        self._rows[-1] = (*self._rows[-1][:3], *self._spent())
+
+    def flat_start(self, point: Point, gradient: Array) -> Ending | None:
+        """Return the ending of a climb that starts where J has no slope."""
         limits, scale = self.landscape.limits, self.landscape.scale
-        change = (abs(gradient).sum(axis=1) / turns(limits, np.ones_like(gradient))).sum()
+        change = (abs(gradient).sum(axis=1) / limits.turns(np.ones_like(gradient))).sum()
         if not np.isfinite(change):
             raise ValueError("The gradient at the guess must be finite, but it overflows.")
         self._faint = change <= 1e-13 * scale
         # The scale is only a bound, so J1 is the better measure, unless it is rounding too.
         size = abs(point.J1)
-        if change <= 1e-13 * (size if size > 1e-24 * scale else scale):
-            raise _Stop(endings.AT_ROUNDING if len(self._rows) > 1 else endings.ZERO_GRADIENT)
+        if change > 1e-13 * (size if size > 1e-24 * scale else scale):
+            return None
+        return endings.AT_ROUNDING if len(self._rows) > 1 else endings.ZERO_GRADIENT
 
-    def _optimise(self, method: Method, may_restart: bool) -> Ending:
-        point = visit(self.landscape, self._start.guess)
+    def stepwise_names(self) -> list[str]:
+        return flat_names.stepwise(self.landscape, self.last, self.stuck)
+
+    def _optimise(self, method: Method) -> Ending:
+        self.guess = point = visit(self.landscape, self.start.guess)
         if not np.isfinite(point.J):
             raise ValueError(
                 f"J must be finite for the guess, but is {point.J}. Either H amplifies the "
                 "state without bound, or the energies times the time step exceed a million: "
                 "check the units of H, controls, guess and tlist."
             )
-        memo = self._start.memo
+        memo = self.start.memo
         if self._rows and abs(point.J - self._rows[-1][0]) > 1e-10 * abs(point.J):
             # The problem has changed since the run that is continued.
             memo, self._rows[-1] = {}, (point.J, point.J1, point.J2, *self._before)
         self._watch(self._record(point, memo, new=not self._rows), True)
         if self._left <= 0:
             return endings.EVALUATED
-        stuck, nudged = stationary_names(self.landscape, point)
-        if nudged is not point:
-            self._bar, self._patience = point.J, _MOST_UNRECORDED
-        ending = self._climb(method, nudged)
-        if ending.converged and self._faint and len(self._rows) == 1:
-            ending = endings.ZERO_GRADIENT
-        if ending is endings.BY_CALLBACK:
-            return ending
-        baseline = Baseline(self.landscape, self._last, point, stuck)
-        may_restart &= self._start.is_default or bool(stuck.any())
-        if may_restart and self._left > 0 and baseline.leaves_room(self._last):
-            ending = self._restart(method, baseline) or ending
-        return baseline.judge(self._last, ending)
-
-    @property
-    def _last(self) -> Point:
-        assert self.snapshot is not None
-        return self.snapshot.point
-
-    def _climb(self, method: Method, point: Point) -> Ending:
+        self.stuck = flat_names.without_slope(self.landscape, point)
+        first = flat_names.beside(self.landscape, point, self.stuck)
         try:
-            return method(self, point)
+            with self.recording_above(-np.inf if first is point else point.J):
+                ending = method(self, first)
         except _Stop as stop:
             return stop.args[0]
-
-    def _restart(self, method: Method, baseline: Baseline) -> Ending | None:
-        """Climb anew. Only what beats the run so far enters the history, so J never falls."""
-        old, self._bar = self._last, max(self._last.J, baseline.J) + baseline.margin
-        for point in baseline.other_starts(self._bar):
-            self._patience = _MOST_UNRECORDED
-            ending = self._climb(method, point)
-            if self._last is not old:
-                return ending
-        self._rows[-1] = (*self._rows[-1][:3], *self._spent())
-        return None
+        except Abandoned:
+            ending = endings.CONVERGED
+        never_moved = ending.converged and self._faint and len(self._rows) == 1
+        return endings.ZERO_GRADIENT if never_moved else ending
 
     def _spent(self) -> tuple[float, float]:
         """Return the sweeps and the seconds so far."""

@@ -6,6 +6,7 @@ One that lacks them says so, and they go out with the task once more.
 """
 
 import contextlib
+import copy
 import pickle
 import threading
 import uuid
@@ -18,9 +19,11 @@ import numpy as np
 from .._base.arrays import Array
 from .._core.landscape import Point
 from .._core.limits import Limits
-from .._core.model import Model
+from .._core.model import Model, Objective
+from .._core.propagator import unmoved
 from .._core.stack import Mixture
 from .._core.sweeper import Sweeper
+from .middle import from_the_middle
 
 _MOST_ENSEMBLES = 4  # A worker forgets older ones, should a release not reach it.
 
@@ -64,6 +67,8 @@ def _release(token: str) -> None:
 class Members:
     """Its points are those of the stacked problem. Each comes with its gradient."""
 
+    _last: tuple[Point, Array] | None
+
     def __init__(
         self,
         models: list[Model],
@@ -73,17 +78,20 @@ class Members:
         pool: Executor,
         workers: int,
     ) -> None:
-        self.limits, self.sweeps = limits, 0
-        mixture = Mixture([model.objective for model in models], weights)
-        self.scale, self.ceiling = mixture.scale, mixture.ceiling
-        self._weights, self._pool, self._workers = weights, pool, workers
+        self.limits, self._models = limits, models
+        self._pool, self._workers = pool, workers
         self._token = uuid.uuid4().hex
         self._parcel = pickle.dumps((models, max_memory))
-        self._last: tuple[Point, Array] | None = None
+        self._sweeps = [0]  # Shared with its subsets.
+        self._take(np.arange(len(models)), Mixture([model.objective for model in models], weights))
+
+    @property
+    def sweeps(self) -> int:
+        return self._sweeps[0]
 
     def evaluate(self, field: Array) -> Point:
         points, gradients, sweeps = zip(*self._gather(field), strict=True)
-        self.sweeps += max(sweeps)
+        self._sweeps[0] += max(sweeps)
         point = Point(
             field,
             float(self._weights @ [one.J1 for one in points]),
@@ -91,9 +99,22 @@ class Members:
             np.hstack([one.readings for one in points]),
             np.concatenate([one.final for one in points]),
             tuple(one.backends[0] for one in points),
+            tuple(one.samples[0] for one in points),
         )
         self._last = point, np.einsum("k,kjn->jn", self._weights, gradients)
         return point
+
+    def unmoved(self, field: Array) -> Array:
+        return np.hstack([unmoved(self._models[k], field) for k in self._indices])
+
+    def order(self, field: Array) -> Array:
+        counted = np.flatnonzero(self._weights)
+        return counted[from_the_middle([self._models[k] for k in counted], self.limits, field)]
+
+    def narrowed(self, parts: Array) -> "Members":
+        subset = copy.copy(self)
+        subset._take(parts, self.objective.narrowed(parts))
+        return subset
 
     def gradient(self, point: Point) -> Array:
         if self._last is None or self._last[0].readings is not point.readings:
@@ -108,13 +129,23 @@ class Members:
             for _ in self._weights:
                 self._pool.submit(_release, self._token)
 
+    def _take(self, indices: Array, mixture: Any) -> None:
+        self._indices, self._weights = indices, mixture.weights
+        self.objective: Objective = mixture
+        self.scale, self.ceiling = mixture.scale, mixture.ceiling
+        self._last = None
+
     def _gather(self, field: Array) -> list[Any]:
         answers: list[Any] = [None] * len(self._weights)
         parcels = self._workers if self._last is None else 0
         while missing := [k for k, answer in enumerate(answers) if answer is None]:
             futures = [
                 self._pool.submit(
-                    _work, self._token, k, field, self._parcel if i < parcels else None
+                    _work,
+                    self._token,
+                    int(self._indices[k]),
+                    field,
+                    self._parcel if i < parcels else None,
                 )
                 for i, k in enumerate(missing)
             ]

@@ -27,7 +27,12 @@ class Layout:
     given: list[Qobj]
     listed: bool  # Whether psi0 was a list of kets.
     mixed: bool  # Whether the blocks are matrices.
-    roots: Array | None = None  # Those kets of a density matrix, one in each row.
+    purified: Array  # The given kets, or those kets of a density matrix, one in each row.
+
+    @property
+    def roots(self) -> Array | None:
+        """The kets that are propagated in place of a density matrix."""
+        return None if self.mixed or self.given[0].isket else self.purified
 
     @property
     def space(self) -> Space:
@@ -67,15 +72,14 @@ class Layout:
 
     def kets(self) -> Array:
         """Return the given kets, one in each row."""
-        return np.array([ket.full()[:, 0] for ket in self.given])
+        return self.purified
 
     def initial(self) -> Array:
-        if self.roots is not None:
-            return self.roots.ravel()
+        if not self.mixed:
+            return self.purified.flatten()
         if not self.given[0].isket:
             return self.given[0].full().T.ravel()
-        kets = self.kets()
-        return outer_blocks(kets, kets) if self.mixed else kets.ravel()
+        return outer_blocks(self.purified, self.purified)
 
     def populations(self, vectors: Array, bras: Array | None = None) -> Array:
         """Return those of the basis or of some bras, in the shape (vectors, states, levels)."""
@@ -112,13 +116,14 @@ def read_states(psi0: StateLike, space: Space, is_open: bool) -> Layout:
         psi0 = vector_to_operator(psi0)
     if isinstance(psi0, Qobj) and psi0.isoper and not psi0.isket:
         rho, roots = _density_matrix(psi0, space)
-        return Layout([rho], listed=False, mixed=is_open, roots=None if is_open else roots)
+        return Layout([rho], listed=False, mixed=is_open, purified=roots)
     if not checks.is_listed(psi0):
-        return Layout([_ket(psi0, "psi0", space)], listed=False, mixed=is_open)
+        ket = _ket(psi0, "psi0", space)
+        return Layout([ket], listed=False, mixed=is_open, purified=ket.full().T)
     if not len(psi0):
         raise ValueError("psi0 must have at least one ket, but is empty.")
     kets = [_ket(ket, f"psi0[{k}]", space) for k, ket in enumerate(psi0)]
-    layout = Layout(kets, listed=True, mixed=is_open)
+    layout = Layout(kets, True, is_open, np.array([ket.full()[:, 0] for ket in kets]))
     overlaps = np.triu(abs(layout.kets().conj() @ layout.kets().T), 1)
     if overlaps.max() > _TOLERANCE:
         a, b = np.unravel_index(overlaps.argmax(), overlaps.shape)

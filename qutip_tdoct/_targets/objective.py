@@ -96,6 +96,21 @@ class Sum:
             out[-len(part) :, place] = part
         return out
 
+    def shortfalls(self, readings: Array) -> Array:
+        """Those of the first running term that is sought and has a best value."""
+        for term, own in self.split(readings):
+            (low, high), weights = term.kind.span, term.weighted(self.weights)
+            if term.weight > 0 and not term.final and 0 < high - low < np.inf:
+                gaps = (high - term.kind.show(own)["curve"]) / (high - low)
+                return np.where(weights > 0, gaps, np.nan)
+        return np.full(len(readings), np.nan)
+
+    def narrowed(self, parts: Array) -> "Sum":
+        weights = np.zeros_like(self.weights)
+        weights[parts] = self.weights[parts]
+        terms = [replace(term, weight=0.0) if term.final else term for term in self.terms]
+        return Sum(terms, weights / weights.sum(), self.exponent)
+
     def _active(self, readings: Array, factor: int) -> list[tuple[Kind, Array, Array]]:
         """Return each kind with the rows that count for it, and their weights."""
         weights, pairs = self.weights, self.split(readings)

@@ -1,4 +1,4 @@
-"""A long-memory BFGS estimate of the inverse curvature of J."""
+"""L-BFGS with a long memory: an estimate of the inverse Hessian of -J."""
 
 import math
 from collections.abc import Callable
@@ -32,7 +32,7 @@ def combine(weights: Array, rows: Array) -> Array:
     return np.einsum("k,ki->i", weights, rows)
 
 
-class Curvature:
+class InverseHessian:
     """Pairs of a step ``s`` and the fall ``y`` of the gradient along it.
 
     J curves strongly in a few directions, those that move the state, and only
