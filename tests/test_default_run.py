@@ -38,6 +38,13 @@ def test_a_transmon_gate_takes_the_short_way(duration, turns, alpha):
     assert area == pytest.approx(turns * np.pi, rel=0.05)
 
 
+@pytest.mark.parametrize("j", [2, 4, 10, 25])
+def test_a_large_spin_turns_over_under_a_plain_pi_pulse(j):
+    (Jx, Jy, _), size = qutip.jmat(j), 2 * j + 1
+    result = reach(0 * Jx, basis(size, 0), UNIT_TIMES, basis(size, size - 1), [Jx, Jy]).optimize()
+    assert result.J1 > 1 - 1e-8 and result.fluence.sum() < 1.25 * np.pi**2
+
+
 @pytest.mark.parametrize("tilt", [0.003, 0.03])
 def test_a_control_that_hardly_acts_on_psi0_does_not_leap(tilt):
     """Its spread in psi0 makes its unit far too long for the states that come later."""

@@ -50,11 +50,39 @@ def chain_transfer(w, sites, T):
     return Case(reach(0 * rungs[0], kets[0], times(T / w), kets[-1], rungs), 1, fluence * w)
 
 
+@problem((1, 2), (3, 5), (6, 20))
+def state_swap(w, n, T):
+    """A beam splitter of area pi / 2 moves any Fock state to the other mode."""
+    a, b = (qutip.expand_operator(qutip.destroy(n + 4), [n + 4] * 2, k) for k in (0, 1))
+    first, last = (qutip.basis([n + 4] * 2, quanta) for quanta in ([n, 0], [0, n]))
+    problem = reach(0 * a, first, times(T / w), last, a.dag() * b + b.dag() * a)
+    return Case(problem, 1, np.pi**2 / 4 * w / T)
+
+
 @problem((1.5, 3), (4, 10), (10, 30))
 def large_spin(w, j, T):
     """Any spin turns over under a pi pulse."""
     (Jx, Jy, _), kets = qutip.jmat(j), _chain(round(2 * j + 1))[0]
     return Case(reach(0 * Jx, kets[0], times(T / w), kets[-1], [Jx, Jy]), 1, np.pi**2 * w / T)
+
+
+@problem((2, 5), (3, 10), (4, 20))
+def blockaded_atoms(w, count, T):
+    """A blockade leaves two levels, coupled sqrt(N) times as strongly as in one atom."""
+    ops = (qutip.num(2), qutip.sigmax() / 2)
+    n, x = (sum(qutip.expand_operator(op, [2] * count, k) for k in range(count)) for op in ops)
+    first = qutip.basis([2] * count, [0] * count)
+    problem = reach(50 * w * n * (n - 1), first, times(T / w), (x @ first).unit(), x)
+    return Case(problem, 1, np.pi**2 / count * w / T)
+
+
+@problem((0, 10), (2, 40), (5, 100))
+def blue_sideband(w, n, T):
+    """The Rabi frequency from n quanta of an ion's motion is eta sqrt(n + 1) times the field."""
+    eta, op = 0.1, qutip.create(2) & qutip.create(n + 5)
+    first, last = (qutip.basis([2, n + 5], [k, n + k]) for k in (0, 1))
+    problem = reach(0 * op, first, times(T / w), last, tdoct.quadratures(eta / 2 * op))
+    return Case(problem, 1, np.pi**2 / (eta**2 * (n + 1)) * w / T)
 
 
 @problem((2, 30), (3, 40), (4, 60))

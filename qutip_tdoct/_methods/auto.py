@@ -63,6 +63,8 @@ def _climb(run: Run, first: Point, may_leave: bool) -> Ending:
 
 def _other_starts(run: Run, idle: verdict.Idle) -> Iterator[Point]:
     yield from starts.with_parameters_held(run)
+    if run.start.is_default:
+        yield from starts.amplified(run)
     if run.start.is_default or run.stuck.any():
         yield from starts.from_noise(run, idle.bar)
 

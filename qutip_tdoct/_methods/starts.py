@@ -15,6 +15,7 @@ from .._core.stack import Mixture
 from .ascent import Ascent
 from .run import Run
 
+_AMPLIFIED = (1.0, 2.0, 4.0, 8.0)  # The angles to which a guess that does nothing is scaled up.
 _NOISE = (1.0, 2.0, 4.0)  # The angles by which the random starts turn the state.
 _WINDOW, _SLOW = 10, 0.05  # A run is slow if so many iterations gain this share of what J lacks.
 _STAGES, _STAGE_ITERATIONS = (5, 25), 60  # A continuation has between so many stages.
@@ -45,7 +46,7 @@ def if_trapped(run: Run, iterations: int, has_settled: bool) -> Iterator[Point] 
     elif iterations == _WINDOW or (has_settled and iterations < _WINDOW):
         gaps = objective.shortfalls(run.last.readings)
         met = np.flatnonzero(gaps < 1 - _LOST)
-        if len(met) and (gaps[met[0] : met[-1]] > _LOST).any():
+        if 2 * len(met) > np.isfinite(gaps).sum() and (gaps[met[0] : met[-1]] > _LOST).any():
             return by_widening(run)
     return mirrored(run) if has_settled and _has_spike(limits, run.last.field) else None
 
@@ -113,6 +114,19 @@ def _best_fields(landscape: Landscape, pulse: Pulse) -> Point:
     held = [c if c.place is None else replace(c, bounds=(x, x)) for c, x in pairs]
     limits = replace(landscape.limits, controls=held)
     return visit(landscape, _rough_maximum(landscape, pulse, limits))
+
+
+def amplified(run: Run) -> Iterator[Point]:
+    """Yield the weakest multiple of the guess that gets J1 some way to its ceiling.
+
+    A target n transitions away grows as the 2n-th power of a weak field, which rounding hides.
+    """
+    first, ceiling = run.guess.J1, run.landscape.ceiling
+    for angle in _AMPLIFIED if np.isfinite(ceiling) else ():
+        for point in _scaled(run, run.guess.field, [angle]):
+            if point.J1 - first > _NEAR * (ceiling - first):
+                yield point
+                return
 
 
 def from_noise(run: Run, bar: float) -> Iterator[Point]:
