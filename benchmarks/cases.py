@@ -46,7 +46,7 @@ def final_time(levels, steps, alpha):
 
 
 def random_problem(seed, family):
-    """Problems that played no part in the tuning of "auto"."""
+    """A problem of 2 to 8 levels with random operators and kets."""
     rng = np.random.default_rng([seed, len(family)])
     levels, unit = int(rng.choice([2, 3, 4, 6, 8])), 1e9 if family == "units of 1e9" else 1
 
