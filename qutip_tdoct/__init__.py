@@ -9,12 +9,12 @@ from ._api.optimize_ensemble import optimize_ensemble
 from ._api.optimize_td_target import optimize_td_target
 from ._api.problem import Problem
 from ._api.propagate import propagate
-from ._base.checks import AccuracyWarning
+from ._api.result import Result, load
+from ._base import AccuracyWarning
 from ._controls.control import Control
 from ._controls.parameter import Parameter
 from ._controls.quadratures import quadratures
 from ._grid.grid import Grid
-from ._output.result import Result, load
 from ._targets.emission import emission
 from ._targets.follow_gate import follow_gate
 from ._targets.function_of import function_of

@@ -17,11 +17,10 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.interpolate import BSpline
 
-from ._base import checks
-from ._base.arrays import Array
+from ._base import Array, describe, validate
 from ._base.times import midpoints, uniform_step
 from ._core.basis import Basis
-from ._sampling.named import Values, over_time
+from ._functions.calls import Values, over_time
 
 __all__ = ["sines", "splines", "steps"]
 
@@ -60,8 +59,8 @@ def sines(n: int, tlist: ArrayLike) -> Basis:
 
 def _phase(n: int, tlist: ArrayLike, least: int) -> tuple[Array, Array]:
     """Return the times, and the share of the run that has passed at each midpoint."""
-    times = checks.times(tlist)
-    if checks.integer(n, "n", least) >= len(times):
+    times = validate.times(tlist)
+    if validate.integer(n, "n", least) >= len(times):
         raise ValueError(f"n must be at most the {len(times) - 1} intervals of tlist, but is {n}.")
     return times, (midpoints(times) - times[0]) / np.ptp(times)
 
@@ -69,14 +68,14 @@ def _phase(n: int, tlist: ArrayLike, least: int) -> tuple[Array, Array]:
 def _sample_response(response: Callable[[float], float], times: Array) -> Array:
     """Return its integral over the cell of each delay, which is what a held field feels."""
     if not callable(response):
-        raise TypeError(f"response must be a function of t, but is {checks.describe(response)}.")
+        raise TypeError(f"response must be a function of t, but is {describe(response)}.")
     dt, count = uniform_step(times, "A response"), len(times) - 1
     nodes, weights = np.polynomial.legendre.leggauss(3)
 
     def half_cells(sign: int) -> Array:
         delays = sign * dt / 2 * (np.arange(2 * count - 1)[:, None] + (nodes + 1) / 2)
-        values = over_time(response, delays.ravel(), Values({}, {}), "response")
-        return checks.real(values, "response").reshape(delays.shape) @ weights
+        values = over_time(response, "response", delays.ravel(), Values({}, {}))
+        return validate.real(values, "response").reshape(delays.shape) @ weights
 
     after = half_cells(1)
     try:

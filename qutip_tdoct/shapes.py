@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._base import checks
+from ._base import validate
 
 __all__ = ["blackman", "flattop", "sin2"]
 
@@ -39,14 +39,14 @@ class Shape:
 def flattop(start: float, stop: float, rise: float) -> Shape:
     """Return a shape that rises as sin² for the time `rise`, stays 1, and falls."""
     whole = sin2(start, stop)
-    rise = checks.number(rise, "rise", 0, whole.rise, above=0)
+    rise = validate.number(rise, "rise", 0, whole.rise, above=0)
     return Shape(whole.start, whole.stop, rise)
 
 
 def sin2(start: float, stop: float) -> Shape:
     """Return the shape ``sin(pi (t - start) / (stop - start))**2``."""
-    start = checks.number(start, "start")
-    stop = checks.number(stop, "stop", above=start)
+    start = validate.number(start, "start")
+    stop = validate.number(stop, "stop", above=start)
     return Shape(start, stop, (stop - start) / 2)
 
 

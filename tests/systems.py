@@ -1,5 +1,10 @@
 """Problems that the tests share, and references that use none of the package's code."""
 
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 import numpy as np
 import pytest
 import qutip
@@ -13,6 +18,7 @@ METHODS = ["auto", "monotonic", "lbfgs"]
 rough = pytest.mark.filterwarnings(
     "ignore:The time step is too long", "ignore:The top level", "ignore:.* lies under the mask"
 )
+linux = pytest.mark.skipif(sys.platform != "linux", reason="forks, or sets resource limits")
 
 
 def hermitian(rng, levels):
@@ -150,3 +156,16 @@ def assert_rises(result):
 def sweeps_to(result, goal):
     reached = np.flatnonzero(goal <= result.history.J)
     return result.history.sweeps[reached[0]] if len(reached) else np.inf
+
+
+def start(script, **environment):
+    """Run a script in a new process."""
+    environment = {**os.environ, "PYTHONPATH": str(Path(__file__).parent), **environment}
+    command = [sys.executable, "-c", "import numpy as np, qutip_tdoct as tdoct\n" + script]
+    return subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=environment)
+
+
+def output(process):
+    text = process.communicate(timeout=200)[0]
+    assert process.returncode == 0
+    return text.strip()

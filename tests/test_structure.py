@@ -1,49 +1,87 @@
-"""Imports between the package's parts run one way."""
+"""The rules of docs/contributing.md: imports run one way, and each thing has one place."""
 
 import ast
+import re
+from collections import Counter
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import qutip_tdoct
+from qutip_tdoct._checks import diagnostics
 
 ROOT = Path(qutip_tdoct.__file__).parent
 # Each part may import only those before it.
-ORDER = [
-    "family",
-    "_base",
-    "_kernels",
-    "_backends",
-    "_core",
-    "_methods",
-    "_parallel",
-    "_grid",
-    "_sampling",
-    "_controls",
-    "_targets",
-    "_lowering",
-    "_output",
-    "_api",
-    "bases",
-    "shapes",
-    "models",
-    "__init__",
-]
+ORDER = """
+    family _base _numerics _qobjs _kernels _backends _core _methods _parallel _functions _grid
+    _sampling _names _controls _targets _stages _results _checks _files _plots _api
+    bases shapes models __init__
+""".split()  # noqa: SIM905
+SOURCES = {path.relative_to(ROOT).with_suffix("").parts: path for path in ROOT.rglob("*.py")}
+
+
+def nodes(kind):
+    for module, path in SOURCES.items():
+        yield from (
+            (module, n) for n in ast.walk(ast.parse(path.read_text())) if isinstance(n, kind)
+        )
 
 
 def imports():
     """Yield each module and what it imports from the package, as tuples of names."""
-    for path in ROOT.rglob("*.py"):
-        module = path.relative_to(ROOT).with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level:
-                base = (*module[: -node.level], *(node.module or "").split("."))
-                for alias in node.names:
-                    yield module, tuple(filter(None, (*base, alias.name)))
+    for module, node in nodes(ast.ImportFrom):
+        if node.level:
+            base = (*module[: -node.level], *filter(None, (node.module or "").split(".")))
+            for alias in node.names:
+                yield module, (*base, alias.name) if (*base, alias.name) in SOURCES else base
 
 
 def test_imports_run_one_way():
     pairs = {(module[0], imported[0]) for module, imported in imports()}
     assert len(pairs) > 30
     assert [(a, b) for a, b in pairs if ORDER.index(a) < ORDER.index(b)] == []
+
+
+def test_no_files_import_each_other_in_a_circle():
+    graph = TopologicalSorter()
+    for module, imported in imports():
+        graph.add(module, imported)
+    assert len(list(graph.static_order())) > 100  # It raises, and names the circle.
+
+
+def test_the_map_of_the_code_has_the_parts_in_their_order():
+    text = (Path(__file__).parents[1] / "docs" / "contributing.md").read_text()
+    assert re.findall(r"^\| `(_\w+)/`", text, re.MULTILINE) == [
+        p for p in ORDER[:-1] if p[0] == "_"
+    ]
+
+
+def test_the_tests_mirror_the_parts():
+    folders = {path.parent.name for path in Path(__file__).parent.glob("*/test_*.py")}
+    assert {f"_{name}" for name in folders} <= set(ORDER)
+
+
+def test_no_two_classes_share_a_name():
+    counts = Counter(node.name.lstrip("_") for _, node in nodes(ast.ClassDef))
+    assert [name for name, count in counts.items() if count > 1] == []
+
+
+def test_private_parts_of_other_libraries_stand_in_their_files():
+    """An underscore's attribute must be one that the package itself defines."""
+    own = {n.attr for _, n in nodes(ast.Attribute) if isinstance(n.ctx, ast.Store)}
+    own |= {n.name for _, n in nodes(ast.FunctionDef)} | {n.id for _, n in nodes(ast.Name)}
+    own |= {"_replace", "_fields", "_asdict", "_getvalue", "_processes"}  # Not QuTiP's.
+    foreign = {
+        m for m, n in nodes(ast.Attribute) if re.match("_[a-z]", n.attr) and n.attr not in own
+    }
+    inner = re.compile(r"qutip\.(core\.(?!data)|solver|settings)|numba\.core\.")
+    foreign |= {m for m, n in nodes(ast.ImportFrom) if inner.match(n.module or "")}
+    assert {module[-1] for module in foreign} == {"qutip_private", "numba_private"}
+
+
+def test_each_check_is_listed():
+    listed = {module.__name__.split(".")[-1] for module in diagnostics.BEFORE + diagnostics.AFTER}
+    files = {module[1] for module in SOURCES if module[0] == "_checks"}
+    assert files - listed == {"__init__", "diagnostics", "finding"}
 
 
 def test_nothing_outside_knows_the_kinds_of_target():

@@ -9,24 +9,24 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from .._base import checks, interrupts
-from .._base.aliases import PathLike
-from .._base.machine import usable_cores
+from .._base import PathLike, interrupts, warn
+from .._checks.diagnostics import diagnosed
+from .._checks.finding import Outcome
 from .._core.landscape import Landscape
 from .._core.sweeper import Sweeper
-from .._lowering.discrete import Discrete
-from .._lowering.statement import Statement
+from .._files import archive, result_file
+from .._files.checkpoint import Checkpoint
 from .._methods import auto, lbfgs, monotonic, verdict
 from .._methods.endings import Ending
 from .._methods.run import Method, Run, Snapshot, Start
-from .._output import archive, files
-from .._output.checkpoint import Checkpoint
-from .._output.details import Computed, Stored
-from .._output.progress import Progress
-from .._output.record import Record, record_of
-from .._output.result import Result
-from .._output.review import review
+from .._qobjs.qutip_private import usable_cores
+from .._results.details import Computed, Stored
+from .._results.record import Record, record_of
+from .._stages.lower import Discrete
+from .._stages.prepare import Prepared
 from .options import Options
+from .progress import Progress
+from .result import Result
 
 _KEPT_OPTIONS = ("method", "eta", "gamma", "max_iter", "tol", "store_states", "store_final_state")
 
@@ -44,9 +44,9 @@ class Job:
         if self.options.checkpoint is not None:
             archive.require_writable(self.options.checkpoint, "options['checkpoint']")
 
-    def solve(self, statements: Sequence[Statement]) -> Result:
+    def solve(self, problems: Sequence[Prepared]) -> Result:
         with interrupts.held():
-            return self.finish(self.run(), statements)
+            return self.finish(self.run(), problems)
 
     def run(self, cancelled: Callable[[], bool] = bool) -> Record:
         options = self.options
@@ -91,16 +91,14 @@ class Job:
     def describe(self, snapshot: Snapshot, stats: dict[str, Any]) -> Record:
         return record_of(self.problems[0], snapshot.point, snapshot, self.start.guess.field, stats)
 
-    def finish(
-        self, record: Record, statements: Sequence[Statement], hurry: bool = False
-    ) -> Result:
+    def finish(self, record: Record, problems: Sequence[Prepared], hurry: bool = False) -> Result:
         """Return the result, or raise the run's error with the result attached.
 
         In a `hurry`, as after Ctrl-C, nothing is worked out before it is read.
         """
         details = [
-            Computed(statement, own, self.options.store_states)
-            for statement, own in zip(statements, record.members or [record], strict=True)
+            Computed(problem, own, self.options.store_states)
+            for problem, own in zip(problems, record.members or [record], strict=True)
         ]
         result = Result(replace(record, error=None), details, self._kept_options())
         try:
@@ -108,13 +106,18 @@ class Job:
                 raise record.error
             if not (hurry or result.interrupted):
                 with interrupts.allowed():
-                    if record.doubts is None:
-                        finer = (
-                            (lambda k: statements[k].finer()) if self.options.check_step else None
-                        )
-                        record = review(record, [one.trajectory for one in details], finer)
+                    if record.warnings is None:
+                        outcomes = [
+                            Outcome(
+                                one.trajectory,
+                                own,
+                                one.problem.finer if self.options.check_step else None,
+                            )
+                            for one, own in zip(details, record.members or [record], strict=True)
+                        ]
+                        record = diagnosed(record, outcomes)
                     result = Result(record, details, self._kept_options())
-                    self._complete(result, details, record.doubts or [])
+                    self._complete(result, details, record.warnings or [])
         except KeyboardInterrupt:
             result.interrupted = True  # What is missing is worked out when it is read.
         except Exception as error:
@@ -126,13 +129,13 @@ class Job:
             raise
         return result
 
-    def _complete(self, result: Result, details: list[Computed], doubts: list[str]) -> None:
+    def _complete(self, result: Result, details: list[Computed], warnings: list[str]) -> None:
         for one in details:
             _ = one.e_data  # Now, while the functions in e_ops still mean the same.
         if self.options.checkpoint is not None:
             Checkpoint(self.options.checkpoint).write(result.save)
-        for doubt in doubts:
-            checks.warn(doubt)
+        for warning in warnings:
+            warn(warning)
 
     def _method(self) -> Method:
         if self.options.method == "monotonic":
@@ -140,7 +143,7 @@ class Job:
         return lbfgs.optimise if self.options.method == "lbfgs" else auto.optimise
 
     def _save(self, record: Record, path: PathLike) -> None:
-        files.write(path, record, [Stored() for _ in self.problems], self._kept_options())
+        result_file.write(path, record, [Stored() for _ in self.problems], self._kept_options())
 
     def _kept_options(self) -> dict[str, Any]:
         return {name: getattr(self.options, name) for name in _KEPT_OPTIONS}

@@ -9,19 +9,20 @@ from queue import Empty, SimpleQueue
 from time import monotonic
 from typing import Any
 
-from .._base import checks, interrupts, memory
-from .._base.aliases import OptionsLike
-from .._base.pickling import is_picklable
-from .._lowering.statement import Statement
-from .._output import archive
-from .._output.progress import Progress
-from .._output.result import Result
-from .._output.review import review
-from .._output.trajectory import Trajectory
+from .._base import OptionsLike, interrupts, memory, warn
+from .._checks.diagnostics import diagnosed
+from .._checks.finding import Outcome
+from .._files import archive
+from .._functions.pickling import is_picklable
 from .._parallel import engines
-from .job import Job, Record
+from .._results.record import Record
+from .._results.trajectory import Trajectory
+from .._stages.prepare import Prepared
+from .job import Job
 from .options import Options, read_options
-from .problem import Problem, statements_of
+from .problem import Problem, prepared_of
+from .progress import Progress
+from .result import Result
 from .start import start_of
 
 _GRACE_SECONDS = 0.7  # For interrupted workers to hand in their last iteration.
@@ -64,7 +65,7 @@ def optimize_each(
     True
     """
     settings = read_options(options, many=True)
-    members = statements_of(problems)
+    members = prepared_of(problems)
     if settings.map in ("parallel", "mpi") and not is_picklable(settings.callback):
         raise TypeError(
             f"options['callback'] is sent to the workers of map '{settings.map}', so it must "
@@ -72,10 +73,10 @@ def optimize_each(
         )
     results: list[Any] = [None] * len(members)
     jobs: dict[int, Job] = {}
-    for k, statement in enumerate(members):
+    for k, problem in enumerate(members):
         try:
             own = _own_options(settings, k, len(members))
-            jobs[k] = Job([statement.discrete], start_of(statement), own)
+            jobs[k] = Job([problem.discrete], start_of(problem), own)
         except ValueError as error:
             results[k] = error
     with interrupts.held():
@@ -113,10 +114,9 @@ def _work(token: str, job: Job) -> Record | None:
             if complete and not record.ending.interrupted:
                 # What fails here is tried again by the caller, who has the run by then.
                 with interrupts.allowed(), contextlib.suppress(Exception):
-                    finer = (lambda _: problem.finer) if checking else None
-                    record = review(
-                        record, [Trajectory(problem, record.controls, record.args)], finer
-                    )
+                    trajectory = Trajectory(problem, record.controls, record.args)
+                    finer = (lambda: problem.finer) if checking else None
+                    record = diagnosed(record, [Outcome(trajectory, record, finer)])
         except KeyboardInterrupt:
             _cancelled.add(token)
     return record
@@ -193,22 +193,22 @@ def _run_all(
 
 
 def _finish(
-    job: Job, record: Record | BaseException, statement: Statement, hurry: bool
+    job: Job, record: Record | BaseException, problem: Prepared, hurry: bool
 ) -> Result | BaseException:
     if isinstance(record, BaseException):
         return record
     try:
-        return job.finish(record, [statement], hurry)
+        return job.finish(record, [problem], hurry)
     except Exception as error:
         return error
 
 
 def _warn(results: list[Any]) -> None:
     if failed := [k for k, one in enumerate(results) if isinstance(one, BaseException)]:
-        checks.warn(
+        warn(
             f"The runs {failed} failed, and their exceptions stand in their places. The first "
             f"is {results[failed[0]]!r}.",
             UserWarning,
         )
     if missing := [k for k, one in enumerate(results) if one is None]:
-        checks.warn(f"Interrupted: the runs {missing} have no result, and are None.", UserWarning)
+        warn(f"Interrupted: the runs {missing} have no result, and are None.", UserWarning)

@@ -9,21 +9,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base import checks, memory
-from .._base.aliases import OptionsLike, PathLike
-from .._base.arrays import Array
+from .._base import Array, OptionsLike, PathLike, memory, validate
 from .._core.limits import Limits
 from .._core.model import Model
-from .._core.stack import Mixture, stack
+from .._core.stack import EnsembleMean, stack
 from .._core.sweeper import Sweeper
 from .._methods.run import Snapshot
-from .._output.record import Record, record_of
-from .._output.result import Result
 from .._parallel import engines
-from .._parallel.members import Members
+from .._parallel.members import Ensemble
+from .._results.record import Record, record_of
 from .job import Job
 from .options import read_options
-from .problem import Problem, statements_of
+from .problem import Problem, prepared_of
+from .result import Result
 from .start import start_of
 
 
@@ -67,7 +65,7 @@ def optimize_ensemble(
     [True, True, True]
     """
     settings = read_options(options, many=True)
-    members = statements_of(problems)
+    members = prepared_of(problems)
     if not members:
         raise ValueError("problems must have at least one Problem, but is empty.")
     if settings.method == "monotonic" and settings.map != "serial":
@@ -76,7 +74,7 @@ def optimize_ensemble(
             f"cannot take options['map'] = {settings.map!r}. Use method 'auto' or 'lbfgs'."
         )
     shares = _read_weights(weights, len(members))
-    discretes = [statement.discrete for statement in members]
+    discretes = [problem.discrete for problem in members]
     limits = _common_limits([discrete.model for discrete in discretes], shares)
     job = _EnsembleJob(discretes, start_of(members[0], continue_from), settings, shares, limits)
     return job.solve(members)
@@ -100,22 +98,22 @@ class _EnsembleJob(Job):
         each = whole / len(models)
         record = None
         with (
-            contextlib.suppress(_Abandoned),
+            contextlib.suppress(_LeaveAtOnce),
             engines.executor(options.map, options.num_cpus, len(models)) as pool,
         ):
-            landscape = Members(models, self.weights, self.limits, each, pool, workers)
+            landscape = Ensemble(models, self.weights, self.limits, each, pool, workers)
             try:
                 record = self.run_on(landscape, stats)
             finally:
                 landscape.release()
             if record.ending.interrupted:
-                raise _Abandoned
+                raise _LeaveAtOnce
         assert record is not None
         return record
 
     def describe(self, snapshot: Snapshot, stats: dict[str, Any]) -> Record:
         whole, models = snapshot.point, [problem.model for problem in self.problems]
-        readings = Mixture([m.objective for m in models], self.weights).split(whole.readings)
+        readings = EnsembleMean([m.objective for m in models], self.weights).split(whole.readings)
         finals = np.split(whole.final, np.cumsum([m.dynamics.size for m in models])[:-1])
         members = []
         for problem, own, final, used in zip(
@@ -137,18 +135,18 @@ class _EnsembleJob(Job):
         )
 
 
-class _Abandoned(Exception):
+class _LeaveAtOnce(Exception):
     """Leaves an executor without waiting for the sweeps that it still runs."""
 
 
 def _read_weights(weights: ArrayLike | None, count: int) -> Array:
-    values = np.ones(count) if weights is None else checks.array(weights, "weights")
+    values = np.ones(count) if weights is None else validate.array(weights, "weights")
     if values.shape != (count,):
         raise ValueError(
             f"weights must have one entry for each of the {count} problems, but has shape "
             f"{values.shape}."
         )
-    values = checks.real(values, "weights")
+    values = validate.real(values, "weights")
     if values.min() < 0 or not values.any():
         raise ValueError(f"weights must be 0 or more, and not all 0, but are {values}.")
     return values / values.sum()
@@ -181,7 +179,7 @@ def _difference(a: Model, b: Model) -> str:
     if len(ours) != len(theirs):
         return f"the number of controls: {len(ours)} and {len(theirs)}"
     for j, (one, other) in enumerate(zip(ours, theirs, strict=True)):
-        for name in ("name", "place", "bounds", "shape", "band", "fluence", "basis"):
+        for name in ("name", "index", "bounds", "shape", "band", "fluence", "basis"):
             x, y = getattr(one, name), getattr(other, name)
             if not (x == y if name == "basis" else np.array_equal(x, y)):
                 return f"the {name} of controls[{j}]"

@@ -4,21 +4,15 @@ from collections.abc import Sequence
 
 from numpy.typing import ArrayLike
 
-from .._base.aliases import (
-    Args,
-    EOpsLike,
-    OptionsLike,
-    PathLike,
-    QobjEvoLike,
-    SignalLike,
-    StateLike,
-)
+from .._base import Args, EOpsLike, OptionsLike, PathLike, QobjEvoLike, SignalLike, StateLike
+from .._checks.diagnostics import checked
 from .._controls.control import ControlsLike
-from .._lowering.statement import Statement
-from .._output.result import Result
+from .._stages.prepare import prepare
+from .._stages.read import Arguments
 from .._targets.target import TargetLike
 from .job import Job
 from .options import read_options
+from .result import Result
 from .start import start_of
 
 
@@ -125,20 +119,8 @@ def optimize_td_target(
     0.9997
     """
     settings = read_options(options)
-    statement = Statement(
-        H,
-        psi0,
-        tlist,
-        target,
-        controls,
-        alpha=alpha,
-        guess=guess,
-        final_target=final_target,
-        exponent=exponent,
-        c_ops=c_ops,
-        e_ops=e_ops,
-        args=args,
+    given = Arguments(
+        H, psi0, tlist, target, controls, alpha, guess, final_target, exponent, c_ops, e_ops, args
     )
-    return Job([statement.discrete], start_of(statement, continue_from), settings).solve(
-        [statement]
-    )
+    problem = checked(prepare(given))
+    return Job([problem.discrete], start_of(problem, continue_from), settings).solve([problem])

@@ -7,7 +7,7 @@ from concurrent.futures import Executor
 from dataclasses import dataclass, fields
 from typing import Any
 
-from .._base import checks
+from .._base import describe, validate, warn
 
 _METHODS = ("auto", "monotonic", "lbfgs")
 _MAPS = ("serial", "parallel", "loky", "mpi")
@@ -38,7 +38,7 @@ class Options:
 def read_options(options: Mapping[str, Any] | None, *, many: bool = False) -> Options:
     """Check `options`; None as a value means the default. `many` allows a map."""
     if not isinstance(options, Mapping | None):
-        raise TypeError(f"options must be a dict, but is {checks.describe(options)}.")
+        raise TypeError(f"options must be a dict, but is {describe(options)}.")
     known = tuple(f.name for f in fields(Options))
     values = {}
     for key, value in (options or {}).items():
@@ -57,7 +57,7 @@ def read_options(options: Mapping[str, Any] | None, *, many: bool = False) -> Op
         )
     out = Options(**values)
     if out.method != "monotonic" and (unused := sorted({"eta", "gamma"} & set(values))):
-        checks.warn(
+        warn(
             f"method '{out.method}' does not use {' or '.join(unused)}. For the paper's "
             "scheme, set options['method'] = 'monotonic'.",
             UserWarning,
@@ -77,7 +77,7 @@ def _one_of(value: Any, name: str, choices: tuple[str, ...]) -> str:
 def _of_type(kind: Any, need: str) -> Callable[[Any, str], Any]:
     def read(value: Any, name: str) -> Any:
         if not isinstance(value, kind):
-            raise TypeError(f"{name} must be {need}, but is {checks.describe(value)}.")
+            raise TypeError(f"{name} must be {need}, but is {describe(value)}.")
         return value
 
     return read
@@ -95,17 +95,17 @@ def _map(value: Any, name: str) -> Any:
 
 _READERS: dict[str, Callable[[Any, str], Any]] = {
     "method": lambda value, name: _one_of(value, name, _METHODS),
-    "eta": lambda value, name: checks.number(value, name, 0, 2),
-    "gamma": lambda value, name: checks.number(value, name, 0, 2),
-    "max_iter": lambda value, name: checks.integer(value, name, 0),
-    "tol": lambda value, name: checks.number(value, name, 0),
-    "max_memory": lambda value, name: checks.number(value, name, above=0, infinite=True),
+    "eta": lambda value, name: validate.number(value, name, 0, 2),
+    "gamma": lambda value, name: validate.number(value, name, 0, 2),
+    "max_iter": lambda value, name: validate.integer(value, name, 0),
+    "tol": lambda value, name: validate.number(value, name, 0),
+    "max_memory": lambda value, name: validate.number(value, name, above=0, infinite=True),
     "checkpoint": _of_type(str | bytes | os.PathLike, "a path"),
     "callback": _of_type(Callable, "a function"),
     "progress_bar": _bar,
-    "store_states": checks.flag,
-    "store_final_state": checks.flag,
-    "check_step": checks.flag,
-    "num_cpus": lambda value, name: checks.integer(value, name, 1),
+    "store_states": validate.flag,
+    "store_final_state": validate.flag,
+    "check_step": validate.flag,
+    "num_cpus": lambda value, name: validate.integer(value, name, 1),
     "map": _map,
 }

@@ -7,24 +7,27 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base import checks
-from .._base.aliases import (
+from .._base import (
     Args,
+    Array,
     EOpsLike,
     OptionsLike,
     PathLike,
     QobjEvoLike,
     SignalLike,
     StateLike,
+    describe,
+    validate,
 )
-from .._base.arrays import Array
+from .._checks.diagnostics import checked
 from .._controls.control import ControlsLike
 from .._core.sweeper import Sweeper
-from .._lowering.statement import Statement
-from .._output.result import Result
+from .._stages.prepare import Prepared, prepare
+from .._stages.read import Arguments, Statement
 from .._targets.target import TargetLike
 from .job import Job
 from .options import read_options
+from .result import Result
 from .start import start_of
 
 
@@ -65,22 +68,25 @@ class Problem:
         e_ops: EOpsLike | None = None,
         args: Args | None = None,
     ) -> None:
-        statement = Statement(
+        given = Arguments(
             H,
             psi0,
             tlist,
             target,
             controls,
-            alpha=alpha,
-            guess=guess,
-            final_target=final_target,
-            exponent=exponent,
-            c_ops=c_ops,
-            e_ops=e_ops,
-            args=args,
+            alpha,
+            guess,
+            final_target,
+            exponent,
+            c_ops,
+            e_ops,
+            args,
         )
-        statement.settle()
-        self._statement, self._workspace = statement, threading.local()
+        self._prepared, self._workspace = checked(prepare(given)).settled(), threading.local()
+
+    @property
+    def _statement(self) -> Statement:
+        return self._prepared.statement
 
     @property
     def tlist(self) -> Array:
@@ -88,7 +94,7 @@ class Problem:
 
     @property
     def guess_controls(self) -> Array:
-        return self._statement.guess.field[: self._statement.limits.fields].copy()
+        return self._statement.first.field[: self._statement.limits.fields].copy()
 
     def value_and_grad(self, field: ArrayLike, args: Args | None = None) -> tuple[Any, ...]:
         """Return J and its derivative by each entry of `field`.
@@ -99,26 +105,26 @@ class Problem:
         Parameters have their guesses, or their values in `args`. If `args` is
         given, a dict of the derivatives by all parameters is returned as well.
         """
-        limits, values = self._statement.limits, checks.array(field, "field")
+        limits, values = self._statement.limits, validate.array(field, "field")
         shape = limits.fields, len(limits.dt)
         if values.shape not in (shape, (shape[0] * shape[1],)):
             raise ValueError(
                 f"field must have the shape (controls, len(tlist) - 1) = {shape}, but has "
                 f"{values.shape}."
             )
-        parameters = limits.parameters(self._statement.guess.field)
+        parameters = limits.parameters(self._statement.first.field)
         for name, value in (args or {}).items():
             if name not in parameters or np.shape(value) != np.shape(parameters[name]):
                 raise ValueError(
                     f"args must hold parameters in the shapes of {parameters}, but has {name!r} "
-                    f"as {checks.describe(value)}."
+                    f"as {describe(value)}."
                 )
-            parameters[name] = checks.real(checks.array(value, name), name)
+            parameters[name] = validate.real(validate.array(value, name), name)
         if not hasattr(self._workspace, "sweeper"):
-            self._workspace.sweeper = Sweeper(self._statement.discrete.model, None)
+            self._workspace.sweeper = Sweeper(self._prepared.discrete.model, None)
         sweeper = self._workspace.sweeper
         point = sweeper.evaluate(
-            limits.rows(checks.real(values, "field").reshape(shape), parameters)
+            limits.rows(validate.real(values, "field").reshape(shape), parameters)
         )
         gradient = sweeper.gradient(point)
         out = point.J, gradient[: limits.fields].reshape(values.shape)
@@ -135,30 +141,31 @@ class Problem:
 
         The arguments are those of `optimize_td_target`.
         """
-        statement, settings = self._statement, read_options(options)
-        job = Job([statement.discrete], start_of(statement, continue_from, guess), settings)
-        return job.solve([statement])
+        problem, settings = self._prepared, read_options(options)
+        return Job([problem.discrete], start_of(problem, continue_from, guess), settings).solve(
+            [problem]
+        )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_statement": self._statement}
+        return {"_prepared": self._prepared}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, _workspace=threading.local())
 
     def __repr__(self) -> str:
-        discrete, (controls, intervals) = self._statement.discrete, self.guess_controls.shape
+        discrete, (controls, intervals) = self._prepared.discrete, self.guess_controls.shape
         return (
             f"<Problem: dims {discrete.layout.space.as_list()}, {intervals} steps, "
-            f"{controls} control(s), {len(discrete.objective.terms)} target term(s)>"
+            f"{controls} control(s), {len(discrete.sampled.objective.terms)} target term(s)>"
         )
 
 
-def statements_of(problems: Iterable[Problem]) -> list[Statement]:
+def prepared_of(problems: Iterable[Problem]) -> list[Prepared]:
     """Return what the problems hold, for the functions that take several."""
     if not hasattr(problems, "__iter__"):
-        raise TypeError(f"problems must be a list of Problem, but is {checks.describe(problems)}.")
+        raise TypeError(f"problems must be a list of Problem, but is {describe(problems)}.")
     out = list(problems)
     for k, problem in enumerate(out):
         if not isinstance(problem, Problem):
-            raise TypeError(f"problems[{k}] must be a Problem, but is {checks.describe(problem)}.")
-    return [problem._statement for problem in out]
+            raise TypeError(f"problems[{k}] must be a Problem, but is {describe(problem)}.")
+    return [problem._prepared for problem in out]

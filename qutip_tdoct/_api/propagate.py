@@ -6,12 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base import checks
-from .._base.aliases import Args, EOpsLike, OptionsLike, QobjEvoLike, StateLike
-from .._lowering.statement import Statement
-from .._output import edges, step_error, truncation
-from .._output.details import Computed
-from .._output.evolution import Evolution
+from .._base import Args, EOpsLike, OptionsLike, QobjEvoLike, StateLike, warn
+from .._checks import time_step
+from .._checks.diagnostics import checked, diagnose
+from .._checks.finding import Outcome
+from .._results.details import Computed
+from .._stages.prepare import prepare
+from .._stages.read import Arguments
+from .evolution import Evolution
 from .options import read_options
 
 _OPTIONS = ("store_states", "store_final_state", "check_step")
@@ -57,28 +59,22 @@ def propagate(
     settings = read_options(options)
     if others := [key for key, value in (options or {}).items() if key not in _OPTIONS and value]:
         raise ValueError(f"propagate takes the options {_OPTIONS}, but got {others[0]!r}.")
-    statement = Statement(
-        H, psi0, tlist, None, [], c_ops=c_ops, e_ops=e_ops, args=args, optimises=False
-    )
-    began, discrete = time.perf_counter(), statement.discrete
-    details = Computed(statement, None, settings.store_states)
-    trajectory, error = details.trajectory, None
+    given = Arguments(H, psi0, tlist, c_ops=c_ops, e_ops=e_ops, args=args, optimises=False)
+    problem = checked(prepare(given))
+    began, details = time.perf_counter(), Computed(problem, None, settings.store_states)
+    trajectory = details.trajectory
     if not np.isfinite(trajectory.frames).all():
         raise ValueError(
             "The state must stay finite, but overflows. Either H amplifies it without bound, or "
             "the energies times the time step are beyond reach: check the units of H and tlist."
         )
     _ = details.e_data  # Now, while the functions in e_ops still mean the same.
-    doubts = edges.doubts(trajectory) + truncation.doubts(trajectory)
-    if settings.check_step:
-        error = (
-            0.0 if discrete.has_exact_steps else step_error.of_states(statement.finer(), trajectory)
-        )
-        doubts += step_error.state_doubts(discrete.model, error)
-    for doubt in doubts:
-        checks.warn(doubt)
+    finer = problem.finer if settings.check_step else None
+    warnings, (sizes,) = diagnose([Outcome(trajectory, None, finer)])
+    for warning in warnings:
+        warn(warning)
     backend, propagator = trajectory.backend
     stats = {"backend": backend, "propagator": propagator, "run time": time.perf_counter() - began}
     kept = {key: getattr(settings, key) for key in _OPTIONS}
-    final = discrete.layout.state(trajectory.frames[-1])
-    return Evolution(statement.tlist, final, details, error, stats, kept)
+    final, error = problem.discrete.layout.state(trajectory.frames[-1]), sizes.get(time_step.TOPIC)
+    return Evolution(problem.statement.tlist, final, details, error, stats, kept)

@@ -5,30 +5,30 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._base import checks
-from .._base.aliases import PathLike, SignalLike
-from .._lowering.statement import Statement
+from .._base import PathLike, SignalLike, describe, validate
 from .._methods.run import Start
-from .._output.result import Result, load
+from .._stages.prepare import Prepared
+from .result import Result, load
 
 
 def start_of(
-    statement: Statement,
+    problem: Prepared,
     earlier: Result | PathLike | None = None,
     guess: SignalLike | Sequence[SignalLike] | None = None,
 ) -> Start:
+    statement = problem.statement
     if earlier is None:
         if guess is None:
-            return Start(statement.guess, is_default=statement.has_default_guess)
+            return Start(statement.first, is_default=statement.guess.is_default)
         return Start(statement.other_guess(guess))
     if isinstance(earlier, str | bytes | os.PathLike):
         earlier = load(earlier)
     if not isinstance(earlier, Result):
         raise TypeError(
             "continue_from must be an earlier result or the path of one, but is "
-            f"{checks.describe(earlier)}."
+            f"{describe(earlier)}."
         )
-    field = checks.array(earlier.optimized_controls, "The field of continue_from")
+    field = validate.array(earlier.optimized_controls, "The field of continue_from")
     times, tlist = np.array(earlier.times), statement.tlist
     limits, record = statement.limits, earlier._record
     if field.shape != (limits.fields, len(tlist) - 1) or abs(times - tlist).max() > 1e-9 * np.ptp(
@@ -40,7 +40,7 @@ def start_of(
             f"has {len(times)} from {times[0]:g} to {times[-1]:g} and {len(field)}. To "
             "start from it on other times, interpolate its field and pass that as guess."
         )
-    args = limits.parameters(statement.guess.field)  # A parameter may be new.
+    args = limits.parameters(statement.first.field)  # A parameter may be new.
     for name, value in earlier.optimized_args.items():
         if name not in args or np.shape(value) != np.shape(args[name]):
             raise ValueError(
@@ -50,8 +50,10 @@ def start_of(
         args[name] = value
     rows = limits.rows(field, args)
     pulse = limits.project(rows, (*record.weights, *[None] * (len(rows) - len(field))))
-    if limits.penalty(pulse.field) < -100 * statement.discrete.objective.scale:  # A new shape?
+    if (
+        limits.penalty(pulse.field) < -100 * problem.discrete.sampled.objective.scale
+    ):  # A new shape?
         tapered = [c.taper(row) for c, row in zip(limits.controls, pulse.field, strict=True)]
         pulse = limits.project(np.array(tapered), pulse.weights)
     same = np.array_equal(pulse.field, record.controls)
-    return Start(pulse, record.history, record.memo if same else {}, statement.has_default_guess)
+    return Start(pulse, record.history, record.memo if same else {}, statement.guess.is_default)

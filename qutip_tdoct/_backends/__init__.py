@@ -1,1 +1,1 @@
-"""Time steps. Each backend implements the operations in `interface`."""
+"""Time steps, in two families: for matrices in a basis, and for grids."""

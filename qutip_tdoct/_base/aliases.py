@@ -5,8 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 from numpy.typing import ArrayLike
-from qutip import Qobj, QobjEvo
-from qutip.core.cy.coefficient import Coefficient
+from qutip import Coefficient, Qobj, QobjEvo
 
 #: Values for the names in functions and strings.
 Args: TypeAlias = dict[str, Any]

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import psutil
-from qutip.settings import available_cpu_count
 
 # What launchers call the number of MPI ranks on this node.
 _LOCAL_RANKS = (
@@ -22,11 +21,6 @@ _CGROUPS = {
     "": ("/sys/fs/cgroup", ("memory.max", "memory.high"), "anon"),
     "memory": ("/sys/fs/cgroup/memory", ("memory.limit_in_bytes",), "total_rss"),
 }
-
-
-def usable_cores() -> int:
-    """Return QuTiP's count, which follows QUTIP_NUM_PROCESSES, Slurm and the affinity."""
-    return available_cpu_count()
 
 
 def local_ranks() -> int | None:

@@ -23,8 +23,8 @@ def require(size: float, what: str, remedy: str) -> None:
     """Refuse an allocation of `size` bytes if it cannot succeed."""
     if size > 1e8 and size > free_bytes():
         raise TooLarge(
-            f"{what} needs {describe(size)} of memory, but only "
-            f"{describe(free_bytes())} is free. {remedy}"
+            f"{what} needs {in_bytes(size)} of memory, but only "
+            f"{in_bytes(free_bytes())} is free. {remedy}"
         )
 
 
@@ -44,8 +44,8 @@ def segment_length(points: int, state_bytes: int, allowed: float) -> int:
     if need(shortest) > allowed:
         least = min(need(shortest), points * state_bytes)
         raise TooLarge(
-            f"max_memory allows {describe(allowed)}, but {points} states of "
-            f"{describe(state_bytes)} need at least {least} bytes ({describe(least)}), "
+            f"max_memory allows {in_bytes(allowed)}, but {points} states of "
+            f"{in_bytes(state_bytes)} need at least {least} bytes ({in_bytes(least)}), "
             "even with checkpoints. Raise options['max_memory'] or free some memory, "
             "or use fewer times or a smaller system."
         )
@@ -53,7 +53,7 @@ def segment_length(points: int, state_bytes: int, allowed: float) -> int:
     return length if need(length) <= allowed else shortest
 
 
-def describe(size: float) -> str:
+def in_bytes(size: float) -> str:
     for unit, factor in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
         if size >= factor:
             return f"{size / factor:.1f} {unit}"

@@ -8,10 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from qutip import Qobj
 
-from .._base import checks
-from .._base.aliases import BandLike, Range, SignalLike
+from .._base import BandLike, Range, SignalLike, describe, validate
 from .._core.basis import Basis
-from .._grid import qobjs
+from .._qobjs import qobjs
 from .parameter import Parameter
 
 COMPLEX = "For a complex drive, use the two real controls from quadratures(op)."
@@ -95,14 +94,14 @@ class Control:
     def __post_init__(self) -> None:
         check_operator(self.op, "The op of a Control")
         if self.alpha is not None:
-            checks.number(self.alpha, "alpha", 0)
-        checks.number(self.beta, "beta", 0)
+            validate.number(self.alpha, "alpha", 0)
+        validate.number(self.beta, "beta", 0)
         if self.bounds is not None:
-            checks.interval(self.bounds, "bounds")
+            validate.interval(self.bounds, "bounds")
         if self.band is not None:
-            checks.bands(self.band)
+            validate.bands(self.band)
         if self.fluence is not None:
-            checks.number(self.fluence, "fluence", above=0)
+            validate.number(self.fluence, "fluence", above=0)
         self._check_together()
 
     def _check_together(self) -> None:
@@ -129,10 +128,10 @@ class Control:
 
 def check_operator(op: object, name: str) -> None:
     if isinstance(op, str):
-        checks.name(op, name)
+        validate.name(op, name)
     elif isinstance(op, list | np.ndarray) or (callable(op) and not isinstance(op, Qobj)):
         raise TypeError(
-            f"{name} must be a constant Qobj or a name, but is {checks.describe(op)}. To give a "
+            f"{name} must be a constant Qobj or a name, but is {describe(op)}. To give a "
             f"first field, use Control(op, guess=...). Does the field enter otherwise? {_NAMED}"
         )
     elif isinstance(op, Qobj) and op.issuper:

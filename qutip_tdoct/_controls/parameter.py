@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base import checks
-from .._base.arrays import Array
+from .._base import Array, describe, validate
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,18 +43,18 @@ class Parameter:
     alpha: float = 0
 
     def __post_init__(self) -> None:
-        checks.name(self.name, "The name of a Parameter")
-        checks.number(self.alpha, f"The alpha of {self.name!r}", 0)
+        validate.name(self.name, "The name of a Parameter")
+        validate.number(self.alpha, f"The alpha of {self.name!r}", 0)
         self.ranges()
 
     def values(self) -> Array:
         name = f"The guess of {self.name!r}"
-        values = checks.array(self.guess, name)
+        values = validate.array(self.guess, name)
         if values.ndim > 1 or not values.size:
             raise ValueError(
                 f"{name} must be a number or a 1D array, but has shape {values.shape}."
             )
-        return checks.real(values, name, "Use two real parameters.")
+        return validate.real(values, name, "Use two real parameters.")
 
     def ranges(self) -> list[tuple[float, float]]:
         """Return the bounds of each of its numbers."""
@@ -65,7 +64,7 @@ class Parameter:
         if not (pair and {np.shape(side) for side in given} <= {(), values.shape}):
             raise ValueError(
                 f"{name} must be a pair (low, high) of numbers, or of arrays like its guess, but "
-                f"are {checks.describe(given)}."
+                f"are {describe(given)}."
             )
         low, high = (np.broadcast_to(np.array(side, object), values.size) for side in given)
-        return [checks.interval(pair, name) for pair in zip(low, high, strict=True)]
+        return [validate.interval(pair, name) for pair in zip(low, high, strict=True)]

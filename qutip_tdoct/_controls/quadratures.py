@@ -4,8 +4,8 @@ from typing import Any
 
 from qutip import Qobj
 
-from .._base import checks
-from .._grid import qobjs
+from .._base import validate
+from .._qobjs import qobjs
 from .control import Amplitude, Control
 
 
@@ -36,5 +36,5 @@ def quadratures(
     unit = op / scale  # QuTiP drops small entries from sums.
     pair = [scale * (unit + unit.dag()), 1j * scale * (unit - unit.dag())]
     if max_amplitude is not None:
-        keywords["_amplitude"] = Amplitude(checks.number(max_amplitude, "max_amplitude", above=0))
+        keywords["_amplitude"] = Amplitude(validate.number(max_amplitude, "max_amplitude", above=0))
     return [Control(one, **keywords) for one in pair] if keywords else pair

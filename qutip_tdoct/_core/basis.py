@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.signal import fftconvolve
 
-from .._base.arrays import Array
+from .._base import Array
 
 
 class Basis:

@@ -2,7 +2,7 @@
 
 They are free of units and of the time step: a unit of length turns the state
 by about a radian. Shape, band, basis and fluence are built into the map, so that
-an optimiser that can keep to that region reaches the constrained optimum.
+an optimiser that can keep to that set reaches the constrained optimum.
 """
 
 from collections.abc import Callable
@@ -12,9 +12,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from .._base.arrays import Array
-from .limits import Limit, Limits, Pulse
-from .region import Region
+from .._base import Array
+from .feasible_set import FeasibleSet
+from .limits import Channel, Limits, Pulse
 
 
 class Coordinates:
@@ -33,11 +33,8 @@ class Coordinates:
         unit, every = np.where(self._unit > 0, self._unit, 1.0), np.arange(len(self._unit))
         discs = [(every[self._blocks[a]], every[self._blocks[b]], r) for a, b, r in limits.discs]
         low, high = (self._bounds - self._origin) / unit
-        self.region = Region(
-            low,
-            high,
-            [(a, b, radius / unit[a]) for a, b, radius in discs],
-            -self._origin / unit,
+        self.feasible = FeasibleSet(
+            low, high, [(a, b, radius / unit[a]) for a, b, radius in discs], -self._origin / unit
         )
         self._stiffness = self._slope_curvature()
 
@@ -47,9 +44,9 @@ class Coordinates:
             if control.fluence is not None:
                 row = control.field(variables[block])
                 variables[block] *= np.sqrt(control.fluence / self._fluence(row))
-        if self.region.has_bounds:  # Rounding must not leave the bounds, nor just miss them.
-            variables = np.where(x <= self.region.low, self._bounds[0], variables)
-            variables = np.where(x >= self.region.high, self._bounds[1], variables)
+        if self.feasible.has_bounds:  # Rounding must not leave the bounds, nor just miss them.
+            variables = np.where(x <= self.feasible.low, self._bounds[0], variables)
+            variables = np.where(x >= self.feasible.high, self._bounds[1], variables)
             variables = np.clip(variables, *self._bounds)
         return self._limits.pulse([variables[block] for block in self._blocks])
 
@@ -101,7 +98,10 @@ class Coordinates:
 
 
 def _metric(limits: Limits, scale: float) -> tuple[Array, Array]:
-    """Return each row's length per root of fluence, and the curvature of J in flat directions."""
+    """Return the m of each row in ``|x|**2 = m**2 integral(eps**2)``, and ``alpha / m**2``.
+
+    The latter is half the curvature of J in x, along directions that do not change J1.
+    """
     controls, fields = limits.controls, slice(limits.fields)
     turn = np.array([c.strength for c in controls]) * np.sqrt(limits.dt.sum())
     # Most directions of a field curve by the penalty alone, so it sets the
@@ -114,7 +114,7 @@ def _metric(limits: Limits, scale: float) -> tuple[Array, Array]:
     return metric, scale * flat / metric**2
 
 
-def _unit(control: Limit, dt: Array, metric: float) -> Array:
+def _unit(control: Channel, dt: Array, metric: float) -> Array:
     """Return the change of each variable for a unit of length."""
     if control.basis is None:
         envelope = np.sqrt(control.shape) if control.band is None else control.shape

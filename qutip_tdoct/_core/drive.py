@@ -2,8 +2,8 @@
 
 from typing import Any, NamedTuple, Protocol
 
-from .._backends.dynamics import Dynamics
-from .._base.arrays import Array
+from .._backends.choice import Dynamics
+from .._base import Array
 
 
 class Inputs(NamedTuple):
@@ -29,7 +29,7 @@ class Drive(Protocol):
         """
 
 
-class Outgrown(Exception):
+class SpanExceeded(Exception):
     """The functions have left the span of a drive's operators. A wider one takes its place."""
 
     def __init__(self, wider: Drive) -> None:
@@ -40,10 +40,10 @@ class Undefined(ValueError):
     """A user's function gave NaN or inf. A line search may step back from that."""
 
 
-def settle(drive: Drive, field: Array) -> tuple[Drive, Inputs]:
-    """Return a drive that can take the field, and its inputs."""
+def widened(drive: Drive, field: Array) -> tuple[Drive, Inputs]:
+    """Return the drive, widened until it can take the field, and its inputs."""
     while True:
         try:
             return drive, drive.inputs(field)
-        except Outgrown as outgrown:
-            drive = outgrown.wider
+        except SpanExceeded as exceeded:
+            drive = exceeded.wider

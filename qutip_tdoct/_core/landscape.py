@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Protocol
 
-from .._base.arrays import Array
+from .._base import Array
 from . import samples
 from .limits import Limits, Pulse, Weights
 from .model import Objective

@@ -13,8 +13,7 @@ import numpy as np
 from scipy import fft
 from scipy.sparse.linalg import LinearOperator, lsqr
 
-from .._base.aliases import Args
-from .._base.arrays import Array
+from .._base import Args, Array
 from .._kernels.sums import weighted_power
 from .basis import Basis
 
@@ -37,7 +36,7 @@ class Disc(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Limit:
+class Channel:
     """The penalty and the constraints of one row."""
 
     alpha: float
@@ -50,7 +49,7 @@ class Limit:
     basis: Basis | None = None
     label: str = ""
     name: str | None = None  # Its entry of args, if it does not multiply an operator.
-    place: tuple[int, ...] | None = None  # For a parameter, the index of this number in it.
+    index: tuple[int, ...] | None = None  # For a parameter, the index of this number in it.
 
     def filter(self, signal: Array) -> Array:
         """Remove the frequencies outside the band."""
@@ -78,7 +77,7 @@ class Limit:
         `weights` are taken if they give the signal.
         """
         variables = np.where(self.shape > 0, signal, 0.0)
-        if self.place is not None:
+        if self.index is not None:
             variables = signal[:1] if np.ptp(signal) == 0 else signal.mean(keepdims=True)
         elif self.basis is not None:
             known = weights is not None and len(weights) == len(self.basis)
@@ -108,14 +107,14 @@ class Limit:
 class Limits:
     """The limits of all rows."""
 
-    controls: list[Limit]
+    controls: list[Channel]
     dt: Array
     discs: tuple[Disc, ...] = ()
 
     @cached_property
     def fields(self) -> int:
         """How many rows are not parameters."""
-        return sum(control.place is None for control in self.controls)
+        return sum(control.index is None for control in self.controls)
 
     @cached_property
     def cost(self) -> Array:
@@ -135,13 +134,13 @@ class Limits:
         numbers: dict[str, list[float]] = {}
         for control, row in zip(self.controls[self.fields :], field[self.fields :], strict=True):
             numbers.setdefault(str(control.name), []).append(float(row[0]))
-        scalars = {control.name for control in self.controls if control.place == ()}
+        scalars = {control.name for control in self.controls if control.index == ()}
         return {name: x[0] if name in scalars else np.array(x) for name, x in numbers.items()}
 
     def rows(self, controls: Array, parameters: Args) -> Array:
         """Return the field that has these controls and parameters."""
         numbers = [
-            np.asarray(parameters[str(c.name)])[c.place] for c in self.controls[self.fields :]
+            np.asarray(parameters[str(c.name)])[c.index] for c in self.controls[self.fields :]
         ]
         return np.vstack([controls, np.outer(numbers, np.ones(len(self.dt)))])
 

@@ -1,13 +1,17 @@
 """A control problem as plain arrays: all that a method or a worker needs."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from itertools import accumulate, pairwise
 from typing import Protocol
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from .._backends.dynamics import Dynamics
-from .._base.arrays import Array
-from .drive import Drive, Inputs, settle
+from .._backends.choice import Dynamics
+from .._base import Array
+from .._kernels.probes import MATRIX
+from .drive import Drive, Inputs, widened
 from .limits import Limits
 
 
@@ -23,6 +27,19 @@ class Probe:
     column: int = 0
     start: int = 0
     step: int = 1  # Between the entries of the state on which a grid's probe acts.
+
+
+def matrix_probe(matrix: csr_array, coefficients: Array) -> Probe:
+    indices = np.concatenate([matrix.indptr, matrix.indices])
+    return Probe(MATRIX, matrix.shape[0], matrix.data, coefficients, indices)
+
+
+def in_columns(groups: Sequence[list[Probe]]) -> tuple[list[Probe], list[slice]]:
+    """Give each group of probes columns of its own. Return all probes, and each group's columns."""
+    widths = (1 + max(probe.column for probe in group) for group in groups)
+    columns = [slice(*ends) for ends in pairwise(accumulate(widths, initial=0))]
+    pairs = zip(groups, columns, strict=True)
+    return [replace(p, column=p.column + own.start) for ps, own in pairs for p in ps], columns
 
 
 class Objective(Protocol):
@@ -43,7 +60,7 @@ class Objective(Protocol):
         """Return each term's part of J1."""
 
     def factors(self, readings: Array) -> Array:
-        """Return the factors with which the probes' sources enter the multiplier."""
+        """Return dJ1 by each reading, which weights that probe's source of the costate."""
 
     def shortfalls(self, readings: Array) -> Array:
         """Return what each part lacks of its best, over its scale; NaN for one that does not count.
@@ -74,5 +91,5 @@ class Model:
             return self.dynamics, Inputs(
                 field if len(field) else np.zeros((1, field.shape[1])), None, None
             )
-        drive, inputs = settle(self.drive, field)
+        drive, inputs = widened(self.drive, field)
         return drive.dynamics, inputs

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from .._backends.choice import INTERVALS, Choice, candidates
-from .._backends.dynamics import Dynamics
-from .._base.arrays import Array, aligned, padded
+from .._backends.backend import INTERVALS, Backend
+from .._backends.choice import Dynamics, candidates
+from .._base import Array, aligned, padded
 from .._base.times import steps
 from .._kernels import blas, fourier, probes, sweep
 from .._kernels.probes import Probes, VectorProbes
-from .._kernels.sweep import Slopes, Steering, Track, whole_track
+from .._kernels.sweep import Slopes, Steering, Storage, full_storage
 from .drive import Inputs
 from .model import Model, Probe
 
@@ -22,8 +22,8 @@ _SLICE_SECONDS = 0.05  # Ctrl-C is noticed between slices of a sweep.
 _BLOCK_BYTES = 2**21
 
 
-def pack(items: list[Probe], state_size: int, general: bool) -> Probes:
-    """Lay the probes out in the table that the kernels read; if `general`, as for operators."""
+def pack(items: list[Probe], state_size: int, reads_operators: bool) -> Probes:
+    """Lay the probes out in the table that the kernels read."""
     values, offsets = [np.zeros(0, complex)], {}
     indices = [np.zeros(0, int), *(item.indices for item in items)]
     table = np.zeros((len(items), 8), np.intp)
@@ -41,8 +41,8 @@ def pack(items: list[Probe], state_size: int, general: bool) -> Probes:
         coefficients[:, k] = item.coefficients
         if item.kind == probes.SPECTRAL and not transform.execute:
             transform = fourier.plan(tuple(map(int, item.indices)))
-    general |= any(item.kind != probes.VECTOR for item in items)
-    return (Probes if general else VectorProbes)(
+    reads_operators |= any(item.kind != probes.VECTOR for item in items)
+    return (Probes if reads_operators else VectorProbes)(
         table,
         coefficients,
         np.concatenate(values, out=aligned(end)),
@@ -63,10 +63,10 @@ def fixed(field: Array) -> Steering:
 class Propagator:
     """One backend with its work space. It serves one thread at a time."""
 
-    def __init__(self, choice: Choice, size: int, points: int, general: bool) -> None:
-        """`general` has the sweeps compiled for operators, so that one version serves a problem."""
-        self.choice, self._general = choice, general
-        self.system: Any = choice.build()
+    def __init__(self, backend: Backend, size: int, points: int, reads_operators: bool) -> None:
+        """If any probe of a problem `reads_operators`, all its sweeps are compiled for that."""
+        self.backend, self._reads_operators = backend, reads_operators
+        self.system: Any = backend.build()
         self.stop = threading.Event()  # Ends a sweep in another thread.
         self.state: Array = self.system.state
         self._no_probes = self.pack([])
@@ -74,7 +74,7 @@ class Propagator:
         self._slices = {sweep.forward: 1, sweep.backward: 1}
 
     def pack(self, items: list[Probe]) -> Probes:
-        return pack(items, len(self.state), self._general)
+        return pack(items, len(self.state), self._reads_operators)
 
     def set_potential(self, potential: Array | None) -> None:
         """Enter a drive's potential, for each copy of the state."""
@@ -101,24 +101,24 @@ class Propagator:
         self.state[len(state) :] = 0
 
     def forward(
-        self, table: Probes, track: Track, steering: Steering, readings: Array, span: range
+        self, table: Probes, storage: Storage, steering: Steering, readings: Array, span: range
     ) -> None:
-        self._in_slices(sweep.forward, span, table, track, steering, readings)
+        self._in_slices(sweep.forward, span, table, storage, steering, readings)
 
     def backward(
         self,
         table: Probes,
-        track: Track,
+        storage: Storage,
         steering: Steering,
         factors: Array,
         slopes: Slopes,
         span: range,
     ) -> None:
-        self._in_slices(sweep.backward, span[::-1], table, track, steering, factors, slopes)
+        self._in_slices(sweep.backward, span[::-1], table, storage, steering, factors, slopes)
 
-    def advance(self, field: Array, track: Track, span: range) -> None:
+    def advance(self, field: Array, storage: Storage, span: range) -> None:
         """Go forward without steering or measuring."""
-        self.forward(self._no_probes, track, fixed(field), np.zeros((0, 0), complex), span)
+        self.forward(self._no_probes, storage, fixed(field), np.zeros((0, 0), complex), span)
 
     def blocks(self, field: Array, state: Array, span: range) -> Iterator[tuple[range, Array]]:
         """Yield the states at the points of `span`, in a buffer that is reused."""
@@ -127,8 +127,8 @@ class Propagator:
         self.load(state)
         for first in span[::length]:
             block = range(first, min(first + length, span.stop))
-            track = whole_track(self.state, rows, first, True)
-            self.advance(field, track, block)
+            storage = full_storage(self.state, rows, first, True)
+            self.advance(field, storage, block)
             yield block, rows[: len(block), : self._size]
 
     def read(self, field: Array, state: Array, items: list[Probe]) -> Array:
@@ -136,9 +136,9 @@ class Propagator:
         columns = max((item.column for item in items), default=-1) + 1
         readings = np.zeros((self._points, columns), complex)
         self.load(state)
-        track = whole_track(self.state, self.state[None], 0, False)
+        storage = full_storage(self.state, self.state[None], 0, False)
         table = self.pack(items)
-        self.forward(table, track, fixed(field), readings, range(self._points))
+        self.forward(table, storage, fixed(field), readings, range(self._points))
         return readings
 
     def _in_slices(self, kernel: Callable[..., None], span: range, *arguments: object) -> None:
@@ -147,16 +147,16 @@ class Propagator:
             part, span = span[:length], span[length:]
             start, stop = min(part[0], part[-1]), max(part[0], part[-1]) + 1
             began = time.perf_counter()
-            with blas.one_thread() if self.choice.parts == INTERVALS else contextlib.nullcontext():
+            with blas.one_thread() if self.backend.parts == INTERVALS else contextlib.nullcontext():
                 kernel(self.system, *arguments, start, stop)
             fitting = len(part) * _SLICE_SECONDS / (time.perf_counter() - began + 1e-9)
             self._slices[kernel] = max(1, int(min(fitting, 16 * length)))
 
 
-def driven(model: Model, dynamics: Dynamics, inputs: Inputs) -> Propagator:
+def propagator_for(model: Model, dynamics: Dynamics, inputs: Inputs) -> Propagator:
     """Return a propagator for ``inputs.field``, given what `Model.under` returns."""
-    choice = candidates(dynamics, steps(model.times), inputs.field)[0]
-    engine = Propagator(choice, dynamics.size, len(model.times), model.reads_operators)
+    backend = candidates(dynamics, steps(model.times), inputs.field)[0]
+    engine = Propagator(backend, dynamics.size, len(model.times), model.reads_operators)
     engine.set_potential(inputs.potential)
     return engine
 
@@ -164,4 +164,6 @@ def driven(model: Model, dynamics: Dynamics, inputs: Inputs) -> Propagator:
 def unmoved(model: Model, field: Array) -> Array:
     """Return the readings if the state stayed as it is: a field without intervals takes no step."""
     dynamics, inputs = model.under(field)
-    return driven(model, dynamics, inputs).read(inputs.field[:, :0], model.initial, model.probes)
+    return propagator_for(model, dynamics, inputs).read(
+        inputs.field[:, :0], model.initial, model.probes
+    )

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backends.dynamics import Dynamics, MatrixDynamics
-from .._base.arrays import Array
+from .._backends.choice import Dynamics
+from .._backends.matrices.dynamics import MatrixDynamics
+from .._base import Array
 
 _MOST_STATES, _MOST_ENTRIES = 32, 2**20
 

@@ -1,4 +1,4 @@
-"""Several problems as one block-diagonal problem, for a sweep in lock-step."""
+"""An ensemble's mean objective, and its members as one block-diagonal problem."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,8 +9,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csr_array
 
-from .._backends.dynamics import Diagonal, Dynamics, GridDynamics, MatrixDynamics, Mixer
-from .._base.arrays import Array, side_by_side
+from .._backends.choice import Dynamics
+from .._backends.grids.dynamics import Diagonal, GridDynamics, LevelCoupling
+from .._backends.matrices.dynamics import MatrixDynamics
+from .._base import Array, side_by_side
 from .._kernels.probes import SPECTRAL
 from .limits import Limits
 from .model import Model, Objective
@@ -20,7 +22,7 @@ _INSTEAD = "Use method 'auto' or 'lbfgs'."
 
 
 @dataclass(frozen=True)
-class Mixture:
+class EnsembleMean:
     """The weighted mean of objectives whose readings lie side by side."""
 
     objectives: list[Objective]
@@ -52,9 +54,9 @@ class Mixture:
         ceilings, scales = np.array([(one.ceiling, one.scale) for one in self.objectives]).T
         return (np.where(np.isfinite(ceilings), ceilings, np.nanmax(values)) - values) / scales
 
-    def narrowed(self, parts: Array) -> "Mixture":
+    def narrowed(self, parts: Array) -> "EnsembleMean":
         weights = self.weights[parts]
-        return Mixture([self.objectives[k] for k in parts], weights / weights.sum())
+        return EnsembleMean([self.objectives[k] for k in parts], weights / weights.sum())
 
     def shares(self, readings: Array) -> Array:
         parts = zip(self.weights, self.objectives, self.split(readings), strict=True)
@@ -73,13 +75,13 @@ def stack(models: list[Model], weights: Array, limits: Limits) -> Model:
         for model, start, column in zip(models, starts, columns, strict=False)
         for probe in model.probes
     ]
-    mixture = Mixture([model.objective for model in models], weights)
+    mean = EnsembleMean([model.objective for model in models], weights)
     if len({tuple(probe.indices) for probe in probes if probe.kind == SPECTRAL}) > 1:
         raise ValueError(f"{_TOGETHER} their targets must be on grids of one shape. {_INSTEAD}")
     dynamics = _dynamics([model.dynamics for model in models])
-    general = any(model.reads_operators for model in models)
+    reads_operators = any(model.reads_operators for model in models)
     initial = np.concatenate([model.initial for model in models])
-    return Model(models[0].times, dynamics, initial, probes, mixture, limits, general)
+    return Model(models[0].times, dynamics, initial, probes, mean, limits, reads_operators)
 
 
 def _dynamics(parts: list[Any]) -> Dynamics:
@@ -99,7 +101,7 @@ def _dynamics(parts: list[Any]) -> Dynamics:
             np.hstack([part.kicks for part in parts]),
             levels=parts[0].levels,
             after=parts[0].after,
-            mixers=_mixers(parts),
+            couplings=_couplings(parts),
         )
     parts = [_one_copy(part) for part in parts]
     drift = [
@@ -115,12 +117,12 @@ def _dynamics(parts: list[Any]) -> Dynamics:
     )
 
 
-def _mixers(parts: list[GridDynamics]) -> list[Mixer]:
-    """Each member's mixers, which are 0 on the others."""
+def _couplings(parts: list[GridDynamics]) -> list[LevelCoupling]:
+    """Each member's couplings, which are 0 on the others."""
     ends, out = np.cumsum([part.batch for part in parts]), []
     for part, end in zip(parts, ends, strict=True):
         widths = [(end - part.batch, ends[-1] - end), *[(0, 0)] * 3]
-        out += [one._replace(matrices=np.pad(one.matrices, widths)) for one in part.mixers]
+        out += [one._replace(matrices=np.pad(one.matrices, widths)) for one in part.couplings]
     return out
 
 

@@ -9,17 +9,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._backends.choice import candidates
-from .._backends.dynamics import Dynamics, MatrixDynamics
-from .._base import memory
-from .._base.arrays import Array, aligned, padded, squeeze_rows
-from .._kernels.sweep import Slopes, Steering, Track, whole_track
-from .drive import Inputs, Outgrown, settle
+from .._backends.choice import Dynamics, candidates
+from .._backends.matrices.dynamics import MatrixDynamics
+from .._base import Array, aligned, memory, padded, squeeze_rows
+from .._kernels.sweep import Slopes, Steering, Storage, full_storage
+from .drive import Inputs, SpanExceeded, widened
 from .landscape import Landscape, Point
 from .model import Model, Objective
 from .propagator import fixed, unmoved
 from .samples import sample_points, samples_of
-from .team import Team
+from .threads import ThreadedPropagator
 
 # A change of the field that turns the state by more than this in one step is
 # never useful, and would make a series take needlessly long.
@@ -58,7 +57,7 @@ class Sweeper:
         """Propagate under `field`, and keep the states for a backward sweep."""
         self._stored, self._inputs = None, Inputs(field, None, None)
         if self._drive is not None:
-            self._drive, self._inputs = settle(self._drive, field)
+            self._drive, self._inputs = widened(self._drive, field)
         self._choose((self._drive or self.model).dynamics, self._inputs.field)
         self._engine.set_potential(self._inputs.potential)
         return self._forward(fixed(self._inputs.field), field=field)
@@ -69,8 +68,8 @@ class Sweeper:
             sensitivity = self._engine.sensitivity(self._inputs.potential)
             try:
                 slopes = self._drive.slopes(point.field, self._inputs, slopes, sensitivity)
-            except Outgrown as outgrown:
-                self._drive, self._stored = outgrown.wider, None
+            except SpanExceeded as exceeded:
+                self._drive, self._stored = exceeded.wider, None
                 return self.gradient(point, objective)
         return self.limits.gradient(point.field, slopes)
 
@@ -115,10 +114,10 @@ class Sweeper:
         self._angle = angle
         found = candidates(dynamics, self.limits.dt, field, self._threads, self._room)
         if same and any(
-            c[:2] == self._engine.choice[:2] and c.cost < 2 * found[0].cost for c in found
+            c[:2] == self._engine.backend[:2] and c.cost < 2 * found[0].cost for c in found
         ):
             return
-        self._engine: Team = Team(
+        self._engine: ThreadedPropagator = ThreadedPropagator(
             found[0], dynamics.size, len(model.times), model.reads_operators, self._threads
         )
         self._dynamics, self._state = dynamics, self._engine.state
@@ -152,10 +151,10 @@ class Sweeper:
                     old, between, factors, slopes = history
                     self._recompute_states(k, old)
                     self._engine.backward(
-                        self._probes, self._track(span), fixed(between), factors, slopes, span
+                        self._probes, self._storage(span), fixed(between), factors, slopes, span
                     )
                 self._state[:] = self._psi_marks[k] = psi
-            self._engine.forward(self._probes, self._track(span), steering, readings, span)
+            self._engine.forward(self._probes, self._storage(span), steering, readings, span)
             first, end = self._sampled.searchsorted((span.start, span.stop))
             sampled.append(self._rows[self._sampled[first:end] - span.start, :size])
         self.sweeps += 3 if self.recomputes and history is not None else 1
@@ -164,7 +163,7 @@ class Sweeper:
             J2 = self.limits.penalty(field)
         final, samples = self._state[:size].copy(), samples_of(np.vstack(sampled), model.dynamics)
         self._stored = readings
-        return Point(field, J1, J2, readings, final, (self._engine.choice[:2],), (samples,))
+        return Point(field, J1, J2, readings, final, (self._engine.backend[:2],), (samples,))
 
     def _backward(
         self,
@@ -177,15 +176,15 @@ class Sweeper:
     ) -> Slopes:
         self._stored = None if overwrite else point.readings
         controls, intervals = field.shape
-        couplings = controls if with_couplings or self._engine.choice.needs_couplings else 0
+        couplings = controls if with_couplings or self._engine.backend.needs_couplings else 0
         slopes = Slopes(np.empty((intervals, controls)), np.empty((intervals + 1, couplings)))
         self._state[:] = 0
         for k, span in reversed(list(enumerate(self._segments))):
             if self.recomputes:
                 self._chi_marks[k] = self._state
                 self._recompute_states(k, field)
-            track = self._track(span, overwrite and not self.recomputes)
-            self._engine.backward(self._probes, track, steering, factors, slopes, span)
+            storage = self._storage(span, overwrite and not self.recomputes)
+            self._engine.backward(self._probes, storage, steering, factors, slopes, span)
         self.sweeps += 2 if self.recomputes else 1
         return slopes
 
@@ -193,11 +192,11 @@ class Sweeper:
         """Fill the rows with segment `k`, and put the multiplier at its end."""
         span = self._segments[k]
         self._state[:] = self._psi_marks[k]
-        self._engine.advance(field, self._track(span), span)
+        self._engine.advance(field, self._storage(span), span)
         self._state[:] = self._chi_marks[k]
 
-    def _track(self, span: range, overwrite: bool = True) -> Track:
-        return whole_track(self._state, self._rows, span.start, overwrite)
+    def _storage(self, span: range, overwrite: bool = True) -> Storage:
+        return full_storage(self._state, self._rows, span.start, overwrite)
 
     def _steering(self, field: Array, mixing: float, seen: Slopes) -> Steering:
         if self._rules is None:

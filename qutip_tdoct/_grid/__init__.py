@@ -1,3 +1,3 @@
 """Real-space grids and their matrix-free operators."""
 
-from . import algebra  # noqa: F401
+from . import algebra, levels  # noqa: F401  They register themselves.

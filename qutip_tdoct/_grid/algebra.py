@@ -10,17 +10,10 @@ from qutip import settings
 from qutip.core import data as layer
 from scipy import sparse
 
-from .data import (
-    KINETIC,
-    MOST_COUPLED_LEVELS,
-    POTENTIAL,
-    GridData,
-    as_grid_data,
-    as_sparse,
-    places_of,
-)
+from .._qobjs.qobjs import as_sparse
+from .data import KINETIC, MOST_COUPLED_LEVELS, POTENTIAL, GridData, as_grid_data, embeddings_of
+from .embedding import Embedding
 from .matrix import GridMatrix
-from .place import Place
 
 
 def _convert(data: layer.Data) -> GridData:
@@ -33,14 +26,14 @@ def _plain(data: layer.Data) -> layer.Data:
     """Return the same matrix in one of QuTiP's own layers."""
     if not isinstance(data, GridData):
         return data.inner if isinstance(data, GridMatrix) else data
-    if data.is_local or (data.place and data.place.levels > 1):
+    if data.is_local or (data.embedding and data.embedding.levels > 1):
         return layer.CSR(sparse.csr_matrix(data.to_sparse()))
     return layer.Dense(data.to_array(), copy=False)
 
 
 def _converter(kind: type) -> Callable[[layer.Data], layer.Data]:
     def convert(data: layer.Data) -> layer.Data:
-        masked = [place.grid for place in places_of(data) if place.grid.mask]
+        masked = [embedding.mesh for embedding in embeddings_of(data) if embedding.mesh.has_mask]
         if masked and settings.core["default_dtype_scope"] == "full":
             warnings.warn(
                 f"With default_dtype_scope='full', QuTiP turns an operator of {masked[0]} into a "
@@ -57,37 +50,41 @@ def _converter(kind: type) -> Callable[[layer.Data], layer.Data]:
 
 def _as_matrices(function: Callable[..., Any], *data: layer.Data, **keywords: Any) -> layer.Data:
     """Apply `function` to the operators as matrices, and remember their grids."""
-    out, places = function(*map(_plain, data), **keywords), places_of(*data)
-    return GridMatrix(out, places) if places and out.shape[0] == out.shape[1] else out
+    out, embeddings = function(*map(_plain, data), **keywords), embeddings_of(*data)
+    return GridMatrix(out, embeddings) if embeddings and out.shape[0] == out.shape[1] else out
 
 
 def _kron(left: layer.Data, right: layer.Data) -> layer.Data:
-    places = [Place(g, before, after * right.shape[0]) for g, before, after in places_of(left)]
-    places += [Place(g, before * left.shape[0], after) for g, before, after in places_of(right)]
+    embeddings = [
+        Embedding(g, before, after * right.shape[0]) for g, before, after in embeddings_of(left)
+    ]
+    embeddings += [
+        Embedding(g, before * left.shape[0], after) for g, before, after in embeddings_of(right)
+    ]
     square = all(one.shape[0] == one.shape[1] for one in (left, right))
-    own, other = (left, right) if places_of(left) else (right, left)
-    if square and len(places) == 1 and isinstance(own, GridData) and own.place:
+    own, other = (left, right) if embeddings_of(left) else (right, left)
+    if square and len(embeddings) == 1 and isinstance(own, GridData) and own.embedding:
         order, plain = (1 if own is left else -1), as_grid_data(other)
         if plain is not None and own.couplings is None:
             parts = (
                 np.kron(*[part, plain.potential][::order]) for part in (own.kinetic, own.potential)
             )
-            return GridData(places[0], *parts)
-        if places[0].levels <= MOST_COUPLED_LEVELS:
+            return GridData(embeddings[0], *parts)
+        if embeddings[0].levels <= MOST_COUPLED_LEVELS:
             indices = "sabp,cd->sacbdp" if own is left else "sabp,cd->scadbp"
-            blocks = np.einsum(indices, own.blocks(own.place), other.to_array())
+            blocks = np.einsum(indices, own.blocks(own.embedding), other.to_array())
             return GridData.from_blocks(
-                places[0], blocks.reshape(2, places[0].levels, places[0].levels, -1)
+                embeddings[0], blocks.reshape(2, embeddings[0].levels, embeddings[0].levels, -1)
             )
     out = layer.kron(*(layer.to(layer.CSR, _plain(one)) for one in (left, right)))
-    return GridMatrix(out, frozenset(places)) if places and square else out
+    return GridMatrix(out, frozenset(embeddings)) if embeddings and square else out
 
 
 def _both(left: layer.Data, right: layer.Data) -> tuple[GridData, GridData] | None:
-    """Return two operators as grid data in one place, if they can be."""
-    if GridMatrix in (type(left), type(right)) or len(places := places_of(left, right)) > 1:
+    """Return two operators as grid data in one embedding, if they can be."""
+    if GridMatrix in (type(left), type(right)) or len(embeddings := embeddings_of(left, right)) > 1:
         return None
-    a, b = (as_grid_data(one, next(iter(places), None)) for one in (left, right))
+    a, b = (as_grid_data(one, next(iter(embeddings), None)) for one in (left, right))
     return None if a is None or b is None else (a, b)
 
 
@@ -96,7 +93,7 @@ def _sum(a: GridData, b: GridData, scale: complex) -> GridData:
     if b.couplings is not None:
         couplings = scale * b.couplings + (0 if couplings is None else couplings)
     return GridData(
-        a.place, a.kinetic + scale * b.kinetic, a.potential + scale * b.potential, couplings
+        a.embedding, a.kinetic + scale * b.kinetic, a.potential + scale * b.potential, couplings
     )
 
 
@@ -119,19 +116,19 @@ def _matmul(left: layer.Data, right: layer.Data, scale: complex = 1) -> layer.Da
         return _as_matrices(layer.matmul, left, right, scale=scale)
     if not isinstance(left, GridData):
         return _matmul(right.transpose(), left.transpose(), scale).transpose()
-    out, places = (
+    out, embeddings = (
         layer.Dense(scale * left.apply(right.to_array()), copy=False),
-        places_of(left, right),
+        embeddings_of(left, right),
     )
-    return GridMatrix(out, places) if places and right.shape == left.shape else out
+    return GridMatrix(out, embeddings) if embeddings and right.shape == left.shape else out
 
 
 def _product(a: GridData, b: GridData) -> GridData | None:
     """Return ``a b`` if that is T(k) + V(x) again."""
-    if a.place is None:
+    if a.embedding is None:
         return GridData(None, 0, a.potential * b.potential)
     # What is the same at every point belongs to both sides.
-    level = [one.is_local and _is_flat(one, a.place) for one in (a, b)]
+    level = [one.is_local and _is_flat(one, a.embedding) for one in (a, b)]
     if not (
         any(level) or not any(a.has(side) and b.has(1 - side) for side in (KINETIC, POTENTIAL))
     ):
@@ -139,15 +136,18 @@ def _product(a: GridData, b: GridData) -> GridData | None:
     if a.couplings is None and b.couplings is None:
         x, y = (np.array([one.kinetic, one.potential]) for one in (a, b))
     else:
-        x, y = a.blocks(a.place), b.blocks(a.place)
+        x, y = a.blocks(a.embedding), b.blocks(a.embedding)
     x, y = (x[[POTENTIAL] * 2], y) if level[0] else (x, y[[POTENTIAL] * 2] if level[1] else y)
     if x.ndim == 2:
-        return GridData(a.place, *(x * y))
-    return GridData.from_blocks(a.place, np.einsum("sabp,sbcp->sacp", x, y))
+        return GridData(a.embedding, *(x * y))
+    return GridData.from_blocks(a.embedding, np.einsum("sabp,sbcp->sacp", x, y))
 
 
-def _is_flat(data: GridData, place: Place) -> bool:
-    parts = [place.by_level(data.potential), *([] if data.couplings is None else [data.couplings])]
+def _is_flat(data: GridData, embedding: Embedding) -> bool:
+    parts = [
+        embedding.by_level(data.potential),
+        *([] if data.couplings is None else [data.couplings]),
+    ]
     return all((part == part[..., :1]).all() for part in parts)
 
 
@@ -160,9 +160,9 @@ def _power(matrix: GridData, n: int) -> layer.Data:
 
 def _exponential(matrix: GridData) -> layer.Data:
     if matrix.is_diagonal:
-        return GridData(matrix.place, 0, np.exp(matrix.potential))
+        return GridData(matrix.embedding, 0, np.exp(matrix.potential))
     if matrix.couplings is None and not matrix.has(POTENTIAL):
-        return GridData(matrix.place, np.exp(matrix.kinetic), 0)
+        return GridData(matrix.embedding, np.exp(matrix.kinetic), 0)
     return _as_matrices(layer.expm, matrix)
 
 
@@ -178,7 +178,7 @@ def _expect(op: GridData, state: layer.Data) -> complex:
 
 def _is_equal(a: GridData, b: GridData, atol: float = -1, rtol: float = -1) -> bool:
     """Compare relatively, whatever the tolerances: units may be tiny."""
-    if a.shape != b.shape or len(a.places | b.places) > 1:
+    if a.shape != b.shape or len(a.embeddings | b.embeddings) > 1:
         return (
             a.shape == b.shape
             and a.is_diagonal
@@ -186,9 +186,11 @@ def _is_equal(a: GridData, b: GridData, atol: float = -1, rtol: float = -1) -> b
             and np.array_equal(a.potential, b.potential)
         )
     gap = _sum(*(_both(a, b) or (a, b)), -1)
-    if gap.place is not None:  # What is the same at every point may stand on either side.
-        shift = gap.place.joined(gap.place.by_level(gap.kinetic)[:, :1].repeat(gap.place.points, 1))
-        gap = GridData(gap.place, gap.kinetic - shift, gap.potential + shift, gap.couplings)
+    if gap.embedding is not None:  # What is the same at every point may stand on either side.
+        shift = gap.embedding.joined(
+            gap.embedding.by_level(gap.kinetic)[:, :1].repeat(gap.embedding.points, 1)
+        )
+        gap = GridData(gap.embedding, gap.kinetic - shift, gap.potential + shift, gap.couplings)
     return gap.largest() <= 1e-12 * a.largest()
 
 
@@ -223,7 +225,7 @@ def _register() -> None:
         layer.expect: [(G, other, _expect) for other in others]
         + [(M, other, lambda m, state: layer.expect(m.inner, state)) for other in others],
         layer.identity: [(G, _identity)],
-        layer.identity_like: [(G, lambda m: GridData(m.place, 0, np.ones(m.shape[0])))],
+        layer.identity_like: [(G, lambda m: GridData(m.embedding, 0, np.ones(m.shape[0])))],
         layer.zeros_like: [(G, lambda m: m.map(np.zeros_like))],
         layer.isequal: [(G, G, _is_equal)],
         layer.isherm: [(G, lambda m, tol=-1: _is_equal(m, m.adjoint()))],

@@ -9,27 +9,32 @@ from collections.abc import Callable
 from typing import Any
 
 from qutip.core import data as layer
+from scipy.sparse import csr_array
 
-from .._base.arrays import Array
-from .place import Place
+from .._base import Array
+from .._qobjs.qobjs import OwnLayer, as_sparse
+from .embedding import Embedding
 
 
-class GridMatrix(layer.Data):
-    def __init__(self, inner: layer.Data, places: frozenset[Place]) -> None:
+class GridMatrix(OwnLayer):
+    def __init__(self, inner: layer.Data, embeddings: frozenset[Embedding]) -> None:
         super().__init__(inner.shape)
-        self.inner, self.places = inner, places
+        self.inner, self.embeddings = inner, embeddings
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return GridMatrix, (self.inner, self.places)
+        return GridMatrix, (self.inner, self.embeddings)
 
     def map(self, function: Callable[..., layer.Data], *args: Any) -> GridMatrix:
-        return GridMatrix(function(self.inner, *args), self.places)
+        return GridMatrix(function(self.inner, *args), self.embeddings)
+
+    def to_sparse(self) -> csr_array:
+        return as_sparse(self.inner)
 
     def to_array(self) -> Array:
         return self.inner.to_array()
 
     def copy(self) -> GridMatrix:
-        return GridMatrix(self.inner.copy(), self.places)
+        return GridMatrix(self.inner.copy(), self.embeddings)
 
     def adjoint(self) -> GridMatrix:
         return self.map(layer.adjoint)

@@ -1,87 +1,66 @@
 """A potential that depends on time, or on names in `args`."""
 
-from __future__ import annotations
-
-import inspect
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from qutip import Qobj, QobjEvo
 
-from .._base import checks
-from .._base.arrays import Array
+from .._base import Array
+from .._functions.binding import further_arguments
+from .._qobjs.qutip_private import Element, asked_by_tensor
 from .data import GridData
-from .place import Place
-
-if TYPE_CHECKING:
-    from .grid import Grid
-
-
-def further_arguments(f: Callable[..., ArrayLike], coordinates: int) -> dict[str, bool]:
-    """Return the names that `f` takes after the coordinates, and whether it needs each."""
-    return {
-        p.name: p.default is p.empty
-        for k, p in enumerate(checks.parameters(f))
-        if p.kind is p.KEYWORD_ONLY or (p.kind is p.POSITIONAL_OR_KEYWORD and k >= coordinates)
-    }
+from .embedding import Embedding
+from .mesh import Mesh
+from .operator import potential_operator
 
 
 class MovingPotential:
     """The function inside the QobjEvo that `Grid.potential` returns."""
 
-    def __init__(self, grid: Grid, f: Callable[..., ArrayLike]) -> None:
-        self.grid, self._f, self._on_trial = grid, f, False
-        self._names = further_arguments(f, len(grid.shape))
-
-    def evo(self) -> QobjEvo:
-        # QobjEvo tries a function out at t = 0, and remembers the last value that it got.
-        self._on_trial = True
-        out = QobjEvo(self, compress=False)
-        out(float("nan"))
-        self._on_trial = False
-        return out
+    def __init__(self, mesh: Mesh, f: Callable[..., ArrayLike]) -> None:
+        self.mesh, self._f, self.on_trial = mesh, f, False
+        self._names = further_arguments(f, len(mesh.shape))
 
     def profile(self, t: Any, **args: Any) -> Callable[..., ArrayLike]:
         """Return the function of the coordinates alone."""
         given = {name: value for name, value in {**args, "t": t}.items() if name in self._names}
         if missing := self._missing(args):
             raise TypeError(
-                f"The potential takes {len(self.grid.shape)} coordinate(s) and then the argument "
+                f"The potential takes {len(self.mesh.shape)} coordinate(s) and then the argument "
                 f"{missing[0]!r}, which is neither t nor in args, nor a Control or a Parameter"
             )
         return partial(self._f, **given)
 
     def __call__(self, t: float, **args: Any) -> Qobj:
-        if self._on_trial or (self._missing(args) and asked_by_tensor()):
-            return self.grid.potential(0)
-        return self.grid._operator(0, self.grid._sample(self.profile(t, **args), "potential"))
+        idle = self.on_trial or (self._missing(args) and asked_by_tensor())
+        return potential_operator(self.mesh, 0 if idle else self.profile(t, **args))
 
     def _missing(self, args: dict[str, Any]) -> list[str]:
         return [name for name, needed in self._names.items() if needed and name not in {*args, "t"}]
 
 
-def asked_by_tensor() -> bool:
-    """``qutip.tensor`` evaluates its factors just to learn their dims."""
-    frame = inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").startswith("qutip_tdoct."):
-        frame = frame.f_back
-    return frame is not None and frame.f_globals.get("__name__") == "qutip.core.tensor"
+def as_evo(potential: Any) -> QobjEvo:
+    """Wrap a function that gives 0 while its attribute `on_trial` is set.
 
-
-def fixed_factor(element: Any, grid: Grid) -> tuple[Place, Array] | None:
-    """Return the diagonal by which QuTiP's arithmetic multiplies a potential, if that is all.
-
-    `element` is that of a QobjEvo, made from a function that returns the potential.
+    QobjEvo calls a function at t = 0 and with no args, where it need not be defined.
+    It also remembers the last value that it got, so a call at NaN follows.
     """
-    images, test = [], np.linspace(1, 2 + 1j, np.prod(grid.shape))
-    for op in (grid.potential(1), grid.potential(test)):
-        for transform in getattr(element, "_transform", []):
-            op = transform(op)
-        if not (isinstance(op.data, GridData) and op.data.is_diagonal and op.data.place):
-            return None
-        images.append(element.coeff(0) * op.data.potential)
-    same = np.allclose(images[1], images[0] * op.data.place.spread(test), rtol=1e-12, atol=0)
-    return (op.data.place, images[0] if images[0].imag.any() else images[0].real) if same else None
+    potential.on_trial = True
+    out = QobjEvo(potential, compress=False)
+    out(float("nan"))
+    potential.on_trial = False
+    return out
+
+
+def fixed_factor(element: Element, mesh: Mesh) -> tuple[Embedding, Array] | None:
+    """Return the diagonal by which QuTiP's arithmetic multiplies a potential, if that is all."""
+    test = np.linspace(1, 2 + 1j, np.prod(mesh.shape))
+    one, other = (element.image(potential_operator(mesh, values)).data for values in (1, test))
+    if not all(isinstance(d, GridData) and d.is_diagonal and d.embedding for d in (one, other)):
+        return None
+    factor = one.potential if one.potential.imag.any() else one.potential.real
+    same = np.allclose(other.potential, factor * one.embedding.spread(test), rtol=1e-12, atol=0)
+    return (one.embedding, factor) if same else None

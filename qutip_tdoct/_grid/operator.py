@@ -6,9 +6,13 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from qutip import CoreOptions, Qobj, settings
 
-from .data import GridData, places_of
+from .._qobjs.qutip_private import header
+from .data import GridData, embeddings_of
+from .embedding import Embedding
+from .mesh import Mesh, Profile
 
 
 @contextlib.contextmanager
@@ -19,10 +23,24 @@ def own_layers() -> Iterator[None]:
         yield
 
 
-def made_on(value: Qobj, grid: object) -> Qobj:
+def made_on(value: Qobj, mesh: Mesh | None) -> Qobj:
     """Note the grid of a Qobj whose data do not tell, so that a lost mask can be noticed."""
-    value._made_on = grid
+    value._made_on = mesh
     return value
+
+
+def origin(value: object) -> Mesh | None:
+    """Return what `made_on` has noted."""
+    return getattr(value, "_made_on", None)
+
+
+def grid_operator(mesh: Mesh, kinetic: ArrayLike, potential: ArrayLike) -> Qobj:
+    data = GridData(Embedding(mesh), np.ravel(kinetic), np.ravel(potential))
+    return GridOperator(data, dims=[list(mesh.shape)] * 2, copy=False, dtype=GridData)
+
+
+def potential_operator(mesh: Mesh, f: Profile) -> Qobj:
+    return grid_operator(mesh, 0, mesh.sample(f, "potential"))
 
 
 class GridOperator(Qobj):
@@ -31,8 +49,8 @@ class GridOperator(Qobj):
     def __str__(self) -> str:
         if not isinstance(self.data, GridData):
             return super().__str__()
-        grid = self.data.place and self.data.place.grid
-        lines = [self._str_header(), f"T(k) + V(x) on {grid}"]
+        grid = self.data.embedding and self.data.embedding.mesh
+        lines = [header(self), f"T(k) + V(x) on {grid}"]
         for name, diagonal in (("T", self.data.kinetic), ("V", self.data.potential)):
             values = diagonal if diagonal.imag.any() else diagonal.real
             text = np.array2string(values, threshold=8, precision=5)
@@ -46,7 +64,9 @@ class GridOperator(Qobj):
         return (
             out
             if out is self
-            else made_on(out, next((place.grid for place in places_of(self.data)), None))
+            else made_on(
+                out, next((embedding.mesh for embedding in embeddings_of(self.data)), None)
+            )
         )
 
     def _repr_latex_(self) -> None:

@@ -13,7 +13,7 @@ from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 from threadpoolctl import LibController, ThreadpoolController
 
-from .._base.arrays import Array
+from .._base import Array
 from .jit import subroutine, tail
 
 PLAIN, ADJOINT = ord("N"), ord("C")

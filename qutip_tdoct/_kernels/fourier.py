@@ -21,7 +21,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from .._base.arrays import Array, aligned, padded
+from .._base import Array, aligned, padded
 
 _PLANNING_SECONDS = 1.0  # Planning cannot be interrupted.
 _THREADS_FROM = 2**14  # Fewer points than this never gain from threads.

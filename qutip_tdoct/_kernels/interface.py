@@ -1,18 +1,18 @@
 """What the sweeps ask of a backend.
 
 A backend is a NamedTuple of arrays, here called `system`, for the equation
-``i dpsi/dt = (G(t) + sum_j eps_j controls[j]) psi``. It implements the four
-operations below.
+``i dpsi/dt = (G(t) + sum_j eps_j controls[j]) psi``. It implements the
+operations below, of which `extent` is optional.
 """
 
 from collections.abc import Sized
 from typing import Protocol
 
-from .._base.arrays import Array
+from .._base import Array
 from .jit import operation
 
 
-class System(Protocol):
+class Stepper(Protocol):
     """A backend's NamedTuple. Its other fields are its own business."""
 
     @property
@@ -25,14 +25,14 @@ class System(Protocol):
 
 
 @operation
-def step(system: System, n: int, field: Array, psi: Array, upcoming: Array) -> None:
+def step(system: Stepper, n: int, field: Array, psi: Array, upcoming: Array) -> None:
     """Apply ``U(field[:, n])`` to `psi`. The sweep reads `upcoming` next."""
     raise NotImplementedError
 
 
 @operation
 def step_back(
-    system: System, n: int, field: Array, chi: Array, psi: Array, later: Array, out: Array
+    system: Stepper, n: int, field: Array, chi: Array, psi: Array, later: Array, out: Array
 ) -> None:
     """Apply the adjoint of ``U(field[:, n])`` to `chi`.
 
@@ -44,12 +44,12 @@ def step_back(
 
 
 @operation
-def coupling(system: System, j: int, chi: Array, psi: Array) -> float:
+def coupling(system: Stepper, j: int, chi: Array, psi: Array) -> float:
     """Return ``Im <chi|controls[j]|psi>``. Controls are Hermitian, so a swap flips it."""
     raise NotImplementedError
 
 
 @operation
-def extent(system: System, size: int) -> int:
+def extent(system: Stepper, size: int) -> int:
     """Return `size`, as a constant if the backend knows it, so that loops unroll."""
-    raise NotImplementedError
+    return size

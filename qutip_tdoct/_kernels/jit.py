@@ -1,6 +1,5 @@
 """How functions are compiled, cached and dispatched."""
 
-import contextlib
 import functools
 import hashlib
 from collections.abc import Callable
@@ -12,41 +11,23 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic, overload
 
-from .._base.arrays import Array
-from .cache import KernelCache
-from .linking import Helper, Kernel
+from .._base import Array
+from . import numba_private
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Kernels never allocate, so Numba's runtime is off: its reference counting
-# would cost more than a whole two-level step. No flag assumes finite numbers,
-# because an overflow has to reach J, where it is detected.
-_OPTIONS = {
-    "_nrt": False,
-    "error_model": "numpy",
-    "fastmath": {"contract", "reassoc", "nsz", "arcp"},
-    "no_cfunc_wrapper": True,
-}
-_INTERNAL = {**_OPTIONS, "no_cpython_wrapper": True, "pipeline_class": Helper}
+# No flag assumes finite numbers, because an overflow has to reach J, where it is detected.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz", "arcp"}}
 
 
 def inlined(function: F) -> F:
     """Compile a helper into each of its callers."""
-    return _for_any_value(numba.njit(forceinline=True, **_INTERNAL)(function))
+    return numba_private.compile_helper(function, {**_OPTIONS, "forceinline": True})
 
 
 def subroutine(function: F) -> F:
     """Compile a helper that is too large to repeat in each caller."""
-    return _for_any_value(numba.njit(**_INTERNAL)(function))
-
-
-def _for_any_value(compiled: Any) -> Any:
-    """Numba would compile a helper anew for each constant that it is called with."""
-    template = compiled.get_call_template
-    compiled.get_call_template = lambda kinds, keywords: template(
-        tuple(map(numba.types.unliteral, kinds)), keywords
-    )
-    return compiled
+    return numba_private.compile_helper(function, _OPTIONS)
 
 
 def kernel(function: F) -> F:
@@ -54,30 +35,29 @@ def kernel(function: F) -> F:
     # Numba checks only the function's own file for edits. The digest in the
     # name makes the cache follow the helpers too.
     function.__qualname__ += "_" + _source_digest()
-    compiled = numba.njit(nogil=True, pipeline_class=Kernel, **_OPTIONS)(function)
-    with contextlib.suppress(RuntimeError, OSError):  # No folder is writable.
-        compiled._cache = KernelCache(function)
-    return compiled
+    return numba_private.compile_kernel(function, {**_OPTIONS, "nogil": True})
 
 
 @functools.cache
 def _source_digest() -> str:
     root = Path(__file__).parents[1]
-    files = sorted([*root.glob("_kernels/*.py"), *root.glob("_backends/*.py")])
+    files = sorted([*root.glob("_kernels/*.py"), *root.glob("_backends/**/*.py")])
     return hashlib.sha256(b"".join(f.read_bytes() for f in files)).hexdigest()[:8]
 
 
 def operation(declaration: F) -> F:
     """Declare a function that is picked by the class of its first argument.
 
-    The argument is a NamedTuple, and the choice is made at compile time.
+    The argument is a NamedTuple, and the choice is made at compile time. The declaration's own
+    body serves the classes that implement no other.
     """
     choices: dict[type, Callable[..., Any]] = {}
 
     def choose(first: Any, *_: Any) -> Callable[..., Any]:
-        return choices[first.instance_class]
+        return choices.get(first.instance_class, declaration)
 
-    overload(declaration, {**_INTERNAL, "forceinline": True}, strict=False)(choose)
+    options = {**_OPTIONS, **numba_private.helper_options(), "forceinline": True}
+    overload(declaration, options, strict=False)(choose)
     declaration.choices = choices  # type: ignore[attr-defined]
     return declaration
 

@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.arrays import Array
+from .._base import Array
 from .fourier import Fourier, execute
-from .interface import System, extent
+from .interface import Stepper, extent
 from .jit import implements, inlined, operation, rarely, row_of, subroutine, tail
 from .vectors import accumulate, dot
 
@@ -67,7 +67,7 @@ implements(_feed_operator, VectorProbes)(lambda probes, k, n, c, psi, out: None)
 
 
 @inlined
-def measure(system: System, probes: Probes, n: int, psi: Array, readings: Array) -> None:
+def measure(system: Stepper, probes: Probes, n: int, psi: Array, readings: Array) -> None:
     """Add what each probe reads from `psi` to ``readings[n]``."""
     table, row = probes.table, row_of(probes.coefficients, n)
     for k in range(table.shape[0]):
@@ -83,7 +83,7 @@ def measure(system: System, probes: Probes, n: int, psi: Array, readings: Array)
 
 @inlined
 def add_source(
-    system: System, probes: Probes, n: int, psi: Array, factors: Array, chi: Array
+    system: Stepper, probes: Probes, n: int, psi: Array, factors: Array, chi: Array
 ) -> None:
     """Add the inhomogeneity of point `n` to the multiplier `chi`."""
     table, row = probes.table, row_of(probes.coefficients, n)

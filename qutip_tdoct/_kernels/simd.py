@@ -13,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
-from .._base.arrays import LANES
+from .._base import LANES
 
 _WIDTH = 2 * LANES
 _VECTOR = ir.VectorType(ir.DoubleType(), _WIDTH)

@@ -1,6 +1,6 @@
 """A sum over the time grid that NumPy would take several passes for."""
 
-from .._base.arrays import Array
+from .._base import Array
 from .jit import kernel
 
 _BLOCK = 256  # Summing by blocks keeps the rounding small.

@@ -16,14 +16,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.arrays import Array
-from .interface import System, coupling, extent, step, step_back
+from .._base import Array
+from .interface import Stepper, coupling, extent, step, step_back
 from .jit import fused, inlined, kernel, rarely, row_of, tail
 from .probes import Probes, add_source, measure
 from .vectors import copy
 
 
-class Track(NamedTuple):
+class Storage(NamedTuple):
     """The state that is being propagated, and the stored rows beside it."""
 
     state: Array
@@ -34,8 +34,8 @@ class Track(NamedTuple):
     high: int
 
 
-def whole_track(state: Array, rows: Array, first: int, overwrite: bool) -> Track:
-    return Track(state, rows, first, overwrite, 0, len(state))
+def full_storage(state: Array, rows: Array, first: int, overwrite: bool) -> Storage:
+    return Storage(state, rows, first, overwrite, 0, len(state))
 
 
 class Slopes(NamedTuple):
@@ -57,34 +57,38 @@ class Steering(NamedTuple):
 
 @kernel
 def forward(
-    system: System,
+    system: Stepper,
     probes: Probes,
-    track: Track,
+    storage: Storage,
     steering: Steering,
     readings: Array,
     start: int,
     stop: int,
 ) -> None:
     """Visit the points from `start` to ``stop - 1``, and step on from each."""
-    psi, rows, field = track.state, track.rows, steering.field
+    psi, rows, field = storage.state, storage.rows, steering.field
     for n in range(max(start, 0), stop):
-        row = rows[row_of(rows, n - track.first)]
+        row = rows[row_of(rows, n - storage.first)]
         stepping = n < field.shape[1]
         if stepping and steering.mixing != 0:
             for j in range(len(system.controls)):
                 _steer(steering, j, n, n, coupling(system, j, row, psi))
-        if track.overwrite:
-            copy(tail(row, track.low), tail(psi, track.low), extent(system, track.high - track.low))
+        if storage.overwrite:
+            copy(
+                tail(row, storage.low),
+                tail(psi, storage.low),
+                extent(system, storage.high - storage.low),
+            )
         measure(system, probes, n, psi, readings)
         if stepping:
-            step(system, n, field, psi, rows[row_of(rows, n + 1 - track.first)])
+            step(system, n, field, psi, rows[row_of(rows, n + 1 - storage.first)])
 
 
 @kernel
 def backward(
-    system: System,
+    system: Stepper,
     probes: Probes,
-    track: Track,
+    storage: Storage,
     steering: Steering,
     factors: Array,
     slopes: Slopes,
@@ -92,10 +96,10 @@ def backward(
     stop: int,
 ) -> None:
     """Step back to each point from ``stop - 1`` down to `start`, and visit it."""
-    chi, rows, field = track.state, track.rows, steering.field
+    chi, rows, field = storage.state, storage.rows, steering.field
     for n in range(stop - 1, start - 1, -1):
         n = max(n, 0)  # Spares the tests for negative indices.
-        psi = rows[np.uintp(n - track.first)]
+        psi = rows[np.uintp(n - storage.first)]
         if n < field.shape[1]:
             if steering.mixing != 0:
                 for j in range(len(system.controls)):
@@ -105,7 +109,7 @@ def backward(
         if slopes.at_points.shape[1]:
             for j in range(len(system.controls)):
                 slopes.at_points[n, j] = -coupling(system, j, psi, chi)
-        if track.overwrite:
+        if storage.overwrite:
             copy(psi, chi, extent(system, len(chi)))
 
 

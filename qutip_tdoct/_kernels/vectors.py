@@ -1,6 +1,6 @@
 """Arithmetic on the first `size` entries of contiguous complex vectors."""
 
-from .._base.arrays import LANES, Array
+from .._base import LANES, Array
 from .jit import inlined
 from .simd import add, fma, load, pair, store, swap, total
 

@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._base.arrays import Array
+from .._base import Array
 from .._core.coordinates import Coordinates
 from .._core.drive import Undefined
+from .._core.feasible_set import ActiveSet
 from .._core.landscape import Landscape, Point, visit
 from .._core.limits import Limits
-from .._core.region import Face
 from .inverse_hessian import InverseHessian, combine, inner, length
 
 # The directions in which the curvature is measured, if some of it is known and if none is.
@@ -32,8 +32,8 @@ class Ascent:
         """`limits` may be narrower than the landscape's own."""
         self._landscape = landscape
         self._map = Coordinates(limits or landscape.limits, point.pulse, landscape.scale)
-        self._region = self._map.region
-        self._x, self.point = np.zeros(len(self._region.low)), point
+        self._feasible = self._map.feasible
+        self._x, self.point = np.zeros(len(self._feasible.low)), point
         self._hessian, self._radius = InverseHessian(len(self._x)), 1.0
         self.undefined: Undefined | None = None  # What the last search had to step back from.
         self.first_gradient = landscape.gradient(point)  # By the field.
@@ -41,17 +41,17 @@ class Ascent:
 
     def move(self, trial: Trial) -> None:
         gradient, step = self._gradient_at(trial), trial.x - self._x
-        fall = self._region.fall(trial.x, gradient, step, self._gradient)
+        fall = self._feasible.gradient_change(trial.x, gradient, step, self._gradient)
         self._hessian.add(step, fall, self._map.smoother(step != 0))
         self._x, self.point, self._gradient = trial.x, trial.point, gradient
 
     def search(self, rounding: float) -> Trial | None:
         """Return a better point along the quasi-Newton direction, or else along the gradient."""
-        face, self.undefined = self._region.face(self._x, self._gradient), None
-        if not (uphill := face.along(self._gradient)).any():
+        active, self.undefined = self._feasible.active_set(self._x, self._gradient), None
+        if not (uphill := active.along(self._gradient)).any():
             return None
-        trial = self._line_search(self._direction(uphill, face), rounding)
-        if trial is None and self._region.has_edge and len(self._hessian):
+        trial = self._line_search(self._direction(uphill, active), rounding)
+        if trial is None and self._feasible.has_edge and len(self._hessian):
             self._hessian.clear()
             return self.search(rounding)
         return trial
@@ -116,10 +116,10 @@ class Ascent:
         curvatures which are already known do not fill it.
         """
         steps: list[Array] = []
-        face, falls = self._region.face(self._x, self._gradient), []
-        seed = face.along(self._gradient)
+        active, falls = self._feasible.active_set(self._x, self._gradient), []
+        seed = active.along(self._gradient)
         while len(steps) < probes and seed.any():
-            direction = self._direction(seed, face)
+            direction = self._direction(seed, active)
             direction /= length(direction)
             for step in steps:
                 direction -= step * inner(step, direction) / _PROBE_LENGTH**2
@@ -130,9 +130,9 @@ class Ascent:
                 break
             steps.append(trial.x - self._x)
             gradient = self._gradient_at(trial)
-            seed = face.along(
-                self._region.fall(trial.x, gradient, steps[-1], self._gradient)
-                if face.bends.size
+            seed = active.along(
+                self._feasible.gradient_change(trial.x, gradient, steps[-1], self._gradient)
+                if active.bends.size
                 else self._gradient - gradient
             )
             falls.append(seed)
@@ -145,11 +145,11 @@ class Ascent:
         direction = combine(vectors[:, 0], np.array(steps))
         return direction * np.copysign(1 / length(direction), inner(direction, self._gradient))
 
-    def _direction(self, gradient: Array, face: Face) -> Array:
-        return face.along(self._hessian.direction(gradient, self._map.smoother(face.free)))
+    def _direction(self, gradient: Array, active: ActiveSet) -> Array:
+        return active.along(self._hessian.direction(gradient, self._map.smoother(active.free)))
 
     def _clip(self, step: Array) -> Array:
-        return self._region.clip(self._x + step)
+        return self._feasible.clip(self._x + step)
 
     def _try(self, step: Array) -> Trial:
         x = self._clip(step)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from .._base.arrays import Array
+from .._base import Array
 from .._core.limits import Limits
 
 

@@ -6,7 +6,7 @@ sharp edge, which moves by whole time steps.
 
 import numpy as np
 
-from .._base.arrays import Array
+from .._base import Array
 from .._core.landscape import Landscape, Point, slope_of_J1, visit
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from .._base.arrays import Array
+from .._base import Array
 
 _ENTRIES = 6_000_000  # In each of the two stores: 100 MB together.
 _RECENT = 20

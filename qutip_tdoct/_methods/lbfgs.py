@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
-from .._base.arrays import Array
+from .._base import Array
 from .._core.coordinates import Coordinates
 from .._core.landscape import Point, visit
 from . import auto
@@ -34,9 +34,9 @@ def _climb(run: Run, first: Point, gradient: Array) -> tuple[Ending, Point]:
     """Go on until the first gain below tol."""
     landscape = run.landscape
     coordinates = Coordinates(landscape.limits, first.pulse, landscape.scale)
-    region = coordinates.region
+    feasible = coordinates.feasible
     accepted = latest = first
-    origin = np.zeros(len(region.low))
+    origin = np.zeros(len(feasible.low))
     # Under bounds SciPy's first step is the gradient itself, so make that of length 1.
     scale = np.linalg.norm(coordinates.pull_back(origin, gradient)) or 1.0
     ending = AT_ROUNDING
@@ -69,7 +69,7 @@ def _climb(run: Run, first: Point, gradient: Array) -> tuple[Ending, Point]:
         origin,
         jac=True,
         method="L-BFGS-B",
-        bounds=Bounds(region.low, region.high) if region.has_bounds else None,
+        bounds=Bounds(feasible.low, feasible.high) if feasible.has_bounds else None,
         callback=after_iteration,
         options={"ftol": 0, "gtol": 0, "maxiter": _ENDLESS, "maxfun": _ENDLESS, "maxls": 40},
     )

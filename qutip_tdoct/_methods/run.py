@@ -7,9 +7,7 @@ from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
 
-from .._base import interrupts
-from .._base.aliases import Args
-from .._base.arrays import Array
+from .._base import Args, Array, interrupts
 from .._core.landscape import Landscape, Point, visit
 from .._core.limits import Limits, Pulse
 from . import endings, flat_names

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .._base.arrays import Array
+from .._base import Array
 from .._core.landscape import Landscape, Point, slope_of_J1, visit
 from .._core.limits import Limits, Pulse
-from .._core.stack import Mixture
+from .._core.stack import EnsembleMean
 from .ascent import Ascent
 from .run import Run
 
@@ -40,7 +40,7 @@ def if_trapped(run: Run, iterations: int, has_settled: bool) -> Iterator[Point] 
     Once an ensemble has settled, any shortfall is reason to doubt it.
     """
     objective, limits = run.landscape.objective, run.landscape.limits
-    if isinstance(objective, Mixture):
+    if isinstance(objective, EnsembleMean):
         if has_settled and np.nanmax(objective.shortfalls(run.last.readings)) > _NEAR:
             return by_widening(run)
     elif iterations == _WINDOW or (has_settled and iterations < _WINDOW):
@@ -111,7 +111,7 @@ def with_parameters_moved(run: Run) -> Iterator[Point]:
 
 def _best_fields(landscape: Landscape, pulse: Pulse) -> Point:
     pairs = zip(landscape.limits.controls, pulse.field[:, 0], strict=True)
-    held = [c if c.place is None else replace(c, bounds=(x, x)) for c, x in pairs]
+    held = [c if c.index is None else replace(c, bounds=(x, x)) for c, x in pairs]
     limits = replace(landscape.limits, controls=held)
     return visit(landscape, _rough_maximum(landscape, pulse, limits))
 

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._core.stack import Mixture
+from .._core.stack import EnsembleMean
 from . import endings
 from .endings import Ending
 from .run import Run
@@ -75,11 +75,11 @@ def judge(run: Run, ending: Ending) -> Ending:
         faults.append(endings.no_slope(names))
     elif ending is not endings.ZERO_GRADIENT and idle.matches():
         faults.append(endings.idle(last.J1, run.landscape.limits, last.field))
-    elif isinstance(mixture := run.landscape.objective, Mixture):
-        gaps = mixture.shortfalls(last.readings)
+    elif isinstance(mean := run.landscape.objective, EnsembleMean):
+        gaps = mean.shortfalls(last.readings)
         if np.nanmax(gaps) - np.nanmin(gaps) > _FAR_APART:
             worst, best = int(np.nanargmax(gaps)), int(np.nanargmin(gaps))
-            given_up, text = _far_apart(run, mixture, worst, best)
+            given_up, text = _far_apart(run, mean, worst, best)
             (faults if given_up else remarks).append(text)
     if faults and ending.stationary:
         return Ending(" ".join([f"Not converged: {faults[0]}", *remarks]))
@@ -87,12 +87,12 @@ def judge(run: Run, ending: Ending) -> Ending:
     return replace(ending, message=" ".join([ending.message, *texts]))
 
 
-def _far_apart(run: Run, mixture: Mixture, worst: int, best: int) -> tuple[bool, str]:
+def _far_apart(run: Run, mean: EnsembleMean, worst: int, best: int) -> tuple[bool, str]:
     """Return whether the worst member has got nowhere, and what to say of it."""
-    values, given_up = mixture.values(run.last.readings), False
+    values, given_up = mean.values(run.last.readings), False
     with contextlib.suppress(ValueError), np.errstate(all="ignore"):
-        unmoved = mixture.values(run.landscape.unmoved(run.last.field))[worst]
-        ceiling = min(mixture.objectives[worst].ceiling, values[best])
+        unmoved = mean.values(run.landscape.unmoved(run.last.field))[worst]
+        ceiling = min(mean.objectives[worst].ceiling, values[best])
         given_up = values[worst] - unmoved <= _NOTABLE * (ceiling - unmoved) and unmoved < ceiling
     return given_up, endings.far_apart(values, worst, best, run.start.is_default)
 

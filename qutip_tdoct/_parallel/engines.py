@@ -6,10 +6,9 @@ from concurrent.futures import Executor, Future, ProcessPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
-from qutip.solver.parallel import mp_context
-
 from .._base import interrupts
-from .._base.machine import local_ranks, usable_cores
+from .._base.machine import local_ranks
+from .._qobjs.qutip_private import PROCESS_CONTEXT, usable_cores
 
 
 class Serial(Executor):
@@ -51,7 +50,7 @@ def executor(engine: Any, num_cpus: int | None, tasks: int) -> Iterator[Executor
     count = worker_count(engine, num_cpus, tasks)
     pool: Any
     if engine == "parallel":
-        pool = ProcessPoolExecutor(count, mp_context, initializer=interrupts.hold)
+        pool = ProcessPoolExecutor(count, PROCESS_CONTEXT, initializer=interrupts.hold)
     elif engine == "loky":
         pool = _module("loky", "loky").ProcessPoolExecutor(count, initializer=interrupts.hold)
     else:  # Under mpiexec the launch decides the number of workers.

@@ -16,12 +16,12 @@ from typing import Any
 
 import numpy as np
 
-from .._base.arrays import Array
+from .._base import Array
 from .._core.landscape import Point
 from .._core.limits import Limits
 from .._core.model import Model, Objective
 from .._core.propagator import unmoved
-from .._core.stack import Mixture
+from .._core.stack import EnsembleMean
 from .._core.sweeper import Sweeper
 from .middle import from_the_middle
 
@@ -64,7 +64,7 @@ def _release(token: str) -> None:
         _held.pop(token, None)
 
 
-class Members:
+class Ensemble:
     """Its points are those of the stacked problem. Each comes with its gradient."""
 
     _last: tuple[Point, Array] | None
@@ -83,7 +83,9 @@ class Members:
         self._token = uuid.uuid4().hex
         self._parcel = pickle.dumps((models, max_memory))
         self._sweeps = [0]  # Shared with its subsets.
-        self._take(np.arange(len(models)), Mixture([model.objective for model in models], weights))
+        self._take(
+            np.arange(len(models)), EnsembleMean([model.objective for model in models], weights)
+        )
 
     @property
     def sweeps(self) -> int:
@@ -111,7 +113,7 @@ class Members:
         counted = np.flatnonzero(self._weights)
         return counted[from_the_middle([self._models[k] for k in counted], self.limits, field)]
 
-    def narrowed(self, parts: Array) -> "Members":
+    def narrowed(self, parts: Array) -> "Ensemble":
         subset = copy.copy(self)
         subset._take(parts, self.objective.narrowed(parts))
         return subset
@@ -129,10 +131,10 @@ class Members:
             for _ in self._weights:
                 self._pool.submit(_release, self._token)
 
-    def _take(self, indices: Array, mixture: Any) -> None:
-        self._indices, self._weights = indices, mixture.weights
-        self.objective: Objective = mixture
-        self.scale, self.ceiling = mixture.scale, mixture.ceiling
+    def _take(self, indices: Array, mean: Any) -> None:
+        self._indices, self._weights = indices, mean.weights
+        self.objective: Objective = mean
+        self.scale, self.ceiling = mean.scale, mean.ceiling
         self._last = None
 
     def _gather(self, field: Array) -> list[Any]:

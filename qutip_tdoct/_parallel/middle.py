@@ -5,10 +5,10 @@ Users give no parameter to sort by, so members are compared by their states unde
 
 import numpy as np
 
-from .._base.arrays import Array
+from .._base import Array
 from .._core.limits import Limits
 from .._core.model import Model, Probe
-from .._core.propagator import driven
+from .._core.propagator import propagator_for
 from .._kernels.probes import VECTOR
 
 _VECTORS, _TIMES = 6, 24
@@ -17,7 +17,7 @@ _VECTORS, _TIMES = 6, 24
 def from_the_middle(models: list[Model], limits: Limits, field: Array) -> Array:
     """Return the index of the most central member, and then the others by their distance."""
     ramps = 1 + np.cos(np.outer(1 + np.arange(len(field)), np.linspace(0, np.pi, field.shape[1])))
-    change = ramps * [control.shape * (control.place is None) for control in limits.controls]
+    change = ramps * [control.shape * (control.index is None) for control in limits.controls]
     field = limits.project(field + change / (limits.turns(change)[:, None] + 1e-200)).field
     marks = np.array([_signature(model, field) for model in models])
     middle = marks[np.linalg.norm(marks - marks.mean(axis=0), axis=1).argmin()]
@@ -32,6 +32,6 @@ def _signature(model: Model, field: Array) -> Array:
     (dynamics, inputs), size = model.under(field), model.dynamics.size
     vectors = np.random.default_rng(0).normal(size=(_VECTORS, 2 * size)).view(complex)
     probes = [Probe(VECTOR, size, one, np.ones(1), column=k) for k, one in enumerate(vectors)]
-    readings = driven(model, dynamics, inputs).read(inputs.field, model.initial, probes)
+    readings = propagator_for(model, dynamics, inputs).read(inputs.field, model.initial, probes)
     points = np.ceil(np.linspace(0, len(readings) - 1, _TIMES + 1)[1:]).astype(int)
     return (abs(readings[points]) ** 2 / points[:, None]).ravel()

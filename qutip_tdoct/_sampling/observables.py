@@ -6,18 +6,17 @@ from itertools import product
 
 import numpy as np
 from qutip import Qobj
-from scipy.sparse import csr_array
 
-from .._base import memory
-from .._base.arrays import Array
-from .._core.model import Probe
-from .._grid.data import KINETIC, GridData, as_grid_data, as_sparse
-from .._kernels.probes import DIAGONAL, GAUSSIAN, MATRIX, SPECTRAL, VECTOR
+from .._base import Array, memory
+from .._core.model import Probe, matrix_probe
+from .._grid.data import KINETIC, as_grid_data
+from .._grid.probes import gaussian_probes, operator_probes
+from .._kernels.probes import DIAGONAL, VECTOR
 from .._kernels.sums import weighted_power
+from .._qobjs.qobjs import as_sparse
 from . import properties
-from .bump import Gaussians
+from .sampled import Sampled
 from .states import Layout, outer_blocks
-from .varying import Sampled
 
 # How a value follows from its reading.
 SQUARED = "squared"  # |<phi|psi>|**2
@@ -53,7 +52,7 @@ class Observable:
         return values if self.width == self.states else values.sum(axis=1, keepdims=True)
 
     def factors(self, readings: Array, slopes: Array) -> Array:
-        """Turn dJ by the `values` into the factors with which the probes feed the multiplier.
+        """Apply the chain rule: turn dJ by the `values` into dJ by the readings.
 
         For a vector's reading z that is ``dJ/d conj(z)``, and for an operator's ``dJ/dz``.
         """
@@ -160,47 +159,13 @@ def _trace(op: Qobj, coefficients: Array) -> Probe:
 
 def _operator(sampled: Sampled) -> list[Probe]:
     size = sampled.zero.shape[0]
-    probes = [probe for bump in sampled.bumps for probe in _gaussians(bump)]
+    probes = [probe for gaussian in sampled.gaussians for probe in gaussian_probes(gaussian)]
     if sampled.table is not None:
         probes.append(Probe(DIAGONAL, size, sampled.table, _ONE))
     for part, c in sampled.terms:
         split = as_grid_data(part.data)
         if split is None or (split.couplings is not None and split.couplings[KINETIC].any()):
-            probes.append(_matrix(as_sparse(part.data), c))
-            continue
-        if split.couplings is not None:
-            probes.append(
-                _matrix(GridData(split.place, 0, split.potential, split.couplings).to_sparse(), c)
-            )
-        elif split.is_local or split.potential.any():
-            probes.append(Probe(DIAGONAL, size, split.potential, c))
-        if (place := split.place) is not None:
-            levels, shape = (
-                zip(place.by_level(split.kinetic), place.indices()[:, 0], strict=True),
-                np.array(place.grid.shape),
-            )
-            probes += [
-                Probe(SPECTRAL, len(T), T, c, shape, 0, start, place.after)
-                for T, start in levels
-                if T.any()
-            ]
+            probes.append(matrix_probe(as_sparse(part.data), c))
+        else:
+            probes += operator_probes(split, c)
     return probes or [Probe(DIAGONAL, size, np.zeros(size), _ONE)]
-
-
-def _matrix(matrix: csr_array, coefficients: Array) -> Probe:
-    indices = np.concatenate([matrix.indptr, matrix.indices])
-    return Probe(MATRIX, matrix.shape[0], matrix.data, coefficients, indices)
-
-
-def _gaussians(bump: Gaussians) -> list[Probe]:
-    """Return a probe for each level. The kernel counts in grid points, on three axes."""
-    place, grid, missing = bump.place, bump.place.grid, 3 - len(bump.place.grid.shape)
-    starts, spacing = np.array(grid.axes)[:, 0], np.array(grid.spacing)
-    axes = np.full((len(bump.centres), 3), 1j)
-    axes[:, missing:] = (bump.centres - starts) / spacing + 1j * bump.sigma * spacing**2
-    shape = np.array([1] * missing + list(grid.shape))
-    return [
-        Probe(GAUSSIAN, place.points, axes, height * _ONE, shape, 0, start, place.after)
-        for height, start in zip(bump.heights, place.indices()[:, 0], strict=True)
-        if height
-    ]

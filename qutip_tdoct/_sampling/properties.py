@@ -3,14 +3,13 @@
 import numpy as np
 from qutip import Qobj
 
-from .._base import checks
-from .._base.arrays import Array
-from .._grid.data import GridData, as_grid_data, as_sparse
-from .._grid.levels import lowest_levels
-from .._grid.qobjs import operator_norm
-from .signals import Signal
-from .span import Span
-from .varying import Sampled, Varying
+from .._base import Array
+from .._grid.data import GridData, as_grid_data
+from .._numerics.span import Span
+from .._qobjs.lowest_levels import lowest_levels
+from .._qobjs.qobjs import as_sparse, operator_norm
+from .._qobjs.qutip_private import dims_of
+from .sampled import Sampled
 
 # A path may be interpolated from times of its own, which costs it some norm.
 _FIXED_TOLERANCE, _PATH_TOLERANCE = 1e-6, 1e-2
@@ -60,9 +59,9 @@ def skew_part(op: Sampled, name: str) -> Array:
     """
     count = len(op.parts)
     span = Span(2 * count, name)
-    on_grid = all(as_grid_data(part.data, op.place) is not None for part in op.parts)
+    on_grid = all(as_grid_data(part.data, op.embedding) is not None for part in op.parts)
     for k, part in enumerate([*op.parts, *(part.dag() for part in op.parts)]):
-        if on_grid and (split := as_grid_data(part.data, op.place)) is not None:
+        if on_grid and (split := as_grid_data(part.data, op.embedding)) is not None:
             span.add(k, split.flat())
         else:
             span.add_matrix(k, as_sparse(part.data))
@@ -80,14 +79,14 @@ def scale(op: Sampled) -> float:
     """Bound the norm of an operator over all times."""
     norms = np.array([operator_norm(part) for part in op.parts])
     table = 0 if op.table is None else _largest(op.table)
-    bumps = sum(abs(bump.heights).max() for bump in op.bumps)
-    return float((abs(op.coefficients) @ norms).max() + table + bumps)
+    gaussians = sum(abs(gaussian.heights).max() for gaussian in op.gaussians)
+    return float((abs(op.coefficients) @ norms).max() + table + gaussians)
 
 
 def span(op: Sampled) -> tuple[float, float]:
     """Bound an operator's expectation value from both sides; tightly if it is diagonal."""
     size = scale(op)
-    if op.table is not None or op.bumps or op.coefficients.shape != (1, 1):
+    if op.table is not None or op.gaussians or op.coefficients.shape != (1, 1):
         return (-size if op.parts or op.table is not None or _lowest_height(op) else 0.0), size
     data = (op.coefficients[0, 0] * op.parts[0]).data
     if isinstance(data, GridData):
@@ -117,8 +116,8 @@ def lowest_value(op: Sampled, name: str) -> float:
     for n in chosen:
         terms = [c / norm * part for c, part in zip(coefficients[n], op.parts, strict=True)]
         if op.table is not None:
-            row = GridData(op.place, 0, op.table[n] / norm)
-            terms.append(Qobj(row, op.zero._dims))
+            row = GridData(op.embedding, 0, op.table[n] / norm)
+            terms.append(Qobj(row, dims_of(op.zero)))
         total: Qobj = sum(terms)
         lowest = min(lowest, norm * lowest_levels((total + total.dag()) / 2, 1, name)[0][0])
     return lowest
@@ -126,46 +125,18 @@ def lowest_value(op: Sampled, name: str) -> float:
 
 def position_axis(op: Sampled) -> int | None:
     """Return the axis of its grid along which the operator is the position, if there is one."""
-    if op.place is None or op.coefficients.tolist() != [[1]]:
+    if op.embedding is None or op.coefficients.tolist() != [[1]]:
         return None
-    data, mesh = as_grid_data(op.parts[0].data), op.place.grid._mesh()
+    data, mesh = as_grid_data(op.parts[0].data), op.embedding.mesh.positions()
     same = [
-        data and data.is_diagonal and (op.place.by_level(data.potential) == x.ravel()).all()
+        data and data.is_diagonal and (op.embedding.by_level(data.potential) == x.ravel()).all()
         for x in mesh
     ]
     return same.index(True) if any(same) else None
 
 
-def resolved(source: Varying | Signal, name: str, tlist: Array) -> None:
-    """Warn if the target, inside many intervals, is far from the line between their ends."""
-    picked = np.unique(np.linspace(0, len(tlist) - 2, 40).astype(int))
-    fraction = 0.382  # Irrational enough to see through aliasing.
-    start, stop = tlist[picked], tlist[picked + 1]
-    times = np.column_stack([start, start + fraction * (stop - start), stop]).ravel()
-    line = np.array([1 - fraction, -1, fraction])
-    if isinstance(source, Signal):
-        columns = source(times)[:, None]
-    else:
-        sampled = source.sample(times, bumps=True).without_table()
-        columns = np.broadcast_to(sampled.coefficients, (len(times), len(sampled.parts)))
-        columns = np.hstack([columns, *(bump.centres for bump in sampled.bumps)])
-    if isinstance(source, Varying) and source.zero.isket:
-        # Only the projector counts, not the global phase.
-        kets = (columns @ [part.full()[:, 0] for part in sampled.parts]).reshape(len(picked), 3, -1)
-        overlaps = abs(kets.conj() @ kets.transpose(0, 2, 1)) ** 2
-        rough = overlaps @ line @ line > 0.15**2
-    else:
-        bend = abs(line @ columns.reshape(len(picked), 3, -1))
-        rough = (bend > 0.25 * abs(columns).max(axis=0)).any(axis=1)
-    if rough.sum() > max(2, 0.25 * len(picked)):
-        checks.warn(
-            f"tlist is too coarse for the oscillation of {name}: it changes too much within "
-            f"steps of {(stop - start)[rough].max():.3g}. Use ten or more points a period."
-        )
-
-
 def _lowest_height(op: Sampled) -> float:
-    return min((bump.heights.min(initial=0) for bump in op.bumps), default=0)
+    return min((gaussian.heights.min(initial=0) for gaussian in op.gaussians), default=0)
 
 
 def _largest(table: Array) -> float:

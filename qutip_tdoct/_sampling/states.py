@@ -5,12 +5,10 @@ from typing import Any
 
 import numpy as np
 from qutip import Qobj, vector_to_operator
-from qutip.core.dimensions import Space
 
-from .._base import checks
-from .._base.aliases import StateLike
-from .._base.arrays import Array
-from .._grid import qobjs
+from .._base import Array, StateLike, validate
+from .._qobjs import qobjs
+from .._qobjs.qutip_private import Space, dims_of, space_of
 
 _TOLERANCE = 1e-6
 
@@ -36,7 +34,7 @@ class Layout:
 
     @property
     def space(self) -> Space:
-        return self.given[0]._dims[0]
+        return space_of(self.given[0])
 
     @property
     def has_kets(self) -> bool:
@@ -70,10 +68,6 @@ class Layout:
         skip = len(self.given) + 1 if self.mixed else 1
         return range(0, self.blocks * self.block, skip * self.block)
 
-    def kets(self) -> Array:
-        """Return the given kets, one in each row."""
-        return self.purified
-
     def initial(self) -> Array:
         if not self.mixed:
             return self.purified.flatten()
@@ -96,12 +90,12 @@ class Layout:
         """Return the Qobj in a vector, or their list if psi0 was one."""
         blocks = [vector[start : start + self.block] for start in self.starts]
         if self.roots is not None:
-            states = [Qobj(np.transpose(blocks) @ np.conj(blocks), self.given[0]._dims)]
+            states = [Qobj(np.transpose(blocks) @ np.conj(blocks), dims_of(self.given[0]))]
         elif self.mixed:
             dims = [self.space, self.space]
             states = [Qobj(b.reshape(self.levels, -1).T, dims) for b in blocks]
         else:
-            states = [Qobj(b[:, None], self.given[0]._dims) for b in blocks]
+            states = [Qobj(b[:, None], dims_of(self.given[0])) for b in blocks]
         return states if self.listed else states[0]
 
 
@@ -117,14 +111,14 @@ def read_states(psi0: StateLike, space: Space, is_open: bool) -> Layout:
     if isinstance(psi0, Qobj) and psi0.isoper and not psi0.isket:
         rho, roots = _density_matrix(psi0, space)
         return Layout([rho], listed=False, mixed=is_open, purified=roots)
-    if not checks.is_listed(psi0):
+    if not validate.is_listed(psi0):
         ket = _ket(psi0, "psi0", space)
         return Layout([ket], listed=False, mixed=is_open, purified=ket.full().T)
     if not len(psi0):
         raise ValueError("psi0 must have at least one ket, but is empty.")
     kets = [_ket(ket, f"psi0[{k}]", space) for k, ket in enumerate(psi0)]
     layout = Layout(kets, True, is_open, np.array([ket.full()[:, 0] for ket in kets]))
-    overlaps = np.triu(abs(layout.kets().conj() @ layout.kets().T), 1)
+    overlaps = np.triu(abs(layout.purified.conj() @ layout.purified.T), 1)
     if overlaps.max() > _TOLERANCE:
         a, b = np.unravel_index(overlaps.argmax(), overlaps.shape)
         raise ValueError(

@@ -5,12 +5,10 @@ from functools import partial
 import numpy as np
 from scipy import fft
 
-from .._base import checks
-from .._base.aliases import BandLike, QobjEvoLike, SignalLike
-from .._base.arrays import Array
+from .._base import Array, BandLike, QobjEvoLike, SignalLike, validate
 from .._base.times import band_bins
-from .._sampling.signals import Signal
-from .._sampling.varying import Sampled
+from .._functions.signals import Signal
+from .._sampling.sampled import Sampled
 from .kind import Setting
 from .target import Target, target_of
 
@@ -40,7 +38,7 @@ def emission(op: QobjEvoLike, band: BandLike, *, taper: SignalLike | None = None
     >>> round(result.J1, 2)  # A full dipole under the taper has 3/16.
     0.19
     """
-    return target_of(partial(Emission, op, checks.bands(band), taper))
+    return target_of(partial(Emission, op, validate.bands(band), taper))
 
 
 class Emission:

@@ -9,14 +9,12 @@ from typing import Any
 import numpy as np
 from qutip import Qobj
 
-from .._base import checks
-from .._base.aliases import QobjEvoLike
-from .._base.arrays import Array
-from .._base.phases import Phases
+from .._base import Array, QobjEvoLike, validate
 from .._core.model import Probe
-from .._grid import qobjs
+from .._numerics.phase_search import PhaseSearch
+from .._qobjs import qobjs
 from .._sampling import observables, properties
-from .._sampling.varying import Sampled
+from .._sampling.sampled import Sampled
 from .kind import Setting
 from .target import Target, target_of
 
@@ -50,7 +48,7 @@ def follow_gate(
     >>> round(result.J1, 6), result.terms[0].angles.shape
     (1.0, (1,))
     """
-    generators = [_generator(G, f"up_to[{k}]") for k, G in enumerate(checks.listed(up_to))]
+    generators = [_generator(G, f"up_to[{k}]") for k, G in enumerate(validate.listed(up_to))]
     return target_of(partial(Gate, Qobj(U) if isinstance(U, np.ndarray) else U, generators))
 
 
@@ -66,7 +64,7 @@ class Gate:
 
     def __init__(self, U: QobjEvoLike, generators: list[Array], setting: Setting) -> None:
         layout, shape = setting.layout, setting.source(U).zero.shape
-        kets = layout.kets() if layout.listed else np.zeros((0, 0))
+        kets = layout.purified if layout.listed else np.zeros((0, 0))
         if shape != (len(kets), len(kets)):
             found = f"has {len(kets)} kets" if layout.listed else "is not a list"
             raise ValueError(
@@ -77,7 +75,7 @@ class Gate:
         if setting.checking:
             properties.unitary(gate, setting.name, setting.sampled_times)
         charges, projectors = _eigenspaces(generators, len(kets), setting.name)
-        self._phases = Phases(charges) if generators else None
+        self._phases = PhaseSearch(charges) if generators else None
         self._count, self._mixed, self._final = len(charges), layout.mixed, setting.final
         self._last = gate.rows(slice(-1, None)).reshape(shape)
         self._charges, self._projectors = charges, projectors

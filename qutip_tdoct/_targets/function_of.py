@@ -1,24 +1,21 @@
 """Any smooth function of expectation values and amplitudes."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from itertools import accumulate, pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base import checks
-from .._base.aliases import QobjEvoLike
-from .._base.arrays import Array
-from .._base.differences import pointwise_slope
-from .._base.pickling import Portable
+from .._base import Array, QobjEvoLike, describe
 from .._core.drive import Undefined
-from .._grid import qobjs
+from .._core.model import in_columns
+from .._functions.integrand import Integrand
+from .._numerics.differences import pointwise_slope
+from .._qobjs import qobjs
 from .._sampling import observables, properties
 from .._sampling.observables import Observable
-from .._sampling.signals import keywords_for
-from .._sampling.varying import Sampled
+from .._sampling.sampled import Sampled
 from .kind import Setting
 from .target import Target, target_of
 
@@ -55,7 +52,7 @@ def function_of(f: Callable[..., ArrayLike], *observables: QobjEvoLike) -> Targe
     True
     """
     if not callable(f) or hasattr(f, "isoper"):
-        raise TypeError(f"function_of needs a function first, but got {checks.describe(f)}.")
+        raise TypeError(f"function_of needs a function first, but got {describe(f)}.")
     if not observables:
         raise ValueError("function_of needs at least one operator, ket or bra, but got none.")
     return target_of(partial(FunctionOf, f, observables))
@@ -72,20 +69,14 @@ class FunctionOf:
     ) -> None:
         setting.refuse_exponent("is made by function_of; take the power inside its function")
         self._name, self._times, self._final = setting.name, setting.times, setting.final
-        self._f = Portable(partial(f, **keywords_for(f, setting.args, 1 + len(given))))
-        self._listed, self._takes_arrays = setting.layout.listed, True
+        self._listed, name = setting.layout.listed, f"The function of {setting.name}"
+        self._f = Integrand(f, len(given), setting.args, name, self._listed)
         self._is_local: bool | None = None  # Whether each time depends on itself alone.
         groups = [_read(one, setting) for one in given]
         self._parts = [part for group in groups for part in group]
         self._scales = [part.scale or 1.0 for part in self._parts]
         self._groups = list(pairwise(accumulate(map(len, groups), initial=0)))
-        ends = list(accumulate((part.width for part in self._parts), initial=0))
-        self._columns = [slice(*pair) for pair in pairwise(ends)]
-        self.probes = [
-            replace(probe, column=probe.column + first)
-            for part, first in zip(self._parts, ends, strict=False)
-            for probe in part.probes
-        ]
+        self.probes, self._columns = in_columns([part.probes for part in self._parts])
 
     def value(self, readings: Array, weights: Array) -> float:
         if not np.isfinite(readings).all():
@@ -138,54 +129,7 @@ class FunctionOf:
             values[a].copy() if b == a + 1 else values[a] + 1j * values[a + 1]
             for a, b in self._groups
         ]
-        arguments = [times, *(joined if self._listed else (one[0] for one in joined))]
-        if count == 1:  # An array of one entry would pass for a scalar.
-            arguments = [np.repeat(one, 2, axis=-1) for one in arguments]
-        with np.errstate(all="ignore"):
-            out = self._on_arrays(arguments, lenient)[:count]
-        if out.dtype.kind == "c":
-            name = f"The function of {self._name}"
-            if not lenient and np.isfinite(out).any():
-                checks.real(out[np.isfinite(out)], name, "Return a real part or a modulus.")
-            out = out.real
-        return out.astype(float, copy=False)
-
-    def _on_arrays(self, arguments: list[Array], lenient: bool) -> Array:
-        count, fault = len(arguments[0]), ""
-        if self._takes_arrays:
-            try:
-                out = np.asarray(self._f(*arguments))
-            except Exception as error:  # Perhaps it takes only scalars.
-                fault = f"on arrays it raised {error!r}, and "
-            else:
-                if out.shape == (count,) and out.dtype.kind in "biufc":
-                    return out
-                if out.ndim:
-                    raise self._wrong_shape(out.shape, (count,))
-        out = np.full(count, np.nan, complex)
-        for n in range(count):
-            try:
-                one = self._f(*(argument.T[n] for argument in arguments))
-            except Exception as error:
-                if lenient:
-                    continue
-                raise ValueError(
-                    f"The function of {self._name} failed: {fault}at t = {arguments[0][n]:g} it "
-                    f"raised {error!r}. It must take t and {len(arguments) - 1} value(s)."
-                ) from error
-            if np.ndim(one) or np.asarray(one).dtype.kind not in "biufc":
-                raise self._wrong_shape(np.shape(one) or one, ())
-            out[n] = one
-        self._takes_arrays &= lenient
-        return out
-
-    def _wrong_shape(self, found: object, needed: tuple[int, ...]) -> ValueError:
-        return ValueError(
-            f"The function of {self._name} must return one real number for each time, in the "
-            f"shape {needed}, but gave {'the shape ' * isinstance(found, tuple)}{found!r}."
-            + " Combine the rows of the kets, as with .mean(axis=0)."
-            * self._listed
-        )
+        return self._f([times, *(joined if self._listed else (one[0] for one in joined))], lenient)
 
     def _require_finite(self, out: Array, counted: Array, values: list[Array], verb: str) -> None:
         if (bad := counted & ~np.isfinite(out)).any():

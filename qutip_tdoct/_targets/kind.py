@@ -2,46 +2,48 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
 from qutip import qeye, tensor
 
-from .._base import checks
-from .._base.aliases import Args, QobjEvoLike
-from .._base.arrays import Array
+from .._base import Args, Array, QobjEvoLike, describe
 from .._core.model import Probe
-from .._grid import qobjs
-from .._grid.place import Place
+from .._functions.signals import Signal
+from .._grid.embedding import Embedding
+from .._qobjs import qobjs
 from .._sampling import observables, properties
 from .._sampling.observables import Observable
+from .._sampling.sampled import Sampled
 from .._sampling.states import Layout
-from .._sampling.varying import Sampled, Varying
+from .._sampling.varying import Varying, read_varying
 
 
 class Kind(Protocol):
-    """One term of J1, on given times. It is made from a `Setting`, and checks itself then.
+    """One term of J1, on given times. Its constructor takes a `Setting`, and refuses bad input.
 
-    `readings` has a row for each time and a column for each that the probes
-    fill. `weights` are those of the time average, times the term's weight and
-    window. A final target gets only the last row of both.
+    `readings` is what its probes have measured, with the shape (times, columns). `weights` has one
+    number for each time: that of the time average, times the term's weight and window. A final
+    target gets only the last row of both.
     """
 
-    probes: list[Probe]  # What it reads, into the columns from 0.
-    scale: float  # About the largest that its integrand can be.
-    span: tuple[float, float]  # The integrand cannot leave this range.
-    sought: Sampled | None  # The ket or operator whose expectation value is the integrand.
+    probes: list[Probe]  # Their columns count from 0. `in_columns` joins those of two observables.
+    scale: float  # The integrand's order of magnitude under any field; tolerances follow it.
+    span: tuple[float, float]  # Strict bounds on the integrand, which may be infinite.
+    # The ket or operator whose expectation value is the integrand, if there is one.
+    # Plots draw it, and checks look at it.
+    sought: Sampled | None
 
     def value(self, readings: Array, weights: Array) -> float:
-        """Return its part of J1."""
+        """Return its part of J1: as a rule, ``weights @ integrand``."""
 
     def derivative(self, readings: Array, weights: Array) -> Array:
-        """Return the probes' factors for that value; see `Observable.factors`."""
+        """Return the derivative of `value` by each reading, from `Observable.factors`."""
 
     def show(self, readings: Array) -> dict[str, Array]:
         """Return its "curve" over all times, and any further arrays for the result."""
 
     def size(self, readings: Array) -> float:
-        """Return the size of the integrand beside which an error is large or small."""
+        """Return the integrand's size in this run, beside which a step error is large or small."""
 
 
 @dataclass(frozen=True)
@@ -56,13 +58,13 @@ class Setting:
     final: bool
     exponent: int  # Above 1, the "curve" must be the integrand, and not negative.
     has_window: bool
-    place: Place | None  # That of the system's grid.
-    is_bare: bool  # Whether it was given without a `Target` around it.
-    sources: dict[int, Varying] = field(default_factory=dict)  # All that it has read.
+    embedding: Embedding | None  # That of the system's grid.
+    # All that it has read, each beside what it was read from.
+    sources: list[tuple[object, Varying | Signal]] = field(default_factory=list)
 
     @property
     def checking(self) -> bool:
-        """Whether these are the problem's own times, on which the checks are due."""
+        """Whether these are the problem's own times, on which its input is to be validated."""
         return self.times is self.tlist
 
     @property
@@ -72,37 +74,20 @@ class Setting:
 
     def source(self, value: QobjEvoLike) -> Varying:
         """Read a ket or an operator once, so that later changes to it do not count."""
-        if id(value) not in self.sources:
-            source, place = Varying(value, self.name, self.tlist, self.args), self.place
-            if (
-                place
-                and place.levels > 1
-                and source.has_bumps
-                and source.place == Place(place.grid)
-            ):
-                # A moving density that names no internal level counts on all of them.
-                before, after = (
-                    [qeye(n) for n in own]
-                    for own in place.internal_dims(self.layout.space.as_list())
-                )
-                source = Varying(tensor(*before, value, *after), self.name, self.tlist, self.args)
-            self.sources[id(value)] = source
-        return self.sources[id(value)]
+        return self._once(value, self._read)
 
     def sample(self, value: QobjEvoLike) -> Sampled:
-        source = self.source(value)
-        sampled = source.sample(self.sampled_times, bumps=not self.final)
-        if self.checking and not self.final:
-            properties.resolved(source, self.name, self.tlist)
-        return sampled
+        return self.source(value).sample(self.sampled_times, gaussians=not self.final)
+
+    def follow(self, signal: Signal) -> Array:
+        """Return the values of a real signal that the term is to follow."""
+        return self._once(signal, lambda _: signal.bind(self.args)).real(self.times)
 
     def observable(self, value: QobjEvoLike, remedy: str = "") -> Observable:
         """Read a normalised ket, for its population, or a Hermitian operator."""
         zero = self.source(value).zero
         if not (zero.isket or zero.isoper):
-            raise TypeError(
-                f"{self.name} must be a ket or an operator, but is {checks.describe(zero)}."
-            )
+            raise TypeError(f"{self.name} must be a ket or an operator, but is {describe(zero)}.")
         qobjs.dims(zero, self.name, self.layout.space, remedy)
         sampled = self.sample(value)
         if self.checking:
@@ -116,6 +101,19 @@ class Setting:
                 f"exponent = {self.exponent} needs a positive semidefinite target, but "
                 f"{self.name} {fault}. Use exponent=1, or shift the operator up."
             )
+
+    def _once(self, value: Any, read: Callable[[Any], Any]) -> Any:
+        if not any(given is value for given, _ in self.sources):
+            self.sources.append((value, read(value)))
+        return next(source for given, source in self.sources if given is value)
+
+    def _read(self, value: QobjEvoLike) -> Varying:
+        source, own = read_varying(value, self.name, self.tlist, self.args), self.embedding
+        if not (own and any(source.gaussians) and own != source.embedding == Embedding(own.mesh)):
+            return source
+        # A moving density that names no internal level counts on all of them.
+        before, after = (map(qeye, dims) for dims in own.internal_dims(self.layout.space.as_list()))
+        return read_varying(tensor(*before, value, *after), self.name, self.tlist, self.args)
 
 
 Maker = Callable[[Setting], Kind]

@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from qutip import QobjEvo
 
-from .._base import checks
-from .._base.aliases import Args
-from .._base.arrays import Array
+from .._base import Args, Array, describe, validate, warn
+from .._functions.binding import with_args
+from .._functions.signals import Signal
+from .._grid.gaussian import MovingGaussian
 from .._grid.grid import Grid
-from .._sampling.bump import Bump
-from .._sampling.signals import Signal, with_args
+from .._grid.moving import as_evo
 
 
 def moving_density(
@@ -45,26 +45,22 @@ def moving_density(
     2.0
     """
     if not isinstance(grid, Grid):
-        raise TypeError(f"grid must be a Grid, but is {checks.describe(grid)}.")
-    times = checks.times(tlist)
-    sigma = checks.number(sigma, "sigma", above=0)
+        raise TypeError(f"grid must be a Grid, but is {describe(grid)}.")
+    times = validate.times(tlist)
+    sigma = validate.number(sigma, "sigma", above=0)
     width = 2 * math.sqrt(math.log(2) / sigma)
     if width < max(grid.spacing):
-        checks.warn(
+        warn(
             f"The Gaussian with sigma = {sigma:g} is narrower than the grid resolves: its "
             f"width at half height is {width:.3g} and the spacing {max(grid.spacing):.3g}. "
             "Lower sigma or add grid points."
         )
-    bump = Bump(grid, _components(path, len(grid.shape), times), sigma).bind(args)
-    if not any(signal.lacks_args for signal in bump.path):
-        bump.centres(times)
-    # QobjEvo tries a function out at t = 0, where the path may not be defined,
-    # perhaps before it has its args, and remembers the last value that it got.
-    bump.on_trial = True
-    target = QobjEvo(bump, compress=False)
-    target(np.nan)
-    bump.on_trial = False
-    return target
+    gaussian = MovingGaussian(grid._mesh, _components(path, len(grid.shape), times), sigma).bind(
+        args
+    )
+    if not any(signal.lacks_args for signal in gaussian.path):
+        gaussian.centres(times)
+    return as_evo(gaussian)
 
 
 @dataclass(frozen=True)
@@ -90,7 +86,7 @@ def _components(path: Any, count: int, times: Array) -> list[Signal]:
         parts = [path[:, 0] if getattr(path, "shape", ())[1:] == (1,) else path]
     elif callable(path):
         parts = [_Component(path, axis, count) for axis in range(count)]
-    elif (points := checks.array(path, "path")).shape[1:] == (count,):
+    elif (points := validate.array(path, "path")).shape[1:] == (count,):
         parts = list(points.T)
     else:
         raise ValueError(

@@ -2,12 +2,11 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import accumulate, pairwise
 
 import numpy as np
 
-from .._base.arrays import Array
-from .._core.model import Probe
+from .._base import Array
+from .._core.model import Probe, in_columns
 from .kind import Kind
 
 
@@ -28,7 +27,7 @@ class Term:
 
 
 @dataclass(frozen=True)
-class Sum:
+class TargetSum:
     """``J1 = weights . (sum of running terms)**exponent + final terms at T``."""
 
     terms: list[Term]
@@ -36,21 +35,16 @@ class Sum:
     exponent: int
 
     @cached_property
-    def _places(self) -> list[slice]:
-        widths = (1 + max(probe.column for probe in term.kind.probes) for term in self.terms)
-        return [slice(*ends) for ends in pairwise(accumulate(widths, initial=0))]
+    def _slices(self) -> list[slice]:
+        return in_columns([term.kind.probes for term in self.terms])[1]
 
     @property
     def columns(self) -> int:
-        return self._places[-1].stop
+        return self._slices[-1].stop
 
     @property
     def probes(self) -> list[Probe]:
-        return [
-            replace(probe, column=probe.column + place.start)
-            for term, place in zip(self.terms, self._places, strict=True)
-            for probe in term.kind.probes
-        ]
+        return in_columns([term.kind.probes for term in self.terms])[0]
 
     @property
     def scale(self) -> float:
@@ -77,7 +71,9 @@ class Sum:
 
     def split(self, readings: Array) -> list[tuple[Term, Array]]:
         """Return each term with its own columns."""
-        return [(t, readings[:, place]) for t, place in zip(self.terms, self._places, strict=True)]
+        return [
+            (t, readings[:, columns]) for t, columns in zip(self.terms, self._slices, strict=True)
+        ]
 
     def size(self, readings: Array) -> float:
         """Return the size that J1 has in a run, beside which an error is large or small."""
@@ -92,8 +88,8 @@ class Sum:
         if parts[0].shape == readings.shape:
             return np.ascontiguousarray(parts[0], complex)
         out = np.zeros_like(readings)
-        for part, place in zip(parts, self._places, strict=True):
-            out[-len(part) :, place] = part
+        for part, columns in zip(parts, self._slices, strict=True):
+            out[-len(part) :, columns] = part
         return out
 
     def shortfalls(self, readings: Array) -> Array:
@@ -105,11 +101,11 @@ class Sum:
                 return np.where(weights > 0, gaps, np.nan)
         return np.full(len(readings), np.nan)
 
-    def narrowed(self, parts: Array) -> "Sum":
+    def narrowed(self, parts: Array) -> "TargetSum":
         weights = np.zeros_like(self.weights)
         weights[parts] = self.weights[parts]
         terms = [replace(term, weight=0.0) if term.final else term for term in self.terms]
-        return Sum(terms, weights / weights.sum(), self.exponent)
+        return TargetSum(terms, weights / weights.sum(), self.exponent)
 
     def _active(self, readings: Array, factor: int) -> list[tuple[Kind, Array, Array]]:
         """Return each kind with the rows that count for it, and their weights."""

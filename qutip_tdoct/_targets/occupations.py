@@ -7,14 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from qutip import Qobj, QobjEvo
 
-from .._base import checks
-from .._base.aliases import Args
-from .._base.arrays import Array
-from .._grid import qobjs
-from .._grid.levels import lowest_levels
+from .._base import Args, Array, describe, validate, warn
+from .._functions.signals import SampledCoefficient, Signal
 from .._grid.operator import own_layers
-from .._grid.qobjs import operator_norm
-from .._sampling.signals import SampledCoefficient, Signal
+from .._qobjs import qobjs
+from .._qobjs.lowest_levels import lowest_levels
+from .._qobjs.qobjs import operator_norm
 
 
 def occupations(
@@ -41,13 +39,13 @@ def occupations(
     0.25
     """
     qobjs.qobj(H0, "H0", "oper")
-    times, size = checks.times(tlist), H0.shape[0]
+    times, size = validate.times(tlist), H0.shape[0]
     if not isinstance(levels, Mapping) or not levels:
         raise TypeError(
             "occupations needs a dict {level: signal} with at least one level, but got "
-            f"{checks.describe(levels)}."
+            f"{describe(levels)}."
         )
-    numbers = [checks.integer(n, "A level of occupations", 0, size - 1) for n in levels]
+    numbers = [validate.integer(n, "A level of occupations", 0, size - 1) for n in levels]
     signals = [
         Signal(p, f"The occupation of level {n}", times).bind(args) for n, p in levels.items()
     ]
@@ -59,11 +57,11 @@ def occupations(
     close = 1e-9 * np.ptp(energies) + 1e-13 * min(operator_norm(H0), 1e3 * abs(energies).max())
     for n in numbers:
         if (abs(energies - energies[n]) <= close).sum() > 1:
-            checks.warn(
+            warn(
                 f"Level {n} of H0 is degenerate (energy {energies[n]:g}), so its ket is an "
                 "arbitrary one of several. Give the target as kets, or split the levels."
             )
-    terms = [[kets[n], _Amplitude(curves, k, energies[n])] for k, n in enumerate(numbers)]
+    terms = [[kets[n], _LevelAmplitude(curves, k, energies[n])] for k, n in enumerate(numbers)]
     return QobjEvo(terms, compress=False)
 
 
@@ -100,20 +98,20 @@ class _Curves:
             )
 
 
-class _Amplitude(SampledCoefficient):
+class _LevelAmplitude(SampledCoefficient):
     def __init__(self, curves: _Curves, index: int, energy: float) -> None:
         super().__init__({})
         self._curves, self._index, self._energy = curves, index, energy
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Amplitude, (self._curves, self._index, self._energy)
+        return _LevelAmplitude, (self._curves, self._index, self._energy)
 
     def sample(self, times: Array) -> Array:
         occupation = np.maximum(self._curves.sample(times)[self._index], 0)
         return np.sqrt(occupation) * np.exp(-1j * self._energy * times)
 
-    def replace_arguments(self, _args: Args | None = None, **kwargs: Any) -> "_Amplitude":
+    def replace_arguments(self, _args: Args | None = None, **kwargs: Any) -> "_LevelAmplitude":
         if not (args := {**(_args or {}), **kwargs}):
             return self
         curves = _Curves([signal.bind(args) for signal in self._curves.signals])
-        return _Amplitude(curves, self._index, self._energy)
+        return _LevelAmplitude(curves, self._index, self._energy)

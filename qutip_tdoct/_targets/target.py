@@ -9,11 +9,9 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .._base import checks
-from .._base.aliases import Args, QobjEvoLike, Range, SignalLike
-from .._base.arrays import Array
-from .._grid.place import Place
-from .._sampling.signals import Signal
+from .._base import Args, Array, QobjEvoLike, Range, SignalLike, validate
+from .._functions.signals import Signal
+from .._grid.embedding import Embedding
 from .._sampling.states import Layout
 from .._sampling.varying import Varying
 from .expectation import Expectation
@@ -84,7 +82,7 @@ class Target:
         return (-self).__radd__(other)
 
     def __mul__(self, factor: float) -> Target:
-        factor = checks.number(factor, "The weight of a Target")
+        factor = validate.number(factor, "The weight of a Target")
         return self._with(tuple(replace(s, weight=s.weight * factor) for s in self._entries))
 
     __rmul__ = __mul__
@@ -113,7 +111,7 @@ def target_of(make: Maker) -> Target:
     return Target(())._with((_Entry(make),))
 
 
-class Terms:
+class TargetArgument:
     """The argument `target` or `final_target`, which can be sampled on any times."""
 
     def __init__(
@@ -124,24 +122,30 @@ class Terms:
         tlist: Array,
         args: Args,
         exponent: int,
-        place: Place | None,
+        embedding: Embedding | None,
     ) -> None:
-        entries, argument = Target(given)._entries, "final_target" if final else "target"
+        self.name, self.final = "final_target" if final else "target", final
+        self.is_bare, entries = not isinstance(given, Target), Target(given)._entries
         self._read: list[tuple[_Entry, Setting, list[Signal | tuple[float, float]]]] = []
         for k, entry in enumerate(entries):
-            name = argument if len(entries) == 1 else f"{argument}[{k}]"
+            name = self.name if len(entries) == 1 else f"{self.name}[{k}]"
             if final and entry.windows:
                 raise ValueError(f"{name} counts at the last time only, but has a window.")
-            flags = bool(entry.windows), place, not isinstance(given, Target)
-            setting = Setting(name, layout, tlist, tlist, args, final, exponent, *flags)
+            setting = Setting(
+                name, layout, tlist, tlist, args, final, exponent, bool(entry.windows), embedding
+            )
             if entry.weight < 0:
                 setting.refuse_exponent(f"has the weight {entry.weight:g}")
             self._read.append((entry, setting, [_read_window(w, setting) for w in entry.windows]))
 
     @property
+    def settings(self) -> list[Setting]:
+        return [setting for _, setting, _ in self._read]
+
+    @property
     def sources(self) -> list[Varying]:
         """The kets and operators that sampling has read."""
-        return [source for _, setting, _ in self._read for source in setting.sources.values()]
+        return [one for own in self.settings for _, one in own.sources if isinstance(one, Varying)]
 
     def sample(self, times: Array) -> list[Term]:
         return [
@@ -160,7 +164,7 @@ class Terms:
 def _read_window(window: Range | SignalLike, setting: Setting) -> Signal | tuple[float, float]:
     name = f"The window of {setting.name}"
     if isinstance(window, tuple | list) and len(window) == 2:
-        return checks.interval(window, name)
+        return validate.interval(window, name)
     return Signal(window, name, setting.tlist).bind(setting.args)
 
 

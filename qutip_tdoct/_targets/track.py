@@ -5,12 +5,10 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base import checks
-from .._base.aliases import Args, QobjEvoLike, SignalLike
-from .._base.arrays import Array
+from .._base import Args, Array, QobjEvoLike, SignalLike, validate
+from .._functions.signals import Signal
 from .._sampling import properties
-from .._sampling.signals import Signal
-from .._sampling.varying import Sampled
+from .._sampling.sampled import Sampled
 from .kind import Setting
 from .target import Target, target_of
 
@@ -41,19 +39,17 @@ def track(
     >>> bool(result.J1 > -1e-5)
     True
     """
-    reference = Signal(signal, "The signal of track", checks.times(tlist)).bind(args)
-    return target_of(partial(Track, op, reference))
+    reference = Signal(signal, "The signal of track", validate.times(tlist)).bind(args)
+    return target_of(partial(Tracking, op, reference))
 
 
-class Track:
+class Tracking:
     sought: Sampled | None = None
 
     def __init__(self, op: QobjEvoLike, signal: Signal, setting: Setting) -> None:
-        self._observable, signal = setting.observable(op), signal.bind(setting.args)
+        self._observable = setting.observable(op)
         setting.refuse_exponent("is made by track, which is negative")
-        if setting.checking and not setting.final:
-            properties.resolved(signal, setting.name, setting.tlist)
-        self._reference = signal.real(setting.times)
+        self._reference = setting.follow(signal)
         self.probes = self._observable.probes
         self.scale = (abs(self._reference).max() or self._observable.scale) ** 2
         self.span = (-np.inf, 0.0)

@@ -1,0 +1,268 @@
+"""The result of an optimisation."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import qutip
+
+from .._base import Array, EOpsLike, PathLike, QobjEvoLike, StateLike, validate
+from .._checks import time_step
+from .._files import archive, result_file
+from .._plots import canvas, density, fields, figures, levels
+from .._plots.canvas import AxesLike, Drawn, Panel, panel
+from .._results import hamiltonian, text, views
+from .._results.details import Details, Stored
+from .._results.record import Record
+from .._sampling.states import read_states
+from .evolution import Evolution
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Result(Evolution):
+    """The optimised field, and the evolution under it.
+
+    It is a ``qutip.Result``. With a list of kets as `psi0`, each state is a list,
+    and each entry of `expect` has a row for each ket. Each plot draws into `axes`
+    or `fig` if these are given, and returns ``(fig, axes)``.
+
+    Attributes
+    ----------
+    times, states, final_state, expect, e_data
+        As in QuTiP. Nothing is renormalised, so an expectation value counts
+        only what has not been absorbed.
+    absorbed : float
+        The probability lost by the end, to masks and to non-Hermitian terms.
+        For several kets or members it is the mean.
+    optimized_controls, guess_controls : array
+        The fields, of shape ``(controls, len(tlist) - 1)``.
+    optimized_args : dict
+        The value of each `Parameter`.
+    optimized_weights : list
+        For each field, the weights of its basis, or None.
+    optimized_H : QobjEvo
+        The whole Hamiltonian, with step coefficients and any absorber.
+    J, J1, J2 : float
+        ``J = J1 + J2`` for the returned field.
+    step_error : float or None
+        An estimate of the error in J that comes from the time step.
+    fluence : array
+        The integral of the squared field, for each control.
+    terms : list
+        For each term of the targets: ``label``, ``weight``, ``value`` (its part
+        of J1), ``curve``, ``reference``, ``window``, ``final`` and ``angles``.
+    history : object
+        The arrays ``J``, ``J1``, ``J2``, ``sweeps`` and ``seconds``. Entry 0 is
+        the guess. ``sweeps`` counts rejected trials and recomputed passes too.
+    n_iters : int
+        The iterations in `history`, those of continued runs included.
+    converged, interrupted : bool
+    message : str
+        How the run ended, and what to do next.
+    members : list of Result
+        For an ensemble, each problem under the common field. The ensemble's own
+        states and Hamiltonian are those of the first.
+    stats : dict
+        ``method``, ``backend`` ("dense", "sparse" or "grid"), ``propagator``, ``run time``,
+        and ``trajectory`` ("stored" or "recomputed") or an ensemble's ``weights``.
+    """
+
+    def __init__(self, record: Record, details: Sequence[Details], options: dict[str, Any]) -> None:
+        """`details` has an entry for each member, or a single one."""
+        super().__init__(
+            record.times, record.final_state, details[0], record.step_error, record.stats, options
+        )
+        self._record = record
+        self.optimized_controls = record.controls.copy()
+        self.guess_controls = record.guess.copy()
+        self.optimized_args = copy.deepcopy(record.args)
+        self.optimized_weights = copy.deepcopy(record.weights)
+        self.J1, self.J2, self.J = record.J1, record.J2, record.J1 + record.J2
+        self.fluence = (record.controls**2 * np.diff(record.times)).sum(axis=1)
+        self.terms, self.history = record.terms, record.history
+        self.n_iters = len(record.history.J) - 1
+        self.converged, self.interrupted = (record.ending.converged, record.ending.interrupted)
+        self.message = record.ending.message
+        self.members = [
+            Result(member, [details[k]], options) for k, member in enumerate(record.members)
+        ]
+        if self.members:
+            self.absorbed = float(np.dot(self.stats["weights"], [m.absorbed for m in self.members]))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in self.__dict__.items() if k != "optimized_H"}
+
+    @cached_property
+    def optimized_H(self) -> qutip.QobjEvo:
+        return hamiltonian.optimized_hamiltonian(self._details.trajectory)
+
+    def replay(
+        self, psi0: StateLike | None = None, e_ops: EOpsLike | None = None
+    ) -> qutip.Result | list[qutip.Result]:
+        """Solve the optimised problem with QuTiP's own solver, which skips nothing.
+
+        Parameters
+        ----------
+        psi0 : Qobj, optional
+            Another initial state.
+        e_ops : optional
+            As in ``sesolve``. By default the run's own are used, and the states
+            are stored too.
+
+        Returns
+        -------
+        qutip.Result
+            Not renormalised. For a list of kets, a list of results.
+        """
+        discrete = self._details.trajectory.discrete
+        layout = discrete.layout
+        if psi0 is None:
+            psi0 = layout.given if layout.listed else layout.given[0]
+        if validate.is_listed(psi0):
+            return [self.replay(ket, e_ops) for ket in psi0]
+        psi0 = read_states(psi0, layout.space, layout.mixed).given[0]
+        chosen = self._details.e_ops if e_ops is None else e_ops
+        return hamiltonian.replay(self._details.trajectory, psi0, chosen, e_ops is None)
+
+    def time_step_error(self) -> float:
+        """Return the size of the change in J when the same field gets halved steps.
+
+        H and the targets are sampled anew; arrays are interpolated. Halved steps
+        can share a resonance with whole ones. If `step_error` is so much larger
+        that they do, that is returned instead.
+        """
+        parts, weights = self.members or [self], self.stats.get("weights", [1])
+        change = abs(float(np.dot(weights, [part._change(np.array([[0.5]])) for part in parts])))
+        estimate = self.step_error
+        if estimate is None:
+            errors = [time_step.estimate(p._details.problem.finer(), p._record) or 0 for p in parts]
+            estimate = abs(float(np.dot(weights, errors)))
+        return estimate if estimate > 4 * change + 1e-4 * abs(self.J1) else change
+
+    def save(self, path: PathLike) -> None:
+        """Write one ``.npz`` file, atomically, to exactly `path`. See `load`."""
+        archive.require_writable(path, "path")  # Before the plots' data are worked out.
+        details = [member._details for member in self.members] or [self._details]
+        result_file.write(path, self._record, details, self.options)
+
+    def plot(self, axes: AxesLike = None, *, fig: Figure | None = None) -> Drawn:
+        """Draw targets, fields, spectrum and convergence, and then what suits the problem.
+
+        Four axes hold the first four panels.
+        """
+        record = self._record
+        panels = [panel(figures.targets, record), fields.controls(record)]
+        panels += [panel(fields.spectrum, record)] * bool(len(record.controls))
+        panels.append(panel(figures.convergence, record))
+        if axes is None or np.asarray(axes).size > len(panels):
+            panels = (panels + self._further_panels())[
+                : None if axes is None else np.asarray(axes).size
+            ]
+        return canvas.draw(panels, axes, fig)
+
+    def plot_targets(self, axes: AxesLike = None, *, fig: Figure | None = None) -> Drawn:
+        """Draw what each term achieved over time, beside the signal that it tracks."""
+        return canvas.single(panel(figures.targets, self._record), axes, fig)
+
+    def plot_controls(self, axes: AxesLike = None, *, fig: Figure | None = None) -> Drawn:
+        """Draw the fields, or the parameters if there are none.
+
+        Several fields get a row each, of which the first is returned.
+        """
+        return canvas.single(fields.controls(self._record), axes, fig)
+
+    def plot_spectrum(self, axes: AxesLike = None, *, fig: Figure | None = None) -> Drawn:
+        """Draw the power of the fields over angular frequency."""
+        if not len(self.optimized_controls):
+            raise ValueError("plot_spectrum needs a field, but this problem has only parameters.")
+        return canvas.single(panel(fields.spectrum, self._record), axes, fig)
+
+    def plot_convergence(self, axes: AxesLike = None, *, fig: Figure | None = None) -> Drawn:
+        """Draw J and J1 over the iterations; near their best value, the distance from it."""
+        return canvas.single(panel(figures.convergence, self._record), axes, fig)
+
+    def plot_gate(self, axes: AxesLike = None, *, fig: Figure | None = None) -> Drawn:
+        """Draw the final amplitudes between the kets of `psi0`, within the wanted gate's outline.
+
+        With `c_ops` they are the roots of the populations, and have no phase.
+        """
+        if self._details.transfer is None:
+            raise ValueError("plot_gate needs a finished run with a list of kets as psi0.")
+        return canvas.single(panel(levels.gate, self._details.transfer, self._gate()), axes, fig)
+
+    def plot_emission(
+        self, op: QobjEvoLike | None = None, axes: AxesLike = None, *, fig: Figure | None = None
+    ) -> Drawn:
+        """Draw the spectrum of an `emission` term, or of `op`, under the guess and the result."""
+        if (view := self._emission(op)) is None:
+            raise ValueError("plot_emission needs an operator op, since no target is an emission.")
+        return canvas.single(panel(figures.emission, view), axes, fig)
+
+    def _further_panels(self) -> list[Panel]:
+        record, details, found = self._record, self._details, []
+        if record.args and len(record.controls):
+            found.append(panel(fields.parameter_values, record))
+        if (emitted := self._emission(None)) is not None:
+            found.append(panel(figures.emission, emitted))
+        if (gate := self._gate()) is not None and details.transfer is not None:
+            found.append(panel(levels.gate, details.transfer, gate, square=True))
+        lost = abs(self.absorbed) > text.NEGLIGIBLE and details.density is None
+        if (record.follows_ket or lost) and details.occupations is not None:
+            found.append(levels.occupations(details.occupations)[0])
+        return found + ([] if details.density is None else density.summary(details.density))
+
+    def _gate(self) -> Array | None:
+        return next((t.extras["gate"] for t in self.terms[::-1] if "gate" in t.extras), None)
+
+    def _emission(self, op: QobjEvoLike | None) -> figures.EmissionView | None:
+        record, details = (self.members or [self])[0]._record, self._details
+        terms = [(k, term) for k, term in enumerate(record.terms) if "band" in term.extras]
+        bands = [band for _, term in terms for band in term.extras["band"]]
+        if op is not None:
+            before, after = views.curves_of(op, details.trajectory, record)
+            return figures.EmissionView(record.times, before, after, None, bands)
+        if not terms:
+            return None
+        k, term = terms[0]
+        guess = details.guess_curves.get(str(k))
+        return figures.EmissionView(record.times, guess, term.curve, term.extras["taper"], bands)
+
+    def _rows(self) -> text.Rows:
+        record = self._record
+        return (
+            text.figures(record)
+            + text.controls(record, self.fluence)
+            + super()._rows()
+            + text.ending(record)
+        )
+
+    def _change(self, fractions: Array) -> float:
+        model = self._details.problem.with_cut_steps(fractions)
+        return time_step.refined_J1(model, self._record) - self.J1
+
+
+def load(path: PathLike) -> Result:
+    """Read a result that `Result.save` or a checkpoint wrote. No pickle is involved.
+
+    It has the field, the history, the expectation values and the plots, and can
+    be passed as `continue_from`. It does not hold the problem itself.
+
+    Examples
+    --------
+    >>> result = tdoct.optimize_td_target(
+    ...     qutip.sigmaz(), qutip.basis(2, 0), np.linspace(0, 5, 51), qutip.basis(2, 1),
+    ...     qutip.sigmax(), alpha=0.1,
+    ... )
+    >>> result.save("run.npz")
+    >>> tdoct.load("run.npz").J == result.J
+    True
+    """
+    details: list[Stored]
+    record, details, options = result_file.read(path)
+    return Result(record, details, options)

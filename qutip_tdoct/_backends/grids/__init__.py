@@ -1,0 +1,1 @@
+"""Strang's splitting on a grid: the split-operator method."""

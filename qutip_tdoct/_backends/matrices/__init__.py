@@ -1,0 +1,1 @@
+"""Exact steps in a basis. `costs` estimates which is the quickest."""

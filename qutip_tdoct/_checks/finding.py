@@ -1,0 +1,26 @@
+"""What a check is given, and what it gives back.
+
+A check is a file with a function ``check(subject)`` that yields each `Finding`. Before a
+run the subject is the `Prepared` problem, and after it the `Outcome`.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from .._base import AccuracyWarning
+from .._core.model import Model
+from .._results.record import Record
+from .._results.trajectory import Trajectory
+
+
+class Finding(NamedTuple):
+    warning: str  # Its cause, its size and a remedy. Empty if there is only a figure to report.
+    topic: str = ""  # Of the warnings on one topic, only the largest is shown.
+    size: float = 0.0  # Compared within its topic. The step error is reported this way.
+    category: type[Warning] = AccuracyWarning  # Before a run it may be another.
+
+
+class Outcome(NamedTuple):
+    trajectory: Trajectory
+    record: Record | None  # There is none for `propagate`.
+    finer: Callable[[], Model | None] | None  # Samples finer steps; None if they are not wanted.

@@ -1,0 +1,90 @@
+"""The error of the time step: the change in J when the same field gets finer steps."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._backends.grids.dynamics import GridDynamics
+from .._base import Array
+from .._core.model import Model
+from .._core.propagator import propagator_for
+from .._results.record import Record
+from .._results.trajectory import Trajectory
+from .finding import Finding, Outcome
+
+_LARGE, _NOTABLE = 1e-2, 1e-3  # Relative errors that mislead: always, and beside a smaller miss.
+_STATE = 0.03  # The same for a state, whose overlap is then off by 0.1 %.
+
+
+TOPIC = "step error"
+
+
+def check(outcome: Outcome) -> Iterator[Finding]:
+    trajectory, record, finer = outcome
+    model = trajectory.discrete.model
+    if finer is None:
+        return
+    if trajectory.discrete.has_exact_steps:
+        yield Finding("", TOPIC, 0.0)
+    elif record is None:
+        if (error := _of_states(finer(), trajectory)) is not None:
+            warning = _too_long(model, "the final state", error, 3 * error / _STATE)
+            yield Finding("" if error <= _STATE else warning, TOPIC, error)
+    elif (error := estimate(finer(), record)) is not None:
+        missed = model.objective.ceiling - record.J1
+        warning = ""
+        if not abs(error) <= np.clip(missed, _NOTABLE * record.size, _LARGE * record.size):
+            excess = abs(error / (record.size or error)) / _NOTABLE
+            warning = _too_long(model, f"J1 = {record.J1:.4g}", abs(error), excess)
+        yield Finding(warning, TOPIC, error)
+
+
+def refined_J1(finer: Model, record: Record) -> float:
+    """Return J1 of a model with cut steps, under the field of the whole ones."""
+    field = finer.limits.rows(record.controls, record.args)
+    dynamics, inputs = finer.under(np.repeat(field, len(finer.times[1:]) // field.shape[1], axis=1))
+    readings = propagator_for(finer, dynamics, inputs).read(
+        inputs.field, finer.initial, finer.probes
+    )
+    return float(finer.objective.shares(readings).sum())
+
+
+def estimate(finer: Model | None, record: Record) -> float | None:
+    """Return by how much the record's J1 is too high, if the error falls as the step squared."""
+    if finer is None:
+        return None
+    try:
+        return (record.J1 - refined_J1(finer, record)) / _removed(finer, record.times)
+    except ValueError:  # A user's function may hold arrays over tlist.
+        return None
+
+
+def _of_states(finer: Model | None, trajectory: Trajectory) -> float | None:
+    """Return the distance of the final state from that on finer steps, extrapolated likewise."""
+    if finer is None:
+        return None
+    dynamics, inputs = finer.under(np.zeros((0, len(finer.times) - 1)))
+    engine = propagator_for(finer, dynamics, inputs)
+    engine.read(inputs.field, finer.initial, [])
+    ours, theirs = trajectory.frames[-1], engine.state[: dynamics.size]
+    gap = np.linalg.norm(ours * np.exp(1j * np.angle(np.vdot(ours, theirs))) - theirs)
+    size = np.linalg.norm(finer.initial)
+    return float(gap / size / _removed(finer, trajectory.discrete.model.times))
+
+
+def _removed(finer: Model, times: Array) -> float:
+    """Return the share of a second-order error that the finer steps take away."""
+    return 1 - (np.diff(finer.times) ** 3).sum() / (np.diff(times) ** 3).sum()
+
+
+def _too_long(model: Model, what: str, error: float, excess: float) -> str:
+    longest, factor = np.diff(model.times).max(), np.ceil(np.sqrt(np.fmin(excess, 1e3)) + 1)
+    cause = "Something in H, the target or the motion changes too much within one."
+    if isinstance(dynamics := model.dynamics, GridDynamics):
+        T, V = (longest * part.spread() for part in (dynamics.kinetic, dynamics.potential))
+        cause = f"One turns the kinetic phase by up to {T:.3g} rad and the potential's by {V:.3g}."
+        cause += " A wall holds only below about pi, so cap a higher one." * bool(np.pi < V)
+    return (
+        f"The time step is too long: {what} has an error of about {error:.2g} from "
+        f"steps of {longest:.3g}. {cause} Use at least {factor:.0f} times as many steps."
+    )

@@ -1,0 +1,1 @@
+"""The one place that binds, calls and copies users' functions."""

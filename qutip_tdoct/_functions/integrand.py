@@ -1,0 +1,70 @@
+"""A user's function of the time and of further values, which all come as arrays over time."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._base import Args, Array, validate
+from .binding import keywords_for
+from .pickling import Portable
+
+
+class Integrand:
+    """One that takes only scalars is called once for each time."""
+
+    def __init__(
+        self, f: Callable[..., ArrayLike], count: int, args: Args, name: str, listed: bool
+    ) -> None:
+        """`f` takes t and `count` values; if `listed`, each has a row for each ket of psi0."""
+        self._f = Portable(partial(f, **keywords_for(f, args, 1 + count)))
+        self._name, self._listed, self._takes_arrays = name, listed, True
+
+    def __call__(self, arguments: list[Array], lenient: bool) -> Array:
+        """Return a real number for each time. If `lenient`, it is NaN where the function fails."""
+        count = len(arguments[0])
+        if count == 1:  # An array of one entry would pass for a scalar.
+            arguments = [np.repeat(one, 2, axis=-1) for one in arguments]
+        with np.errstate(all="ignore"):
+            out = self._evaluate(arguments, lenient)[:count]
+        if out.dtype.kind == "c" and not lenient:
+            validate.real(out[np.isfinite(out)], self._name, "Return a real part or a modulus.")
+        return out.real.astype(float, copy=False)
+
+    def _evaluate(self, arguments: list[Array], lenient: bool) -> Array:
+        count, fault = len(arguments[0]), ""
+        if self._takes_arrays:
+            try:
+                out = np.asarray(self._f(*arguments))
+            except Exception as error:  # Perhaps it takes only scalars.
+                fault = f"on arrays it raised {error!r}, and "
+            else:
+                if out.shape == (count,) and out.dtype.kind in "biufc":
+                    return out
+                if out.ndim:
+                    raise self._wrong_shape(out.shape, (count,))
+        out = np.full(count, np.nan, complex)
+        for n in range(count):
+            try:
+                one = self._f(*(argument.T[n] for argument in arguments))
+            except Exception as error:
+                if lenient:
+                    continue
+                raise ValueError(
+                    f"{self._name} failed: {fault}at t = {arguments[0][n]:g} it "
+                    f"raised {error!r}. It must take t and {len(arguments) - 1} value(s)."
+                ) from error
+            if np.ndim(one) or np.asarray(one).dtype.kind not in "biufc":
+                raise self._wrong_shape(np.shape(one) or one, ())
+            out[n] = one
+        self._takes_arrays &= lenient
+        return out
+
+    def _wrong_shape(self, found: object, needed: tuple[int, ...]) -> ValueError:
+        return ValueError(
+            f"{self._name} must return one real number for each time, in the "
+            f"shape {needed}, but gave {'the shape ' * isinstance(found, tuple)}{found!r}."
+            + " Combine the rows of the kets, as with .mean(axis=0)."
+            * self._listed
+        )

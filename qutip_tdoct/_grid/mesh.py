@@ -1,0 +1,166 @@
+"""The points of a grid, with its masses and its mask. `Grid` is its public face."""
+
+import math
+import numbers
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._base import Array, validate
+from .._functions.calls import on_points
+
+Profile = Callable[..., ArrayLike] | ArrayLike
+
+
+@dataclass(frozen=True, repr=False)
+class Mesh:
+    """Each attribute has an entry for each axis."""
+
+    axes: tuple[tuple[float, float, int], ...]
+    masses: tuple[float, ...]
+    mask_ends: tuple[tuple[float, ...], ...]  # The widths at the low and the high end.
+    periodic: tuple[bool, ...]
+
+    def __repr__(self) -> str:
+        axes = ", ".join(f"({a:g}, {b:g}, {points})" for a, b, points in self.axes)
+        mass, mask, periodic = self.keywords()
+        mass = mass if isinstance(mass, tuple) else f"{mass:g}"
+        return f"Grid({axes}, mass={mass}, mask={mask}{f', periodic={periodic}' * bool(periodic)})"
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(points for _, _, points in self.axes)
+
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        return tuple((stop - start) / points for start, stop, points in self.axes)
+
+    @cached_property
+    def coords(self) -> tuple[Array, ...]:
+        return tuple(_points(*axis) for axis in self.axes)
+
+    @property
+    def has_mask(self) -> bool:
+        return any(map(any, self.mask_ends))
+
+    def keywords(self) -> tuple[Any, Any, Any]:
+        """Return `mass`, `mask` and `periodic` in the shortest form that `Grid` takes."""
+        mask = _short([_short(ends) for ends in self.mask_ends]) or None
+        if len(self.axes) > 1 and isinstance(mask, tuple) and len(set(self.mask_ends)) == 1:
+            mask = self.mask_ends  # A bare pair would mean one for each axis.
+        return _short(self.masses), mask, _short(self.periodic)
+
+    def absorber(self, dt: float) -> Array:
+        """Return the flat rate W for which ``exp(-W dt)`` is the mask."""
+        rate = np.zeros(self.shape)
+        for x, (start, stop, _), ends in zip(
+            self.positions(), self.axes, self.mask_ends, strict=True
+        ):
+            for sign, width in zip((-1, 1), ends, strict=True):
+                outwards = sign * (2 * x - start - stop) / (stop - start)
+                depth = np.clip((outwards - 1 + width) / width, 0, 1) if width else 0
+                rate -= np.log(np.maximum(np.cos(np.pi / 2 * depth), 1e-12)) / (8 * dt)
+        return rate.ravel()
+
+    def positions(self) -> tuple[Array, ...]:
+        return np.meshgrid(*self.coords, indexing="ij")
+
+    def momenta(self) -> tuple[Array, ...]:
+        waves = map(np.fft.fftfreq, self.shape, self.spacing)
+        return np.meshgrid(*(2 * np.pi * k for k in waves), indexing="ij")
+
+    def sample(self, f: Profile, name: str) -> Array:
+        values = validate.array(on_points(f, name, self.positions()) if callable(f) else f, name)
+        if values.shape not in (self.shape, (math.prod(self.shape),), ()):
+            raise ValueError(
+                f"{name} needs one value for each grid point, shape {self.shape}, "
+                f"but got shape {values.shape}."
+            )
+        values = values + np.zeros(self.shape).reshape(values.shape or self.shape)
+        # Denormal tails would slow every time step down.
+        return np.where(abs(values) < 1e-150 * min(abs(values).max(), 1e20), 0, values).ravel()
+
+    def refuse_poles(self, f: Callable[..., ArrayLike], values: Array) -> None:
+        """A point that misses a pole only by rounding has a huge value, which means nothing."""
+        sizes = abs(values)
+        if not sizes.max() > 1e6 * np.partition(sizes, len(sizes) // 2)[len(sizes) // 2]:
+            return
+        points, n = self.positions(), sizes.argmax()
+        changes = []
+        for k, side in product(range(len(points)), (-1, 1)):
+            nudged = [x + side * 1e-9 * self.spacing[k] * (i == k) for i, x in enumerate(points)]
+            with np.errstate(all="ignore"):
+                changes.append(abs(np.ravel(on_points(f, "potential", nudged))[n]) / sizes[n])
+        # A pole falls off on both sides, and the edge of a wall on one.
+        if (np.reshape(changes, (-1, 2)) < 0.1).all(axis=1).any():
+            point = ", ".join(f"{x.flat[n]:g}" for x in points)
+            raise ValueError(
+                f"potential must be finite, with no NaN, inf or gap, but has a singularity at "
+                f"({point}), where only rounding makes it {values[n]:.3g}. Soften it, or shift "
+                "the grid by half a spacing."
+            )
+
+
+def read_mesh(axes: Sequence[Any], mass: Any, mask: Any, periodic: Any) -> Mesh:
+    if not 1 <= len(axes) <= 3:
+        raise ValueError(
+            f"Grid needs one to three axes (start, stop, points), but got {len(axes)}."
+        )
+    checked = tuple(_axis(axis, f"axes[{i}]") for i, axis in enumerate(axes))
+    masses = tuple(validate.number(m, "mass", above=0) for m in _each(mass, len(axes), "mass"))
+    rings = tuple(validate.flag(p, "periodic") for p in _each(periodic, len(axes), "periodic"))
+    return Mesh(checked, masses, _mask_ends(mask, rings), rings)
+
+
+def _each(value: Any, count: int, name: str) -> list[Any]:
+    """Return an entry for each axis."""
+    if not (isinstance(value, list | tuple) or np.ndim(value)):
+        return [value] * count
+    if len(value) != count:
+        raise ValueError(
+            f"{name} must have one entry, or one for each of {count}, but is {value!r}."
+        )
+    return list(value)
+
+
+def _mask_ends(mask: Any, periodic: tuple[bool, ...]) -> tuple[tuple[float, ...], ...]:
+    listed = isinstance(mask, list | tuple) or np.ndim(mask) > 0
+    entries = (
+        [mask] if listed and len(periodic) == 1 < len(mask) else _each(mask, len(periodic), "mask")
+    )
+    out = []
+    for entry, is_ring in zip(entries, periodic, strict=True):
+        ends = tuple(
+            validate.number(0 if end is None else end, "mask", 0, 1)
+            for end in _each(entry, 2, "mask")
+        )
+        if is_ring and any(ends) and (listed or all(periodic)):
+            raise ValueError(
+                f"mask must be 0 on a periodic axis, which has no ends, but is {mask!r}."
+            )
+        out.append((0.0, 0.0) if is_ring else ends)
+    return tuple(out)
+
+
+def _short(values: Sequence[Any]) -> Any:
+    """Return one value in place of several that are equal."""
+    return values[0] if len(set(values)) == 1 else tuple(values)
+
+
+def _points(start: float, stop: float, count: int) -> Array:
+    points = np.linspace(start, stop, count, endpoint=False)
+    points[abs(points) < 4 * np.spacing(max(abs(start), abs(stop)))] = 0
+    return points
+
+
+def _axis(axis: Any, name: str) -> tuple[float, float, int]:
+    if isinstance(axis, numbers.Number) or len(axis) != 3:
+        raise ValueError(f"{name} must be (start, stop, points), but is {axis!r}.")
+    start = validate.number(axis[0], f"The start of {name}")
+    stop = validate.number(axis[1], f"The stop of {name}", above=start)
+    return start, stop, validate.integer(axis[2], f"The points of {name}", 2)

@@ -1,0 +1,198 @@
+"""Every use of a private part of Numba. They make compiling quicker, and the cache safer.
+
+If any is `missing`, all functions are compiled and cached in the plain way, with the same results.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import pickle
+import pkgutil
+import secrets
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+from llvmlite import binding
+
+_DIGEST = hashlib.sha256().digest_size
+_NEEDED = {
+    "caching:FunctionCache": "load_overload save_overload cache_path _impl",
+    "caching:CompileResultCacheImpl": "rebuild reduce check_cachable filename_base",
+    "codegen:JITCodeLibrary": "_codegen _final_module _finalized _optimize_final_module "
+    "_finalize_final_module get_pointer_to_function enable_object_caching",
+    "codegen:JITCPUCodegen": "magic_tuple set_env",
+    "compiler:Compiler": "",
+    "cpu:CPUTargetOptions": "_nrt no_cpython_wrapper no_cfunc_wrapper",
+    "dispatcher:Dispatcher": "get_call_template _cache",
+    "serialize:dumps": "",
+}
+
+
+def _find(name: str) -> Any:
+    try:
+        return pkgutil.resolve_name(f"numba.core.{name}")
+    except (ImportError, AttributeError):
+        return object
+
+
+def _has(owner: Any, name: str) -> bool:
+    """Tell whether a class has an attribute, or one of its constructors sets it."""
+    codes = (getattr(one.__init__, "__code__", None) for one in owner.__mro__)
+    return hasattr(owner, name) or any(name in code.co_names for code in codes if code)
+
+
+@functools.cache
+def missing() -> list[str]:
+    """Name the private parts that this Numba lacks."""
+    return [name for name in _NEEDED if _find(name) is object] or [
+        f"{owner}.{name}"
+        for owner, names in _NEEDED.items()
+        for name in names.split()
+        if not _has(_find(owner), name)
+    ]
+
+
+FunctionCache: Any = _find("caching:FunctionCache")
+JITCodeLibrary: Any = _find("codegen:JITCodeLibrary")
+Compiler: Any = _find("compiler:Compiler")
+dumps = _find("serialize:dumps")
+
+# Kernels never allocate, so Numba's runtime is off: its reference counting
+# would cost more than a whole two-level step.
+_LEAN = {"_nrt": False, "no_cfunc_wrapper": True}
+
+
+def helper_options() -> dict[str, Any]:
+    """Return the options of a function that only compiled code calls."""
+    lean = {**_LEAN, "no_cpython_wrapper": True, "pipeline_class": _HelperCompiler}
+    return {} if missing() else lean
+
+
+def compile_helper(function: Callable[..., Any], options: dict[str, Any]) -> Any:
+    compiled = numba.njit(**options, **helper_options())(function)
+    if not missing():  # Numba would compile it anew for each constant that it is called with.
+        template = compiled.get_call_template
+        compiled.get_call_template = lambda kinds, keywords: template(
+            tuple(map(numba.types.unliteral, kinds)), keywords
+        )
+    return compiled
+
+
+def compile_kernel(function: Callable[..., Any], options: dict[str, Any]) -> Any:
+    lean = {} if missing() else {**_LEAN, "pipeline_class": _KernelCompiler}
+    compiled = numba.njit(**options, **lean)(function)
+    with contextlib.suppress(RuntimeError, OSError):  # No folder is writable.
+        if missing():
+            return numba.njit(**options, cache=True)(function)
+        compiled._cache = _Cache(function)
+    return compiled
+
+
+class _Cache(FunctionCache):
+    """A disk cache that can only ever save time.
+
+    Numba's own keeps an index beside numbered files, which two processes can leave crossed, and
+    it raises if a file is damaged or the disk is full. Here each version of a kernel is one file,
+    named by what it was compiled for, replaced at once and checked by a digest.
+    """
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
+        with contextlib.suppress(Exception):  # Unpickling may raise anything.
+            path = self._file(signature, context.codegen())
+            content = path.read_bytes()
+            if content[:_DIGEST] == _seal(path, content[_DIGEST:]):
+                return self._impl.rebuild(context, pickle.loads(content[_DIGEST:]))
+        _announce()
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        if not self._impl.check_cachable(compiled):
+            return
+        path, content = self._file(signature, compiled.codegen), dumps(self._impl.reduce(compiled))
+        temporary = path.with_suffix(f".{secrets.token_hex(6)}.tmp")
+        with contextlib.suppress(OSError):
+            try:
+                path.parent.mkdir(parents=True, exist_ok=True)
+                temporary.write_bytes(_seal(path, content) + content)
+                os.replace(temporary, path)
+            finally:
+                temporary.unlink(missing_ok=True)
+
+    def _file(self, signature: Any, codegen: Any) -> Path:
+        purpose = repr((signature, codegen.magic_tuple(), numba.__version__))
+        name = hashlib.sha256(purpose.encode()).hexdigest()[:24]
+        return Path(self.cache_path, f"{self._impl.filename_base}.{name}.nbc")
+
+
+@functools.cache
+def _announce() -> None:
+    """Say why the first call is slow. A notebook would show stderr as an error."""
+    stream = sys.stdout if hasattr(sys.stdout, "parent_header") else sys.stderr
+    with contextlib.suppress(OSError, ValueError):
+        message = "qutip_tdoct is compiling for this kind of problem. That happens only once."
+        print(message, file=stream, flush=True)
+
+
+def _seal(path: Path, content: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + content).digest()
+
+
+class _NoMachine:
+    """A code generator that keeps no environment, which only built code needs."""
+
+    def __init__(self, codegen: Any) -> None:
+        self._codegen = codegen
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._codegen, name)
+
+    def set_env(self, *_: Any) -> None:
+        pass
+
+
+class _Unbuilt(JITCodeLibrary):
+    @property
+    def codegen(self) -> _NoMachine:
+        return _NoMachine(self._codegen)
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        return 0
+
+
+class _Linked(JITCodeLibrary):
+    def _optimize_final_module(self) -> None:
+        # A helper gets a backend's whole tuple. Only if it is private can the unused parts go.
+        for function in self._final_module.functions:
+            if function.linkage == binding.Linkage.linkonce_odr and "qutip_tdoct" in function.name:
+                function.linkage = binding.Linkage.internal
+        super()._optimize_final_module()
+
+
+class _HelperCompiler(Compiler):
+    """Numba builds each helper on its own, and then again inside each caller.
+
+    Python never calls ours, so they can stay as they were lowered until a kernel links them.
+    That halves the first call.
+    """
+
+    library: type = _Unbuilt
+
+    def __init__(self, typing: Any, target: Any, _: Any, *others: Any) -> None:
+        library = self.library(target.codegen(), "qutip_tdoct")
+        library.enable_object_caching()
+        super().__init__(typing, target, library, *others)
+
+
+class _KernelCompiler(_HelperCompiler):
+    library = _Linked

@@ -1,1 +1,0 @@
-"""From the stated problem to plain arrays."""

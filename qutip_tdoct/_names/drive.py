@@ -1,0 +1,244 @@
+"""From named controls to the fields of fixed operators, and the chain rule back.
+
+The kernels know only linear controls. So the terms with names u are written as
+
+    H(t, u) = sum_k w_k(t, u) A_k,    dJ/du = sum_k dJ/dw_k dw_k/du
+
+The operators A_k are found by sampling, and more are added if a value leaves their span. The
+weights w_k are the kernels' fields, and dw/du is a finite difference. On a grid, a potential with
+names is passed point by point instead.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+
+import numpy as np
+from qutip import Qobj, lindblad_dissipator
+
+from .._backends.choice import Dynamics
+from .._base import Array, memory
+from .._base.times import midpoints
+from .._core.drive import Inputs, SpanExceeded, Undefined
+from .._core.limits import Limits
+from .._functions.calls import Values, finite
+from .._numerics.differences import pointwise_slope
+from .._numerics.real_span import RealSpan
+from .terms import FunctionTerm, NamedTerm
+
+Entries = list[tuple[Array, Array]]  # The keys and the rows of each term.
+
+# Takes the operators after the linear controls, and whether a potential is passed whole.
+Lowering = Callable[[list[Qobj], bool], Dynamics]
+
+_KEYS = 2**40  # For the entries of one term.
+
+
+@dataclass(frozen=True)
+class TermGroup:
+    """Terms that add up: a collapse operator, or those of H that share names."""
+
+    terms: list[NamedTerm]
+    in_c_ops: bool
+    is_jump: bool  # Whether it enters through the dissipator, and so quadratically.
+    span: RealSpan = field(default_factory=RealSpan)
+
+    @cached_property
+    def operators(self) -> list[Qobj]:
+        """The operators whose real combinations are all values so far."""
+        owners, keys = np.divmod(self.span.keys[::2] // 2, _KEYS)
+        return [
+            sum(t.operator(keys[owners == k], row[owners == k]) for k, t in enumerate(self.terms))
+            for row in np.ascontiguousarray(self.span.basis).view(complex)
+        ]
+
+    def generators(self) -> list[Qobj]:
+        """Return what the kernels' fields multiply."""
+        ops, D = self.operators, lindblad_dissipator
+        if not self.is_jump:
+            return ops
+        pairs = zip(*np.triu_indices(len(ops)), strict=True)
+        return [D(ops[a]) if a == b else D(ops[a], ops[b]) + D(ops[b], ops[a]) for a, b in pairs]
+
+    def entries(self, times: Array, values: Values) -> Entries:
+        return [term.entries(times, values) for term in self.terms]
+
+    def fields(self, weights: Array) -> Array:
+        """Return the kernels' fields, with a row for each interval."""
+        if not self.is_jump:
+            return weights
+        a, b = np.triu_indices(weights.shape[1])
+        return weights[:, a] * weights[:, b]
+
+    def including(self, entries: Entries) -> "TermGroup":
+        return replace(self, span=self.span.including(*_real(entries)))
+
+
+@dataclass(frozen=True)
+class NamedDrive:
+    """The `Drive` of a problem with names. The kernels' first fields are the linear controls."""
+
+    times: Array  # The midpoints.
+    limits: Limits
+    groups: list[TermGroup]
+    potentials: list[FunctionTerm]
+    lower: Lowering
+
+    @cached_property
+    def dynamics(self) -> Dynamics:
+        ops = [op for group in self.groups for op in group.generators()]
+        return self.lower(ops, bool(self.potentials))
+
+    @cached_property
+    def linear(self) -> list[int]:
+        return [j for j, control in enumerate(self.limits.controls) if control.name is None]
+
+    def inputs(self, field: Array) -> Inputs:
+        values = values_of(self.limits, field)
+        entries = [group.entries(self.times, values) for group in self.groups]
+        rows = [field[self.linear], *(self._fields(*pair).T for pair in enumerate(entries))]
+        if self.potentials:
+            memory.require(
+                80 * len(self.times) * self.dynamics.size,
+                f"A potential with names on {len(self.times)} steps",
+                "Use fewer times or points, or write it as fixed potentials with coefficients.",
+            )
+        tables = [term.potentials(self.times, values) for term in self.potentials]
+        fields = np.vstack(rows) if sum(map(len, rows)) else np.zeros((1, len(self.times)))
+        total = sum(tables[1:], tables[0]) if tables else None
+        return Inputs(np.ascontiguousarray(fields), total, (entries, tables))
+
+    def weights(self, k: int, entries: Entries) -> Array:
+        """Return those of the operators of group `k`."""
+        weights = self.groups[k].span.weights(*_real(entries))
+        if weights is None:
+            groups = [g.including(entries) if i == k else g for i, g in enumerate(self.groups)]
+            raise SpanExceeded(replace(self, groups=groups))
+        return weights
+
+    def slopes(self, field: Array, inputs: Inputs, slopes: Array, sensitivity: Array) -> Array:
+        out = np.zeros(field.shape[::-1])
+        out[:, self.linear] = slopes[:, : len(self.linear)]
+        for j, control in enumerate(self.limits.controls):
+            if control.name is None:
+                continue
+            # The slope by this row is that of one number on each interval.
+            effect = _Linearised(self, field, j, inputs, slopes, sensitivity)
+            step = max(1e-4 / (control.strength * self.limits.dt.sum()), 1e-7 * abs(field[j]).max())
+            value, size = effect.present()
+            out[:, j] = pointwise_slope(effect, field[j], value, step, control.bounds, size, True)
+            name = f"The derivative of H by {control.name!r}"
+            finite(out[:, j], name, self.times, values_of(self.limits, field))
+        return out
+
+    def _fields(self, k: int, entries: Entries) -> Array:
+        return self.groups[k].fields(self.weights(k, entries))
+
+
+class _Linearised:
+    """``sum(dJ/dinput * input(row))`` on each interval, whose slope by the row is that of J."""
+
+    def __init__(
+        self,
+        drive: NamedDrive,
+        field: Array,
+        row: int,
+        inputs: Inputs,
+        slopes: Array,
+        sensitivity: Array,
+    ) -> None:
+        self._drive, self._field, self._row = drive, field.copy(), row
+        self._name = name = drive.limits.controls[row].name
+        # Each part has a function of the values, its present result, and the slopes by that.
+        self._parts: list[tuple[Callable[[Values], Array], Array, Array]] = []
+        (entries, tables), first = inputs.memo, len(drive.linear)
+        for k, group in enumerate(drive.groups):
+            own = slice(first, first := first + group.fields(group.span.basis[:, :0].T).shape[1])
+            if any(name in term.names for term in group.terms):
+                fields = partial(self._group, k, entries[k])
+                self._parts.append((fields, inputs.field[own].T, slopes[:, own]))
+        for term, table in zip(drive.potentials, tables, strict=True):
+            if name in term.names:
+                function = partial(term.potentials, drive.times)
+                self._parts.append((function, table, sensitivity))
+
+    def present(self) -> tuple[Array, Array]:
+        """Return its value at the field itself, and the size of the terms in that."""
+        terms = [_weighted(present, slopes) for _, present, slopes in self._parts]
+        sums = np.sum([(one.sum(axis=1), abs(one).sum(axis=1)) for one in terms], axis=0)
+        return sums[0], sums[1]
+
+    def __call__(self, row: Array) -> Array:
+        self._field[self._row] = row
+        values = values_of(self._drive.limits, self._field)
+        try:
+            return np.sum([_weighted(f(values), s).sum(axis=1) for f, _, s in self._parts], axis=0)
+        except Undefined:  # A shorter step may stay where it is defined.
+            return np.full(len(row), np.nan)
+
+    def _group(self, k: int, entries: Entries, values: Values) -> Array:
+        drive, pairs = self._drive, zip(self._drive.groups[k].terms, entries, strict=True)
+        new = [t.entries(drive.times, values) if self._name in t.names else old for t, old in pairs]
+        return drive._fields(k, new)
+
+
+def _weighted(inputs: Array, slopes: Array) -> Array:
+    """Weight fields by their real slopes, or a potential by its complex sensitivity."""
+    if slopes.dtype.kind != "c":
+        return inputs * slopes
+    return (inputs * slopes).imag if inputs.dtype.kind == "c" else inputs * slopes.imag
+
+
+def named_drive(
+    groups: list[TermGroup],
+    on_grid: bool,
+    lower: Lowering,
+    limits: Limits,
+    guess: Array,
+    times: Array,
+) -> NamedDrive:
+    """Return the drive on `times`, with the span that the functions have around the guess."""
+    terms = [term for group in groups for term in group.terms]
+    whole = [t for t in terms if on_grid and isinstance(t, FunctionTerm) and t.is_potential]
+    groups = [
+        replace(g, terms=[t for t in g.terms if not any(t is w for w in whole)]) for g in groups
+    ]
+    groups, middles, rng = (
+        [g for g in groups if g.terms],
+        midpoints(times),
+        np.random.default_rng(0),
+    )
+    guess = np.repeat(guess, len(middles) // guess.shape[1], axis=1)
+    units = np.array([[1 / (c.strength * limits.dt.sum())] for c in limits.controls])
+    low, high = np.transpose([c.bounds for c in limits.controls])[:, :, None]
+    noise = rng.uniform(-1, 1, guess.shape) * units
+    for tried in (np.clip(guess + noise, low, high), np.clip(guess - noise, low, high), guess):
+        try:
+            values = values_of(limits, tried)
+            groups = [group.including(group.entries(middles, values)) for group in groups]
+        except ValueError:  # The run need never come here.
+            if tried is guess:
+                raise
+    return NamedDrive(middles, limits, groups, whole, lower)
+
+
+def values_of(limits: Limits, field: Array) -> Values:
+    pairs = zip(limits.controls[: limits.fields], field, strict=False)
+    return Values({c.name: row for c, row in pairs if c.name}, limits.parameters(field))
+
+
+def by_names(terms: list[NamedTerm]) -> list[list[NamedTerm]]:
+    """Split terms into sets that share no name."""
+    sets: list[list[NamedTerm]] = []
+    for term in terms:
+        touched = [any(term.names & other.names for other in own) for own in sets]
+        joined = [one for own, hit in zip(sets, touched, strict=True) if hit for one in own]
+        sets = [own for own, hit in zip(sets, touched, strict=True) if not hit] + [[*joined, term]]
+    return sets
+
+
+def _real(entries: Entries) -> tuple[Array, Array]:
+    """Join the terms' entries, and part each into two real ones."""
+    keys = np.concatenate([k * _KEYS + own for k, (own, _) in enumerate(entries)])
+    rows = np.concatenate([rows for _, rows in entries], axis=1, dtype=complex)
+    return (2 * keys[:, None] + (0, 1)).ravel(), np.ascontiguousarray(rows).view(float)

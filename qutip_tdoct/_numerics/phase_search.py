@@ -1,0 +1,93 @@
+"""The global maximum of ``v^† M v`` over the angles of ``v = exp(i charges @ angles)``."""
+
+import math
+from fractions import Fraction
+
+import numpy as np
+from scipy import linalg
+
+from .._base import Array
+
+_MOST_STARTS, _POLISHED, _MOST_TURNS = 4096, 6, 24
+_BLOCK = 2**21
+
+
+class PhaseSearch:
+    """Searches in the phases of a few entries of v, which fix all others.
+
+    They are scanned over their whole period, and the best places are polished
+    by Newton's method. If there is no period, the scan covers `_MOST_TURNS`.
+    """
+
+    def __init__(self, charges: Array) -> None:
+        self._size = abs(charges).max(axis=0, initial=1e-300)
+        relative = (charges - charges[0]) / self._size
+        _, triangle, order = linalg.qr(relative.T, pivoting=True)
+        self._leaders = order[: (abs(triangle.diagonal()) > 1e-9).sum()]
+        self._to_angles = np.linalg.pinv(relative[self._leaders])
+        self._follow = relative @ self._to_angles  # All phases, from those of the leaders.
+        turns = np.array([_turns(column) for column in self._follow.T])
+        self._period = 2 * np.pi * turns
+        needed = np.prod(6.0 * turns * np.ptp(self._follow, axis=0))
+        self._starts = self._period * _spread(int(min(2 * needed, _MOST_STARTS)), len(turns))
+
+    def best(self, M: Array) -> tuple[Array, Array]:
+        """Return v and the angles, for each Hermitian matrix or each z of ``M = z z^†``."""
+        count = max(1, _BLOCK // ((len(self._starts) + M[0].size) * M.shape[1]))
+        x = np.vstack([self._search(M[k : k + count]) for k in range(0, len(M), count)])
+        x = (x + self._period / 2) % self._period - self._period / 2
+        return self._v(x), x @ self._to_angles.T / self._size
+
+    def _v(self, x: Array) -> Array:
+        return np.exp(1j * x @ self._follow.T)
+
+    def _search(self, M: Array) -> Array:
+        if not len(self._leaders):
+            return np.zeros((len(M), 0))
+        v, column = self._v(self._starts), M if M.ndim == 2 else M[:, :, 0]
+        scan = abs(M @ v.conj().T) if M.ndim == 2 else (v.conj().T * (M @ v.T)).sum(axis=1).real
+        chosen = self._starts[np.argsort(-scan, axis=1)[:, :_POLISHED]]
+        aligned = np.angle(column[:, self._leaders] * column[:, :1].conj())
+        x = np.concatenate([aligned[:, None], chosen], axis=1)
+        value, step = self._newton(M, x)
+        step[value < 0.5 * value.max(axis=1, keepdims=True)] = 0  # These cannot win.
+        for _ in range(100):
+            new_value, new_step = self._newton(M, x + step)
+            good = ((new_value >= value - 1e-15 * abs(value)) & step.any(axis=2))[..., None]
+            x, step = np.where(good, x + step, x), np.where(good, new_step, step / 4)
+            value = np.where(good[..., 0], new_value, value)
+            if abs(step).max() < 1e-9:
+                break
+        return x[np.arange(len(x)), value.argmax(axis=1)]
+
+    def _newton(self, M: Array, x: Array) -> tuple[Array, Array]:
+        """Return the value at each x, and a step that leads uphill."""
+        v, B = self._v(x), self._follow
+        if M.ndim == 2:
+            w = v.conj() * M[:, None]
+            rows, moments = w * w.sum(axis=2, keepdims=True).conj(), w @ B
+            cross = (moments[..., None] * moments[..., None, :].conj()).real
+        else:
+            W = v.conj()[..., None] * M[:, None] * v[..., None, :]
+            rows, cross = W.sum(axis=3), B.T @ W.real @ B
+        value, slope = rows.real.sum(axis=2), rows.imag @ B
+        bends, axes = np.linalg.eigh((B.T * rows.real[..., None, :]) @ B - cross)
+        bends = abs(bends) + 1e-4 * abs(value)[..., None] + 1e-300
+        step = (axes @ ((slope[..., None, :] @ axes)[..., 0, :] / bends)[..., None])[..., 0]
+        return value, step / np.maximum(1, abs(step).max(axis=2, keepdims=True))
+
+
+def _turns(ratios: Array) -> int:
+    """Return the turns of a leader after which all phases are back."""
+    fractions = [Fraction(ratio).limit_denominator(1000) for ratio in ratios.tolist()]
+    if abs(np.array(fractions, float) - ratios).max() > 1e-9:
+        return _MOST_TURNS
+    return math.lcm(*(fraction.denominator for fraction in fractions))
+
+
+def _spread(count: int, dimensions: int) -> Array:
+    """Return points that fill the centred unit cube evenly, in golden-ratio steps."""
+    ratio = 2.0
+    for _ in range(50):
+        ratio = (1 + ratio) ** (1 / (dimensions + 1))
+    return (0.5 + np.outer(np.arange(count), ratio ** -np.arange(1.0, dimensions + 1))) % 1 - 0.5

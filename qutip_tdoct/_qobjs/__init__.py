@@ -1,0 +1,1 @@
+"""Helpers for any Qobj, and all use of what is private to QuTiP."""

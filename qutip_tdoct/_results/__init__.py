@@ -1,0 +1,1 @@
+"""What a run has found: its figures, its states, and the data of its plots."""

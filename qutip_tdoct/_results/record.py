@@ -1,0 +1,139 @@
+"""The figures of a run: plain data, which a file can hold."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from .._base import Args, Array
+from .._core.landscape import Point
+from .._functions.pickling import is_picklable
+from .._methods.endings import Ending
+from .._methods.run import History, Snapshot
+from .._stages.lower import Discrete
+from .._targets.objective import Term
+
+
+@dataclass(frozen=True)
+class TermResult:
+    """One term of the targets, under the optimised field.
+
+    Attributes
+    ----------
+    label : str
+    weight : float
+    value : float
+        Its part of J1, weight included. The values of all terms add up to J1.
+    final : bool
+        Whether it belongs to `final_target`.
+    curve : array
+        Its expectation value at each time; for a gate or a function, its integrand.
+    reference, window : array or None
+        The signal of `track`, and the weight of the window, at each time.
+    angles : array or None
+        The best angles of `follow_gate` with `up_to`.
+    """
+
+    label: str
+    weight: float
+    value: float
+    final: bool
+    curve: Array = field(repr=False)
+    reference: Array | None = field(default=None, repr=False)
+    window: Array | None = field(default=None, repr=False)
+    extras: dict[str, Array] = field(default_factory=dict, repr=False)  # What else its kind shows.
+
+    @property
+    def angles(self) -> Array | None:
+        """The best angles of a gate with `up_to`."""
+        return self.extras.get("angles")
+
+
+@dataclass(frozen=True)
+class Record:
+    times: Array
+    controls: Array
+    guess: Array
+    J1: float
+    J2: float
+    terms: list[TermResult]
+    history: History
+    ending: Ending
+    memo: dict[str, Array]
+    stats: dict[str, Any]
+    final_state: Any
+    follows_ket: bool  # Whether the summary plot shows occupations.
+    labels: list[str] = field(default_factory=list)  # Of the controls.
+    weights: list[Array | None] = field(default_factory=list)  # Of their bases.
+    args: Args = field(default_factory=dict)  # The parameters' values,
+    guess_args: Args = field(default_factory=dict)  # and their guesses.
+    step_error: float | None = None  # The estimated error of J1, with its sign.
+    ceiling: float | None = None  # The most that J1 can be, if that is known.
+    size: float = 0.0  # That of J1, beside which an error is large or small.
+    warnings: list[str] | None = None  # Those of the checks after the run, once they are done.
+    error: Exception | None = None  # What ended the run, if anything was raised.
+    members: list["Record"] = field(default_factory=list)
+
+    def mean_terms(self) -> list[TermResult]:
+        """Return the terms; of an ensemble, the weighted mean of each over the members with it."""
+        if not self.members:
+            return self.terms
+        groups: dict[tuple[int, str], list[tuple[float, TermResult]]] = {}
+        for weight, member in zip(self.stats["weights"], self.members, strict=True):
+            for k, term in enumerate(member.terms if weight else []):
+                groups.setdefault((k, term.label), []).append((weight, term))
+        means = []
+        for group in groups.values():
+            weights, terms = zip(*group, strict=True)
+            curve = np.average([term.curve for term in terms], axis=0, weights=weights)
+            value = float(np.dot(weights, [term.value for term in terms]))
+            means.append(replace(terms[0], curve=curve, value=value))
+        return means
+
+    def __getstate__(self) -> dict[str, Any]:
+        """An exception that cannot be unpickled would break a whole pool of workers."""
+        error = self.error if is_picklable(self.error) else RuntimeError(repr(self.error))
+        return {**self.__dict__, "error": error}
+
+
+def record_of(
+    discrete: Discrete, point: Point, snapshot: Snapshot, guess: Array, stats: dict[str, Any]
+) -> Record:
+    """Describe one problem at `point`, which is that of `snapshot` or a member of it."""
+    model, objective, limits = discrete.model, discrete.sampled.objective, discrete.model.limits
+    parts = zip(objective.split(point.readings), objective.shares(point.readings), strict=True)
+    terms = [_term_result(term, own, float(share)) for (term, own), share in parts]
+    backend, propagator = point.backends[0]
+    history = snapshot.history
+    return Record(
+        times=model.times,
+        controls=point.field[: limits.fields],
+        guess=guess[: limits.fields],
+        labels=[control.label for control in limits.controls[: limits.fields]],
+        weights=list(point.weights[: limits.fields] or [None] * limits.fields),
+        args=limits.parameters(point.field),
+        guess_args=limits.parameters(guess),
+        J1=point.J1,
+        J2=point.J2,
+        terms=terms,
+        history=history,
+        ending=snapshot.ending,
+        memo=snapshot.memo,
+        stats={
+            "backend": backend,
+            "propagator": propagator,
+            "run time": float(history.seconds[-1]),
+            **stats,
+        },
+        final_state=discrete.layout.state(point.final),
+        follows_ket=discrete.sampled.objective.followed_ket is not None,
+        ceiling=objective.ceiling if np.isfinite(objective.ceiling) else None,
+        size=objective.size(point.readings),
+    )
+
+
+def _term_result(term: Term, readings: Array, value: float) -> TermResult:
+    shown = {key: np.array(item) for key, item in term.kind.show(readings).items()}
+    curve, reference = shown.pop("curve"), shown.pop("reference", None)
+    window = None if term.window is None else term.window.copy()
+    return TermResult(term.label, term.weight, value, term.final, curve, reference, window, shown)

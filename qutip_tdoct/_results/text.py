@@ -1,0 +1,75 @@
+"""A result in words: the rows of its table."""
+
+import numpy as np
+
+from .._base import Array
+from .._base.times import trapezoid_weights
+from .record import Record, TermResult
+
+NEGLIGIBLE = 1e-5  # A probability.
+_MOST_LISTED = 4
+
+Rows = list[tuple[str, str]]
+
+
+def percent(probability: float) -> str:
+    return f"{100 * probability:.3g} %"
+
+
+def number(value: float) -> str:
+    """Show a fidelity by what it lacks."""
+    return f"1 - {1 - value:.1e}" if 0 < 1 - value < 1e-3 else f"{value:.4g}"
+
+
+def achieved(term: TermResult, times: Array) -> str:
+    """Say what a term reached in its own units, without its weight and the 1/T."""
+    weights = trapezoid_weights(times) * (1 if term.window is None else term.window)
+    where = " in its window" if term.window is not None else ""
+    if "band" in term.extras:
+        return f"power {term.value / (term.weight or 1):.3g} in its band"
+    if term.final:
+        return f"{number(term.curve[-1])} at the end"
+    counted = weights > 0
+    if term.reference is not None:
+        miss = np.average((term.curve - term.reference)[counted] ** 2, weights=weights[counted])
+        return f"RMS error {np.sqrt(miss):.3g}{where}"
+    return f"mean {number(np.average(term.curve[counted], weights=weights[counted]))}{where}"
+
+
+def figures(record: Record) -> Rows:
+    rows = [("J", f"{record.J1 + record.J2:.7g}"), ("J1", f"{record.J1:.7g}")]
+    for term in record.mean_terms():
+        rows.append((f"J1 from {term.label}", f"{term.value:.7g} ({achieved(term, record.times)})"))
+    if values := [member.J1 for member in record.members]:
+        worst, best = (
+            f"{number(values[k])} (member {k})" for k in (np.argmin(values), np.argmax(values))
+        )
+        rows.append((f"J1 of {len(values)} members", f"from {worst} to {best}"))
+    return [*rows, ("J2", f"{record.J2:.7g}")]
+
+
+def controls(record: Record, fluence: Array) -> Rows:
+    pairs = zip(record.labels, fluence, abs(record.controls).max(axis=1), strict=True)
+    rows = [(label, f"fluence {own:.4g}, peak {peak:.4g}") for label, own, peak in pairs]
+    if len(rows) > _MOST_LISTED:
+        rows = [
+            (
+                f"{len(rows)} fields",
+                f"fluence {fluence.sum():.4g}, peak {abs(record.controls).max():.4g}",
+            )
+        ]
+    return rows + [
+        (name, np.array2string(np.array(x), precision=7, threshold=8))
+        for name, x in record.args.items()
+    ]
+
+
+def ending(record: Record) -> Rows:
+    history = record.history
+    spent = f"{history.sweeps[-1]} sweeps, {history.seconds[-1]:.3g} s"
+    rows = [("Iterations", f"{len(history.J) - 1} of {record.stats['method']} ({spent})")]
+    return [
+        *rows,
+        ("Status", record.ending.message),
+        *(("Warning", one) for one in record.warnings or []),
+    ]

@@ -1,0 +1,201 @@
+"""Thinned data for the plots that need states."""
+
+import math
+from dataclasses import dataclass, field, replace
+from itertools import chain
+
+import numpy as np
+from qutip import Qobj
+
+from .._base import Array, QobjEvoLike
+from .._grid.data import GridData
+from .._grid.mesh import Mesh
+from .._qobjs import qobjs
+from .._qobjs.lowest_levels import lowest_levels
+from .._qobjs.qutip_private import Space, dims_of
+from .._sampling import observables, properties
+from .._sampling.sampled import Sampled
+from .._sampling.states import Layout
+from .._sampling.varying import read_varying
+from .._stages.lower import Discrete
+from .record import Record, TermResult
+from .trajectory import Trajectory
+
+_LEVELS_SHOWN, _KETS_SHOWN, _SURFACES_SHOWN = 6, 8, 4
+_ALL_LEVELS_UP_TO = 256
+_DENSITY_TIMES = 500
+
+
+@dataclass(frozen=True)
+class Occupations:
+    times: Array
+    levels: Array
+    achieved: Array  # (times, levels)
+    wanted: Array  # The same for a running ket target; no rows if there is none.
+    norm: Array
+    names: list[str] = field(default_factory=list)  # Of the levels,
+    starts: list[str] = field(default_factory=list)  # and of the kets, if psi0 is a list.
+    others: Array | None = None  # `achieved` for each ket after the first.
+
+
+@dataclass(frozen=True)
+class Density:
+    times: Array
+    axes: Array  # (dimensions, 3): start, stop, points.
+    marginals: Array  # (times, the points of all axes, one axis after the other)
+    plane: Array  # The time average over the first two axes; empty in 1D.
+    path: Array  # (times, dimensions), NaN where none is prescribed.
+    surfaces: Array | None = None  # The `marginals` of some internal levels,
+    names: list[str] = field(default_factory=list)  # and their names.
+
+    def total(self) -> "Density":
+        return replace(self, surfaces=None, names=[])
+
+
+@dataclass(frozen=True)
+class Transfer:
+    """What goes from each ket of psi0 to each by the end: amplitudes, or roots of populations."""
+
+    matrix: Array
+    has_phases: bool
+    names: list[str]
+
+
+def occupations(trajectory: Trajectory) -> Occupations:
+    discrete, at = trajectory.discrete, trajectory.frame_points
+    layout, term = discrete.layout, discrete.sampled.objective.followed_ket
+    ket = term.kind.sought if term else None
+    given = [*layout.given, *(ket.parts if ket else [])]
+    plain = not discrete.embeddings and all(_basis_index(one) is not None for one in given)
+    bras = None if plain else _levels(trajectory.held[0], layout.levels).conj()
+    achieved = layout.populations(trajectory.frames, bras)[:, :_KETS_SHOWN].swapaxes(0, 1)
+    wanted = achieved[0, :0]
+    if term and ket:
+        wanted = abs(ket.rows(at) if bras is None else ket.rows(at) @ bras.T) ** 2 + 0 * achieved[0]
+        if term.window is not None:
+            wanted[term.window[at] == 0] = np.nan
+    peaks = np.nanmax(np.vstack([*achieved, wanted]), axis=0)
+    count = np.clip((peaks > 0.005).sum(), 2, _LEVELS_SHOWN + 2 * (len(achieved) - 1))
+    shown = np.sort(np.argsort(-peaks, kind="stable")[:count])
+    # A level that is nearly a basis state goes by its name.
+    indices = (
+        shown
+        if bras is None
+        else [abs(b).argmax() if abs(b).max() ** 2 > 0.9 else None for b in bras[shown]]
+    )
+    return Occupations(
+        discrete.model.times[at],
+        shown,
+        achieved[0][:, shown],
+        wanted[:, shown],
+        layout.populations(trajectory.frames).sum(axis=2).mean(axis=1),
+        [
+            f"level {n}" if i is None or discrete.embeddings else _ket_name(layout.space, i)
+            for n, i in zip(shown, indices, strict=True)
+        ],
+        _start_names(layout)[:_KETS_SHOWN],
+        achieved[1:, :, shown] if len(achieved) > 1 else None,
+    )
+
+
+def transfer(trajectory: Trajectory) -> Transfer | None:
+    layout, last = trajectory.discrete.layout, trajectory.frames[-1:]
+    if not layout.listed:
+        return None
+    if layout.has_kets:
+        matrix = layout.purified.conj() @ last.reshape(layout.states, -1).T
+    else:
+        matrix = np.sqrt(abs(layout.populations(last, layout.purified.conj())[0].T))
+    return Transfer(matrix, layout.has_kets, _start_names(layout))
+
+
+def density(trajectory: Trajectory, terms: list[TermResult]) -> Density | None:
+    """With a list of kets, it is their mean."""
+    discrete, count = trajectory.discrete, len(trajectory.frames)
+    if (embedding := discrete.sampled.shown) is None:
+        return None
+    kept = np.unique(np.linspace(0, count - 1, min(count, _DENSITY_TIMES)).round().astype(int))
+    mesh, at = embedding.mesh, trajectory.frame_points[kept]
+    weights = embedding.by_level(discrete.layout.populations(trajectory.frames[kept]).mean(axis=1))
+    shown = np.sort(np.argsort(-weights.sum(axis=2).max(axis=0), kind="stable")[:_SURFACES_SHOWN])
+    total = weights.sum(axis=1).reshape(-1, *mesh.shape)
+
+    def marginals(own: Array) -> Array:
+        parts = [marginal(own.reshape(total.shape), k) / dx for k, dx in enumerate(mesh.spacing)]
+        return np.hstack(parts).astype(np.float32)
+
+    plane = np.zeros((0, 0))
+    if len(mesh.shape) > 1:
+        plane = total.mean(axis=0).reshape(*mesh.shape[:2], -1).sum(axis=2)
+        plane /= math.prod(mesh.spacing[:2])
+    path = _path(discrete, terms, mesh)[at]
+    view = Density(discrete.model.times[at], np.array(mesh.axes), marginals(total), plane, path)
+    if embedding.levels == 1:
+        return view
+    internal = Space([*chain(*embedding.internal_dims(discrete.layout.space.as_list()))])
+    surfaces = np.array([marginals(weights[:, level]) for level in shown])
+    return replace(view, surfaces=surfaces, names=[_ket_name(internal, level) for level in shown])
+
+
+def _basis_index(state: Qobj) -> int | None:
+    weights = abs(state.full()[:, 0] if state.isket else state.diag())
+    return int(weights.argmax()) if weights.sum() <= (1 + 1e-9) * weights.max() else None
+
+
+def _ket_name(space: Space, index: int) -> str:
+    return f"|{','.join(map(str, np.ravel(space.idx2dims(int(index)))))}⟩"
+
+
+def _start_names(layout: Layout) -> list[str]:
+    indices = enumerate(map(_basis_index, layout.given if layout.listed else []))
+    return [f"psi0[{k}]" if i is None else _ket_name(layout.space, i) for k, i in indices]
+
+
+def guess_curves(trajectory: Trajectory, record: Record) -> dict[str, Array]:
+    """Return the curve under the guess for each term that has a band, by the term's index."""
+    if not any("band" in term.extras for term in record.terms):
+        return {}
+    discrete = trajectory.discrete
+    readings = Trajectory(discrete, record.guess, record.guess_args).read(discrete.model.probes)
+    shown = [term.kind.show(own) for term, own in discrete.sampled.objective.split(readings)]
+    return {str(k): one["curve"] for k, one in enumerate(shown) if "band" in one}
+
+
+def curves_of(op: QobjEvoLike, trajectory: Trajectory, record: Record) -> list[Array]:
+    """Return an expectation value under the guess and under the optimised field."""
+    discrete, times = trajectory.discrete, record.times
+    source = read_varying(op, "op", times, {})
+    qobjs.qobj(source.zero, "op", "oper", discrete.layout.space)
+    properties.hermitian(sampled := source.sample(times, gaussians=True), "op", times)
+    observable = observables.expectation(sampled, discrete.layout)
+    runs = (Trajectory(discrete, record.guess, record.guess_args), trajectory)
+    return [observable.mean(run.read(observable.probes)) for run in runs]
+
+
+def marginal(weights: Array, axis: int) -> Array:
+    return weights.sum(axis=tuple(a for a in range(1, weights.ndim) if a != axis + 1))
+
+
+def _levels(H: Sampled, size: int) -> Array:
+    """Return a ket in each row; the basis states if H is a Liouvillian."""
+    count = size if size <= _ALL_LEVELS_UP_TO else _LEVELS_SHOWN
+    if H.zero.issuper or (not H.parts and H.table is None):
+        return np.eye(count, size)
+    terms = [c * part for c, part in zip(H.coefficients.mean(axis=0), H.parts, strict=True)]
+    if H.table is not None:
+        terms.append(Qobj(GridData(H.embedding, 0, H.table.mean(axis=0)), dims_of(H.zero)))
+    scale = max(map(qobjs.largest, terms)) or 1.0
+    mean: Qobj = sum(term / scale for term in terms)
+    kets = lowest_levels((mean + mean.dag()) / 2, count, "H")[1]
+    return np.array([ket.full()[:, 0] for ket in kets])
+
+
+def _path(discrete: Discrete, results: list[TermResult], mesh: Mesh) -> Array:
+    """Find the path of a moving density, or of positions that are tracked."""
+    path = np.full((len(discrete.model.times), len(mesh.shape)), np.nan)
+    for term, result in zip(discrete.sampled.objective.terms, results, strict=True):
+        if term.weight > 0 and (sought := term.kind.sought) and sought.gaussians:
+            return sought.gaussians[0].centres
+        if "axis" in result.extras:
+            path[:, result.extras["axis"]] = result.reference
+    return path

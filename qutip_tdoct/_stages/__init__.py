@@ -1,0 +1,1 @@
+"""From the arguments to plain arrays: `read`, `sample` and `lower`, joined in `prepare`."""

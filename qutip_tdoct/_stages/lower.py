@@ -1,0 +1,126 @@
+"""The third stage: from sampled Qobj to the plain arrays that the methods work on."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+from qutip import Qobj
+
+from .._backends.choice import Dynamics
+from .._base import Array
+from .._core.drive import widened
+from .._core.model import Model
+from .._grid.data import LARGEST_MATRIX
+from .._grid.embedding import Embedding
+from .._grid.splitting import grid_dynamics, is_split
+from .._kernels.probes import VECTOR
+from .._names.drive import NamedDrive, named_drive
+from .._sampling.sampled import Sampled
+from .._sampling.states import Layout
+from .matrices import matrix_dynamics
+from .read import Statement
+from .sample import SampledProblem
+from .system import System
+
+KEEP_SPLIT = "Keep to T(k) + V(x) on one grid, with small matrices of internal levels and no c_ops."
+
+
+@dataclass(frozen=True)
+class Discrete:
+    """The plain arrays, and what it takes to turn them into QuTiP objects. It always pickles."""
+
+    model: Model
+    sampled: SampledProblem
+    layout: Layout
+    controls: list[Qobj]  # The linear ones.
+    embeddings: frozenset[Embedding]  # The grids of H and the controls.
+    why_matrices: str  # If there are grids, what keeps the problem from the split operator.
+    has_exact_steps: bool  # Whether finer steps would change nothing.
+    finer: Model | None = None  # The same on finer steps, for the estimate of their error.
+
+    def held(self, field: Array) -> tuple[Sampled, list[Sampled]]:
+        """Return H without the linear controls, and the c_ops, with the names' terms in them."""
+        H, c_ops = self.sampled.H, list(self.sampled.c_ops)
+        if self.model.drive is None:
+            return H, c_ops
+        drive, inputs = widened(self.model.drive, field)
+        assert isinstance(drive, NamedDrive)
+        for k, group in enumerate(drive.groups):
+            weights = drive.weights(k, inputs.memo[0][k]) + 0j
+            if not group.in_c_ops:
+                H = H.plus(group.operators, weights)
+            elif group.operators:
+                c_ops.append(Sampled(group.operators, weights, 0 * group.operators[0]))
+        if inputs.potential is not None:
+            H = replace(
+                H,
+                embedding=self.sampled.shown,
+                table=inputs.potential + (0j if H.table is None else H.table),
+            )
+        return H, c_ops
+
+
+def lower(statement: Statement, sampled: SampledProblem) -> Discrete:
+    system, limits, objective = statement.system, statement.limits, sampled.objective
+    cause = _why_matrices(system, sampled.H)
+    split = None if cause else system.embedding
+    dynamics_with = partial(
+        _dynamics, sampled.H, sampled.c_ops, split, system.layout, system.controls
+    )
+    drive = None
+    if system.named:
+        guess = statement.first.field
+        drive = named_drive(system.named, bool(split), dynamics_with, limits, guess, sampled.times)
+    dynamics = dynamics_with([], False) if drive is None else drive.dynamics
+    reads_operators = any(
+        probe.kind != VECTOR for probe in objective.probes + statement.e_ops.probes
+    )
+    initial = system.layout.initial()
+    model = Model(
+        sampled.times,
+        dynamics,
+        initial,
+        objective.probes,
+        objective,
+        limits,
+        reads_operators,
+        drive,
+    )
+    exact = system.is_constant and not split and all(term.final for term in objective.terms)
+    return Discrete(model, sampled, system.layout, system.controls, system.embeddings, cause, exact)
+
+
+def _dynamics(
+    H: Sampled,
+    c_ops: list[Sampled],
+    split: Embedding | None,
+    layout: Layout,
+    linear: list[Qobj],
+    others: list[Qobj],
+    takes_potential: bool,
+) -> Dynamics:
+    """Return the dynamics with a real field for each operator. The `others` may be any at all."""
+    ops = linear + others or [H.zero]  # The kernels have at least one field.
+    if split:
+        return grid_dynamics(H.terms, H.table, ops, split, layout.blocks, takes_potential)
+    return matrix_dynamics(H.without_table(), c_ops, ops, layout)
+
+
+def _why_matrices(system: System, H: Sampled) -> str:
+    """Say why a problem on a grid cannot use the split operator, or refuse it if it is large."""
+    if not system.embeddings:
+        return ""
+    named = [term for group in system.named for term in group.terms]
+    ops = [(f"term {k} of H", part) for k, part in enumerate(H.parts)]
+    ops += [(f"the operator of linear control {j}", op) for j, op in enumerate(system.controls)]
+    ops += [(f"the term of H with {min(t.names, default='')!r}", t.like) for t in named]
+    if system.layout.mixed or system.embedding is None:
+        cause = "its state is a density matrix" if system.layout.mixed else "it has two grids"
+    else:
+        others = (name for name, op in ops if not is_split(op, system.embedding))
+        cause = next((f"{name} is not T(k) + V(x)" for name in others), "")
+    if cause and (points := max(one.points for one in system.embeddings)) > LARGEST_MATRIX:
+        raise ValueError(
+            f"On a grid of more than {LARGEST_MATRIX} points the problem cannot run as matrices, "
+            f"but it would have to on its {points}, because {cause}. {KEEP_SPLIT}"
+        )
+    return cause

@@ -1,0 +1,71 @@
+"""The three stages in a row, and again on finer times."""
+
+from dataclasses import dataclass, replace
+from typing import Any, cast
+
+from .._base import Array
+from .._base.times import cut
+from .._core.model import Model
+from .._functions.pickling import freeze, is_picklable
+from .._grid.operator import own_layers
+from .lower import Discrete, lower
+from .read import Arguments, Statement, read
+from .refinement import refined
+from .sample import sample
+from .system import System
+
+_EARLY_BYTES = 1e8  # Up to this size of its tables, a problem is sampled on finer steps at once.
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A statement, and its discrete form on its own times."""
+
+    statement: Statement
+    discrete: Discrete
+    has_functions: bool = True
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Leave out functions that do not pickle; they have been sampled already."""
+        statement = self.statement
+        if is_picklable((statement.system, statement.targets, statement.args)):
+            return Prepared, (statement, self.discrete, self.has_functions)
+        bare = replace(statement, system=cast(System, None), targets=[], args={})
+        return Prepared, (bare, self.discrete, False)
+
+    def settled(self) -> "Prepared":
+        """Copy the functions that a run calls, and sample the finer steps if they are small.
+
+        Later the functions may mean something else, as lambdas made in a loop do.
+        """
+        discrete = self.discrete
+        tables = [discrete.sampled.H.table, *(probe.values for probe in discrete.model.probes)]
+        size = sum(table.nbytes for table in tables if table is not None and table.ndim > 1)
+        if size < _EARLY_BYTES and not discrete.has_exact_steps:
+            discrete = replace(discrete, finer=self.finer())
+        freeze(discrete)
+        return replace(self, discrete=discrete)
+
+    def finer(self) -> Model | None:
+        """Return the problem on finer steps, or None if it cannot be had on them."""
+        try:
+            return self.discrete.finer or refined(self.with_cut_steps, self.statement.first.field)
+        except (ValueError, RuntimeError, MemoryError):  # A function may know only tlist.
+            return None
+
+    @own_layers()
+    def with_cut_steps(self, fractions: Array) -> Model:
+        """Return the same problem, for propagation only, with each step `cut`."""
+        if not self.has_functions:
+            raise RuntimeError(
+                "This needs the problem's functions, which could not be pickled. Repeat the "
+                "call with continue_from=result and options={'max_iter': 0}."
+            )
+        statement = self.statement
+        return lower(statement, sample(statement, cut(statement.tlist, fractions))).model
+
+
+@own_layers()
+def prepare(arguments: Arguments) -> Prepared:
+    statement = read(arguments)
+    return Prepared(statement, lower(statement, sample(statement, statement.tlist)))

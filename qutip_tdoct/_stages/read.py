@@ -1,0 +1,119 @@
+"""The first stage: check the arguments, and bring each into one form."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from numpy.typing import ArrayLike
+from qutip import QobjEvo
+
+from .._base import (
+    Args,
+    Array,
+    EOpsLike,
+    QobjEvoLike,
+    SignalLike,
+    StateLike,
+    describe,
+    memory,
+    validate,
+)
+from .._controls.control import ControlsLike
+from .._core.limits import Limits, Pulse
+from .._functions.unknown import Unknown
+from .._names import strengths
+from .._names.drive import values_of
+from .._qobjs.qutip_private import is_feedback
+from .._targets.target import TargetArgument, TargetLike
+from .controls import Controls
+from .expectations import Expectations
+from .guess import Guess
+from .system import System, read_system
+
+_BYTES_PER_STEP = 200  # For a control: its fields, slopes and readings.
+
+
+@dataclass(frozen=True)
+class Arguments:
+    """Those of `optimize_td_target` as they were given. For `propagate` there are no `controls`."""
+
+    H: QobjEvoLike
+    psi0: StateLike
+    tlist: ArrayLike
+    target: TargetLike | None = None
+    controls: ControlsLike | None = None
+    alpha: ArrayLike | None = None
+    guess: SignalLike | Sequence[SignalLike] | None = None
+    final_target: TargetLike | None = None
+    exponent: int = 1
+    c_ops: QobjEvoLike | Sequence[QobjEvoLike] | None = None
+    e_ops: EOpsLike | None = None
+    args: Args | None = None
+    optimises: bool = True
+
+
+@dataclass(frozen=True)
+class Statement:
+    """The checked problem. It holds the user's functions, so it can be sampled on any times."""
+
+    tlist: Array
+    args: Args  # For all but H and c_ops: an optimised name raises when it is used.
+    system: System
+    limits: Limits
+    guess: Guess
+    first: Pulse  # The guess inside the limits.
+    targets: list[TargetArgument]
+    exponent: int
+    e_ops: Expectations
+
+    def other_guess(self, given: SignalLike | Sequence[SignalLike]) -> Pulse:
+        own = [None] * self.limits.fields
+        guess = Guess(own, given, self.guess.centres, self.limits, self.tlist, self.args)
+        return guess.pulse(self.limits)
+
+
+def read(given: Arguments) -> Statement:
+    tlist, exponent = validate.times(given.tlist), validate.integer(given.exponent, "exponent", 1)
+    stated, controls = _read_args(given.args), Controls(given.controls, given.optimises)
+    size = _BYTES_PER_STEP * len(tlist) * len(controls.fields)
+    memory.require(size, f"A tlist of {len(tlist)} times", "Use fewer times.")
+    args = {**stated, **{name: Unknown(name) for name in controls.names}}
+
+    # H needs values for the names, so the guess comes first. Its default ramps need H in turn.
+    limits, own = controls.limits(given.alpha, tlist, args), [c.guess for c in controls.fields]
+    guess = Guess(own, given.guess, controls.centres(stated), limits, tlist, args)
+    resting = guess.resting(limits).field if controls.names else None
+    near = stated if resting is None else {**stated, **values_of(limits, resting).at(0)}
+    system = read_system(given.H, given.c_ops, given.psi0, controls, tlist, near)
+    limits = controls.with_strengths(limits, system.layout)
+    if resting is not None:
+        terms = [(term, group.is_jump) for group in system.named for term in group.terms]
+        limits = strengths.with_strengths(limits, resting, terms, system.layout, tlist)
+    first = guess.pulse(limits)
+
+    targets = [
+        TargetArgument(target, final, system.layout, tlist, args, exponent, system.embedding)
+        for target, final in _targets(given, exponent)
+    ]
+    e_ops = Expectations(given.e_ops, system.layout, system.embedding, tlist)
+    return Statement(tlist, args, system, limits, guess, first, targets, exponent, e_ops)
+
+
+def _read_args(args: Args | None) -> Args:
+    if not isinstance(args, dict | None):
+        raise TypeError(f"args must be a dict, but is {describe(args)}.")
+    for key, value in (args or {}).items():
+        if not isinstance(value, QobjEvo) and is_feedback(value):
+            raise ValueError(f"H must not depend on the state, but args[{key!r}] is feedback.")
+    return dict(args or {})
+
+
+def _targets(given: Arguments, exponent: int) -> list[tuple[TargetLike, bool]]:
+    """Return the targets that there are, each with whether it is final."""
+    if given.optimises and given.target is None and given.final_target is None:
+        raise ValueError("target and final_target are both None. Give at least one of them.")
+    if exponent > 1 and given.target is None:
+        raise ValueError(
+            f"exponent = {exponent} applies to the running target, but target is None."
+        )
+    pairs = (given.target, False), (given.final_target, True)
+    return [(target, final) for target, final in pairs if target is not None]

@@ -1,0 +1,55 @@
+"""The second stage: call the user's functions of time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from qutip import Qobj
+
+from .._base import Array
+from .._base.times import midpoints, trapezoid_weights
+from .._grid.data import GridData, embedding_of
+from .._grid.embedding import Embedding, common_embedding
+from .._qobjs.qutip_private import dims_of
+from .._sampling.sampled import Sampled
+from .._targets.objective import TargetSum
+from .read import Statement
+
+
+@dataclass(frozen=True)
+class SampledProblem:
+    """H and the c_ops at the midpoints of some times, and the targets on those times."""
+
+    times: Array
+    H: Sampled  # With any absorber, but without the terms that take optimised names.
+    c_ops: list[Sampled]
+    objective: TargetSum
+    shown: Embedding | None  # The grid of the system, or else that of a target.
+
+
+def sample(statement: Statement, times: Array) -> SampledProblem:
+    system = statement.system
+    terms = [term for target in statement.targets for term in target.sample(times)]
+    objective = TargetSum(terms, trapezoid_weights(times), statement.exponent)
+    shown, H = _common_grid(statement), system.H.sample(midpoints(times))
+    if (rate := system.absorption_rate(statement.tlist)) is not None:
+        absorber = Qobj(GridData(system.embedding, 0, -1j * rate), dims_of(H.zero))
+        H = H.plus([absorber], np.ones((1, 1)))
+    c_ops = [op.sample(midpoints(times)) for op in system.c_ops]
+    return SampledProblem(times, H, c_ops, objective, shown)
+
+
+def _common_grid(statement: Statement) -> Embedding | None:
+    """Return the grid of any part of the problem, after checking that they agree."""
+    system, shared = statement.system, statement.system.embedding
+    others = [*(one for target in statement.targets for one in target.sources), *system.c_ops]
+    for one in others:
+        shared = common_embedding(shared, one.embedding, what=f"{one.name} and the other operators")
+    found = [one.embedding for one in (system.H, *others)]
+    for one_grid in found + [embedding_of(op.data) for op in system.controls]:
+        if system.layout.mixed and one_grid and one_grid.levels == 1:
+            raise ValueError(
+                "c_ops and Liouvillians cannot be used on a grid, but this problem is on "
+                f"{one_grid.mesh}. Model the loss with a complex potential or a mask, or "
+                "project the operators onto a few eigenstates."
+            )
+    return None if system.H.zero.issuper else shared

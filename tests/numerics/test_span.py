@@ -1,0 +1,17 @@
+"""Indices into large matrices."""
+
+import numpy as np
+from scipy import sparse
+
+from qutip_tdoct._backends.matrices.sparse import _Strips
+from qutip_tdoct._numerics.span import Span
+
+
+def test_places_in_a_large_matrix_where_the_default_integer_has_32_bits(monkeypatch):
+    size, arange = 70000, np.arange
+    matrix = sparse.eye_array(size, format="csr")
+    monkeypatch.setattr(np, "arange", lambda *a, dtype=np.int32: arange(*a, dtype=dtype))
+    span = Span(1, "matrix")
+    span.add_matrix(0, matrix)
+    assert span.keys[-1] == size**2 - 1
+    assert _Strips(matrix).places(matrix.tocoo()).tolist() == list(range(size))
