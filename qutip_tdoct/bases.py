@@ -20,7 +20,8 @@ from scipy.interpolate import BSpline
 from ._base import Array, describe, validate
 from ._base.times import midpoints, uniform_step
 from ._core.basis import Basis
-from ._functions.calls import Values, over_time
+from ._functions.calls import Values
+from ._functions.kept import KeptFunction, comparing_all
 
 __all__ = ["sines", "splines", "steps"]
 
@@ -72,9 +73,12 @@ def _sample_response(response: Callable[[float], float], times: Array) -> Array:
     dt, count = uniform_step(times, "A response"), len(times) - 1
     nodes, weights = np.polynomial.legendre.leggauss(3)
 
+    function = KeptFunction(response, "response")
+
+    @comparing_all()
     def half_cells(sign: int) -> Array:
         delays = sign * dt / 2 * (np.arange(2 * count - 1)[:, None] + (nodes + 1) / 2)
-        values = over_time(response, "response", delays.ravel(), Values({}, {}))
+        values = function.over_time(delays.ravel(), Values({}, {}))
         return validate.real(values, "response").reshape(delays.shape) @ weights
 
     after = half_cells(1)

@@ -31,13 +31,13 @@ class Evolution(qutip.Result):
         times: Array,
         final_state: StateLike,
         details: Details,
-        step_error: float | None,
+        errors: tuple[float | None, float | None],
         stats: dict[str, Any],
         options: dict[str, Any],
     ) -> None:
         start_result(self, options, stats)
         self.times, self._final, self._details = times.tolist(), final_state, details
-        self.step_error = None if step_error is None else abs(step_error)
+        self.step_error, self.cutoff_error = (None if one is None else abs(one) for one in errors)
         left = [
             one.norm() ** 2 if one.isket else one.tr().real for one in validate.listed(final_state)
         ]
@@ -115,6 +115,8 @@ class Evolution(qutip.Result):
         rows = [
             ("Step error", "not checked" if self.step_error is None else f"{self.step_error:.1e}")
         ]
+        if self.cutoff_error is not None:
+            rows.append(("Cut-off error", f"{self.cutoff_error:.1e}"))
         if abs(self.absorbed) > text.NEGLIGIBLE:
             rows.append(("Absorbed", text.percent(self.absorbed)))
         steps = f"{len(times) - 1} from {times[0]:g} to {times[-1]:g}"

@@ -16,12 +16,13 @@ from .._core.landscape import Landscape
 from .._core.sweeper import Sweeper
 from .._files import archive, result_file
 from .._files.checkpoint import Checkpoint
-from .._methods import auto, lbfgs, monotonic, verdict
+from .._methods import auto, endings, lbfgs, monotonic, verdict
 from .._methods.endings import Ending
 from .._methods.run import Method, Run, Snapshot, Start
 from .._qobjs.qutip_private import usable_cores
 from .._results.details import Computed, Stored
 from .._results.record import Record, record_of
+from .._stages import safeguard
 from .._stages.lower import Discrete
 from .._stages.prepare import Prepared
 from .options import Options
@@ -49,6 +50,26 @@ class Job:
             return self.finish(self.run(), problems)
 
     def run(self, cancelled: Callable[[], bool] = bool) -> Record:
+        """Optimise; and again with plain calls, if calls with arrays have misled the run."""
+        record = self.optimise(cancelled)
+        if record.error is not None or record.ending.interrupted:
+            return record
+        try:
+            with interrupts.allowed():
+                pairs = zip(self.problems, record.members or [record], strict=True)
+                same = [
+                    safeguard.confirm(one, own.controls, own.args, own.J1) for one, own in pairs
+                ]
+        except KeyboardInterrupt:
+            return replace(record, ending=endings.INTERRUPTED)
+        except Exception as error:  # It is raised in `finish`, with the result attached.
+            return replace(record, error=error)
+        if all(same):
+            return record
+        safeguard.give_up_arrays(self.problems)
+        return replace(self.optimise(cancelled), gave_up_arrays=True)
+
+    def optimise(self, cancelled: Callable[[], bool]) -> Record:
         options = self.options
         threads = options.num_cpus or usable_cores()
         sweeper = Sweeper(self.problems[0].model, options.max_memory, threads)
@@ -96,6 +117,8 @@ class Job:
 
         In a `hurry`, as after Ctrl-C, nothing is worked out before it is read.
         """
+        if record.gave_up_arrays:  # Perhaps in a worker, which has its own copies.
+            safeguard.give_up_arrays(self.problems)
         details = [
             Computed(problem, own, self.options.store_states)
             for problem, own in zip(problems, record.members or [record], strict=True)
@@ -106,6 +129,8 @@ class Job:
                 raise record.error
             if not (hurry or result.interrupted):
                 with interrupts.allowed():
+                    for problem in problems:
+                        safeguard.require_no_hidden_names(problem, record.controls, record.args)
                     if record.warnings is None:
                         outcomes = [
                             Outcome(

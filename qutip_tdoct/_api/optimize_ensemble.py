@@ -85,7 +85,7 @@ class _EnsembleJob(Job):
     weights: Array
     limits: Limits
 
-    def run(self, cancelled: Callable[[], bool] = bool) -> Record:
+    def optimise(self, cancelled: Callable[[], bool]) -> Record:
         options, models = self.options, [problem.model for problem in self.problems]
         stats = {"weights": self.weights.tolist()}
         if options.method == "monotonic":

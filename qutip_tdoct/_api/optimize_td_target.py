@@ -96,7 +96,8 @@ def optimize_td_target(
         store_states, store_final_state : bool
             As in QuTiP, except that the final state is always kept.
         check_step : bool
-            Whether to estimate the error of the time step after the run. Default True.
+            Whether to estimate the errors of the time step and of oscillators' cut-off
+            after the run. Default True.
         num_cpus : int
             The most threads, for gates and large FFTs, or the number of workers.
         map : {"serial", "parallel", "loky", "mpi"} or Executor

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import Args, EOpsLike, OptionsLike, QobjEvoLike, StateLike, warn
-from .._checks import time_step
+from .._checks import time_step, truncation
 from .._checks.diagnostics import checked, diagnose
 from .._checks.finding import Outcome
 from .._results.details import Computed
@@ -45,8 +45,9 @@ def propagate(
     -------
     qutip.Result
         It also has ``absorbed``, ``plot``, ``plot_occupations`` and
-        ``plot_density``, as a `Result` has. Its ``step_error`` is that of the
-        final state, as a distance that ignores the global phase.
+        ``plot_density``, as a `Result` has. Its ``step_error`` and
+        ``cutoff_error`` are those of the final state, as distances that ignore the
+        global phase.
 
     Examples
     --------
@@ -57,7 +58,9 @@ def propagate(
     True
     """
     settings = read_options(options)
-    if others := [key for key, value in (options or {}).items() if key not in _OPTIONS and value]:
+    # No progress bar is what it has anyway.
+    idle = (*_OPTIONS, *["progress_bar"] * (not settings.progress_bar))
+    if others := [k for k, value in (options or {}).items() if k not in idle and value is not None]:
         raise ValueError(f"propagate takes the options {_OPTIONS}, but got {others[0]!r}.")
     given = Arguments(H, psi0, tlist, c_ops=c_ops, e_ops=e_ops, args=args, optimises=False)
     problem = checked(prepare(given))
@@ -76,5 +79,6 @@ def propagate(
     backend, propagator = trajectory.backend
     stats = {"backend": backend, "propagator": propagator, "run time": time.perf_counter() - began}
     kept = {key: getattr(settings, key) for key in _OPTIONS}
-    final, error = problem.discrete.layout.state(trajectory.frames[-1]), sizes.get(time_step.TOPIC)
-    return Evolution(problem.statement.tlist, final, details, error, stats, kept)
+    final = problem.discrete.layout.state(trajectory.frames[-1])
+    errors = sizes.get(time_step.TOPIC), sizes.get(truncation.TOPIC)
+    return Evolution(problem.statement.tlist, final, details, errors, stats, kept)

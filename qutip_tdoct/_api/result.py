@@ -52,6 +52,8 @@ class Result(Evolution):
         ``J = J1 + J2`` for the returned field.
     step_error : float or None
         An estimate of the error in J that comes from the time step.
+    cutoff_error : float or None
+        The same for the cut-off of oscillators, from one more level in each.
     fluence : array
         The integral of the squared field, for each control.
     terms : list
@@ -76,7 +78,12 @@ class Result(Evolution):
     def __init__(self, record: Record, details: Sequence[Details], options: dict[str, Any]) -> None:
         """`details` has an entry for each member, or a single one."""
         super().__init__(
-            record.times, record.final_state, details[0], record.step_error, record.stats, options
+            record.times,
+            record.final_state,
+            details[0],
+            (record.step_error, record.cutoff_error),
+            record.stats,
+            options,
         )
         self._record = record
         self.optimized_controls = record.controls.copy()

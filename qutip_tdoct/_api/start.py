@@ -2,11 +2,14 @@
 
 import os
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from .._base import PathLike, SignalLike, describe, validate
+from .._core.limits import Channel, default_labels
 from .._methods.run import Start
+from .._results.record import Record
 from .._stages.prepare import Prepared
 from .result import Result, load
 
@@ -48,12 +51,27 @@ def start_of(
                 "controls must have too. To fix its value, give it equal bounds."
             )
         args[name] = value
-    rows = limits.rows(field, args)
-    pulse = limits.project(rows, (*record.weights, *[None] * (len(rows) - len(field))))
-    if (
-        limits.penalty(pulse.field) < -100 * problem.discrete.sampled.objective.scale
-    ):  # A new shape?
+    order = _matching_rows(limits.controls[: limits.fields], record)
+    rows, weights = limits.rows(field[order], args), [record.weights[k] for k in order]
+    pulse = limits.project(rows, (*weights, *[None] * (len(rows) - len(field))))
+    # Under a new shape the old field's penalty may be astronomical.
+    if limits.penalty(pulse.field) < -100 * problem.discrete.model.objective.scale:
         tapered = [c.taper(row) for c, row in zip(limits.controls, pulse.field, strict=True)]
         pulse = limits.project(np.array(tapered), pulse.weights)
     same = np.array_equal(pulse.field, record.controls)
     return Start(pulse, record.history, record.memo if same else {}, statement.guess.is_default)
+
+
+def _matching_rows(channels: list[Channel], record: Record) -> list[int]:
+    """Return the earlier row of each field: that with its name or its label, or else the next."""
+    plain, order = default_labels(len(channels)), list[Any]([None] * len(channels))
+    names = record.names or record.labels  # Old files have only labels, whose default is the name.
+    for earlier, keys in (
+        (names, [c.name for c in channels]),
+        (record.labels, [c.label for c in channels]),
+    ):
+        for j, key in enumerate(keys):
+            if order[j] is None and key and key not in plain and earlier.count(key) == 1:
+                order[j] = None if earlier.index(key) in order else earlier.index(key)
+    rest = iter(k for k in range(len(channels)) if k not in order)
+    return [next(rest) if k is None else k for k in order]

@@ -5,6 +5,8 @@ import reprlib
 import warnings
 from typing import Any
 
+_NOT_THE_USER = ("qutip_tdoct.", "qutip.", "contextlib", "functools", "concurrent.")
+
 
 class AccuracyWarning(UserWarning):
     """The problem runs, but its grid, times or levels may not mean what was meant."""
@@ -13,7 +15,7 @@ class AccuracyWarning(UserWarning):
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     """Warn, pointing at the caller's line outside this package."""
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith("qutip_tdoct."):
+    while frame and frame.f_globals.get("__name__", "").startswith(_NOT_THE_USER):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import chain
+from typing import Any
 
 import numpy as np
 
@@ -15,15 +16,17 @@ from . import (
     coarse_target,
     edges,
     gate_as_observable,
+    growing_norm,
     lost_mask,
+    potential_defaults,
     time_step,
     truncation,
     under_mask,
 )
 from .finding import Finding, Outcome
 
-BEFORE = [coarse_target, gate_as_observable, as_matrices, lost_mask, under_mask]
-AFTER = [edges, truncation, time_step]
+BEFORE = [potential_defaults, coarse_target, gate_as_observable, as_matrices, lost_mask, under_mask]
+AFTER = [growing_norm, time_step, edges, truncation]
 
 
 @own_layers()
@@ -44,16 +47,18 @@ def diagnose(outcomes: Sequence[Outcome]) -> tuple[list[str], list[dict[str, flo
         if one.warning and not (key in worst and abs(one.size) < abs(worst[key].size)):
             worst[key] = one
     sizes = [{one.topic: one.size for one in own} for own in found]
-    return [one.warning for one in worst.values()], sizes
+    return [one.warning for one in worst.values() if one.unless not in worst], sizes
 
 
 def diagnosed(whole: Record, outcomes: Sequence[Outcome]) -> Record:
-    """Return the record of a run or an ensemble with its warnings and its step error."""
+    """Return the record of a run or an ensemble with its warnings and its errors."""
     warnings, sizes = diagnose(outcomes)
-    errors = np.array([own.get(time_step.TOPIC) for own in sizes], object)
-    return replace(
-        whole,
-        step_error=None if None in errors else float(errors @ whole.stats.get("weights", [1])),
-        members=[replace(one, step_error=e) for one, e in zip(whole.members, errors, strict=False)],
-        warnings=warnings,
-    )
+    errors: list[dict[str, Any]] = [
+        {key: own.get(key) for key in (time_step.TOPIC, truncation.TOPIC)} for own in sizes
+    ]
+    members = [replace(one, **own) for one, own in zip(whole.members, errors, strict=False)]
+    means: dict[str, Any] = {}
+    for key in errors[0]:
+        column = np.array([own[key] for own in errors], object)
+        means[key] = None if None in column else float(column @ whole.stats.get("weights", [1]))
+    return replace(whole, members=members, warnings=warnings, **means)

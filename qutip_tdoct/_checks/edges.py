@@ -5,11 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import fft
 
+from .._backends.grids.dynamics import GridDynamics
 from .._base import Array
 from .._grid.data import as_grid_data
 from .._grid.embedding import Embedding
 from .._results.trajectory import Trajectory
 from .._results.views import marginal
+from . import time_step
 from .finding import Finding, Outcome
 
 # The probability at an end from which a warning is due; and where an absorber of H lies on it.
@@ -37,8 +39,19 @@ def check(outcome: Outcome) -> Iterator[Finding]:
             warning = (
                 f"The state reaches the grid's highest momenta (probability {leak:.1e}), where "
                 "it aliases. Use more grid points."
+                + " Shorten the step first: it can scatter the state to such momenta."
+                * _is_long(trajectory)
             )
-            yield Finding(warning, "momenta", leak)
+            yield Finding(warning, "momenta", leak, unless=time_step.TOPIC)
+
+
+def _is_long(trajectory: Trajectory) -> bool:
+    """Tell whether a split step turns the kinetic phase by over 2 pi, so that energies alias."""
+    dynamics, dt = (
+        trajectory.discrete.model.dynamics,
+        np.diff(trajectory.discrete.model.times).max(),
+    )
+    return isinstance(dynamics, GridDynamics) and bool(dt * dynamics.kinetic.spread() > 2 * np.pi)
 
 
 def _at_ends(weights: Array) -> Array:

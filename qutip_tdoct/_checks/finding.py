@@ -17,6 +17,7 @@ class Finding(NamedTuple):
     warning: str  # Its cause, its size and a remedy. Empty if there is only a figure to report.
     topic: str = ""  # Of the warnings on one topic, only the largest is shown.
     size: float = 0.0  # Compared within its topic. The step error is reported this way.
+    unless: str = ""  # A topic whose warning would explain this one, and so replaces it.
     category: type[Warning] = AccuracyWarning  # Before a run it may be another.
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from .._backends.grids.dynamics import GridDynamics
 from .._base import Array
 from .._core.model import Model
-from .._core.propagator import propagator_for
+from .._core.propagator import J1_under, propagator_for
 from .._results.record import Record
 from .._results.trajectory import Trajectory
 from .finding import Finding, Outcome
@@ -16,7 +16,7 @@ _LARGE, _NOTABLE = 1e-2, 1e-3  # Relative errors that mislead: always, and besid
 _STATE = 0.03  # The same for a state, whose overlap is then off by 0.1 %.
 
 
-TOPIC = "step error"
+TOPIC = "step_error"  # The attribute of the record that gets its size.
 
 
 def check(outcome: Outcome) -> Iterator[Finding]:
@@ -31,22 +31,23 @@ def check(outcome: Outcome) -> Iterator[Finding]:
             warning = _too_long(model, "the final state", error, 3 * error / _STATE)
             yield Finding("" if error <= _STATE else warning, TOPIC, error)
     elif (error := estimate(finer(), record)) is not None:
-        missed = model.objective.ceiling - record.J1
         warning = ""
-        if not abs(error) <= np.clip(missed, _NOTABLE * record.size, _LARGE * record.size):
+        if misleads(error, record):
             excess = abs(error / (record.size or error)) / _NOTABLE
             warning = _too_long(model, f"J1 = {record.J1:.4g}", abs(error), excess)
         yield Finding(warning, TOPIC, error)
 
 
+def misleads(error: float, record: Record) -> bool:
+    """Tell whether an error of J1 is large, or at least larger than what J1 still lacks."""
+    missed = np.inf if record.ceiling is None else record.ceiling - record.J1
+    return not abs(error) <= np.clip(missed, _NOTABLE * record.size, _LARGE * record.size)
+
+
 def refined_J1(finer: Model, record: Record) -> float:
     """Return J1 of a model with cut steps, under the field of the whole ones."""
     field = finer.limits.rows(record.controls, record.args)
-    dynamics, inputs = finer.under(np.repeat(field, len(finer.times[1:]) // field.shape[1], axis=1))
-    readings = propagator_for(finer, dynamics, inputs).read(
-        inputs.field, finer.initial, finer.probes
-    )
-    return float(finer.objective.shares(readings).sum())
+    return J1_under(finer, np.repeat(field, len(finer.times[1:]) // field.shape[1], axis=1))
 
 
 def estimate(finer: Model | None, record: Record) -> float | None:
@@ -66,10 +67,14 @@ def _of_states(finer: Model | None, trajectory: Trajectory) -> float | None:
     dynamics, inputs = finer.under(np.zeros((0, len(finer.times) - 1)))
     engine = propagator_for(finer, dynamics, inputs)
     engine.read(inputs.field, finer.initial, [])
-    ours, theirs = trajectory.frames[-1], engine.state[: dynamics.size]
-    gap = np.linalg.norm(ours * np.exp(1j * np.angle(np.vdot(ours, theirs))) - theirs)
+    gap = distance(trajectory.frames[-1], engine.state[: dynamics.size])
     size = np.linalg.norm(finer.initial)
     return float(gap / size / _removed(finer, trajectory.discrete.model.times))
+
+
+def distance(a: Array, b: Array) -> float:
+    """Return that of two states, whatever their global phases."""
+    return float(np.linalg.norm(a * np.exp(1j * np.angle(np.vdot(a, b))) - b))
 
 
 def _removed(finer: Model, times: Array) -> float:

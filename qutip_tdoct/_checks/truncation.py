@@ -2,6 +2,7 @@
 
 A tensor factor counts as an oscillator if some operator raises it with matrix
 elements that grow as those of a power of the creation operator. A spin's do not.
+The error is estimated by one more sweep, with further levels.
 """
 
 import math
@@ -12,44 +13,96 @@ from qutip.core.data import Data
 from scipy import sparse
 from scipy.sparse import csr_array
 
+from .._backends.matrices.dynamics import MatrixDynamics
 from .._base import Array
+from .._core.further_levels import with_further_levels
+from .._core.propagator import propagator_for
 from .._grid.data import GridData
 from .._qobjs.qobjs import as_sparse
 from .._qobjs.qutip_private import is_product
 from .._results.trajectory import Trajectory
+from . import time_step
 from .finding import Finding, Outcome
 
-_MISSING = 2e-3  # The occupation of the first missing level from which a warning is due.
+TOPIC = "cutoff_error"  # The attribute of the record that gets its size.
+
+_MISSING = 2e-3  # The occupation of the first missing level from which a warning is due,
+_CHANGED = 1e-3  # unless one more level is known to move the final state by less than this.
+_FURTHER = 1  # The levels that each oscillator gets for the estimate.
+_MOST_GROWTH = 16  # Of the state's size, by the further levels.
 
 
 def check(outcome: Outcome) -> Iterator[Finding]:
-    trajectory = outcome.trajectory
-    discrete, layout = trajectory.discrete, trajectory.discrete.layout
-    if not is_product(layout.space) or any(
-        embedding.levels < 3 for embedding in discrete.embeddings
-    ):
+    trajectory, record, finer = outcome
+    found = _oscillators(trajectory)
+    if not found:
         return
-    operators = [part for one in (trajectory.held[0], *trajectory.held[1]) for part in one.parts]
-    entries = [
-        sparse.coo_array(_local(op.data)) for op in operators + discrete.controls if op.isoper
-    ]
-    dims = layout.space.as_list()
-    for factor, levels in enumerate(dims):
-        stride = math.prod(dims[factor + 1 :])
-        rungs = [rung for matrix in entries for rung in _last_rungs(matrix, levels, stride)]
-        if not rungs:
-            continue
-        below, top = (np.unique(np.concatenate(states)) for states in zip(*rungs, strict=True))
-        last, before = (_peak(trajectory, states) for states in (top, below))
+    dims, moved, error = trajectory.discrete.layout.space.as_list(), np.inf, 0.0
+    if finer is not None and (wider := _wider(trajectory, found)) is not None:
+        moved, J1 = wider
+        error = moved if record is None else record.J1 - J1
+        yield Finding("", TOPIC, error)
+    misleads = record is not None and time_step.misleads(error, record)
+    for rank, (last, before, factor) in enumerate(found):
         # The next level would follow the trend of the last two.
-        if last * min(1, last / max(before, 1e-300)) > _MISSING:
+        is_full = last * min(1, last / max(before, 1e-300)) > _MISSING and not moved < _CHANGED
+        if is_full or (misleads and rank == 0):
             which = f"factor {factor} of the dims {dims}" if dims[1:] else "the system"
             warning = (
-                f"The top level of a truncated oscillator is occupied: {which} has {levels} "
+                f"The top level of a truncated oscillator is occupied: {which} has {dims[factor]} "
                 f"levels, and the last holds up to {100 * last:.3g} %. The levels above would "
-                "change the result, so repeat the run with more, or penalise the top one."
+                f"change the result{f', J1 by about {abs(error):.2g}' * misleads}, so repeat the "
+                "run with more, or penalise the top one."
             )
             yield Finding(warning, f"top level of factor {factor}", last)
+
+
+def _oscillators(trajectory: Trajectory) -> list[tuple[float, float, int]]:
+    """Return the peaks in each one's last two levels, and its factor. The fullest is first."""
+    discrete, layout = trajectory.discrete, trajectory.discrete.layout
+    if not is_product(layout.space) or any(one.levels < 3 for one in discrete.embeddings):
+        return []
+    terms = [term for one in (trajectory.held[0], *trajectory.held[1]) for term in one.terms]
+    acting = [op for op, values in terms + trajectory.controls if op.isoper and values.any()]
+    entries = [sparse.coo_array(_local(op.data)) for op in acting]
+    dims, found = layout.space.as_list(), []
+    for factor, levels in enumerate(dims):
+        stride = math.prod(dims[factor + 1 :])
+        if rungs := [rung for matrix in entries for rung in _last_rungs(matrix, levels, stride)]:
+            below, top = (np.unique(np.concatenate(states)) for states in zip(*rungs, strict=True))
+            found.append((_peak(trajectory, top), _peak(trajectory, below), factor))
+    return sorted(found, reverse=True)
+
+
+def _wider(
+    trajectory: Trajectory, found: list[tuple[float, float, int]]
+) -> tuple[float, float] | None:
+    """Return by how much further levels move the final state, and J1 with them."""
+    discrete, layout = trajectory.discrete, trajectory.discrete.layout
+    dynamics, inputs = discrete.model.under(trajectory.field)
+    if (
+        not isinstance(dynamics, MatrixDynamics)
+        or discrete.embeddings
+        or layout.block != dynamics.levels
+    ):
+        return None
+    dims, factors, growth = layout.space.as_list(), [], 1.0
+    for last, _, factor in found:
+        growth *= (1 + _FURTHER / dims[factor]) ** (1 + layout.mixed)
+        if last > 1e-20 and growth <= _MOST_GROWTH:
+            factors.append(factor)
+    if layout.mixed:  # Its rows and its columns each have all factors.
+        dims, factors = 2 * dims, [*factors, *(len(dims) + factor for factor in factors)]
+    model = with_further_levels(discrete.model, dynamics, dims, factors * _FURTHER)
+    engine = propagator_for(model, model.dynamics, inputs)
+    readings = engine.read(inputs.field, model.initial, model.probes)
+    final = engine.state[: len(model.initial)].reshape(layout.blocks, -1)
+    ours = np.pad(
+        trajectory.frames[-1].reshape(layout.blocks, -1),
+        ((0, 0), (0, final.shape[1] - layout.block)),
+    )
+    J1 = model.objective.shares(readings).sum() if model.probes else 0.0
+    return time_step.distance(ours, final) / float(np.linalg.norm(model.initial)), float(J1)
 
 
 def _local(data: Data) -> csr_array:

@@ -34,6 +34,13 @@ def matrix_probe(matrix: csr_array, coefficients: Array) -> Probe:
     return Probe(MATRIX, matrix.shape[0], matrix.data, coefficients, indices)
 
 
+def in_blocks(probe: Probe, block: int) -> list[Probe]:
+    """Cut a vector that spans several blocks into one for each, and leave out those that are 0."""
+    pieces = {a: probe.values[..., a : a + block] for a in range(0, probe.size, block)}
+    kept = [a for a, piece in pieces.items() if piece.any()] or [0]
+    return [replace(probe, size=block, start=probe.start + a, values=pieces[a]) for a in kept]
+
+
 def in_columns(groups: Sequence[list[Probe]]) -> tuple[list[Probe], list[slice]]:
     """Give each group of probes columns of its own. Return all probes, and each group's columns."""
     widths = (1 + max(probe.column for probe in group) for group in groups)

@@ -12,7 +12,7 @@ from .._backends.backend import INTERVALS, Backend
 from .._backends.choice import Dynamics, candidates
 from .._base import Array, aligned, padded
 from .._base.times import steps
-from .._kernels import blas, fourier, probes, sweep
+from .._kernels import blas, fourier, jit, probes, sweep
 from .._kernels.probes import Probes, VectorProbes
 from .._kernels.sweep import Slopes, Steering, Storage, full_storage
 from .drive import Inputs
@@ -65,6 +65,7 @@ class Propagator:
 
     def __init__(self, backend: Backend, size: int, points: int, reads_operators: bool) -> None:
         """If any probe of a problem `reads_operators`, all its sweeps are compiled for that."""
+        jit.require_compiler()
         self.backend, self._reads_operators = backend, reads_operators
         self.system: Any = backend.build()
         self.stop = threading.Event()  # Ends a sweep in another thread.
@@ -167,3 +168,12 @@ def unmoved(model: Model, field: Array) -> Array:
     return propagator_for(model, dynamics, inputs).read(
         inputs.field[:, :0], model.initial, model.probes
     )
+
+
+def J1_under(model: Model, field: Array) -> float:
+    """Return J1 from one sweep that stores nothing."""
+    dynamics, inputs = model.under(field)
+    readings = propagator_for(model, dynamics, inputs).read(
+        inputs.field, model.initial, model.probes
+    )
+    return float(model.objective.shares(readings).sum())

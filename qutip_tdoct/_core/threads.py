@@ -16,6 +16,7 @@ import numpy as np
 
 from .._backends.backend import KETS, Backend
 from .._base import Array, aligned
+from .._kernels import blas
 from .._kernels.probes import Probes
 from .._kernels.sweep import Slopes, Steering, Storage, full_storage
 from .propagator import Propagator
@@ -120,7 +121,7 @@ class ThreadedPropagator(Propagator):
         stop = threading.Event()
         for worker in self._workers:
             worker.stop = stop
-        with ThreadPoolExecutor(len(self._workers) - 1) as pool:
+        with blas.one_thread(), ThreadPoolExecutor(len(self._workers) - 1) as pool:
             try:
                 futures = [pool.submit(task, one, k) for k, one in enumerate(self._workers) if k]
                 task(self._workers[0], 0)

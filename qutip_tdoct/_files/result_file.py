@@ -17,7 +17,7 @@ from .._results.record import Record, TermResult
 from ..family import __version__
 from . import archive
 
-FORMAT, VERSION = "qutip_tdoct.result", 2
+FORMAT, VERSION = "qutip_tdoct.result", 3
 
 
 def write(
@@ -71,7 +71,9 @@ def _record_tree(record: Record) -> dict[str, Any]:
         "final_state": _states_tree([record.final_state]),
         "follows_ket": record.follows_ket,
         "step_error": record.step_error,
+        "cutoff_error": record.cutoff_error,
         "labels": record.labels,
+        "names": record.names,
         "ceiling": record.ceiling,
         "doubts": record.warnings,
         "weights": record.weights,
@@ -99,6 +101,8 @@ def _record(tree: dict[str, Any]) -> Record:
         final_state=_states(tree["final_state"])[0],
         follows_ket=tree["follows_ket"],
         step_error=tree.get("step_error"),
+        cutoff_error=tree.get("cutoff_error"),
+        names=tree.get("names", []),
         ceiling=tree.get("ceiling"),
         warnings=tree.get("doubts"),
         labels=tree.get("labels") or default_labels(len(controls)),

@@ -6,14 +6,23 @@ from functools import partial
 from types import CodeType
 from typing import Any
 
+import numpy as np
 import qutip
 from numpy.typing import ArrayLike
 
 from .._base import Args
 from .._qobjs.qutip_private import STRING_NAMES
 
+REQUIRED = inspect.Parameter.empty
+
 
 def parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    """Return none for a spline or a ufunc, whose options such as ``nu`` are not the user's."""
+    owner = getattr(function, "__self__", function)
+    if isinstance(owner, np.ufunc) or any(
+        kind.__module__.startswith("scipy.interpolate") for kind in type(owner).__mro__
+    ):
+        return []
     try:
         return list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):  # Built-in functions may not tell.
@@ -22,7 +31,8 @@ def parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
 
 def coefficient_style() -> str:
     """Return QuTiP's setting: whether functions take args as a dict, as keywords, or either."""
-    return qutip.settings.core["function_coefficient_style"]
+    key = "function_coefficient_style"  # Announced to go in QuTiP 5.5, with the dict style.
+    return qutip.settings.core[key] if key in qutip.settings.core else "pythonic"  # noqa: SIM401
 
 
 def with_args(function: Callable[..., Any], args: Args, style: str = "") -> Callable[..., Any]:
@@ -66,10 +76,10 @@ def takes_dict(function: Callable[..., Any], style: str) -> bool:
     return named and style == "auto"
 
 
-def further_arguments(f: Callable[..., ArrayLike], coordinates: int) -> dict[str, bool]:
-    """Return the names that `f` takes after the coordinates, and whether it needs each."""
+def further_arguments(f: Callable[..., ArrayLike], coordinates: int) -> Args:
+    """Return the names that `f` takes after the coordinates, with their defaults or `REQUIRED`."""
     return {
-        p.name: p.default is p.empty
+        p.name: p.default
         for k, p in enumerate(parameters(f))
         if p.kind is p.KEYWORD_ONLY or (p.kind is p.POSITIONAL_OR_KEYWORD and k >= coordinates)
     }

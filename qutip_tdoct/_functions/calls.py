@@ -70,24 +70,6 @@ def each_time(
     return np.array([_numbers(function, name, t, values and values.at(n), shape) for n, t in pairs])
 
 
-def over_time(
-    function: Callable[..., Any],
-    name: str,
-    times: Array,
-    values: Values,
-    shape: tuple[int, ...] = (),
-) -> Array:
-    """Return the same as `each_time`, from one call with arrays if the function can take them.
-
-    Some only seem to, so the answer is compared with single calls in a few places.
-    """
-    with np.errstate(all="ignore"):
-        out = _at_once(function, times, values, shape)
-        if out is None:
-            out = each_time(function, name, times, values, shape)
-    return finite(out, name, times, values)
-
-
 def finite(out: Array, name: str, times: Array, values: Values) -> Array:
     """Return an array with a row for each time, or raise `Undefined` at its first NaN or inf."""
     if np.isfinite(out.sum()):
@@ -102,16 +84,20 @@ def finite(out: Array, name: str, times: Array, values: Values) -> Array:
 
 def on_points(f: Callable[..., ArrayLike], name: str, coordinates: Sequence[Array]) -> ArrayLike:
     """Return a function of position on arrays of coordinates, or else point by point."""
+    pointwise = np.vectorize(f, otypes=[complex])
     try:
-        return f(*coordinates)
+        out = f(*coordinates)
     except (TypeError, ValueError):  # Perhaps it takes only scalars.
         try:
-            return np.vectorize(f, otypes=[complex])(*coordinates)
+            return pointwise(*coordinates)
         except TypeError as error:
             raise TypeError(
                 f"{name} needs a function of {len(coordinates)} coordinate(s), but "
                 f"calling it raised: {error}"
             ) from error
+    # numpy.vectorize rounds all values to integers if the first is one.
+    inner = getattr(f, "func", f)
+    return pointwise(*coordinates) if isinstance(inner, np.vectorize) and not inner.otypes else out
 
 
 def _numbers(
@@ -130,25 +116,3 @@ def _numbers(
             f"{describe(value)} at {where(t, names)}."
         ) from error
     return np.full(shape, number) if shape else number
-
-
-def _at_once(
-    function: Callable[..., Any], times: Array, values: Values, shape: tuple[int, ...]
-) -> Array | None:
-    count, column = len(times), (slice(None), *(None,) * len(shape))
-    if count < 4:
-        return None
-    try:
-        out = np.asarray(function(times[column].copy(), **values.at(column)))
-        if out.dtype.kind not in "biufc" or (out.ndim <= len(shape) and values.fields):
-            return None
-        if out.shape != (count, *shape):
-            out = np.broadcast_to(out, (count, *shape))
-        size = abs(out.reshape(count, -1)[:, out.size // count // 2])
-        for n in [count // 3] if shape else [count // 3, int(size.argmax())]:
-            one = _numbers(function, "", float(times[n]), values.at(n), shape)
-            if not (abs(one - out[n]) <= 1e-12 * (size.max() + abs(one))).all():
-                return None
-    except Exception:  # Single calls will tell whether it is more than the arrays.
-        return None
-    return out if out.dtype.kind in "fc" else out.astype(float)

@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base import Args, Array, validate
+from .._base import Args, Array, validate, warn
 from .binding import keywords_for
-from .pickling import Portable
+from .kept import KeptFunction, agree
 
 
 class Integrand:
@@ -18,8 +18,8 @@ class Integrand:
         self, f: Callable[..., ArrayLike], count: int, args: Args, name: str, listed: bool
     ) -> None:
         """`f` takes t and `count` values; if `listed`, each has a row for each ket of psi0."""
-        self._f = Portable(partial(f, **keywords_for(f, args, 1 + count)))
-        self._name, self._listed, self._takes_arrays = name, listed, True
+        self._f = KeptFunction(partial(f, **keywords_for(f, args, 1 + count)), name)
+        self._name, self._listed = name, listed
 
     def __call__(self, arguments: list[Array], lenient: bool) -> Array:
         """Return a real number for each time. If `lenient`, it is NaN where the function fails."""
@@ -32,11 +32,31 @@ class Integrand:
             validate.real(out[np.isfinite(out)], self._name, "Return a real part or a modulus.")
         return out.real.astype(float, copy=False)
 
+    def compare_with_scalars(self, arguments: list[Array]) -> None:
+        """Go over to single times if they give other numbers. It need not take them at all."""
+        if not self._f.takes_arrays:
+            return
+        quick = self(arguments, lenient=True)
+        try:
+            with np.errstate(all="ignore"):
+                rows = zip(*(argument.T for argument in arguments), strict=True)
+                plain = np.real([self._f.function(*row) for row in rows]).reshape(quick.shape)
+        except Exception:  # Arrays are all that it was promised.
+            return
+        if self._f.takes_arrays and not agree(quick, plain):
+            self._f.takes_arrays = False
+            warn(
+                f"{self._name} gives other numbers for arrays than for single times, by up to "
+                f"{np.nanmax(abs(quick - plain)):.3g}, so it gets single times, which is slower. "
+                "Use no other times in it, and give numpy.vectorize its otypes.",
+                UserWarning,
+            )
+
     def _evaluate(self, arguments: list[Array], lenient: bool) -> Array:
         count, fault = len(arguments[0]), ""
-        if self._takes_arrays:
+        if self._f.takes_arrays:
             try:
-                out = np.asarray(self._f(*arguments))
+                out = np.asarray(self._f.function(*arguments))
             except Exception as error:  # Perhaps it takes only scalars.
                 fault = f"on arrays it raised {error!r}, and "
             else:
@@ -47,7 +67,7 @@ class Integrand:
         out = np.full(count, np.nan, complex)
         for n in range(count):
             try:
-                one = self._f(*(argument.T[n] for argument in arguments))
+                one = self._f.function(*(argument.T[n] for argument in arguments))
             except Exception as error:
                 if lenient:
                     continue
@@ -58,7 +78,7 @@ class Integrand:
             if np.ndim(one) or np.asarray(one).dtype.kind not in "biufc":
                 raise self._wrong_shape(np.shape(one) or one, ())
             out[n] = one
-        self._takes_arrays &= lenient
+        self._f.takes_arrays &= lenient
         return out
 
     def _wrong_shape(self, found: object, needed: tuple[int, ...]) -> ValueError:

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Collection
+from functools import cached_property
 from types import CodeType
 from typing import Any
 
@@ -101,6 +102,12 @@ class Signal:
         bound._args = {**self._args, **(args or {})}
         return bound
 
+    @property
+    def is_opaque(self) -> bool:
+        """Whether only calls can tell which names it takes."""
+        is_plain = self.is_array or isinstance(self._value, str) or spline_of(self._value)
+        return not is_plain and self._keywords is None
+
     def names_used(self, names: Collection[str], times: Array) -> set[str]:
         """Return those of `names`, which are among its args, that it takes."""
         value = self._value
@@ -108,9 +115,24 @@ class Signal:
             return set()
         if isinstance(value, str):
             return identifiers(self._compiled()) & set(names)
-        if isinstance(value, Coefficient) or takes_dict(value, self._style) or takes_any(value):
+        if self.is_opaque:
             return used(self.function(), times, self._args, names)
         return set(keywords_for(value, self._args, 1)) & set(names)
+
+    def taken(self, args: Args) -> Args:
+        """Return those of `args` that its `function` accepts."""
+        return args if self._keywords is None else {k: args[k] for k in self._keywords if k in args}
+
+    @cached_property
+    def _keywords(self) -> list[str] | None:
+        value = self._value
+        if (
+            isinstance(value, str | Coefficient)
+            or takes_dict(value, self._style)
+            or takes_any(value)
+        ):
+            return None
+        return [p.name for p in parameters(value)[1:]]
 
     def function(self) -> Callable[..., Any]:
         """Return ``f(t, **names)``, in which the names replace some of the args."""
@@ -177,6 +199,29 @@ class Signal:
         if (spline := spline_of(function)) is not None:
             return _interpolate(*spline, times)
         return each_time(function, self.name, times)
+
+
+class SignalCoefficient(SampledCoefficient):
+    """A signal for QuTiP's arithmetic."""
+
+    def __init__(self, signal: Signal, names: Args | None = None, function: Any = None) -> None:
+        super().__init__({})
+        self._signal, self._names = signal, names or {}
+        self._function = function or signal.function()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SignalCoefficient, (self._signal, self._names)
+
+    def __call__(self, t: float, _args: Args | None = None, **kwargs: Any) -> complex:
+        given = {**self._names, **(_args or {}), **kwargs}
+        return complex(self._function(t, **self._signal.taken(given)))
+
+    def sample(self, times: Array) -> Array:
+        return self._signal.bind(self._names)(times)
+
+    def replace_arguments(self, _args: Args | None = None, **kwargs: Any) -> "SignalCoefficient":
+        names = {**self._names, **(_args or {}), **kwargs}
+        return SignalCoefficient(self._signal, names, self._function)
 
 
 def _interpolate(knots: Array, pieces: Array, times: Array) -> Array:

@@ -9,15 +9,19 @@ from .._base import Args, Array
 
 
 class Unknown:
-    """Stands in `args` for a name that is optimised, and raises when it is used."""
+    """Stands in `args` for a name that is optimised, and raises when it is used.
+
+    It also notes that, since the function may catch the exception.
+    """
 
     def __init__(self, name: str) -> None:
-        self.name = name
+        self.name, self.was_used = name, False
 
     def __repr__(self) -> str:
         return f"<{self.name!r}, which is optimised and reaches only H and c_ops>"
 
-    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+    def refuse(self, *_: Any, **__: Any) -> NoReturn:
+        self.was_used = True
         raise ValueError(
             f"the name {self.name!r} is optimised, so it reaches only H and c_ops, and no target, "
             "guess, shape or window. Give that a value under another name"
@@ -31,7 +35,7 @@ for _method in [
     "array_ufunc",
     *(r + op for op in _OPERATORS.split() for r in ("", "r")),
 ]:
-    setattr(Unknown, f"__{_method}__", Unknown._refuse)
+    setattr(Unknown, f"__{_method}__", Unknown.refuse)
 
 
 def used(
@@ -41,9 +45,10 @@ def used(
 
     def fails(values: Args) -> bool:
         try:
-            return any(isinstance(function(t, **values), Unknown) for t in times.tolist())
-        except Exception:
+            returned = any(isinstance(function(t, **values), Unknown) for t in times.tolist())
+        except Exception:  # To take a name for used is never wrong, only slower.
             return True
+        return returned or any(isinstance(x, Unknown) and x.was_used for x in values.values())
 
     known = {name: args[name] for name in names}
     with np.errstate(all="ignore"):

@@ -1,6 +1,8 @@
-"""QuTiP's arithmetic on the two grid layers. Importing this registers it."""
+"""QuTiP's arithmetic on the two grid layers."""
 
-import warnings
+import copyreg
+import functools
+import threading
 from collections.abc import Callable
 from itertools import product
 from typing import Any
@@ -10,10 +12,13 @@ from qutip import settings
 from qutip.core import data as layer
 from scipy import sparse
 
+from .._base import warn
 from .._qobjs.qobjs import as_sparse
 from .data import KINETIC, MOST_COUPLED_LEVELS, POTENTIAL, GridData, as_grid_data, embeddings_of
 from .embedding import Embedding
-from .matrix import GridMatrix
+from .matrix import GridMatrix, defaults_of
+
+_lock = threading.Lock()
 
 
 def _convert(data: layer.Data) -> GridData:
@@ -35,11 +40,10 @@ def _converter(kind: type) -> Callable[[layer.Data], layer.Data]:
     def convert(data: layer.Data) -> layer.Data:
         masked = [embedding.mesh for embedding in embeddings_of(data) if embedding.mesh.has_mask]
         if masked and settings.core["default_dtype_scope"] == "full":
-            warnings.warn(
+            warn(
                 f"With default_dtype_scope='full', QuTiP turns an operator of {masked[0]} into a "
                 "plain matrix, which has no mask. Build it with default_dtype_scope='creation'.",
                 UserWarning,
-                stacklevel=2,
             )
         if kind is layer.CSR:
             return layer.CSR(sparse.csr_matrix(as_sparse(data)))
@@ -69,7 +73,7 @@ def _kron(left: layer.Data, right: layer.Data) -> layer.Data:
             parts = (
                 np.kron(*[part, plain.potential][::order]) for part in (own.kinetic, own.potential)
             )
-            return GridData(embeddings[0], *parts)
+            return GridData(embeddings[0], next(parts), next(parts))
         if embeddings[0].levels <= MOST_COUPLED_LEVELS:
             indices = "sabp,cd->sacbdp" if own is left else "sabp,cd->scadbp"
             blocks = np.einsum(indices, own.blocks(own.embedding), other.to_array())
@@ -194,6 +198,38 @@ def _is_equal(a: GridData, b: GridData, atol: float = -1, rtol: float = -1) -> b
     return gap.largest() <= 1e-12 * a.largest()
 
 
+def register() -> None:
+    """Make the layers known to QuTiP, once a grid operator exists.
+
+    Each further layer slows down what rebuilds QuTiP's dispatch tables, as `steadystate` does.
+    """
+    with _lock:
+        _register()
+
+
+def _restore(kind: type, *state: Any) -> layer.Data:
+    register()
+    return kind(*state)
+
+
+# In a worker the first grid operator may come out of a pickle.
+copyreg.pickle(GridMatrix, lambda m: (_restore, (GridMatrix, m.inner, m.embeddings, m.defaults)))
+copyreg.pickle(
+    GridData,
+    lambda m: (_restore, (GridData, m.embedding, m.kinetic, m.potential, m.couplings, m.defaults)),
+)
+
+
+def _keeping_defaults(function: Callable[..., Any]) -> Callable[..., Any]:
+    def operation(*operands: Any, **keywords: Any) -> Any:
+        if isinstance(out := function(*operands, **keywords), GridData | GridMatrix):
+            out.defaults = defaults_of(*operands)
+        return out
+
+    return operation
+
+
+@functools.cache
 def _register() -> None:
     G, M, Any_ = GridData, GridMatrix, layer.Data
     others = (layer.Dense, layer.CSR, layer.Dia)
@@ -233,7 +269,6 @@ def _register() -> None:
         layer.isdiag: [(G, lambda m: m.is_diagonal)],
     }
     for dispatcher, specialisations in table.items():
-        dispatcher.add_specialisations(specialisations)
-
-
-_register()
+        dispatcher.add_specialisations(
+            [(*own[:-1], _keeping_defaults(own[-1])) for own in specialisations]
+        )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +12,7 @@ from scipy import fft, sparse
 from .._base import Array
 from .._qobjs.qobjs import MatrixFree, as_sparse
 from .embedding import Embedding, common_embedding
+from .matrix import Defaults
 
 LARGEST_MATRIX = 4096
 MOST_COUPLED_LEVELS = 64
@@ -33,16 +33,14 @@ class GridData(MatrixFree):
         kinetic: ArrayLike,
         potential: ArrayLike,
         couplings: Array | None = None,
+        defaults: Defaults = (),
     ) -> None:
         size = max(np.size(kinetic), np.size(potential))
         super().__init__((size, size))
-        self.embedding = embedding
+        self.embedding, self.defaults = embedding, defaults
         self.kinetic: Array = np.zeros(size, complex) + np.asarray(kinetic)
         self.potential: Array = np.zeros(size, complex) + np.asarray(potential)
         self.couplings = couplings + 0j if couplings is not None and couplings.any() else None
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return GridData, (self.embedding, self.kinetic, self.potential, self.couplings)
 
     @classmethod
     def from_blocks(cls, embedding: Embedding, blocks: Array) -> GridData:
@@ -132,7 +130,13 @@ class GridData(MatrixFree):
 
     def map(self, function: Callable[[Array], Array]) -> GridData:
         couplings = None if self.couplings is None else function(self.couplings)
-        return GridData(self.embedding, function(self.kinetic), function(self.potential), couplings)
+        return GridData(
+            self.embedding,
+            function(self.kinetic),
+            function(self.potential),
+            couplings,
+            self.defaults,
+        )
 
     def copy(self) -> GridData:
         return self.map(np.asarray)

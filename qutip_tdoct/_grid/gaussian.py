@@ -79,14 +79,14 @@ class MovingGaussian:
 
 def as_gaussian(function: object) -> MovingGaussian | None:
     """Return the moving Gaussian in a term of a QobjEvo, if that only weights its levels."""
-    if not isinstance(function, Element):
+    if not (isinstance(function, Element) and function.has_fixed_coefficient):
         return None
     gaussian, args = function.source()
     if not (
         isinstance(gaussian, MovingGaussian) and (found := fixed_factor(function, gaussian.mesh))
     ):
         return None
-    factors = found[0].by_level(found[1])
+    factors = found[0].by_level(found[1]) * function.coefficient(0)
     if factors.imag.any() or (factors != factors[:, :1]).any():
         return None
-    return replace(gaussian.bind(args), levels=(found[0], factors[:, 0]))
+    return replace(gaussian.bind(args), levels=(found[0], factors[:, 0].real))

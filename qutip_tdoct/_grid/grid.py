@@ -1,13 +1,14 @@
 """The grid: its points, its operators and its kets."""
 
 import math
+import numbers
 from collections.abc import Sequence
 
 import numpy as np
 from qutip import Qobj, QobjEvo
 
 from .._base import Array, validate
-from .._functions.binding import further_arguments
+from .._functions.binding import REQUIRED, further_arguments
 from .._qobjs import qobjs
 from .._qobjs.lowest_levels import lowest_levels
 from .._qobjs.qutip_private import Space
@@ -15,7 +16,7 @@ from .data import embedding_of
 from .embedding import Embedding, common_mesh, find_embedding
 from .mesh import Profile, read_mesh
 from .moving import MovingPotential, as_evo
-from .operator import grid_operator, made_on, own_layers
+from .operator import grid_operator, made_on, own_layers, potential_operator
 
 
 class Grid:
@@ -86,7 +87,8 @@ class Grid:
 
         `f` is an array of the grid's shape, or a function that takes one such
         array of coordinates for each axis. If it needs further arguments, they
-        are ``t`` or names in ``args``, and the result is a QobjEvo.
+        are ``t`` or names in ``args``, and the result is a QobjEvo. If they all have
+        defaults, as in ``lambda x, a=a: ...``, those hold and the result is constant.
 
         Examples
         --------
@@ -94,12 +96,16 @@ class Grid:
         >>> trap(1, u=1).diag()
         array([9., 4., 1., 0.])
         """
-        if callable(f) and any(further_arguments(f, len(self.shape)).values()):
+        if not callable(f):
+            return potential_operator(self._mesh, f)
+        further = further_arguments(f, len(self.shape))
+        if any(default is REQUIRED for default in further.values()):
             return as_evo(MovingPotential(self._mesh, f))
-        values = self._mesh.sample(f, "potential")
-        if callable(f):
-            self._mesh.refuse_poles(f, values)
-        return grid_operator(self._mesh, 0, values)
+        self._mesh.refuse_poles(f, values := self._mesh.sample(f, "potential"))
+        plain = [
+            pair for pair in further.items() if isinstance(pair[1], numbers.Number | np.ndarray)
+        ]
+        return grid_operator(self._mesh, 0, values, tuple(plain))
 
     def position(self, axis: int = 0) -> Qobj:
         """Return the position along `axis`."""

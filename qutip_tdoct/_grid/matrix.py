@@ -15,17 +15,19 @@ from .._base import Array
 from .._qobjs.qobjs import OwnLayer, as_sparse
 from .embedding import Embedding
 
+#: The arguments with defaults in the potentials that an operator is made from, and their values.
+Defaults = tuple[tuple[str, Any], ...]
+
 
 class GridMatrix(OwnLayer):
-    def __init__(self, inner: layer.Data, embeddings: frozenset[Embedding]) -> None:
+    def __init__(
+        self, inner: layer.Data, embeddings: frozenset[Embedding], defaults: Defaults = ()
+    ) -> None:
         super().__init__(inner.shape)
-        self.inner, self.embeddings = inner, embeddings
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return GridMatrix, (self.inner, self.embeddings)
+        self.inner, self.embeddings, self.defaults = inner, embeddings, defaults
 
     def map(self, function: Callable[..., layer.Data], *args: Any) -> GridMatrix:
-        return GridMatrix(function(self.inner, *args), self.embeddings)
+        return GridMatrix(function(self.inner, *args), self.embeddings, self.defaults)
 
     def to_sparse(self) -> csr_array:
         return as_sparse(self.inner)
@@ -34,7 +36,7 @@ class GridMatrix(OwnLayer):
         return self.inner.to_array()
 
     def copy(self) -> GridMatrix:
-        return GridMatrix(self.inner.copy(), self.embeddings)
+        return GridMatrix(self.inner.copy(), self.embeddings, self.defaults)
 
     def adjoint(self) -> GridMatrix:
         return self.map(layer.adjoint)
@@ -47,3 +49,8 @@ class GridMatrix(OwnLayer):
 
     def trace(self) -> complex:
         return layer.trace(self.inner)
+
+
+def defaults_of(*data: object) -> Defaults:
+    pairs = (pair for one in data for pair in getattr(one, "defaults", ()))
+    return tuple({(name, id(value)): (name, value) for name, value in pairs}.values())

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from qutip import Qobj, QobjEvo
 
 from .._base import Array
-from .._functions.binding import further_arguments
+from .._functions.binding import REQUIRED, further_arguments
 from .._qobjs.qutip_private import Element, asked_by_tensor
 from .data import GridData
 from .embedding import Embedding
@@ -39,7 +39,9 @@ class MovingPotential:
         return potential_operator(self.mesh, 0 if idle else self.profile(t, **args))
 
     def _missing(self, args: dict[str, Any]) -> list[str]:
-        return [name for name, needed in self._names.items() if needed and name not in {*args, "t"}]
+        return [
+            n for n, value in self._names.items() if value is REQUIRED and n not in {*args, "t"}
+        ]
 
 
 def as_evo(potential: Any) -> QobjEvo:
@@ -56,7 +58,10 @@ def as_evo(potential: Any) -> QobjEvo:
 
 
 def fixed_factor(element: Element, mesh: Mesh) -> tuple[Embedding, Array] | None:
-    """Return the diagonal by which QuTiP's arithmetic multiplies a potential, if that is all."""
+    """Return the diagonal by which QuTiP's arithmetic multiplies a potential, if that is all.
+
+    The element's own coefficient comes on top.
+    """
     test = np.linspace(1, 2 + 1j, np.prod(mesh.shape))
     one, other = (element.image(potential_operator(mesh, values)).data for values in (1, test))
     if not all(isinstance(d, GridData) and d.is_diagonal and d.embedding for d in (one, other)):

@@ -10,8 +10,10 @@ from numpy.typing import ArrayLike
 from qutip import CoreOptions, Qobj, settings
 
 from .._qobjs.qutip_private import header
+from . import algebra
 from .data import GridData, embeddings_of
 from .embedding import Embedding
+from .matrix import Defaults
 from .mesh import Mesh, Profile
 
 
@@ -34,8 +36,11 @@ def origin(value: object) -> Mesh | None:
     return getattr(value, "_made_on", None)
 
 
-def grid_operator(mesh: Mesh, kinetic: ArrayLike, potential: ArrayLike) -> Qobj:
-    data = GridData(Embedding(mesh), np.ravel(kinetic), np.ravel(potential))
+def grid_operator(
+    mesh: Mesh, kinetic: ArrayLike, potential: ArrayLike, defaults: Defaults = ()
+) -> Qobj:
+    algebra.register()
+    data = GridData(Embedding(mesh), np.ravel(kinetic), np.ravel(potential), None, defaults)
     return GridOperator(data, dims=[list(mesh.shape)] * 2, copy=False, dtype=GridData)
 
 

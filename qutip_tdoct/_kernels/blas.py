@@ -7,18 +7,18 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
-from threadpoolctl import LibController, ThreadpoolController
+from threadpoolctl import ThreadpoolController
 
 from .._base import Array
 from .jit import subroutine, tail
 
 PLAIN, ADJOINT = ord("N"), ord("C")
 
-_users: list[Any] = []  # One entry for each thread inside `one_thread`.
 _lock = threading.Lock()
 
 
@@ -31,9 +31,15 @@ class Blas(NamedTuple):
     scalars: Array
 
 
+def blas_int() -> type:
+    """Return the type of the integers that this build of SciPy takes."""
+    build = scipy.show_config(mode="dicts")["Build Dependencies"]["blas"]
+    return np.int64 if build.get("cython blas ilp64") else np.int32
+
+
 def new_blas(is_real: bool) -> Blas:
     gemm = get_cython_function_address("scipy.linalg.cython_blas", "dgemm" if is_real else "zgemm")
-    return Blas(gemm, np.zeros(2, np.uint8), np.zeros(6, np.int32), np.zeros(4))
+    return Blas(gemm, np.zeros(2, np.uint8), np.zeros(6, blas_int()), np.zeros(4))
 
 
 def lapack(name: str) -> int:
@@ -81,20 +87,21 @@ def gemm(
 
 @contextlib.contextmanager
 def one_thread() -> Iterator[None]:
-    """Keep BLAS from starting threads, which gain nothing here and would crowd out workers."""
-    with _lock:
-        _users.append(_users[0] if _users else [one.num_threads for one in _libraries()])
-        for library in _libraries():
-            library.set_num_threads(1)
-    try:
+    """Keep BLAS from starting threads, which gain nothing here and would crowd out workers.
+
+    The count belongs to the process, and only the thread that has changed it can change it back.
+    So the first thread to come does both, and others leave it alone meanwhile.
+    """
+    if not _lock.acquire(blocking=False):
         yield
+        return
+    try:
+        with _controller().limit(limits=1):
+            yield
     finally:
-        with _lock:
-            counts = _users.pop()
-            for library, count in zip([] if _users else _libraries(), counts, strict=False):
-                library.set_num_threads(count)
+        _lock.release()
 
 
 @functools.cache
-def _libraries() -> list[LibController]:
-    return ThreadpoolController().select(user_api="blas").lib_controllers
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")

@@ -38,6 +38,14 @@ def kernel(function: F) -> F:
     return numba_private.compile_kernel(function, {**_OPTIONS, "nogil": True})
 
 
+def require_compiler() -> None:
+    if numba.config.DISABLE_JIT:
+        raise RuntimeError(
+            "qutip_tdoct propagates in compiled code, so NUMBA_DISABLE_JIT must be 0 or unset, but "
+            f"it is {numba.config.DISABLE_JIT}. Unset it before Python starts."
+        )
+
+
 @functools.cache
 def _source_digest() -> str:
     root = Path(__file__).parents[1]
@@ -84,6 +92,7 @@ def tail(_: Any, array: Any, start: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         view = context.make_array(array)(context, builder, args[0])
+        view.meminfo = view.meminfo.type(None)  # It owns nothing, should the runtime be on.
         view.data = builder.gep(view.data, [args[1]])
         view.nitems = builder.sub(view.nitems, args[1])
         view.shape = builder.insert_value(view.shape, view.nitems, 0)

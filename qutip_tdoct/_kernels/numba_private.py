@@ -74,7 +74,8 @@ def helper_options() -> dict[str, Any]:
 
 def compile_helper(function: Callable[..., Any], options: dict[str, Any]) -> Any:
     compiled = numba.njit(**options, **helper_options())(function)
-    if not missing():  # Numba would compile it anew for each constant that it is called with.
+    # Numba would compile it anew for each constant that it is called with.
+    if not (missing() or numba.config.DISABLE_JIT):
         template = compiled.get_call_template
         compiled.get_call_template = lambda kinds, keywords: template(
             tuple(map(numba.types.unliteral, kinds)), keywords

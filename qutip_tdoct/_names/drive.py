@@ -22,6 +22,7 @@ from .._base.times import midpoints
 from .._core.drive import Inputs, SpanExceeded, Undefined
 from .._core.limits import Limits
 from .._functions.calls import Values, finite
+from .._functions.kept import compares_all
 from .._numerics.differences import pointwise_slope
 from .._numerics.real_span import RealSpan
 from .terms import FunctionTerm, NamedTerm
@@ -216,6 +217,8 @@ def named_drive(
         try:
             values = values_of(limits, tried)
             groups = [group.including(group.entries(middles, values)) for group in groups]
+            for term in whole if tried is not guess and compares_all() else ():
+                term.potentials(middles, values)
         except ValueError:  # The run need never come here.
             if tried is guess:
                 raise

@@ -32,7 +32,8 @@ def with_strengths(
         if not any(name in term.names for term, _ in terms):
             raise ValueError(
                 f"controls has the name {name!r}, but nothing in H or c_ops uses it. Give a "
-                f"coefficient that argument, as in [op, lambda t, {name}: ...]."
+                f"coefficient that argument, as in [op, lambda t, {name}: ...]. In a potential it "
+                "must have no default."
             )
     units = {j: search.unit(field, j) for j in named}
     moved = field.copy()

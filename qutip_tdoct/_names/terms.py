@@ -6,7 +6,6 @@ into an operator.
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,17 +14,15 @@ from scipy import sparse
 
 from .._base import Args, Array, describe, memory
 from .._base.times import midpoints
-from .._functions.calls import Values, call, finite, on_points, over_time, qobj_at, where
-from .._functions.pickling import Portable
+from .._functions.calls import Values, call, finite, qobj_at, where
+from .._functions.kept import KeptFunction
 from .._functions.unknown import used
 from .._grid.data import GridData, as_grid_data
-from .._grid.moving import MovingPotential, fixed_factor
 from .._qobjs import qobjs
 from .._qobjs.qobjs import as_sparse
-from .._qobjs.qutip_private import Element, dims_of
+from .._qobjs.qutip_private import dims_of
 from .._sampling.varying import QobjFunction, Varying
-
-_CHUNK = 2**15  # The entries of a potential that are worked out at once, within the cache.
+from .potential import QuickPotential, as_quick_potential
 
 
 @dataclass(frozen=True)
@@ -34,13 +31,13 @@ class CoefficientTerm:
 
     name: str
     names: frozenset[str]
-    function: Portable
+    function: KeptFunction
     like: Qobj  # The operator, with a largest entry of 1.
     size: float
 
     def entries(self, times: Array, values: Values) -> tuple[Array, Array]:
         """Return the flat indices of the entries, and a row of them for each time."""
-        column = over_time(self.function, self.name, times, values.only(self.names))
+        column = self.function.over_time(times, values.only(self.names))
         return np.zeros(1, np.int64), self.size * column[:, None]
 
     def operator(self, keys: Array, row: Array) -> Qobj:
@@ -53,9 +50,9 @@ class FunctionTerm:
 
     name: str
     names: frozenset[str]
-    function: Portable
+    function: KeptFunction
     like: Qobj  # One of its values.
-    profile: tuple[Portable, Array] | None  # Of a `Grid.potential`, and its fixed factor.
+    quick: QuickPotential | None
 
     @property
     def is_potential(self) -> bool:
@@ -89,7 +86,7 @@ class FunctionTerm:
     def potentials(self, times: Array, values: Values) -> Array:
         """Return the diagonal at each time, if it `is_potential`."""
         values, like = values.only(self.names), self.like.data
-        if self.profile is None:
+        if self.quick is None:
             keys, rows = self.entries(times, values)
             flat = np.zeros((len(times), len(like.flat())), complex)
             flat[:, keys] = rows
@@ -97,19 +94,10 @@ class FunctionTerm:
             if not all(one.is_diagonal for one in data):
                 raise self._changed("a potential")
             return np.array([one.potential for one in data])
-        function, factor = self.profile
-        step, shape = max(4, _CHUNK // like.shape[0]), like.embedding.mesh.shape
-        chunks = [slice(k, k + step) for k in range(0, len(times), step)]
-        parts = [over_time(function, self.name, times[k], values.part(k), shape) for k in chunks]
-        table = np.concatenate(parts).reshape(len(times), -1)
-        return (
-            table
-            if like.embedding.levels == 1 and (factor == 1).all()
-            else like.embedding.spread(table) * factor
-        )
+        return self.quick.table(times, values)
 
     def _at(self, times: Array, values: Values, n: int) -> Qobj:
-        value = call(self.function, self.name, float(times[n]), values.at(n))
+        value = call(self.function.function, self.name, float(times[n]), values.at(n))
         if not isinstance(value, Qobj) or dims_of(value) != dims_of(self.like):
             raise TypeError(
                 f"{self.name} must return a Qobj with dims {self.like.dims}, but gave "
@@ -147,15 +135,17 @@ def set_apart(
     every = whole and any(own for _, own in [*terms, *functions])
     for (op, signal), own in terms:
         if own or every:
-            size, function = qobjs.largest(op), Portable(signal.function())
+            size, function = qobjs.largest(op), KeptFunction(signal.function(), signal.name)
             named.append(
                 CoefficientTerm(signal.name, frozenset(own), function, op / (size or 1), size)
             )
     for f, own in functions:
         if own or every:
-            like = qobj_at(f, source.name, tlist[0])
+            like, function = qobj_at(f, source.name, tlist[0]), KeptFunction(f, source.name, False)
             named.append(
-                FunctionTerm(source.name, frozenset(own), Portable(f), like, _as_profile(f))
+                FunctionTerm(
+                    source.name, frozenset(own), function, like, as_quick_potential(f, source.name)
+                )
             )
     rest: list[Any] = [
         [one for one, own in pairs if not (own or every)] for pairs in (terms, functions)
@@ -169,18 +159,3 @@ def _takes(function: QobjFunction, name: str, times: Array, args: Args) -> bool:
     except TypeError:  # It has no such argument.
         return False
     return bool(used(function, times, args, [name]))
-
-
-def _as_profile(function: QobjFunction) -> tuple[Portable, Array] | None:
-    """Return the function of a `Grid.potential` and its fixed factor, if the term is no more."""
-    if not isinstance(function, Element):
-        return None
-    potential, args = function.source()
-    if isinstance(potential, MovingPotential) and (found := fixed_factor(function, potential.mesh)):
-        return Portable(partial(_profile, potential, potential.mesh.positions(), args)), found[1]
-    return None
-
-
-def _profile(potential: MovingPotential, points: Any, args: Args, t: Any, /, **names: Any) -> Any:
-    function, points = potential.profile(t, **{**args, **names}), [x.copy() for x in points]
-    return function(*points) if np.ndim(t) else on_points(function, "potential", points)

@@ -77,6 +77,8 @@ def single(panels: Panel | list[Panel], axes: AxesLike, fig: Figure | None) -> D
 
 
 def draw(panels: list[Panel], axes: AxesLike, fig: Figure | None) -> Drawn:
+    from matplotlib.ticker import ScalarFormatter
+
     if axes is None:
         stacks = _new_axes(panels, fig)
     else:
@@ -85,7 +87,11 @@ def draw(panels: list[Panel], axes: AxesLike, fig: Figure | None) -> Drawn:
             raise ValueError(f"axes must hold {len(panels)} Matplotlib axes, but is {axes}.")
     for one, stack in zip(panels, stacks, strict=False):
         one.draw(stack)
+        for ax in stack:  # Times in seconds would have labels so long that they run together.
+            if isinstance(formatter := ax.xaxis.get_major_formatter(), ScalarFormatter):
+                formatter.set_powerlimits((-3, 4))
         for ax in stack[:-1]:
+            ax.xaxis.get_offset_text().set_visible(False)
             ax.tick_params(labelbottom=False)
             ax.xaxis.label.set_visible(False)
     return stacks[0][0].figure, np.array([ax for stack in stacks for ax in stack])

@@ -5,15 +5,16 @@ drops one, `tests/qobjs/test_qutip_private.py` names it.
 """
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import qutip
 from qutip import Coefficient, Qobj, QobjEvo
 from qutip.core import dimensions
-from qutip.core.cy._element import _FuncElement, _MapElement
+from qutip.core.cy._element import _FuncElement, _MapElement, _ProdElement
 from qutip.core.cy.coefficient import InterCoefficient, MulCoefficient, StrFunctionCoefficient
 from qutip.core.cy.qobjevo import _Feedback
 from qutip.core.dimensions import Compound, Dimensions
@@ -109,15 +110,37 @@ class Element:
         return (self.raw.replace_arguments(args) if args else self.raw)(t)
 
     def source(self) -> tuple[Callable[..., Qobj] | None, Args]:
-        """Return the one function inside and its args; None if the term is a product."""
-        base = self.raw._base if isinstance(self.raw, _MapElement) else self.raw
-        return (base._func, base._args) if isinstance(base, _FuncElement) else (None, {})
+        """Return the function inside and its args; None if there are several."""
+        found = list(_functions_in(self.raw))
+        return (found[0]._func, found[0]._args) if len(found) == 1 else (None, {})
 
     def image(self, op: Qobj) -> Qobj:
-        """Return what the term would be if its `source` gave `op`."""
-        for transform in self.raw._transform if isinstance(self.raw, _MapElement) else ():
-            op = transform(op)
-        return self.raw.coeff(0) * op
+        """Return the operator that the `coefficient` would multiply if the `source` gave `op`."""
+        return _image(self.raw, op)
+
+    def coefficient(self, t: float, /, **args: Any) -> complex:
+        return (self.raw.replace_arguments(args) if args else self.raw).coeff(t)
+
+    @property
+    def has_fixed_coefficient(self) -> bool:
+        return not isinstance(self.raw, _ProdElement)
+
+
+def _functions_in(raw: Any) -> Iterator[Any]:
+    if isinstance(raw, _ProdElement):
+        yield from chain(_functions_in(raw._left), _functions_in(raw._right))
+    elif isinstance(raw, _MapElement | _FuncElement):
+        yield raw._base if isinstance(raw, _MapElement) else raw
+
+
+def _image(raw: Any, op: Qobj) -> Qobj:
+    if isinstance(raw, _ProdElement):
+        op = _image(raw._left, op) @ _image(raw._right, op)
+    elif not isinstance(raw, _MapElement):
+        return op if isinstance(raw, _FuncElement) else raw.qobj(0)
+    for transform in raw._transform:
+        op = transform(op)
+    return op
 
 
 def terms_of(evo: QobjEvo, args: Args) -> list[Qobj | list[Any] | Element]:
@@ -138,6 +161,15 @@ def spline_of(coefficient: object) -> tuple[Array, Array] | None:
     """Return the knots and the polynomials of a coefficient, if it was made from an array."""
     is_spline = isinstance(coefficient, InterCoefficient)
     return InterCoefficient.__reduce__(coefficient)[1][:2] if is_spline else None
+
+
+def reduce_spline(value: object) -> tuple[Any, ...] | None:
+    """Return how to pickle an array's coefficient. cloudpickle fails on QuTiP's own way."""
+    return (_spline, value.__reduce__()[1]) if type(value) is InterCoefficient else None
+
+
+def _spline(*state: Any) -> InterCoefficient:
+    return InterCoefficient.restore(*state)
 
 
 class Steps(InterCoefficient):

@@ -64,13 +64,16 @@ class Record:
     final_state: Any
     follows_ket: bool  # Whether the summary plot shows occupations.
     labels: list[str] = field(default_factory=list)  # Of the controls.
+    names: list[str | None] = field(default_factory=list)  # Their entries of args.
     weights: list[Array | None] = field(default_factory=list)  # Of their bases.
     args: Args = field(default_factory=dict)  # The parameters' values,
     guess_args: Args = field(default_factory=dict)  # and their guesses.
     step_error: float | None = None  # The estimated error of J1, with its sign.
+    cutoff_error: float | None = None  # The same from truncated oscillators, if there are any.
     ceiling: float | None = None  # The most that J1 can be, if that is known.
     size: float = 0.0  # That of J1, beside which an error is large or small.
     warnings: list[str] | None = None  # Those of the checks after the run, once they are done.
+    gave_up_arrays: bool = False  # Whether the functions must be called with single times.
     error: Exception | None = None  # What ended the run, if anything was raised.
     members: list["Record"] = field(default_factory=list)
 
@@ -110,6 +113,7 @@ def record_of(
         controls=point.field[: limits.fields],
         guess=guess[: limits.fields],
         labels=[control.label for control in limits.controls[: limits.fields]],
+        names=[control.name for control in limits.controls[: limits.fields]],
         weights=list(point.weights[: limits.fields] or [None] * limits.fields),
         args=limits.parameters(point.field),
         guess_args=limits.parameters(guess),

@@ -102,15 +102,6 @@ def amplitude(ket: Sampled, layout: Layout, part: complex) -> Observable:
     return Observable(ket, in_each_state(probes, layout), LINEAR, layout.states, layout.states)
 
 
-def by_blocks(probe: Probe, block: int) -> list[Probe]:
-    """Cut a vector that spans several blocks into one for each, and leave out those that are 0."""
-    if probe.size <= 16:
-        return [probe]
-    pieces = {a: probe.values[..., a : a + block] for a in range(0, probe.size, block)}
-    kept = [a for a, piece in pieces.items() if piece.any()] or [0]
-    return [replace(probe, size=block, start=a, values=pieces[a]) for a in kept]
-
-
 def in_each_state(probes: list[Probe], layout: Layout) -> list[Probe]:
     """Repeat the probes of one state, with a column for each."""
     starts = enumerate(layout.starts)

@@ -10,14 +10,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from qutip import Qobj, QobjEvo
+from qutip import Coefficient, Qobj, QobjEvo
 from qutip.core import data as layer
 from scipy import sparse
 
 from .._base import Args, Array, QobjEvoLike, describe, squeeze_rows, validate
 from .._functions.binding import with_args
-from .._functions.calls import qobj_at
-from .._functions.signals import Signal
+from .._functions.calls import call, qobj_at
+from .._functions.signals import Signal, SignalCoefficient
 from .._grid.data import GridData, embedding_of, embeddings_of
 from .._grid.embedding import Embedding, common_embedding
 from .._grid.gaussian import MovingGaussian, as_gaussian
@@ -69,7 +69,7 @@ class Varying:
 def read_varying(value: QobjEvoLike, name: str, tlist: Array, args: Args) -> Varying:
     terms: list[tuple[Qobj, Signal]] = []
     functions: list[QobjFunction] = []
-    for item in _flattened(value, name, len(tlist), args):
+    for item in _flattened(value, name, tlist, args):
         if isinstance(item, tuple):
             label = f"The coefficient of term {len(terms)} of {name}"
             signal = Signal(item[1], label, tlist, spline=True).bind(args)
@@ -85,24 +85,28 @@ def read_varying(value: QobjEvoLike, name: str, tlist: Array, args: Args) -> Var
     return Varying(name, terms, functions, zero, embeddings_of(*data), embedding)
 
 
-def _flattened(value: Any, name: str, points: int, args: Args) -> Iterator[Any]:
+def _flattened(value: Any, name: str, tlist: Array, args: Args) -> Iterator[Any]:
     """Yield each term, as a pair (Qobj, coefficient) or as a function."""
-    if isinstance(value, Qobj) or _is_pair(value):
+    is_pair = _is_pair(value, name, tlist[0], args)
+    if is_pair and isinstance(value[0], QobjEvo):
+        signal = Signal(value[1], f"The coefficient of a QobjEvo in {name}", tlist, spline=True)
+        yield from _flattened(value[0] * SignalCoefficient(signal.bind(args)), name, tlist, args)
+    elif isinstance(value, Qobj) or is_pair:
         yield (value, 1) if isinstance(value, Qobj) else tuple(value)
     elif isinstance(value, QobjEvo):
         if is_feedback(value):
             raise ValueError(f"{name} must not depend on the state, but has feedback.")
         for term in terms_of(value, args):
-            yield from _flattened(term, name, points, args)
+            yield from _flattened(term, name, tlist, args)
     elif validate.is_listed(value):
         kets = [item for item in value if isinstance(item, Qobj) and item.isket]
-        if len(kets) > 2 and len(kets) in (points, points - 1):
+        if len(kets) > 2 and len(kets) in (len(tlist), len(tlist) - 1):
             raise TypeError(
                 f"{name} is a list of {len(kets)} kets, which QuTiP's list format "
                 "would add up. For one ket at each time, pass a function of t."
             )
         for item in value:
-            yield from _flattened(item, name, points, args)
+            yield from _flattened(item, name, tlist, args)
     elif callable(value):
         yield value if isinstance(value, Element) else with_args(value, args)
     else:
@@ -112,14 +116,19 @@ def _flattened(value: Any, name: str, points: int, args: Args) -> Iterator[Any]:
         )
 
 
-def _is_pair(value: Any) -> bool:
-    """Tell whether this is ``[Qobj, coefficient]`` and not a list of two terms."""
+def _is_pair(value: Any, name: str, t: float, args: Args) -> bool:
+    """Tell whether this is ``[operator, coefficient]`` and not a list of two terms."""
     if not (isinstance(value, list | tuple) and len(value) == 2):
         return False
     second = value[1]
     if isinstance(second, list | tuple) and second:
         second = second[0]
-    return isinstance(value[0], Qobj) and not isinstance(second, Qobj | QobjEvo)
+    if isinstance(second, Qobj | QobjEvo) or not isinstance(value[0], Qobj | QobjEvo):
+        return False
+    # After a QobjEvo, a function may be either. It is a term if it returns a Qobj.
+    if isinstance(value[0], Qobj) or not callable(second) or isinstance(second, Coefficient):
+        return True
+    return not isinstance(call(with_args(second, args), name, t), Qobj)
 
 
 def _like(zero: Qobj, value: Qobj, name: str) -> Qobj:

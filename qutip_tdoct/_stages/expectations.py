@@ -10,7 +10,7 @@ from qutip import Qobj, QobjEvo
 from .._base import Array, EOpsLike, describe, validate
 from .._core.model import Probe
 from .._functions.calls import call
-from .._functions.pickling import is_picklable
+from .._functions.pickling import is_picklable, with_present_variables
 from .._grid.embedding import Embedding, common_embedding
 from .._qobjs import qobjs
 from .._sampling import observables, properties
@@ -27,7 +27,7 @@ class Expectations:
         self.given: dict[Any, Any] = (
             dict(e_ops) if isinstance(e_ops, dict) else dict(enumerate(validate.listed(e_ops)))
         )
-        self._layout, self._tlist = layout, tlist
+        self._layout, self._tlist, self._frozen = layout, tlist, dict[Any, Any]()
         self.probes: list[Probe] = []
         self._operators: dict[Any, tuple[slice, bool]] = {}  # Columns, and if it is real.
         for key, op in self.given.items():
@@ -45,7 +45,11 @@ class Expectations:
 
     def __getstate__(self) -> dict[str, Any]:
         given = {key: op if is_picklable(op) else _lost for key, op in self.given.items()}
-        return {**self.__dict__, "given": given}
+        return {**self.__dict__, "given": given, "_frozen": {}}
+
+    def freeze(self) -> None:
+        """Keep the functions' present variables. They may collect data, so none is copied."""
+        self._frozen = {key: with_present_variables(op) for key, op in self.given.items()}
 
     def available(self) -> dict[Any, Any]:
         """Return the e_ops without those that were lost to pickling."""
@@ -81,7 +85,8 @@ class Expectations:
     def _call(self, key: Any, t: float, state: Any) -> Any:
         if isinstance(state, list):
             return [self._call(key, t, one) for one in state]
-        return call(lambda t: self.given[key](t, state), f"e_ops[{key!r}]", t)
+        function = self._frozen.get(key, self.given[key])
+        return call(lambda t: function(t, state), f"e_ops[{key!r}]", t)
 
 
 def _lost(t: float, state: Any) -> None:

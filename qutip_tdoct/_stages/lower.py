@@ -9,11 +9,11 @@ from .._backends.choice import Dynamics
 from .._base import Array
 from .._core.drive import widened
 from .._core.model import Model
-from .._grid.data import LARGEST_MATRIX
+from .._grid.data import LARGEST_MATRIX, embedding_of
 from .._grid.embedding import Embedding
 from .._grid.splitting import grid_dynamics, is_split
 from .._kernels.probes import VECTOR
-from .._names.drive import NamedDrive, named_drive
+from .._names.drive import NamedDrive, TermGroup, named_drive
 from .._sampling.sampled import Sampled
 from .._sampling.states import Layout
 from .matrices import matrix_dynamics
@@ -40,23 +40,37 @@ class Discrete:
     def held(self, field: Array) -> tuple[Sampled, list[Sampled]]:
         """Return H without the linear controls, and the c_ops, with the names' terms in them."""
         H, c_ops = self.sampled.H, list(self.sampled.c_ops)
+        parts, potential = self.named_parts(field)
+        for group, part in parts:
+            if group.in_c_ops:
+                c_ops.append(part)
+            else:
+                H = H.plus(part.parts, part.coefficients)
+        if potential is not None:
+            table = potential + (0j if H.table is None else H.table)
+            H = replace(H, embedding=self.sampled.shown, table=table)
+        return H, c_ops
+
+    def named_parts(self, field: Array) -> tuple[list[tuple[TermGroup, Sampled]], Array | None]:
+        """Return each group of terms with names under `field`, and their potentials on a grid."""
         if self.model.drive is None:
-            return H, c_ops
+            return [], None
         drive, inputs = widened(self.model.drive, field)
         assert isinstance(drive, NamedDrive)
-        for k, group in enumerate(drive.groups):
-            weights = drive.weights(k, inputs.memo[0][k]) + 0j
-            if not group.in_c_ops:
-                H = H.plus(group.operators, weights)
-            elif group.operators:
-                c_ops.append(Sampled(group.operators, weights, 0 * group.operators[0]))
-        if inputs.potential is not None:
-            H = replace(
-                H,
-                embedding=self.sampled.shown,
-                table=inputs.potential + (0j if H.table is None else H.table),
+        parts = [
+            (
+                group,
+                Sampled(
+                    ops,
+                    drive.weights(k, inputs.memo[0][k]) + 0j,
+                    0 * ops[0],
+                    embedding_of(ops[0].data),
+                ),
             )
-        return H, c_ops
+            for k, group in enumerate(drive.groups)
+            if (ops := group.operators)
+        ]
+        return parts, inputs.potential
 
 
 def lower(statement: Statement, sampled: SampledProblem) -> Discrete:

@@ -6,7 +6,8 @@ from typing import Any, cast
 from .._base import Array
 from .._base.times import cut
 from .._core.model import Model
-from .._functions.pickling import freeze, is_picklable
+from .._functions.kept import comparing_all, kept_functions
+from .._functions.pickling import is_picklable
 from .._grid.operator import own_layers
 from .lower import Discrete, lower
 from .read import Arguments, Statement, read
@@ -43,7 +44,9 @@ class Prepared:
         size = sum(table.nbytes for table in tables if table is not None and table.ndim > 1)
         if size < _EARLY_BYTES and not discrete.has_exact_steps:
             discrete = replace(discrete, finer=self.finer())
-        freeze(discrete)
+        for function in kept_functions(discrete):
+            function.freeze()
+        self.statement.e_ops.freeze()
         return replace(self, discrete=discrete)
 
     def finer(self) -> Model | None:
@@ -66,6 +69,7 @@ class Prepared:
 
 
 @own_layers()
+@comparing_all()
 def prepare(arguments: Arguments) -> Prepared:
     statement = read(arguments)
     return Prepared(statement, lower(statement, sample(statement, statement.tlist)))

@@ -7,6 +7,7 @@ from qutip import Qobj
 
 from .._base import Array
 from .._base.times import midpoints, trapezoid_weights
+from .._functions.unknown import Unknown
 from .._grid.data import GridData, embedding_of
 from .._grid.embedding import Embedding, common_embedding
 from .._qobjs.qutip_private import dims_of
@@ -21,6 +22,7 @@ class SampledProblem:
 
     times: Array
     H: Sampled  # With any absorber, but without the terms that take optimised names.
+    names: list[str]  # Of the first parts of H. The others come from functions and masks.
     c_ops: list[Sampled]
     objective: TargetSum
     shown: Embedding | None  # The grid of the system, or else that of a target.
@@ -35,7 +37,11 @@ def sample(statement: Statement, times: Array) -> SampledProblem:
         absorber = Qobj(GridData(system.embedding, 0, -1j * rate), dims_of(H.zero))
         H = H.plus([absorber], np.ones((1, 1)))
     c_ops = [op.sample(midpoints(times)) for op in system.c_ops]
-    return SampledProblem(times, H, c_ops, objective, shown)
+    for value in statement.args.values():
+        if isinstance(value, Unknown) and value.was_used:  # A function has caught the refusal.
+            value.refuse()
+    names = [signal.name.removeprefix("The coefficient of ") for _, signal in system.H.terms]
+    return SampledProblem(times, H, names, c_ops, objective, shown)
 
 
 def _common_grid(statement: Statement) -> Embedding | None:

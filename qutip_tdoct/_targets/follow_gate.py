@@ -10,7 +10,7 @@ import numpy as np
 from qutip import Qobj
 
 from .._base import Array, QobjEvoLike, validate
-from .._core.model import Probe
+from .._core.model import Probe, in_blocks
 from .._numerics.phase_search import PhaseSearch
 from .._qobjs import qobjs
 from .._sampling import observables, properties
@@ -90,7 +90,7 @@ class Gate:
             replace(piece, column=column)
             for column, pair in enumerate(pairs)
             for probe in observables.overlap(*pair)
-            for piece in observables.by_blocks(probe, layout.block)
+            for piece in (in_blocks(probe, layout.block) if probe.size > 16 else [probe])
         ]
 
     def value(self, readings: Array, weights: Array) -> float:

@@ -11,6 +11,7 @@ from .._base import Array, QobjEvoLike, describe
 from .._core.drive import Undefined
 from .._core.model import in_columns
 from .._functions.integrand import Integrand
+from .._functions.kept import compares_all
 from .._numerics.differences import pointwise_slope
 from .._qobjs import qobjs
 from .._sampling import observables, properties
@@ -71,7 +72,7 @@ class FunctionOf:
         self._name, self._times, self._final = setting.name, setting.times, setting.final
         self._listed, name = setting.layout.listed, f"The function of {setting.name}"
         self._f = Integrand(f, len(given), setting.args, name, self._listed)
-        self._is_local: bool | None = None  # Whether each time depends on itself alone.
+        self._is_tried = False
         groups = [_read(one, setting) for one in given]
         self._parts = [part for group in groups for part in group]
         self._scales = [part.scale or 1.0 for part in self._parts]
@@ -82,10 +83,11 @@ class FunctionOf:
         if not np.isfinite(readings).all():
             return np.nan
         counted, values = weights != 0, self._values(readings)
+        if not self._is_tried or compares_all():
+            self._require_local(values, self._call(values))
+            self._f.compare_with_scalars(self._arguments(values))
         integrand = self._call(values)
         self._require_finite(integrand, counted, values, "is")
-        if self._is_local is None:
-            self._require_local(values, integrand)
         return (weights * integrand).sum(where=counted)
 
     def derivative(self, readings: Array, weights: Array) -> Array:
@@ -122,14 +124,16 @@ class FunctionOf:
         return self._call([*values[:k], changed, *values[k + 1 :]], lenient=True)
 
     def _call(self, values: list[Array], lenient: bool = False) -> Array:
-        """Return the integrand. If `lenient`, it is NaN where the function fails."""
+        return self._f(self._arguments(values), lenient)
+
+    def _arguments(self, values: list[Array]) -> list[Array]:
         count = values[0].shape[1]
         times = np.full(count, self._times[-1]) if self._final else self._times.copy()
         joined = [
             values[a].copy() if b == a + 1 else values[a] + 1j * values[a + 1]
             for a, b in self._groups
         ]
-        return self._f([times, *(joined if self._listed else (one[0] for one in joined))], lenient)
+        return [times, *(joined if self._listed else (one[0] for one in joined))]
 
     def _require_finite(self, out: Array, counted: Array, values: list[Array], verb: str) -> None:
         if (bad := counted & ~np.isfinite(out)).any():
@@ -151,7 +155,7 @@ class FunctionOf:
                 f"The function of {self._name} must depend on each time alone, but its result at "
                 "one time changes with the values at others. For a spectrum, use emission."
             )
-        self._is_local = True
+        self._is_tried = True
 
 
 def _read(given: QobjEvoLike, setting: Setting) -> list[Observable]:

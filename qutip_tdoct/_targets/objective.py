@@ -2,12 +2,15 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from .._base import Array
 from .._core.model import Probe, in_columns
 from .kind import Kind
+from .window import Window, share_between
 
 
 @dataclass(frozen=True)
@@ -19,11 +22,15 @@ class Term:
     label: str
     weight: float
     final: bool
-    window: Array | None
+    when: Window | None
+
+    @property
+    def window(self) -> Array | None:
+        return None if self.when is None else self.when.weights
 
     def weighted(self, values: Array) -> Array:
         values = values if self.weight == 1 else self.weight * values
-        return values if self.window is None else values * self.window
+        return values if self.when is None else values * self.when.weights
 
 
 @dataclass(frozen=True)
@@ -52,16 +59,13 @@ class TargetSum:
 
     @property
     def ceiling(self) -> float:
-        running, final = np.zeros(len(self.weights)), 0.0
-        for term in self.terms:
-            best = term.weight and max(term.weight * end for end in term.kind.span)
-            if best == np.inf:
-                return best
-            if term.final:
-                final += best
-            else:
-                running += best * (1 if term.window is None else term.window)
-        return float(self.weights @ running**self.exponent + final)
+        best = [t.weight and max(t.weight * end for end in t.kind.span) for t in self.terms]
+        if np.inf in best:
+            return np.inf
+        final = sum(one for one, term in zip(best, self.terms, strict=True) if term.final)
+        return float(
+            final + sum((w * _total(on, best) ** self.exponent).sum() for w, on in self._stretches)
+        )
 
     @property
     def followed_ket(self) -> Term | None:
@@ -77,7 +81,9 @@ class TargetSum:
 
     def size(self, readings: Array) -> float:
         """Return the size that J1 has in a run, beside which an error is large or small."""
-        return self._combined([t.kind.size(own) * self._open(t) for t, own in self.split(readings)])
+        return self._combined(
+            [t.kind.size(own) * self._share(t) for t, own in self.split(readings)]
+        )
 
     def shares(self, readings: Array) -> Array:
         parts = self._active(readings, 1)
@@ -109,29 +115,56 @@ class TargetSum:
 
     def _active(self, readings: Array, factor: int) -> list[tuple[Kind, Array, Array]]:
         """Return each kind with the rows that count for it, and their weights."""
-        weights, pairs = self.weights, self.split(readings)
-        if self.exponent > 1:
-            total = sum(t.weighted(t.kind.show(own)["curve"]) for t, own in pairs if not t.final)
-            weights = factor * weights * total ** (self.exponent - 1)
+        pairs = self.split(readings)
+        if self.exponent == 1:
+            weights: list[Any] = [term.weighted(self.weights) for term in self.terms]
+        else:
+            curves = [0 if t.final else t.weight * t.kind.show(own)["curve"] for t, own in pairs]
+            powers = [
+                (w * _total(on, curves) ** (self.exponent - 1), on) for w, on in self._stretches
+            ]
+            weights = [
+                factor * t.weight * sum(w * on[k] for w, on in powers)
+                for k, t in enumerate(self.terms)
+            ]
         return [
-            (t.kind, own[-1:], t.weighted(np.ones(1)))
-            if t.final
-            else (t.kind, own, t.weighted(weights))
-            for t, own in pairs
+            (t.kind, own[-1:], t.weighted(np.ones(1))) if t.final else (t.kind, own, w)
+            for (t, own), w in zip(pairs, weights, strict=True)
         ]
 
-    def _open(self, term: Term) -> float:
-        """Return the share of the run in which a term counts, and at least a hundred steps.
+    @cached_property
+    def _stretches(self) -> list[tuple[Array, list[Any]]]:
+        """Cut the run at the windows' edges. Each stretch has its weights, and each term's profile.
 
-        A window's edges are uncertain by a step, which must not pass for a large error.
+        The power of the sum is taken within a stretch, so that an edge still counts exactly.
         """
-        if term.window is None:
-            return 1.0
-        least = min(1.0, 100 * self.weights.max()) * term.window.max()
-        return max(float(self.weights @ term.window), least) ** (1 / self.exponent)
+        windows = [term.when for term in self.terms if term.when]
+        edges = sorted({-np.inf, np.inf, *(edge for one in windows for edge in one.edges)})
+        return [
+            (
+                self.weights * (share_between(windows[0].times, a, b) if windows else 1),
+                [
+                    not t.final
+                    if t.when is None
+                    else t.when.profile * (t.when.edges[0] <= a < t.when.edges[1])
+                    for t in self.terms
+                ],
+            )
+            for a, b in pairwise(edges)
+        ]
+
+    def _share(self, term: Term) -> float:
+        """Return the share of the run in which a term counts."""
+        return (
+            1.0 if term.window is None else float(self.weights @ term.window) ** (1 / self.exponent)
+        )
 
     def _combined(self, sizes: list[float]) -> float:
         sums = {False: 0.0, True: 0.0}
         for term, size in zip(self.terms, sizes, strict=True):
             sums[term.final] += abs(term.weight) * size
         return sums[False] ** self.exponent + sums[True]
+
+
+def _total(profiles: list[Any], values: list[Any]) -> Any:
+    return sum(profile * value for profile, value in zip(profiles, values, strict=True))

@@ -7,16 +7,14 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeAlias
 
-import numpy as np
-
 from .._base import Args, Array, QobjEvoLike, Range, SignalLike, validate
-from .._functions.signals import Signal
 from .._grid.embedding import Embedding
 from .._sampling.states import Layout
 from .._sampling.varying import Varying
 from .expectation import Expectation
 from .kind import Maker, Setting
 from .objective import Term
+from .window import WindowArgument
 
 
 @dataclass(frozen=True)
@@ -35,8 +33,9 @@ class Target:
     x : ket, operator or Target
         In any form that `optimize_td_target` takes. A ket means its projector.
     window : (start, stop) or signal, optional
-        The target counts only from `start` to `stop`, both included, or with a
-        weight that is the signal. The integral is still divided by the whole T.
+        The target counts only from `start` to `stop`, which need not be points
+        of `tlist`, or with a weight that is the signal. The integral is still
+        divided by the whole T.
     label : str, optional
         Its name in the result and in plots.
 
@@ -126,7 +125,7 @@ class TargetArgument:
     ) -> None:
         self.name, self.final = "final_target" if final else "target", final
         self.is_bare, entries = not isinstance(given, Target), Target(given)._entries
-        self._read: list[tuple[_Entry, Setting, list[Signal | tuple[float, float]]]] = []
+        self._read: list[tuple[_Entry, Setting, WindowArgument | None]] = []
         for k, entry in enumerate(entries):
             name = self.name if len(entries) == 1 else f"{self.name}[{k}]"
             if final and entry.windows:
@@ -136,7 +135,8 @@ class TargetArgument:
             )
             if entry.weight < 0:
                 setting.refuse_exponent(f"has the weight {entry.weight:g}")
-            self._read.append((entry, setting, [_read_window(w, setting) for w in entry.windows]))
+            window = WindowArgument(entry.windows, name, tlist, args) if entry.windows else None
+            self._read.append((entry, setting, window))
 
     @property
     def settings(self) -> list[Setting]:
@@ -155,30 +155,7 @@ class TargetArgument:
                 entry.label or setting.name,
                 entry.weight,
                 setting.final,
-                _window(windows, setting.name, times) if windows else None,
+                window.sample(times) if window else None,
             )
-            for entry, setting, windows in self._read
+            for entry, setting, window in self._read
         ]
-
-
-def _read_window(window: Range | SignalLike, setting: Setting) -> Signal | tuple[float, float]:
-    name = f"The window of {setting.name}"
-    if isinstance(window, tuple | list) and len(window) == 2:
-        return validate.interval(window, name)
-    return Signal(window, name, setting.tlist).bind(setting.args)
-
-
-def _window(windows: list[Signal | tuple[float, float]], name: str, times: Array) -> Array:
-    weights, slack = np.ones(len(times)), 1e-9 * np.diff(times).min()
-    for window in windows:
-        if isinstance(window, Signal):
-            weights *= window.real(times)
-        else:
-            weights *= (times >= window[0] - slack) & (times <= window[1] + slack)
-    if weights.min() < -1e-12 or not weights.any():
-        raise ValueError(
-            f"The window of {name} must not be negative, and must include a time of tlist "
-            f"({times[0]:g} to {times[-1]:g}), but there it ranges from {weights.min():g} to "
-            f"{weights.max():g}."
-        )
-    return weights

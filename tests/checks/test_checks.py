@@ -1,5 +1,7 @@
 """A run says when its steps, its levels or its mask make it wrong, and is quiet otherwise."""
 
+import warnings
+
 import numpy as np
 import pytest
 import qutip
@@ -199,3 +201,89 @@ def test_a_mask_that_is_lost_is_named(convert):
     case.update(H=convert(case["H"]), controls=qutip.Qobj(case["controls"].full()))
     with pytest.warns(tdoct.AccuracyWarning, match="mask of Grid.*does not act"):
         tdoct.Problem(**{**case, "tlist": [0, 0.1]})
+
+
+@pytest.mark.parametrize("is_open", [False, True])
+def test_the_cut_off_error_is_the_change_with_more_levels(is_open):
+    def case(levels, **changes):
+        a = qutip.destroy(levels)
+        return {
+            "H": -np.pi * 0.3 * a.dag() ** 2 * a**2,
+            "psi0": [qutip.basis(levels, 0), qutip.basis(levels, 1)],
+            "tlist": np.linspace(0, 6, 61),
+            "target": None,
+            "final_target": tdoct.follow_gate(qutip.sigmax()),
+            "controls": tdoct.quadratures(a),
+            "c_ops": [1e-3 * a] * is_open,
+            "alpha": 0,
+            **changes,
+        }
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", tdoct.AccuracyWarning)
+        result = s.solve(case(3))
+    true = s.solve(case(7, guess=result.optimized_controls), max_iter=0)
+    assert result.cutoff_error == pytest.approx(result.J1 - true.J1, rel=0.1)
+    assert true.cutoff_error < 1e-3 * result.cutoff_error and result.cutoff_error > 1e-4
+    result.save("run.npz")
+    assert f"Cut-off error: {result.cutoff_error:.1e}" in repr(tdoct.load("run.npz"))
+    assert s.solve(s.qubit()).cutoff_error is None
+
+
+@pytest.mark.parametrize("amplitude", [0, 1e-6])
+def test_an_idle_drive_does_not_make_the_cut_off_matter(amplitude):
+    a, b = qutip.destroy(3) & qutip.qeye(3), qutip.qeye(3) & qutip.destroy(3)
+    H, psi0 = [a.dag() * b + b.dag() * a, [a + a.dag(), "A"]], qutip.basis([3, 3], [1, 1])
+    result = tdoct.propagate(H, psi0, np.linspace(0, 1, 21), args={"A": amplitude})
+    assert abs(result.final_state.overlap(psi0)) == pytest.approx(abs(np.cos(2)), abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("terms", "culprit"),
+    [
+        (
+            [[qutip.sigmam(), "exp(1j * u)"], [qutip.sigmap(), "exp(1j * u)"]],
+            "term 3 of H + term 4 of H, with 'u'",
+        ),
+        ([[qutip.sigmax(), "u"], [qutip.num(2), "0.3j"]], "is term 4 of H."),
+        ([[qutip.sigmax(), "u"], lambda t: 0.3j * qutip.num(2)], "is a function in H."),
+    ],
+)
+def test_a_norm_that_grows_names_its_term(terms, culprit):
+    healthy = [
+        [qutip.sigmam(), "exp(1j * t)"],
+        [qutip.sigmap(), "exp(-1j * t)"],
+        -1e-3j * qutip.num(2),
+    ]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        s.solve(s.qubit(H=healthy + terms, controls="u", guess=0.5), max_iter=0)
+    assert "The norm grows" in str(caught[0].message) and culprit in str(caught[0].message)
+
+
+def test_a_long_step_is_not_blamed_on_the_grid():
+    grid = tdoct.Grid((-80, 80, 1024), mask=0.15)
+    H = grid.kinetic() + grid.potential(lambda x: 2.5 * (abs(x) < 0.5))
+    psi0 = grid.ket(lambda x: np.exp(-((x + 30) ** 2) / 50 + 2j * x))
+    with pytest.warns(tdoct.AccuracyWarning, match="time step is too long") as caught:
+        tdoct.propagate(H, psi0, np.linspace(0, 30, 301))
+    assert len(caught) == 1
+    with pytest.warns(tdoct.AccuracyWarning, match="Shorten the step first"):
+        tdoct.propagate(H, psi0, np.linspace(0, 30, 301), options={"check_step": False})
+
+
+def test_warnings_point_at_the_users_line():
+    grid, case = s.oscillator(mask=0.9, tlist=np.linspace(0, 4, 4))
+    case["H"] += 0.1 * (grid.position() * grid.momentum() + grid.momentum() * grid.position())
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        tdoct.optimize_each([tdoct.Problem(**case)], options={"max_iter": 1})
+        tdoct.propagate(case["H"], case["psi0"], case["tlist"])
+    assert len(caught) > 3 and {one.filename for one in caught} == {__file__}
+
+
+@pytest.mark.parametrize("key", ["max_iter", "tol", "eta"])
+@pytest.mark.filterwarnings("ignore:method")
+def test_propagate_refuses_an_option_of_0(key):
+    with pytest.raises(ValueError, match=key):
+        tdoct.propagate(qutip.sigmax(), qutip.basis(2, 0), [0, 1], options={key: 0})

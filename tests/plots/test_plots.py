@@ -1,5 +1,7 @@
 """The plots show the right numbers, under the right names."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 import qutip
@@ -129,7 +131,7 @@ def test_a_gate_has_named_fields_basis_labels_and_its_error_on_a_log_axis():
 def test_a_window_reports_the_mean_within_it():
     result = s.solve(s.qubit(target=tdoct.Target(qutip.basis(2, 1), window=(2, 3))))
     term = result.terms[0]
-    text = f"mean {term.curve[term.window > 0].mean():.4g} in its window"
+    text = f"mean {s.average(term.curve[20:31], np.linspace(2, 3, 11)):.4g} in its window"
     assert text in repr(result) and text in legend(result.plot_targets()[1])[0]
 
 
@@ -149,3 +151,16 @@ def test_a_square_grid_is_drawn_square():
     H = grid.kinetic() + grid.potential(lambda x, y: (x * x + y * y) / 2)
     psi0 = grid.ket(lambda x, y: np.exp(-((x - 1) ** 2 + y * y) / 2))
     assert tdoct.propagate(H, psi0, np.linspace(0, 1, 51)).plot_density()[1][-1].get_aspect() == 1
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1.25e-5, 1.25e-4, 1e-3, 1250])
+def test_tick_labels_stay_apart_in_any_unit(unit):
+    times = np.linspace(0, 10 * unit, 101)
+    result = s.solve(
+        s.qubit(H=qutip.sigmaz() / 2 / unit, tlist=times, guess=0.1 / unit), max_iter=0
+    )
+    fig, axes = result.plot()
+    fig.canvas.draw()
+    for ax in axes[:3]:
+        boxes = [label.get_window_extent() for label in ax.get_xticklabels()[1:-1]]
+        assert min(b.x0 - a.x1 for a, b in pairwise(boxes)) > 9

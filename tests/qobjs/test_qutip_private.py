@@ -44,8 +44,14 @@ PARTS = {
     "QobjEvo._getstate": lambda: element(EVO)(3.0) == 6 * X == element(EVO)(1.0, a=6),
     "_FuncElement._func, _args": lambda: element(EVO).source() == (function, {"a": 2}),
     "_MapElement._base": lambda: element(3 * EVO).source()[0] is function,
-    "_MapElement._transform": lambda: element(3j * (EVO & Z)).image(Z) == 3j * (Z & Z),
+    "_MapElement._transform": lambda: element(3j * (EVO & Z)).image(Z) == Z & Z,
     "_ProdElement": lambda: element(EVO * EVO).source()[0] is None,
+    "_ProdElement._left, _right": lambda: (
+        element(EVO * qutip.QobjEvo([Z, lambda t: t])).image(X) == X * Z
+    ),
+    "InterCoefficient.restore": lambda: (lambda make, state: make(*state)(0.5) == 4)(
+        *private.reduce_spline(qutip.coefficient(np.array([3.0, 5]), tlist=[0, 1]))
+    ),
     "StrFunctionCoefficient.str_env": lambda: private.STRING_NAMES["pi"] == np.pi,
     "StrFunctionCoefficient.__reduce__": lambda: (
         private.string_of(private.StrFunctionCoefficient("a * t", {"a": 2})) == ("a * t", {"a": 2})

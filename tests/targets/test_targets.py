@@ -87,8 +87,8 @@ def test_a_window_counts_only_its_part():
     target = tdoct.Target(basis(2, 1), window=(2, 4)) + tdoct.Target(basis(2, 0), window=(7, None))
     result = s.solve(s.qubit(target=target, alpha=0.01, e_ops=[qutip.num(2)]))
     excited = result.expect[0]
-    inside = excited * (abs(tlist - 3) < 1.01) + (1 - excited) * (tlist > 6.99)
-    assert abs(result.J1 - s.average(inside, tlist)) < 1e-13
+    first, second = s.average(excited[20:41], tlist[20:41]), s.average(1 - excited[70:], tlist[70:])
+    assert abs(result.J1 - (0.2 * first + 0.3 * second)) < 1e-13
     assert excited[30] > 0.9 and excited[85] < 0.1
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._base import Array, aligned, padded
 from ..._kernels import interface
-from ..._kernels.blas import ADJOINT, PLAIN, Blas, call, gemm, lapack, new_blas
+from ..._kernels.blas import ADJOINT, PLAIN, Blas, blas_int, call, gemm, lapack, new_blas
 from ..._kernels.jit import implements, subroutine, tail
 from . import step_matrices
 from .dynamics import MatrixDynamics
@@ -42,8 +42,8 @@ class Eigen(NamedTuple):
 
 def build(dynamics: MatrixDynamics, dt: Array, room: float) -> Eigen:
     n, readers = dynamics.levels, [(-1j * c).conj().T for c in dynamics.controls]
-    sizes = np.array([n, n * n + 66 * n, 2 * n * n + 5 * n + 1, 5 * n + 3, 0], np.int32)
-    spaces = np.zeros(sizes[1], complex), np.zeros(sizes[2]), np.zeros(sizes[3], np.int32)
+    sizes: Array = np.array([n, n * n + 66 * n, 2 * n * n + 5 * n + 1, 5 * n + 3, 0], blas_int())
+    spaces = np.zeros(sizes[1], complex), np.zeros(sizes[2]), np.zeros(sizes[3], blas_int())
     work = aligned((2, n * n))
     return Eigen(
         state=aligned(padded(dynamics.size)),

@@ -1,0 +1,57 @@
+"""Whether what was propagated is what the user's functions say, called as QuTiP calls them."""
+
+from collections.abc import Sequence
+from itertools import product
+
+import numpy as np
+from qutip import Qobj
+
+from .._base import Args, Array
+from .._base.times import midpoints
+from .._core.propagator import J1_under
+from .._functions.binding import takes_any
+from .._functions.calls import call, where
+from .._functions.kept import comparing_all, kept_functions
+from .._names.drive import values_of
+from .._qobjs import qobjs
+from .lower import Discrete
+from .prepare import Prepared
+
+
+def confirm(discrete: Discrete, controls: Array, args: Args, J1: float) -> bool:
+    """Work J1 out again from calls with single times, and tell whether it is the same."""
+    if not kept_functions(model := discrete.model):
+        return True
+    with comparing_all(), np.errstate(all="ignore"):
+        plain = J1_under(model, model.limits.rows(controls, args))
+    return bool(abs(plain - J1) <= 1e-9 * max(abs(J1), 1e-3 * model.objective.scale))
+
+
+def give_up_arrays(problems: Sequence[Discrete]) -> None:
+    """From now on, call the functions of H and the c_ops with single times only."""
+    for function in kept_functions(
+        [(one.model.drive, one.finer and one.finer.drive) for one in problems]
+    ):
+        function.takes_arrays = False
+
+
+def require_no_hidden_names(problem: Prepared, controls: Array, args: Args) -> None:
+    """Raise if a term that was sampled once, as free of optimised names, changes with them."""
+    statement = problem.statement
+    if not (problem.has_functions and problem.discrete.model.drive):
+        return
+    limits, times = statement.limits, midpoints(statement.tlist)
+    first, last = (
+        values_of(limits, f) for f in (statement.first.field, limits.rows(controls, args))
+    )
+    for source in (statement.system.H, *statement.system.c_ops):
+        opaque = [(s.name, s.function()) for _, s in source.terms if s.is_opaque]
+        opaque += [(source.name, f) for f in source.functions if takes_any(f)]
+        for (name, f), n in product(opaque, range(0, len(times), 1 + len(times) // 500)):
+            a, b = (call(f, name, float(times[n]), values.at(n)) for values in (first, last))
+            if qobjs.largest(a - b) if isinstance(a, Qobj) else a != b:
+                raise ValueError(
+                    f"{name} seemed to take no optimised name, so the run held it fixed, but it "
+                    f"changes with them at {where(times[n], last.at(n))}. Name them among its "
+                    "arguments, as in lambda t, u: ..., and use them without testing their type."
+                )

@@ -1,0 +1,311 @@
+"""Any two features together agree with the plain evaluator, or are refused by name.
+
+A new feature is one more entry of `FEATURES`, and a few lines in the function that builds its part.
+"""
+
+from concurrent.futures import ThreadPoolExecutor
+from itertools import combinations, product
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import qutip
+import systems as s
+from plain import Plain, expect, gate_fidelity
+
+import qutip_tdoct as tdoct
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::qutip_tdoct.AccuracyWarning", "ignore:This problem runs as matrices"
+)
+
+# The first of each is the plainest.
+FEATURES = {
+    "backend": ["dense", "two levels", "long steps", "sparse", "grid", "surfaces"],
+    "H": ["constant", "string", "coefficient", "array", "QobjEvo", "function", "product"],
+    "target": ["ket", "operator", "final", "track", "function_of", "emission", "gate"],
+    "window": ["none", "edges", "signal"],
+    "exponent": [1, 2],
+    "control": ["linear", "quadratures", "name", "parameter"],
+    "limit": ["none", "bounds", "shape", "band", "fluence", "basis", "beta"],
+    "c_ops": ["none", "constant", "named"],
+    "psi0": ["ket", "list", "matrix"],
+    "problems": ["one", "ensemble", "each"],
+    "workers": ["serial", "threads", "parallel"],
+    "continued": ["no", "from result", "from file"],
+}
+FEATURES["target"] += ["occupations", "moving_density"]
+# Each refused pair, and a word of its error.
+REFUSED = {
+    **{(("backend", "grid"), ("c_ops", one)): "c_ops" for one in ("constant", "named")},
+    **{(("target", "emission"), ("window", one)): "window" for one in ("edges", "signal")},
+    **{(("target", "final"), ("window", one)): "window" for one in ("edges", "signal")},
+    **{(("target", "gate"), ("psi0", one)): "list" for one in ("ket", "matrix")},
+    **{
+        (("target", one), ("exponent", 2)): "exponent"
+        for one in ("final", "track", "function_of", "emission")
+    },
+}
+# These cannot be stated. Surfaces with c_ops run as matrices, which would take this test long.
+UNSTATED = [
+    *((("backend", one), ("target", "moving_density")) for one in FEATURES["backend"][:4]),
+    *((("backend", "surfaces"), ("c_ops", one)) for one in ("constant", "named")),
+    *((("target", "moving_density"), ("c_ops", one)) for one in ("constant", "named")),
+    *((("problems", "one"), ("workers", one)) for one in ("threads", "parallel")),
+    *((("problems", "each"), ("continued", one)) for one in ("from result", "from file")),
+]
+
+
+def covering():
+    """Return few choices in which every other pair occurs, by a seeded greedy search."""
+    rng, barred = np.random.default_rng(0), {*REFUSED, *UNSTATED}
+    options = [[(key, value) for value in values] for key, values in FEATURES.items()]
+    left = dict.fromkeys(p for a, b in combinations(options, 2) for p in product(a, b))
+    left, chosen = {pair: None for pair in left if pair not in barred}, []
+    while left:
+        wanted, tried = dict(next(iter(left))), []
+        while len(tried) < 20:
+            one = [
+                (key, wanted.get(key, rng.choice(np.array(v, object))))
+                for key, v in FEATURES.items()
+            ]
+            if not barred & set(pairs := list(combinations(one, 2))):
+                tried.append((sum(pair in left for pair in pairs), pairs, one))
+        _, pairs, one = max(tried, key=lambda entry: entry[0])
+        left = {pair: None for pair in left if pair not in set(pairs)}
+        chosen.append(dict(one))
+    return chosen
+
+
+def system(backend, is_closed):
+    """Return H0, a moving term A, a term B for names, a control C, and some kets."""
+    rng, duration = np.random.default_rng(1), 60 if backend == "long steps" else 2
+    out = SimpleNamespace(grid=None, T=None, tlist=np.linspace(0, duration, 13))
+    if backend in ("grid", "surfaces"):
+        out.grid = grid = tdoct.Grid((-4, 4, 12))
+        x, out.T = grid.position(), grid.kinetic()
+        out.H0, out.A, out.B, out.C = out.T + x**2 / 2, x, x**2 / 4, grid.potential(np.sin)
+        if backend == "surfaces":
+            one = qutip.qeye(2)
+            out.T, out.H0 = out.T & one, (out.H0 & one) + (x & qutip.sigmaz())
+            out.A, out.B, out.C = out.A & one, out.B & qutip.num(2), out.C & qutip.sigmax()
+    elif backend == "sparse":
+        a = qutip.destroy(26 if is_closed else 6)
+        out.H0, out.A, out.B, out.C = (
+            a.dag() * a / 3,
+            a + a.dag(),
+            a.dag() * a / 9,
+            1j * (a - a.dag()),
+        )
+    else:
+        levels = 2 if backend == "two levels" else 4
+        out.H0, out.A, out.B, out.C = (s.hermitian(rng, levels) for _ in range(4))
+    size, dims = out.H0.shape[0], out.H0.dims[0]
+    columns = np.linalg.qr(rng.normal(size=(size, 2 * size)).view(complex))[0].T
+    out.kets = [qutip.Qobj(column, dims=[dims, [1]]) for column in columns[:3]]
+    return out
+
+
+def hamiltonian(form, one):
+    """Return the terms of H in one of its forms, and the coefficient of A in it."""
+    H0, A, tlist = one.H0, one.A, one.tlist
+    w = 2 / tlist[-1]
+
+    def f(t, w):
+        return np.cos(w * t)
+
+    if form == "constant":
+        return [H0], lambda t: 0
+    if form == "array":
+        return [H0, [A, f(tlist, w)]], qutip.coefficient(f(tlist, w), tlist=tlist)
+    terms = {
+        "string": lambda: [H0, [A, "cos(w * t)"]],
+        "coefficient": lambda: [H0, [A, qutip.coefficient(f, args={"w": 0})]],
+        "QobjEvo": lambda: [qutip.QobjEvo([H0, [A, f]], args={"w": 0})],
+        "function": lambda: [lambda t, w: H0 + f(t, w) * A],
+        "product": lambda: [H0, [qutip.QobjEvo(lambda t: A), f]],
+    }
+    return terms[form](), lambda t: f(t, w)
+
+
+def target(kind, one, psi0):
+    """Return the target, and its integrand for the plain evaluator."""
+    tlist, ket, C, T = one.tlist, one.kets[-1], one.C, one.tlist[-1]
+
+    def mean(op):
+        return lambda times, evolution: expect(op, times, evolution).mean(axis=0)
+
+    if kind in ("ket", "final"):
+        return ket, mean(ket)
+    if kind == "operator":
+        op = qutip.QobjEvo([C**2, [ket.proj(), lambda t: t / T]])
+        return op, mean(op)
+    if kind == "track":
+        return tdoct.track(C, tlist / T, tlist), lambda t, e: -((mean(C)(t, e) - t / T) ** 2)
+    if kind == "function_of":
+
+        def f(t, p, c):
+            return np.mean(np.sin(p + t) * c, axis=0) if len(psi0) > 1 else np.sin(p + t) * c
+
+        def plain(t, e):
+            return (np.sin(expect(ket, t, e) + t) * expect(C, t, e)).mean(axis=0)
+
+        return tdoct.function_of(f, ket, C), plain
+    if kind == "emission":
+
+        def power(t, e):
+            spectrum = np.fft.rfft(np.sin(np.pi * t / T) ** 2 * expect(C, t, e))
+            return np.mean(np.fft.irfft(spectrum * np.isin(range(7), (1, 2)), len(t)) ** 2)
+
+        return tdoct.emission(C, (3 / T, 14 / T)), power
+    if kind == "gate":
+        U = qutip.gates.rx(1.0) * qutip.gates.rz(0.4)
+        return tdoct.follow_gate(U), lambda t, e: gate_fidelity(U, psi0, e)
+    if kind == "occupations":
+        given = tdoct.occupations(one.H0, {0: 1 - tlist / T, 1: tlist / T}, tlist)
+        return given, mean(given)
+    given = tdoct.moving_density(one.grid, tlist / T, tlist, sigma=0.5)
+
+    def gaussian(t):
+        values = (0.5 / np.pi) ** 0.25 * np.exp(-0.5 * (one.grid.coords[0] - t / T) ** 2)
+        return qutip.qdiags(values.repeat(ket.shape[0] // 12), 0, dims=C.dims)
+
+    return given, mean(gaussian)
+
+
+def limit(kind, tlist):
+    """Return the keywords of a Control, its penalty, and how far a field is outside it."""
+    dt, shape = tlist[1], np.sin(np.pi * s.middles(tlist) / tlist[-1])
+    basis = np.array([shape, shape**2, np.ones(12)])
+    keywords, excess = {
+        "none": ({}, lambda u: 0),
+        "bounds": ({"bounds": (-0.1, 0.2)}, lambda u: max(u.max() - 0.2, -0.1 - u.min())),
+        "shape": ({"shape": shape}, lambda u: 0),
+        "band": ({"band": (0, 7 / tlist[-1])}, lambda u: abs(np.fft.rfft(u)[2:]).max()),
+        "fluence": ({"fluence": 0.3}, lambda u: abs(u @ u * dt - 0.3)),
+        "basis": ({"basis": basis}, lambda u: abs(u - u @ np.linalg.pinv(basis) @ basis).max()),
+        "beta": ({"beta": 0.01}, lambda u: 0),
+    }[kind]
+
+    def penalty(u):
+        power = (u**2 / keywords.get("shape", 1)).sum() * dt * (kind != "fluence")
+        return 0.02 * power + keywords.get("beta", 0) * (np.diff(u) ** 2).sum() / dt
+
+    return keywords, penalty, excess
+
+
+def build(choice, strength=1.0):
+    """Return the problem, its plain twin, and how far a field is outside its limits."""
+    one, kind = system(choice["backend"], choice["c_ops"] == "none"), choice["control"]
+    (H, f), (keywords, penalty, excess) = (
+        hamiltonian(choice["H"], one),
+        limit(choice["limit"], one.tlist),
+    )
+    kets, C, B = one.kets[:2], strength * one.C, one.B
+    psi0 = {"ket": kets[:1], "list": kets, "matrix": [0.3 * kets[0].proj() + 0.7 * kets[1].proj()]}
+    psi0, linear = psi0[choice["psi0"]], [C, B] if kind == "quadratures" else [C] * (kind != "name")
+
+    def named(t, u):
+        return strength * np.sin(u + t) if kind in ("name", "parameter") else 0
+
+    controls = [tdoct.Control(op, **keywords) for op in linear or ["u"]]
+    if kind == "quadratures":
+        controls = tdoct.quadratures((C - 1j * B) / 2, **keywords) if one.grid is None else controls
+    if kind in ("name", "parameter"):
+        H.append([B, named])
+    controls += [tdoct.Parameter("u", 0.3, alpha=0.1)] * (kind == "parameter")
+    controls += [tdoct.Parameter("rate", 0.2, bounds=(0.1, 1))] * (choice["c_ops"] == "named")
+    jump = kets[0] * kets[1].dag()
+    c_ops = {"none": [], "constant": [0.3 * jump], "named": [[jump, "sqrt(rate)"]]}[choice["c_ops"]]
+
+    def parts(t, fields, args):
+        rest = one.H0 + f(t) * one.A + named(t, args.get("u", fields[0])) * B
+        terms = [float(u) * op for u, op in zip(fields, linear, strict=False)]
+        if one.grid is None:
+            return [sum(terms, rest)]
+        outer = terms[:1] if choice["backend"] == "surfaces" else []
+        return [*outer, sum(terms[len(outer) :], rest - one.T), one.T]
+
+    def jumps(t, fields, args):
+        return [args["rate"] ** 0.5 * jump] if "rate" in args else c_ops
+
+    T, final = one.tlist[-1], choice["target"] == "final"
+    window = {"none": None, "edges": (0.21 * T, 0.75 * T), "signal": lambda t: 1 - t / T}[
+        choice["window"]
+    ]
+    given, integrand = target(choice["target"], one, psi0)
+    given = tdoct.Target(given, window=window)
+    problem = tdoct.Problem(
+        H,
+        psi0 if choice["psi0"] == "list" else psi0[0],
+        one.tlist,
+        None if final else given,
+        controls,
+        final_target=given if final else None,
+        alpha=0.02,
+        guess=0.1,
+        exponent=choice["exponent"],
+        c_ops=c_ops,
+        args={"w": 2 / T},
+    )
+
+    def price(fields, args):
+        return sum(map(penalty, fields)) + 0.1 * args.get("u", 0) ** 2
+
+    twin = Plain(parts, jumps, psi0, one.tlist, integrand, final, window, choice["exponent"], price)
+    return problem, twin, excess
+
+
+def optimise(choice, problems):
+    """Return each result, and the weights with which the problems count in it."""
+    workers, earlier = choice["workers"], {}
+    with ThreadPoolExecutor(2) as pool:
+        options = {"max_iter": 2, "map": pool if workers == "threads" else workers}
+        if choice["problems"] == "each":
+            return zip(tdoct.optimize_each(problems, options=options), np.eye(2), strict=True)
+        for _ in range(1 + (choice["continued"] != "no")):
+            if choice["problems"] == "one":
+                result = problems[0].optimize(options={"max_iter": 2}, **earlier)
+            else:
+                result = tdoct.optimize_ensemble(
+                    problems, weights=[1, 3], options=options, **earlier
+                )
+            result.save("run.npz")
+            earlier = {"continue_from": "run.npz" if choice["continued"] == "from file" else result}
+    return [(result, [0.25, 0.75] if result.members else [1])]
+
+
+def name(choice):
+    return "-".join(map(str, choice.values()))
+
+
+@pytest.mark.parametrize("choice", covering(), ids=name)
+def test_a_meeting(choice):
+    problem, twin, excess = build(choice)
+    rng = np.random.default_rng(0)
+    field, change = 0.3 * rng.normal(size=(2, *problem.guess_controls.shape))
+    args = {"u": 0.4} if choice["control"] == "parameter" else {}
+    args.update({"rate": 0.3} if choice["c_ops"] == "named" else {})
+    J, gradient, by_args = problem.value_and_grad(field, args)
+    assert pytest.approx(twin.J(field, args), abs=1e-10) == J
+    up, down = (
+        twin.J(field + h * change, {key: x + h for key, x in args.items()}) for h in (1e-6, -1e-6)
+    )
+    slope = (gradient * change).sum() + sum(by_args.values())
+    assert slope == pytest.approx((up - down) / 2e-6, rel=1e-5, abs=1e-8)
+
+    problems, twins = [problem], [twin]
+    if choice["problems"] != "one":
+        problems, twins, _ = zip((problem, twin, None), build(choice, 1.2), strict=True)
+    for result, weights in optimise(choice, problems):
+        fields, args = result.optimized_controls, result.optimized_args
+        values = [one.J(fields, args) if w else 0 for w, one in zip(weights, twins, strict=True)]
+        assert pytest.approx(np.dot(weights, values), abs=1e-10) == result.J
+        assert max(map(excess, fields)) < 1e-12 and np.diff(result.history.J).min() > -1e-12
+
+
+@pytest.mark.parametrize("pair", REFUSED, ids=lambda pair: name(dict(pair)))
+def test_a_refusal(pair):
+    plainest = {key: values[0] for key, values in FEATURES.items()}
+    with pytest.raises(ValueError, match=REFUSED[pair]):
+        build({**plainest, **dict(pair)})

@@ -1,0 +1,70 @@
+"""A slow, plain evaluator of J, from `expm` and QuTiP's own objects alone."""
+
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+import numpy as np
+import qutip
+from scipy.linalg import expm
+
+
+@dataclass
+class Plain:
+    """`parts(t, fields, args)` lists the terms of H, in the order of a symmetric splitting."""
+
+    parts: object
+    c_ops: object  # A function of the same.
+    psi0: list
+    tlist: np.ndarray
+    integrand: object = None  # Of the times and the `evolution`. It returns a curve, or a number.
+    final: bool = False
+    window: object = None
+    exponent: int = 1
+    penalty: object = field(default=lambda fields, args: 0.0)
+
+    def J(self, fields, args):
+        curve, T = self.integrand(self.tlist, self.evolution(fields, args)), np.ptp(self.tlist)
+        if self.final or np.ndim(curve) == 0:
+            return np.ravel(curve)[-1] - self.penalty(fields, args)
+        curve, times = (
+            (curve * (self.window(self.tlist) if callable(self.window) else 1)),
+            self.tlist,
+        )
+        curve = curve**self.exponent
+        if isinstance(self.window, tuple):
+            times = np.unique(np.clip([*times, *self.window], *self.window))
+            curve = np.interp(times, self.tlist, curve)
+        return ((curve[1:] + curve[:-1]) @ np.diff(times)) / (2 * T) - self.penalty(fields, args)
+
+    def evolution(self, fields, args):
+        """Return what each ``|a><b|`` of psi0 becomes, in the shape (times, a, b, row, column)."""
+        given = [one.full() for one in self.psi0]
+        pure = self.psi0[0].isket
+        out = [np.array([[a @ b.conj().T if pure else a for b in given] for a in given])]
+        for n, (start, stop) in enumerate(pairwise(self.tlist)):
+            at, dt = ((start + stop) / 2, fields[:, n], args), stop - start
+            *outer, inner = self.parts(*at)
+            if c_ops := self.c_ops(*at):
+                step = expm(dt * qutip.liouvillian(inner, c_ops).full())
+                stacked = out[-1].swapaxes(2, 3)
+                flat = stacked.reshape(*stacked.shape[:2], -1) @ step.T
+                out.append(flat.reshape(stacked.shape).swapaxes(2, 3))
+                continue
+            U = expm(-1j * dt * inner.full())
+            for part in reversed(outer):
+                half = expm(-0.5j * dt * part.full())
+                U = half @ U @ half
+            out.append(U @ out[-1] @ U.conj().T)
+        return np.array(out)
+
+
+def expect(op, times, evolution):
+    """Return a row for each state. `op` is a ket or an operator, or a function that returns one."""
+    ops = [op if isinstance(op, qutip.Qobj) else op(t) for t in times]
+    matrices = np.array([(one.proj() if one.isket else one).full() for one in ops])
+    return np.einsum("nij,naaji->an", matrices, evolution).real
+
+
+def gate_fidelity(U, kets, evolution):
+    images = U.full().T @ np.array([ket.full()[:, 0] for ket in kets])
+    return np.einsum("ai,nabij,bj->n", images.conj(), evolution, images).real / len(kets) ** 2
