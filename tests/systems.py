@@ -18,6 +18,7 @@ METHODS = ["auto", "monotonic", "lbfgs"]
 rough = pytest.mark.filterwarnings(
     "ignore:The time step is too long", "ignore:The top level", "ignore:.* lies under the mask"
 )
+amplifying = pytest.mark.filterwarnings("ignore:The norm grows")  # For an H with gain.
 linux = pytest.mark.skipif(sys.platform != "linux", reason="forks, or sets resource limits")
 
 

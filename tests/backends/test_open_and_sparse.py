@@ -48,6 +48,7 @@ def test_agrees_with_mesolve(levels, backend, method):
 
 
 @pytest.mark.parametrize("levels", [2, 7])
+@s.amplifying
 def test_gradient(levels):
     a = qutip.destroy(levels)
     c_ops = [[a, "0.3 * exp(1j * t)"], qutip.QobjEvo([0.1 * a, [a.dag(), lambda t: 0.1 * t]])]

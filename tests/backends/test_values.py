@@ -55,6 +55,7 @@ def test_a_huge_step_is_exact():
     np.testing.assert_allclose(result.final_state.full()[:, 0], states[-1], 0, 1e-10)
 
 
+@s.amplifying
 def test_split_operator_converges_with_second_order():
     errors = []
     for steps in (100, 200, 400):

@@ -54,6 +54,7 @@ def molecule(order, kind, steps=40):
 
 @pytest.mark.parametrize("kind", ["plain", "coupled", "strange"])
 @pytest.mark.parametrize("order", JOINS)
+@s.amplifying
 def test_second_order_convergence_to_the_exact_exponential(order, kind):
     errors = []
     for steps in (20, 40):
@@ -69,6 +70,7 @@ def test_second_order_convergence_to_the_exact_exponential(order, kind):
 
 @pytest.mark.parametrize("kind", ["plain", "coupled", "strange"])
 @pytest.mark.parametrize("order", ["first", "between"])
+@s.amplifying
 def test_targets_gradient_and_the_papers_scheme(order, kind):
     case, join = molecule(order, kind), JOINS[order]
     problem = tdoct.Problem(**case)

@@ -69,6 +69,7 @@ def assert_agrees(H, psi0=None, c_ops=None, e_ops=None, control=X, atol=1e-5):
     ],
 )
 @pytest.mark.parametrize("wrapped", [False, True])
+@s.amplifying
 def test_coefficients(wrapped, make):
     H = [Z, [X, make()]]
     ours, _ = assert_agrees(QobjEvo(H, args={"w": 1}, tlist=T) if wrapped else H)
