@@ -21,6 +21,7 @@ SECTIONS = [
     "gates",
     "costs",
     "names",
+    "constraints",
     "resources",
     "large",
     "workers",

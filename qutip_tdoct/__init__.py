@@ -15,6 +15,7 @@ from ._controls.control import Control
 from ._controls.parameter import Parameter
 from ._controls.quadratures import quadratures
 from ._grid.grid import Grid
+from ._targets.constraint import Constraint
 from ._targets.emission import emission
 from ._targets.follow_gate import follow_gate
 from ._targets.function_of import function_of
@@ -26,6 +27,7 @@ from .family import __version__
 
 __all__ = [
     "AccuracyWarning",
+    "Constraint",
     "Control",
     "Grid",
     "Parameter",

@@ -75,9 +75,11 @@ def _sample_response(response: Callable[[float], float], times: Array) -> Array:
 
     function = KeptFunction(response, "response")
 
-    @comparing_all()
     def half_cells(sign: int) -> Array:
         delays = sign * dt / 2 * (np.arange(2 * count - 1)[:, None] + (nodes + 1) / 2)
+        with comparing_all():  # There may be millions, so single calls get a selection.
+            chosen = np.unique(np.geomspace(1, delays.size, 1000).astype(int) - 1)
+            function.over_time(delays.ravel()[chosen], Values({}, {}))
         values = function.over_time(delays.ravel(), Values({}, {}))
         return validate.real(values, "response").reshape(delays.shape) @ weights
 

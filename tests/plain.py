@@ -21,8 +21,21 @@ class Plain:
     window: object = None
     exponent: int = 1
     penalty: object = field(default=lambda fields, args: 0.0)
+    has_target: bool = True
+
+    def highest(self, fields, args):
+        """Return the integrand's largest value within the window."""
+        curve = self.integrand(self.tlist, self.evolution(fields, args))
+        if self.final or np.ndim(curve) == 0:
+            return np.ravel(curve)[-1]
+        if callable(self.window):
+            return (curve * self.window(self.tlist))[self.window(self.tlist) > 0].max()
+        start, stop = self.window or (-np.inf, np.inf)
+        return curve[(start <= self.tlist) & (self.tlist <= stop + 1e-12)].max()
 
     def J(self, fields, args):
+        if not self.has_target:
+            return -self.penalty(fields, args)
         curve, T = self.integrand(self.tlist, self.evolution(fields, args)), np.ptp(self.tlist)
         if self.final or np.ndim(curve) == 0:
             return np.ravel(curve)[-1] - self.penalty(fields, args)

@@ -12,7 +12,7 @@ from qutip_tdoct._checks import diagnostics
 ROOT = Path(qutip_tdoct.__file__).parent
 # Each part may import only those before it.
 ORDER = """
-    family _base _numerics _qobjs _kernels _backends _core _methods _parallel _functions _grid
+    family _base _kernels _numerics _qobjs _backends _core _methods _parallel _functions _grid
     _sampling _names _controls _targets _stages _results _checks _files _plots _api
     bases shapes models __init__
 """.split()  # noqa: SIM905
@@ -85,7 +85,7 @@ def test_each_check_is_listed():
 
 
 def test_nothing_outside_knows_the_kinds_of_target():
-    shared = {"kind", "objective", "target"}
+    shared = {"constraint", "kind", "objective", "requirement", "target", "term"}
     outside = [pair for pair in imports() if pair[0][0] not in ("_targets", "__init__")]
     assert {name[1] for _, name in outside if name[0] == "_targets"} <= shared
 

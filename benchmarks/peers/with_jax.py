@@ -1,11 +1,13 @@
 """Hand-written JAX scans, and dynamiqs. Each figure is the best of several set-ups."""
 
 import math
+import time
 
 import common
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.optimize import minimize
 
 jax.config.update("jax_enable_x64", True)
 
@@ -217,6 +219,61 @@ def gate(system, kets, step):
         return common.best_time(lambda: jax.block_until_ready(function(field)), 2)
 
     return min(map(timed, [by_expm, by_series][: 1 + (parts <= 4)]))
+
+
+def capped_gate(guess, cap, most_seconds=240):
+    """SLSQP with exact derivatives, from the same guess. Compilation is not charged."""
+    a, guess = np.diag(np.arange(1, 5) ** 0.5, 1), np.array(guess)
+    H, controls = -0.2 * np.pi * a.T @ a.T @ a @ a, np.array([a + a.T, 1j * (a - a.T)])
+    dt, bound = 10 / guess.shape[1], 0.4 * np.pi
+
+    def states(x):
+        def advance(psi, U):
+            return U @ psi, U @ psi
+
+        exponents = -1j * dt * (H + jnp.tensordot(x.reshape(2, -1).T, controls, 1))
+        steps = jax.vmap(lambda A: jax.scipy.linalg.expm(A, max_squarings=4))(exponents)
+        return jax.lax.scan(advance, np.eye(5, 2) + 0j, steps)[1]
+
+    def error(x):
+        last = states(x)[-1]
+        return 1 - abs(last[0, 1] + last[1, 0]) ** 2 / 4
+
+    def room(x):
+        outside = states(x)[:, 2:]
+        return cap - (outside.real**2 + outside.imag**2).sum(axis=(1, 2)) / 2
+
+    x = guess.ravel()
+    cost, slack = jax.jit(jax.value_and_grad(error)), jax.jit(room)
+    jacobians = [jax.jit(mode(room)) for mode in (jax.jacfwd, jax.jacrev)]
+    jacobian = min(jacobians, key=lambda f: common.best_time(lambda: np.array(f(x)), 2))
+    jax.block_until_ready((cost(x), slack(x)))
+    began = time.perf_counter()
+
+    def stop(_):
+        if time.perf_counter() - began > most_seconds:
+            raise StopIteration
+
+    found = minimize(
+        lambda x: tuple(map(np.array, cost(x))),
+        x,
+        jac=True,
+        method="SLSQP",
+        bounds=[(-bound, bound)] * len(x),
+        constraints={
+            "type": "ineq",
+            "fun": lambda x: np.array(slack(x)),
+            "jac": lambda x: np.array(jacobian(x)),
+        },
+        callback=stop,
+        options={"ftol": 1e-9, "maxiter": 2000},
+    )
+    took = time.perf_counter() - began
+    return {
+        "seconds": took,
+        "error": float(found.fun),
+        "leakage": float(cap - slack(found.x).min()),
+    }
 
 
 common.serve(globals())

@@ -16,7 +16,7 @@ from .._core.landscape import Landscape
 from .._core.sweeper import Sweeper
 from .._files import archive, result_file
 from .._files.checkpoint import Checkpoint
-from .._methods import auto, endings, lbfgs, monotonic, verdict
+from .._methods import auto, constrained, endings, lbfgs, monotonic, verdict
 from .._methods.endings import Ending
 from .._methods.run import Method, Run, Snapshot, Start
 from .._qobjs.qutip_private import usable_cores
@@ -29,6 +29,7 @@ from .options import Options
 from .progress import Progress
 from .result import Result
 
+_MAX_ITER = 1000, 5000  # The default, without constraints and with them.
 _KEPT_OPTIONS = ("method", "eta", "gamma", "max_iter", "tol", "store_states", "store_final_state")
 
 
@@ -39,9 +40,13 @@ class Job:
     options: Options
 
     def __post_init__(self) -> None:
+        if self.options.max_iter < 0:
+            has_constraints = any(one.model.objective.constrained for one in self.problems)
+            options = replace(self.options, max_iter=_MAX_ITER[has_constraints])
+            object.__setattr__(self, "options", options)
         if self.options.method == "monotonic":
             for problem in self.problems:
-                monotonic.check(problem.model.limits)
+                monotonic.check(problem.model)
         if self.options.checkpoint is not None:
             archive.require_writable(self.options.checkpoint, "options['checkpoint']")
 
@@ -58,7 +63,8 @@ class Job:
             with interrupts.allowed():
                 pairs = zip(self.problems, record.members or [record], strict=True)
                 same = [
-                    safeguard.confirm(one, own.controls, own.args, own.J1) for one, own in pairs
+                    safeguard.confirm(one, own.controls, own.args, own.figures)
+                    for one, own in pairs
                 ]
         except KeyboardInterrupt:
             return replace(record, ending=endings.INTERRUPTED)
@@ -163,6 +169,8 @@ class Job:
             warn(warning)
 
     def _method(self) -> Method:
+        if any(problem.model.objective.constrained for problem in self.problems):
+            return constrained.optimise
         if self.options.method == "monotonic":
             return partial(monotonic.optimise, eta=self.options.eta, gamma=self.options.gamma)
         return lbfgs.optimise if self.options.method == "lbfgs" else auto.optimise

@@ -17,7 +17,7 @@ from .._core.sweeper import Sweeper
 from .._methods.run import Snapshot
 from .._parallel import engines
 from .._parallel.members import Ensemble
-from .._results.record import Record, record_of
+from .._results.record import ConstraintResult, Record, record_of
 from .job import Job
 from .options import read_options
 from .problem import Problem, prepared_of
@@ -128,10 +128,21 @@ class _EnsembleJob(Job):
             for k, (w, member) in enumerate(zip(stats["weights"], members, strict=True))
             for t in member.terms
         ]
+        worst: dict[tuple[int, str], ConstraintResult] = {}  # For each constraint, of all members.
+        for k, one in (pair for member in members for pair in enumerate(member.constraints)):
+            worst[k, one.label] = max(
+                worst.get((k, one.label), one), one, key=lambda c: (not c.met, c.miss)
+            )
         best = [member.ceiling for member in members]
         ceiling = None if None in best else float(self.weights @ np.array(best))
         return replace(
-            members[0], ceiling=ceiling, J1=whole.J1, J2=whole.J2, terms=terms, members=members
+            members[0],
+            ceiling=ceiling,
+            J1=whole.J1,
+            J2=whole.J2,
+            terms=terms,
+            constraints=list(worst.values()),
+            members=members,
         )
 
 
@@ -179,8 +190,20 @@ def _difference(a: Model, b: Model) -> str:
     if len(ours) != len(theirs):
         return f"the number of controls: {len(ours)} and {len(theirs)}"
     for j, (one, other) in enumerate(zip(ours, theirs, strict=True)):
-        for name in ("name", "index", "bounds", "shape", "band", "fluence", "basis"):
+        for name in (
+            "name",
+            "index",
+            "bounds",
+            "shape",
+            "band",
+            "fluence",
+            "basis",
+            "corridor",
+            "slew",
+            "area",
+            "ends",
+        ):
             x, y = getattr(one, name), getattr(other, name)
             if not (x == y if name == "basis" else np.array_equal(x, y)):
-                return f"the {name} of controls[{j}]"
+                return f"the {'bounds' if name == 'corridor' else name} of controls[{j}]"
     return "" if a.limits.discs == b.limits.discs else "max_amplitude"

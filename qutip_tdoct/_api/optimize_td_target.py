@@ -9,6 +9,7 @@ from .._checks.diagnostics import checked
 from .._controls.control import ControlsLike
 from .._stages.prepare import prepare
 from .._stages.read import Arguments
+from .._targets.constraint import ConstraintsLike
 from .._targets.target import TargetLike
 from .job import Job
 from .options import read_options
@@ -30,6 +31,7 @@ def optimize_td_target(
     c_ops: QobjEvoLike | Sequence[QobjEvoLike] | None = None,
     e_ops: EOpsLike | None = None,
     args: Args | None = None,
+    constraints: ConstraintsLike | None = None,
     continue_from: Result | PathLike | None = None,
     options: OptionsLike | None = None,
 ) -> Result:
@@ -41,8 +43,8 @@ def optimize_td_target(
         J2 = -sum_j alpha_j integral(eps_j(t)**2)
 
     Fields are constant on each interval of `tlist`, and a time-dependent `H`
-    is held at each interval's midpoint. J never falls. Ctrl-C returns the last
-    complete iteration.
+    is held at each interval's midpoint. Without `constraints`, J never falls.
+    Ctrl-C returns the last complete iteration.
 
     A *signal* is a number, a function of ``t``, a QuTiP coefficient or string,
     or an array over the points or the intervals of `tlist`.
@@ -69,6 +71,9 @@ def optimize_td_target(
         Above 1 it needs a positive semidefinite target.
     c_ops, e_ops, args : optional
         As in ``mesolve``.
+    constraints : Constraint or list of them, optional
+        Ranges for further targets. With them, `target` and `final_target` may both
+        be None: the run then finds the least penalty that meets them.
     continue_from : Result or path, optional
         An earlier run on the same times. Its field replaces the guess, and its
         history goes on. If the problem has changed, the last entry is valued anew.
@@ -78,7 +83,8 @@ def optimize_td_target(
         eta, gamma : float
             The mixing of ``"monotonic"``, in [0, 2]. Default 1.
         max_iter : int
-            The most iterations in this call; 0 evaluates the guess. Default 1000.
+            The most iterations in this call; 0 evaluates the guess. Default 1000,
+            or 5000 with constraints.
         tol : float
             Stop when J gains less. The default is 1e-9 of the size of J1.
         max_memory : float
@@ -121,7 +127,19 @@ def optimize_td_target(
     """
     settings = read_options(options)
     given = Arguments(
-        H, psi0, tlist, target, controls, alpha, guess, final_target, exponent, c_ops, e_ops, args
+        H,
+        psi0,
+        tlist,
+        target,
+        controls,
+        alpha,
+        guess,
+        final_target,
+        exponent,
+        c_ops,
+        e_ops,
+        args,
+        constraints,
     )
     problem = checked(prepare(given))
     return Job([problem.discrete], start_of(problem, continue_from), settings).solve([problem])

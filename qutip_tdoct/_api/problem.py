@@ -24,6 +24,7 @@ from .._controls.control import ControlsLike
 from .._core.sweeper import Sweeper
 from .._stages.prepare import Prepared, prepare
 from .._stages.read import Arguments, Statement
+from .._targets.constraint import ConstraintsLike
 from .._targets.target import TargetLike
 from .job import Job
 from .options import read_options
@@ -67,6 +68,7 @@ class Problem:
         c_ops: QobjEvoLike | Sequence[QobjEvoLike] | None = None,
         e_ops: EOpsLike | None = None,
         args: Args | None = None,
+        constraints: ConstraintsLike | None = None,
     ) -> None:
         given = Arguments(
             H,
@@ -81,6 +83,7 @@ class Problem:
             c_ops,
             e_ops,
             args,
+            constraints,
         )
         self._prepared, self._workspace = checked(prepare(given)).settled(), threading.local()
 

@@ -13,7 +13,7 @@ import qutip
 from .._base import Array, EOpsLike, PathLike, QobjEvoLike, StateLike, validate
 from .._checks import time_step
 from .._files import archive, result_file
-from .._plots import canvas, density, fields, figures, levels
+from .._plots import canvas, constraints, density, fields, figures, levels
 from .._plots.canvas import AxesLike, Drawn, Panel, panel
 from .._results import hamiltonian, text, views
 from .._results.details import Details, Stored
@@ -59,6 +59,10 @@ class Result(Evolution):
     terms : list
         For each term of the targets: ``label``, ``weight``, ``value`` (its part
         of J1), ``curve``, ``reference``, ``window``, ``final`` and ``angles``.
+    constraints : list
+        For each `Constraint`: ``label``, its worst ``value`` and that value's ``time``,
+        whether it is ``met``, ``at_least``, ``at_most``, ``curve`` and ``angles``. An
+        ensemble has those of the worst member.
     history : object
         The arrays ``J``, ``J1``, ``J2``, ``sweeps`` and ``seconds``. Entry 0 is
         the guess. ``sweeps`` counts rejected trials and recomputed passes too.
@@ -92,7 +96,11 @@ class Result(Evolution):
         self.optimized_weights = copy.deepcopy(record.weights)
         self.J1, self.J2, self.J = record.J1, record.J2, record.J1 + record.J2
         self.fluence = (record.controls**2 * np.diff(record.times)).sum(axis=1)
-        self.terms, self.history = record.terms, record.history
+        self.terms, self.constraints, self.history = (
+            record.terms,
+            record.constraints,
+            record.history,
+        )
         self.n_iters = len(record.history.J) - 1
         self.converged, self.interrupted = (record.ending.converged, record.ending.interrupted)
         self.message = record.ending.message
@@ -164,7 +172,7 @@ class Result(Evolution):
         Four axes hold the first four panels.
         """
         record = self._record
-        panels = [panel(figures.targets, record), fields.controls(record)]
+        panels = [self._first_panel(), fields.controls(record)]
         panels += [panel(fields.spectrum, record)] * bool(len(record.controls))
         panels.append(panel(figures.convergence, record))
         if axes is None or np.asarray(axes).size > len(panels):
@@ -174,8 +182,11 @@ class Result(Evolution):
         return canvas.draw(panels, axes, fig)
 
     def plot_targets(self, axes: AxesLike = None, *, fig: Figure | None = None) -> Drawn:
-        """Draw what each term achieved over time, beside the signal that it tracks."""
-        return canvas.single(panel(figures.targets, self._record), axes, fig)
+        """Draw what each term achieved over time, beside the signal that it tracks.
+
+        With no target, draw the constraints.
+        """
+        return canvas.single(self._first_panel(), axes, fig)
 
     def plot_controls(self, axes: AxesLike = None, *, fig: Figure | None = None) -> Drawn:
         """Draw the fields, or the parameters if there are none.
@@ -211,8 +222,15 @@ class Result(Evolution):
             raise ValueError("plot_emission needs an operator op, since no target is an emission.")
         return canvas.single(panel(figures.emission, view), axes, fig)
 
+    def _first_panel(self) -> Panel:
+        return (
+            panel(figures.targets, self._record) if self.terms else constraints.panel(self._record)
+        )
+
     def _further_panels(self) -> list[Panel]:
         record, details, found = self._record, self._details, []
+        if record.terms and record.constraints:
+            found.append(constraints.panel(record))
         if record.args and len(record.controls):
             found.append(panel(fields.parameter_values, record))
         if (emitted := self._emission(None)) is not None:
@@ -225,7 +243,8 @@ class Result(Evolution):
         return found + ([] if details.density is None else density.summary(details.density))
 
     def _gate(self) -> Array | None:
-        return next((t.extras["gate"] for t in self.terms[::-1] if "gate" in t.extras), None)
+        shown = [one.extras for one in self.constraints] + [term.extras for term in self.terms]
+        return next((extras["gate"] for extras in shown[::-1] if "gate" in extras), None)
 
     def _emission(self, op: QobjEvoLike | None) -> figures.EmissionView | None:
         record, details = (self.members or [self])[0]._record, self._details

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._base import PathLike, SignalLike, describe, validate
-from .._core.limits import Channel, default_labels
+from .._core.channel import Channel
+from .._core.limits import default_labels
 from .._methods.run import Start
 from .._results.record import Record
 from .._stages.prepare import Prepared

@@ -1,5 +1,7 @@
 """Array types and the memory layout that the compiled code expects."""
 
+from collections.abc import Iterable
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -40,3 +42,8 @@ def side_by_side(*tables: Array) -> Array:
     """Join tables of coefficients, some of which have a single, constant row."""
     rows = max(len(table) for table in tables)
     return np.hstack([np.broadcast_to(table, (rows, table.shape[1])) for table in tables])
+
+
+def slices(sizes: Iterable[int]) -> list[slice]:
+    """Return where parts of these sizes lie, end to end."""
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]

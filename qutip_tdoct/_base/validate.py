@@ -41,10 +41,17 @@ def integer(value: Any, name: str, low: int, high: float = np.inf) -> int:
     return int(real)
 
 
+def pair(value: Any, name: str, meaning: str) -> tuple[Any, Any]:
+    if not (
+        isinstance(value, tuple | list | np.ndarray) and np.iterable(value) and len(value) == 2
+    ):
+        raise ValueError(f"{name} must be a pair {meaning}, but is {describe(value)}.")
+    return value[0], value[1]
+
+
 def interval(value: Any, name: str, low: float = -np.inf) -> tuple[float, float]:
     """Return an ordered pair, in which None stands for no limit."""
-    if not isinstance(value, tuple | list | np.ndarray) or len(value) != 2:
-        raise ValueError(f"{name} must be a pair (low, high), but is {describe(value)}.")
+    pair(value, name, "(low, high)")
     start, stop = (
         default if end is None else number(end, name, low, infinite=True)
         for end, default in zip(value, (low, np.inf), strict=True)

@@ -12,7 +12,7 @@ from .finding import Finding
 
 
 def check(problem: Prepared) -> Iterator[Finding]:
-    for target in problem.statement.targets:
+    for target in problem.statement.all_targets:
         for setting in target.settings if not target.final else ():
             for _, source in setting.sources:
                 yield from _check(source, setting.name, setting.tlist)

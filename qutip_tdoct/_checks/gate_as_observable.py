@@ -10,8 +10,8 @@ from .finding import Finding
 
 def check(problem: Prepared) -> Iterator[Finding]:
     layout, unit = problem.discrete.layout, np.eye(problem.discrete.layout.states)
-    bare = {target.name for target in problem.statement.targets if target.is_bare}
-    for term in problem.discrete.sampled.objective.terms if len(unit) > 1 else ():
+    bare = {target.name for target in problem.statement.all_targets if target.is_bare}
+    for term in problem.discrete.sampled.objective.all_terms if len(unit) > 1 else ():
         op = term.kind.sought
         if term.name not in bare or not (op and op.zero.isoper and op.parts and op.table is None):
             continue

@@ -17,7 +17,11 @@ from .finding import Finding
 
 def check(problem: Prepared) -> Iterator[Finding]:
     statement, system = problem.statement, problem.statement.system
-    sources = [system.H, *system.c_ops, *(one for own in statement.targets for one in own.sources)]
+    sources = [
+        system.H,
+        *system.c_ops,
+        *(one for own in statement.all_targets for one in own.sources),
+    ]
     ops = [op for source in sources for op, _ in source.terms] + system.controls
     ops += [t.like for group in system.named for t in group.terms if isinstance(t, CoefficientTerm)]
     found = {}

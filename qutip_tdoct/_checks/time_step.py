@@ -6,8 +6,9 @@ import numpy as np
 
 from .._backends.grids.dynamics import GridDynamics
 from .._base import Array
-from .._core.model import Model
-from .._core.propagator import J1_under, propagator_for
+from .._core.lagrangian import inequalities
+from .._core.model import Model, Objective
+from .._core.propagator import propagator_for, readings_under
 from .._results.record import Record
 from .._results.trajectory import Trajectory
 from .finding import Finding, Outcome
@@ -30,7 +31,15 @@ def check(outcome: Outcome) -> Iterator[Finding]:
         if (error := _of_states(finer(), trajectory)) is not None:
             warning = _too_long(model, "the final state", error, 3 * error / _STATE)
             yield Finding("" if error <= _STATE else warning, TOPIC, error)
-    elif (error := estimate(finer(), record)) is not None:
+    elif (wider := finer()) is not None and (readings := _readings(wider, record)) is not None:
+        error = _extrapolated(wider, record, readings)
+        for label, miss, size in further_misses(wider.objective, readings, record):
+            warning = (
+                f"The constraint {label!r} holds only on the points of tlist: on finer steps it is "
+                f"missed by {miss:.2g}. Use at least {_factor(miss / size / _NOTABLE)} times as "
+                "many steps."
+            )
+            yield Finding(warning, f"constraint {label}", miss)
         warning = ""
         if misleads(error, record):
             excess = abs(error / (record.size or error)) / _NOTABLE
@@ -44,20 +53,45 @@ def misleads(error: float, record: Record) -> bool:
     return not abs(error) <= np.clip(missed, _NOTABLE * record.size, _LARGE * record.size)
 
 
+def further_misses(
+    objective: Objective, readings: Array, record: Record
+) -> Iterator[tuple[str, float, float]]:
+    """Yield the label, the miss and its scale for each constraint that only the record meets."""
+    for (constraint, columns), own in zip(objective.constrained, record.constraints, strict=True):
+        for one in constraint.inequalities if own.met else ():
+            if (miss := one.miss(constraint.values(readings[:, columns]))) > _LARGE * one.size:
+                yield own.label, miss, one.size
+
+
 def refined_J1(finer: Model, record: Record) -> float:
     """Return J1 of a model with cut steps, under the field of the whole ones."""
-    field = finer.limits.rows(record.controls, record.args)
-    return J1_under(finer, np.repeat(field, len(finer.times[1:]) // field.shape[1], axis=1))
+    return float(finer.objective.shares(_under_cut_field(finer, record)).sum())
 
 
 def estimate(finer: Model | None, record: Record) -> float | None:
     """Return by how much the record's J1 is too high, if the error falls as the step squared."""
-    if finer is None:
-        return None
+    readings = None if finer is None else _readings(finer, record)
+    return None if finer is None or readings is None else _extrapolated(finer, record, readings)
+
+
+def _under_cut_field(finer: Model, record: Record) -> Array:
+    field = finer.limits.rows(record.controls, record.args)
+    return readings_under(finer, np.repeat(field, len(finer.times[1:]) // field.shape[1], axis=1))
+
+
+def _readings(finer: Model, record: Record) -> Array | None:
     try:
-        return (record.J1 - refined_J1(finer, record)) / _removed(finer, record.times)
+        finer.objective.shares(readings := _under_cut_field(finer, record))
+        inequalities(finer.objective, readings)
     except ValueError:  # A user's function may hold arrays over tlist.
         return None
+    return readings
+
+
+def _extrapolated(finer: Model, record: Record, readings: Array) -> float:
+    return (record.J1 - float(finer.objective.shares(readings).sum())) / _removed(
+        finer, record.times
+    )
 
 
 def _of_states(finer: Model | None, trajectory: Trajectory) -> float | None:
@@ -83,7 +117,7 @@ def _removed(finer: Model, times: Array) -> float:
 
 
 def _too_long(model: Model, what: str, error: float, excess: float) -> str:
-    longest, factor = np.diff(model.times).max(), np.ceil(np.sqrt(np.fmin(excess, 1e3)) + 1)
+    longest, factor = np.diff(model.times).max(), _factor(excess)
     cause = "Something in H, the target or the motion changes too much within one."
     if isinstance(dynamics := model.dynamics, GridDynamics):
         T, V = (longest * part.spread() for part in (dynamics.kinetic, dynamics.potential))
@@ -91,5 +125,10 @@ def _too_long(model: Model, what: str, error: float, excess: float) -> str:
         cause += " A wall holds only below about pi, so cap a higher one." * bool(np.pi < V)
     return (
         f"The time step is too long: {what} has an error of about {error:.2g} from "
-        f"steps of {longest:.3g}. {cause} Use at least {factor:.0f} times as many steps."
+        f"steps of {longest:.3g}. {cause} Use at least {factor} times as many steps."
     )
+
+
+def _factor(excess: float) -> int:
+    """Return by how much to shorten the steps, so that a second-order error falls by `excess`."""
+    return int(np.ceil(np.sqrt(np.fmin(excess, 1e3)) + 1))

@@ -39,9 +39,17 @@ def check(outcome: Outcome) -> Iterator[Finding]:
         return
     dims, moved, error = trajectory.discrete.layout.space.as_list(), np.inf, 0.0
     if finer is not None and (wider := _wider(trajectory, found)) is not None:
-        moved, J1 = wider
-        error = moved if record is None else record.J1 - J1
+        (moved, readings), objective = wider, trajectory.discrete.model.objective
+        error = moved if record is None else record.J1 - float(objective.shares(readings).sum())
         yield Finding("", TOPIC, error)
+        for label, miss, _ in (
+            time_step.further_misses(objective, readings, record) if record else ()
+        ):
+            warning = (
+                f"The constraint {label!r} relies on the cut-off of an oscillator: with one more "
+                f"level it is missed by {miss:.2g}. Repeat the run with more levels."
+            )
+            yield Finding(warning, f"cut-off and constraint {label}", miss)
     misleads = record is not None and time_step.misleads(error, record)
     for rank, (last, before, factor) in enumerate(found):
         # The next level would follow the trend of the last two.
@@ -76,8 +84,8 @@ def _oscillators(trajectory: Trajectory) -> list[tuple[float, float, int]]:
 
 def _wider(
     trajectory: Trajectory, found: list[tuple[float, float, int]]
-) -> tuple[float, float] | None:
-    """Return by how much further levels move the final state, and J1 with them."""
+) -> tuple[float, Array] | None:
+    """Return by how much further levels move the final state, and the readings with them."""
     discrete, layout = trajectory.discrete, trajectory.discrete.layout
     dynamics, inputs = discrete.model.under(trajectory.field)
     if (
@@ -101,8 +109,7 @@ def _wider(
         trajectory.frames[-1].reshape(layout.blocks, -1),
         ((0, 0), (0, final.shape[1] - layout.block)),
     )
-    J1 = model.objective.shares(readings).sum() if model.probes else 0.0
-    return time_step.distance(ours, final) / float(np.linalg.norm(model.initial)), float(J1)
+    return time_step.distance(ours, final) / float(np.linalg.norm(model.initial)), readings
 
 
 def _local(data: Data) -> csr_array:

@@ -18,11 +18,6 @@ _NAMED = (
     "Put it in H with a name of your choice, as in H = [H0, [op, lambda t, u: ...]] or "
     "H = lambda t, u: ..., and pass Control('u')."
 )
-_REFUSED = {
-    ("bounds", "band"): "For a smooth and bounded field, use basis=bases.splines(n, tlist).",
-    ("bounds", "fluence"): "Keep the bounds, and limit the fluence with alpha.",
-    ("basis", "band"): "Choose a basis with those frequencies, such as bases.sines(n, tlist).",
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +31,8 @@ class Amplitude:
 class Control:
     """One real field ``eps(t)``, and its limits.
 
-    The returned field meets the limits exactly. A guess is projected inside
-    them, and multiplied by the shape if it ignores that.
+    The limits combine freely, and the returned field meets them to rounding. A guess
+    is projected inside them, and multiplied by the shape if it ignores that.
 
     Parameters
     ----------
@@ -51,7 +46,7 @@ class Control:
     alpha : float, optional
         The weight of the penalty ``alpha * integral(eps**2)``.
     bounds : (low, high), optional
-        They may be equal, and None leaves a side open. Not with band or fluence.
+        Each side is a number, a signal, or None to leave it open. They may be equal.
     shape : signal, optional
         An envelope S(t) in [0, 1]. The penalty becomes
         ``alpha * integral(eps**2 / S)``, and the field is 0 where S is.
@@ -62,13 +57,18 @@ class Control:
         A fixed ``integral(eps**2)``, in place of the penalty. With a shape it
         needs a band or a basis.
     basis : array of shape (functions, intervals), or list of signals, optional
-        The field is ``weights @ basis``, times any shape; see `bases`. With
-        bounds it must not be negative and must add up to at most 1 at each
-        time. Weights and field then both keep them. Not with a band.
+        The field is ``weights @ basis``, times any shape; see `bases`. If it is
+        not negative and adds up to at most 1, the weights keep constant bounds too.
     beta : float
         The weight of the penalty ``beta * integral((d eps / dt)**2)``.
     label : str, optional
         Its name in summaries and plots. A named field's default is its name.
+    slew : float, optional
+        Neighbouring values differ by at most this times the distance of their midpoints.
+    area : float, optional
+        A fixed ``integral(eps)``.
+    ends : (first, last), optional
+        The values on the first and the last interval. None leaves one free.
 
     Examples
     --------
@@ -76,19 +76,23 @@ class Control:
     ...     qutip.sigmax(), alpha=0.1, bounds=(-1, 1), shape=tdoct.shapes.sin2(0, 10)
     ... )
     >>> phase = tdoct.Control("phi", alpha=0, beta=1e-3)
+    >>> flux = tdoct.Control("f", alpha=0, bounds=(-0.3, 0.3), slew=0.1, area=0, ends=(0, 0))
     """
 
     op: Qobj | str
     _: KW_ONLY
     guess: SignalLike | None = None
     alpha: float | None = None
-    bounds: Range | None = None
+    bounds: tuple[SignalLike | None, SignalLike | None] | None = None
     shape: SignalLike | None = None
     band: BandLike | None = None
     fluence: float | None = None
     basis: Basis | ArrayLike | Sequence[SignalLike] | None = None
     beta: float = 0
     label: str | None = None
+    slew: float | None = None
+    area: float | None = None
+    ends: Range | None = None
     _amplitude: Amplitude | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
@@ -96,24 +100,27 @@ class Control:
         if self.alpha is not None:
             validate.number(self.alpha, "alpha", 0)
         validate.number(self.beta, "beta", 0)
-        if self.bounds is not None:
+        if self.bounds is not None and not self._has_varying_bounds:
             validate.interval(self.bounds, "bounds")
+        if self.slew is not None:
+            validate.number(self.slew, "slew", 0, infinite=True)
+        if self.area is not None:
+            validate.number(self.area, "area")
+        for end in () if self.ends is None else validate.pair(self.ends, "ends", "(first, last)"):
+            validate.number(0 if end is None else end, "ends")
         if self.band is not None:
             validate.bands(self.band)
         if self.fluence is not None:
             validate.number(self.fluence, "fluence", above=0)
         self._check_together()
 
+    @property
+    def _has_varying_bounds(self) -> bool:
+        sides = () if self.bounds is None else validate.pair(self.bounds, "bounds", "(low, high)")
+        return any(callable(side) or isinstance(side, str) or np.ndim(side) for side in sides)
+
     def _check_together(self) -> None:
         given = {key for key, value in vars(self).items() if value is not None}
-        for (first, second), remedy in _REFUSED.items():
-            if {first, second} <= given:
-                raise ValueError(f"A Control cannot have both {first} and {second}. {remedy}")
-        if self._amplitude and (others := given & {"bounds", "band", "fluence"}):
-            raise ValueError(
-                f"Quadratures cannot have both max_amplitude and {min(others)}. For a smooth "
-                "field within the amplitude, use basis=bases.splines(n, tlist)."
-            )
         if self.fluence is not None and self.alpha:
             raise ValueError(
                 f"fluence takes the place of the penalty, but this Control also has "

@@ -21,8 +21,8 @@ def quadratures(
     ----------
     op : Qobj
     max_amplitude : float, optional
-        The limit on ``hypot(I, Q)``, which is met exactly. With a basis it holds
-        for the weights too. Not with bounds, band or fluence.
+        The limit on ``hypot(I, Q)``, which is met exactly. With steps or splines as
+        a basis it holds for the weights too.
     **keywords
         Those of `Control`, for both.
 

@@ -6,15 +6,17 @@ an optimiser that can keep to that set reaches the constrained optimum.
 """
 
 from collections.abc import Callable
-from itertools import accumulate, pairwise
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from .._base import Array
+from .._base import Array, slices
+from .channel import Channel, Pulse
+from .convex_set import ConvexSet
 from .feasible_set import FeasibleSet
-from .limits import Channel, Limits, Pulse
+from .limit_rows import ChannelRows
+from .limits import Limits
 
 
 class Coordinates:
@@ -22,10 +24,9 @@ class Coordinates:
 
     def __init__(self, limits: Limits, origin: Pulse, scale: float) -> None:
         self._limits, controls = limits, limits.controls
-        pairs = zip(origin.field, origin.weights or (None,) * len(controls), strict=True)
-        starts = [row if weights is None else weights for row, weights in pairs]
+        starts = origin.variables
         sizes = [len(start) for start in starts]
-        self._blocks = [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+        self._blocks = slices(sizes)
         metric, self._flat = _metric(limits, scale)
         units = [_unit(c, limits.dt, size) for c, size in zip(controls, metric, strict=True)]
         self._origin, self._unit = np.concatenate(starts), np.concatenate(units)
@@ -95,6 +96,25 @@ class Coordinates:
 
     def _fluence(self, signal: Array) -> float:
         return (signal * signal * self._limits.dt).sum()
+
+
+class ConvexCoordinates:
+    """The same map with the same units, for limits that are no box. It is linear."""
+
+    def __init__(self, limits: Limits, origin: Pulse, scale: float) -> None:
+        self._limits, (metric, flat) = limits, _metric(limits, scale)
+        own = zip(limits.controls, origin.variables, metric, strict=True)
+        rows = [ChannelRows(channel, limits.dt, start, size) for channel, start, size in own]
+        self.feasible = ConvexSet(rows, limits.discs, limits.dt)
+        stiffness = None if limits.stiffness is None else limits.stiffness / flat[:, None]
+        self.weights, self.curvature = self.feasible.curvature(stiffness)
+
+    def pulse(self, x: Array) -> Pulse:
+        pairs = zip(self.feasible.channels, self.feasible.blocks, strict=True)
+        return self._limits.pulse([rows.variables(x[block]) for rows, block in pairs])
+
+    def pull_back(self, x: Array, gradient: Array) -> Array:
+        return self.feasible.pull_back(list(gradient))
 
 
 def _metric(limits: Limits, scale: float) -> tuple[Array, Array]:

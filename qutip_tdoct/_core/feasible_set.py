@@ -28,7 +28,7 @@ class FeasibleSet:
         self, low: Array, high: Array, discs: list[tuple[Array, Array, Array]], centre: Array
     ) -> None:
         """Each disc has its first axes, its second axes and their radii."""
-        self.low, self.high = low, high
+        self.low, self.high, self.size = low, high, len(low)
         self.has_bounds = bool(np.isfinite(low).any() or np.isfinite(high).any())
         self.has_edge = self.has_bounds or bool(discs)
         self._pairs = np.hstack([np.zeros((2, 0), int), *([a, b] for a, b, _ in discs)])

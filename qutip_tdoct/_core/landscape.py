@@ -1,11 +1,14 @@
 """What a method sees of a problem."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
 from .._base import Array
 from . import samples
-from .limits import Limits, Pulse, Weights
+from .channel import Pulse, Weights
+from .inequality import Price
+from .limits import Limits
 from .model import Objective
 from .samples import Samples
 
@@ -60,6 +63,9 @@ class Landscape(Protocol):
 
     def narrowed(self, parts: Array) -> "Landscape":
         """Return the problem in which these parts alone count. It shares the sweeps."""
+
+    def priced(self, prices: Sequence[Price], scale: float) -> "Landscape":
+        """Return the problem whose J1 is the `Lagrangian`. It shares the sweeps too."""
 
 
 def visit(landscape: Landscape, pulse: Pulse) -> Point:

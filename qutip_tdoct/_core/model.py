@@ -2,16 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from itertools import accumulate, pairwise
 from typing import Protocol
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from .._backends.choice import Dynamics
-from .._base import Array
+from .._base import Array, slices
 from .._kernels.probes import MATRIX
 from .drive import Drive, Inputs, widened
+from .inequality import Inequality
 from .limits import Limits
 
 
@@ -43,10 +43,21 @@ def in_blocks(probe: Probe, block: int) -> list[Probe]:
 
 def in_columns(groups: Sequence[list[Probe]]) -> tuple[list[Probe], list[slice]]:
     """Give each group of probes columns of its own. Return all probes, and each group's columns."""
-    widths = (1 + max(probe.column for probe in group) for group in groups)
-    columns = [slice(*ends) for ends in pairwise(accumulate(widths, initial=0))]
+    columns = slices(1 + max(probe.column for probe in group) for group in groups)
     pairs = zip(groups, columns, strict=True)
     return [replace(p, column=p.column + own.start) for ps, own in pairs for p in ps], columns
+
+
+class Constrained(Protocol):
+    """Some functions of the readings, each of which must meet the same inequalities."""
+
+    label: str
+    inequalities: list[Inequality]
+
+    def values(self, readings: Array) -> Array: ...
+
+    def factors(self, readings: Array, slopes: Array) -> Array:
+        """Turn a derivative by the `values` into that by the readings."""
 
 
 class Objective(Protocol):
@@ -62,6 +73,10 @@ class Objective(Protocol):
     @property
     def ceiling(self) -> float:
         """J1 cannot exceed it."""
+
+    @property
+    def constrained(self) -> list[tuple[Constrained, slice]]:
+        """Each constraint, with its columns of the readings."""
 
     def shares(self, readings: Array) -> Array:
         """Return each term's part of J1."""

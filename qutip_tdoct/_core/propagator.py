@@ -170,10 +170,7 @@ def unmoved(model: Model, field: Array) -> Array:
     )
 
 
-def J1_under(model: Model, field: Array) -> float:
-    """Return J1 from one sweep that stores nothing."""
+def readings_under(model: Model, field: Array) -> Array:
+    """Return those of one sweep that stores nothing."""
     dynamics, inputs = model.under(field)
-    readings = propagator_for(model, dynamics, inputs).read(
-        inputs.field, model.initial, model.probes
-    )
-    return float(model.objective.shares(readings).sum())
+    return propagator_for(model, dynamics, inputs).read(inputs.field, model.initial, model.probes)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import accumulate
 from typing import Any
 
@@ -12,10 +13,10 @@ from scipy.sparse import csr_array
 from .._backends.choice import Dynamics
 from .._backends.grids.dynamics import Diagonal, GridDynamics, LevelCoupling
 from .._backends.matrices.dynamics import MatrixDynamics
-from .._base import Array, side_by_side
+from .._base import Array, side_by_side, slices
 from .._kernels.probes import SPECTRAL
 from .limits import Limits
-from .model import Model, Objective
+from .model import Constrained, Model, Objective
 
 _TOGETHER = "method 'monotonic' steps an ensemble's members together, so"
 _INSTEAD = "Use method 'auto' or 'lbfgs'."
@@ -39,6 +40,15 @@ class EnsembleMean:
     @property
     def ceiling(self) -> float:
         return float(self.weights @ [objective.ceiling for objective in self.objectives])
+
+    @cached_property
+    def constrained(self) -> list[tuple[Constrained, slice]]:
+        places = slices(objective.columns for objective in self.objectives)
+        return [
+            (one, slice(place.start + own.start, place.start + own.stop))
+            for objective, place in zip(self.objectives, places, strict=True)
+            for one, own in objective.constrained
+        ]
 
     def split(self, readings: Array) -> list[Array]:
         ends = np.cumsum([objective.columns for objective in self.objectives])

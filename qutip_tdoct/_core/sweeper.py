@@ -5,7 +5,7 @@ from a checkpoint when it is needed. States are only ever propagated forwards
 and multipliers backwards, so masks and losses are never inverted.
 """
 
-from dataclasses import replace
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from .._backends.matrices.dynamics import MatrixDynamics
 from .._base import Array, aligned, memory, padded, squeeze_rows
 from .._kernels.sweep import Slopes, Steering, Storage, full_storage
 from .drive import Inputs, SpanExceeded, widened
+from .inequality import Price
+from .lagrangian import Lagrangian
 from .landscape import Landscape, Point
 from .model import Model, Objective
 from .propagator import fixed, unmoved
@@ -53,14 +55,14 @@ class Sweeper:
         )
         self._rules: tuple[Array, Array] | None = None
 
-    def evaluate(self, field: Array) -> Point:
+    def evaluate(self, field: Array, objective: Objective | None = None) -> Point:
         """Propagate under `field`, and keep the states for a backward sweep."""
         self._stored, self._inputs = None, Inputs(field, None, None)
         if self._drive is not None:
             self._drive, self._inputs = widened(self._drive, field)
         self._choose((self._drive or self.model).dynamics, self._inputs.field)
         self._engine.set_potential(self._inputs.potential)
-        return self._forward(fixed(self._inputs.field), field=field)
+        return self._forward(fixed(self._inputs.field), field=field, objective=objective)
 
     def gradient(self, point: Point, objective: Objective | None = None) -> Array:
         slopes = self._slopes(point, objective or self.objective, with_couplings=False).exact
@@ -81,6 +83,9 @@ class Sweeper:
 
     def narrowed(self, parts: Array) -> Landscape:
         return _Reweighted(self, self.objective.narrowed(parts))
+
+    def priced(self, prices: Sequence[Price], scale: float) -> Landscape:
+        return _Reweighted(self, Lagrangian(self.objective, prices, scale))
 
     def slopes(self, point: Point) -> Slopes:
         """Sweep backwards without changing the field."""
@@ -134,6 +139,7 @@ class Sweeper:
         steering: Steering,
         history: tuple[Array, Array, Array, Slopes] | None = None,
         field: Array | None = None,
+        objective: Objective | None = None,
     ) -> Point:
         """`history` is what it takes to recompute the multiplier, if it is needed.
 
@@ -159,7 +165,7 @@ class Sweeper:
             sampled.append(self._rows[self._sampled[first:end] - span.start, :size])
         self.sweeps += 3 if self.recomputes and history is not None else 1
         with np.errstate(all="ignore"):  # The methods reject what is not finite.
-            J1 = float(model.objective.shares(readings).sum())
+            J1 = float((objective or self.objective).shares(readings).sum())
             J2 = self.limits.penalty(field)
         final, samples = self._state[:size].copy(), samples_of(np.vstack(sampled), model.dynamics)
         self._stored = readings
@@ -214,15 +220,17 @@ class _Reweighted:
     def __init__(self, sweeper: Sweeper, objective: Objective) -> None:
         self._sweeper, self.objective, self.limits = sweeper, objective, sweeper.limits
         self.scale, self.ceiling = objective.scale, objective.ceiling
-        self.unmoved, self.order, self.narrowed = sweeper.unmoved, sweeper.order, sweeper.narrowed
+        self.unmoved, self.order, self.priced = sweeper.unmoved, sweeper.order, sweeper.priced
 
     @property
     def sweeps(self) -> int:
         return self._sweeper.sweeps
 
     def evaluate(self, field: Array) -> Point:
-        point = self._sweeper.evaluate(field)
-        return replace(point, J1=float(self.objective.shares(point.readings).sum()))
+        return self._sweeper.evaluate(field, self.objective)
+
+    def narrowed(self, parts: Array) -> Landscape:
+        return _Reweighted(self._sweeper, self.objective.narrowed(parts))
 
     def gradient(self, point: Point) -> Array:
         return self._sweeper.gradient(point, self.objective)

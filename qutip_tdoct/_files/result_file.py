@@ -13,7 +13,7 @@ from .._methods.run import History
 from .._qobjs.qutip_private import is_product, space_from_tree, space_of, space_to_tree
 from .._results import views
 from .._results.details import Details, Stored
-from .._results.record import Record, TermResult
+from .._results.record import ConstraintResult, Record, TermResult
 from ..family import __version__
 from . import archive
 
@@ -64,6 +64,7 @@ def _record_tree(record: Record) -> dict[str, Any]:
         "J1": record.J1,
         "J2": record.J2,
         "terms": [vars(term) for term in record.terms],
+        "constraints": [vars(one) for one in record.constraints],
         "history": vars(record.history),
         "ending": vars(record.ending),
         "memo": record.memo,
@@ -94,6 +95,7 @@ def _record(tree: dict[str, Any]) -> Record:
         J1=float(tree["J1"]),
         J2=float(tree["J2"]),
         terms=[TermResult(**term) for term in tree["terms"]],
+        constraints=[ConstraintResult(**one) for one in tree.get("constraints", [])],
         history=History(**tree["history"]),
         ending=Ending(**tree["ending"]),
         memo=tree["memo"],

@@ -1,16 +1,19 @@
 """Projected L-BFGS steps, each found by a line search within a trust region."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from .._base import Array
-from .._core.coordinates import Coordinates
+from .._core.coordinates import ConvexCoordinates, Coordinates
 from .._core.drive import Undefined
 from .._core.feasible_set import ActiveSet
 from .._core.landscape import Landscape, Point, visit
 from .._core.limits import Limits
-from .inverse_hessian import InverseHessian, combine, inner, length
+from .._kernels import blas
+from .._numerics.interior_point import Quadratic
+from .inverse_hessian import InverseHessian, Smoother, combine, inner, length
 
 # The directions in which the curvature is measured, if some of it is known and if none is.
 _PROBES, BLIND_PROBES = 5, 15
@@ -28,12 +31,13 @@ class Trial:
 class Ascent:
     """The present point with its gradient, the trust radius, and what is known of the curvature."""
 
-    def __init__(self, landscape: Landscape, point: Point, limits: Limits | None = None) -> None:
-        """`limits` may be narrower than the landscape's own."""
+    _coordinates: Any = Coordinates
+
+    def __init__(self, landscape: Landscape, point: Point, limits: Limits) -> None:
         self._landscape = landscape
-        self._map = Coordinates(limits or landscape.limits, point.pulse, landscape.scale)
+        self._map = self._coordinates(limits, point.pulse, landscape.scale)
         self._feasible = self._map.feasible
-        self._x, self.point = np.zeros(len(self._feasible.low)), point
+        self._x, self.point = np.zeros(self._feasible.size), point
         self._hessian, self._radius = InverseHessian(len(self._x)), 1.0
         self.undefined: Undefined | None = None  # What the last search had to step back from.
         self.first_gradient = landscape.gradient(point)  # By the field.
@@ -42,15 +46,18 @@ class Ascent:
     def move(self, trial: Trial) -> None:
         gradient, step = self._gradient_at(trial), trial.x - self._x
         fall = self._feasible.gradient_change(trial.x, gradient, step, self._gradient)
-        self._hessian.add(step, fall, self._map.smoother(step != 0))
+        self._hessian.add(step, fall, self._smoother(step != 0))
         self._x, self.point, self._gradient = trial.x, trial.point, gradient
+
+    def change_landscape(self, landscape: Landscape, point: Point) -> None:
+        """Go on with a J that has changed a little, and keep what is known of the curvature."""
+        self._landscape, self.point = landscape, point
+        self._gradient = self._gradient_at(Trial(self._x, point))
 
     def search(self, rounding: float) -> Trial | None:
         """Return a better point along the quasi-Newton direction, or else along the gradient."""
-        active, self.undefined = self._feasible.active_set(self._x, self._gradient), None
-        if not (uphill := active.along(self._gradient)).any():
-            return None
-        trial = self._line_search(self._direction(uphill, active), rounding)
+        self.undefined = None
+        trial = None if (step := self._newton_step()) is None else self._line_search(step, rounding)
         if trial is None and self._feasible.has_edge and len(self._hessian):
             self._hessian.clear()
             return self.search(rounding)
@@ -70,6 +77,14 @@ class Ascent:
         self.undefined = undefined
         return found
 
+    def _newton_step(self) -> Array | None:
+        active = self._feasible.active_set(self._x, self._gradient)
+        return (
+            self._direction(uphill, active)
+            if (uphill := active.along(self._gradient)).any()
+            else None
+        )
+
     def _line_search(self, direction: Array, rounding: float) -> Trial | None:
         """Backtrack by parabolas until Armijo's condition holds, or go on while J stays straight.
 
@@ -81,11 +96,12 @@ class Ascent:
         for _ in range(60):
             if size * inner(self._gradient, direction) <= rounding:
                 break
-            promised = inner(self._gradient, self._clip(size * direction) - self._x)
+            x = self._feasible.clip(self._x + size * direction)
+            promised = 0 if x is None else inner(self._gradient, x - self._x)
             if promised <= 0:  # The bounds have bent the step downhill.
                 size /= 4
                 continue
-            trial = self._try(size * direction)
+            trial = self._visit(x)
             if best is not None and not trial.point.J > best.point.J:
                 break
             kept = (trial.point.J - self.point.J) / promised
@@ -130,11 +146,8 @@ class Ascent:
                 break
             steps.append(trial.x - self._x)
             gradient = self._gradient_at(trial)
-            seed = active.along(
-                self._feasible.gradient_change(trial.x, gradient, steps[-1], self._gradient)
-                if active.bends.size
-                else self._gradient - gradient
-            )
+            fall = self._feasible.gradient_change(trial.x, gradient, steps[-1], self._gradient)
+            seed = active.along(fall)
             falls.append(seed)
         if not steps:
             return None
@@ -146,13 +159,16 @@ class Ascent:
         return direction * np.copysign(1 / length(direction), inner(direction, self._gradient))
 
     def _direction(self, gradient: Array, active: ActiveSet) -> Array:
-        return active.along(self._hessian.direction(gradient, self._map.smoother(active.free)))
+        return active.along(self._hessian.direction(gradient, self._smoother(active.free)))
 
-    def _clip(self, step: Array) -> Array:
-        return self._feasible.clip(self._x + step)
+    def _smoother(self, free: Array) -> Smoother:
+        return self._map.smoother(free)
 
     def _try(self, step: Array) -> Trial:
-        x = self._clip(step)
+        x = self._feasible.clip(self._x + step)
+        return Trial(self._x, replace(self.point, J1=np.nan)) if x is None else self._visit(x)
+
+    def _visit(self, x: Array) -> Trial:
         try:
             return Trial(x, visit(self._landscape, self._map.pulse(x)))
         except Undefined as error:
@@ -163,7 +179,43 @@ class Ascent:
         return self._map.pull_back(trial.x, self._landscape.gradient(trial.point))
 
 
+class ConvexAscent(Ascent):
+    """Sequential quadratic programming: a step is the L-BFGS model's best within the limits."""
+
+    _coordinates = ConvexCoordinates
+
+    def _newton_step(self) -> Array | None:
+        sigma, U, signs = (
+            length(self._gradient) / self._radius,
+            np.zeros((len(self._x), 0)),
+            np.zeros(0),
+        )
+        if not sigma:
+            return None
+        with blas.one_thread():
+            try:
+                if len(self._hessian):
+                    sigma, U, signs = self._hessian.model(self._map.curvature)
+                model = Quadratic(self._gradient / sigma, self._map.weights, U / sigma**0.5, signs)
+                step = self._feasible.step(self._x, model)
+            except np.linalg.LinAlgError:  # The pairs are nearly dependent, and will be dropped.
+                return None
+        return step if step is not None and step.any() else None
+
+    def _direction(self, gradient: Array, active: Any) -> Array:
+        return active.along(gradient)
+
+    def _smoother(self, free: Array) -> Smoother:
+        return None
+
+
+def ascent_from(landscape: Landscape, point: Point, limits: Limits | None = None) -> Ascent:
+    """`limits` may be narrower than the landscape's own."""
+    limits = limits or landscape.limits
+    return (ConvexAscent if limits.groups else Ascent)(landscape, point, limits)
+
+
 def off_plateau(landscape: Landscape, point: Point, least_gain: float) -> Point | None:
     """Return a higher point if `point`, where another method gains little, is no maximum."""
-    trial = Ascent(landscape, point).leave_saddle(least_gain, BLIND_PROBES)
+    trial = ascent_from(landscape, point).leave_saddle(least_gain, BLIND_PROBES)
     return None if trial is None else trial.point

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 from .._core.landscape import Point
 from . import starts, verdict
-from .ascent import Ascent
+from .ascent import ascent_from
 from .endings import AT_ROUNDING, CONVERGED, ZERO_GRADIENT, Ending
 from .run import Abandoned, Run
 
@@ -35,7 +35,7 @@ def climb(run: Run, first: Point) -> Ending:
 
 
 def _climb(run: Run, first: Point, may_leave: bool) -> Ending:
-    ascent, quiet, values = Ascent(run.landscape, first), 0, [first.J]
+    ascent, quiet, values = ascent_from(run.landscape, first), 0, [first.J]
     if ending := run.flat_start(first, ascent.first_gradient):
         return ending
     while True:

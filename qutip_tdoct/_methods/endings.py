@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from .._base import Array
+from .._core.inequality import Inequality
 from .._core.limits import Limits
 
 
@@ -34,6 +35,10 @@ INTERRUPTED = Ending(
     interrupted=True,
 )
 UNFINISHED = Ending("Saved before the run ended. Pass continue_from=result to go on.")
+INFEASIBLE = Ending(
+    "Not converged: no field was found that meets the constraints, and this one comes nearest. "
+    "Relax them, or allow more time or amplitude."
+)
 ZERO_GRADIENT = Ending(
     "Not converged: there is zero gradient at the guess, so no direction is better than "
     "another. Give another guess, and check that the controls couple psi0 to the target."
@@ -75,3 +80,8 @@ def far_apart(values: Array, worst: int, best: int, is_default: bool) -> str:
         + "give no guess, " * (not is_default)
         + "or optimise a narrower ensemble first and widen it with continue_from."
     )
+
+
+def missed(label: str, inequality: Inequality, miss: float) -> str:
+    side = "at most" if inequality.sign > 0 else "at least"
+    return f"The constraint {label} misses {side} {inequality.bound:.10g} by {miss:.3g}."

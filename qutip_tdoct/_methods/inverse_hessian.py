@@ -13,6 +13,7 @@ _ENTRIES = 6_000_000  # In each of the two stores: 100 MB together.
 _RECENT = 20
 
 Smoother = Callable[[Array], Array] | None  # The inverse curvature that is known beforehand.
+_IN_MODEL = 50  # The pairs in a quadratic program, whose cost grows as their square.
 
 
 def inner(a: Array, b: Array) -> Any:
@@ -81,3 +82,17 @@ class InverseHessian:
         rest = upper.diagonal() * a - inner(y, step)[order]
         b = solve_triangular(upper, rest, trans="T", check_finite=False)
         return step + combine(b[back], s)
+
+    def model(self, base: Callable[[Array], Array]) -> tuple[float, Array, Array]:
+        """Return the Hessian itself, as ``sigma * base + U diag(signs) U.T``, from the last pairs.
+
+        It is the compact form of Byrd, Nocedal and Schnabel.
+        """
+        order = self._order[-_IN_MODEL:]
+        s, y = self._s[order].T, self._y[order].T
+        sy, bs = s.T @ y, base(s)
+        sigma = (sy.diagonal() / (s * bs).sum(axis=0))[-_RECENT:].min()
+        gained, lower = y / np.sqrt(sy.diagonal()), np.tril(sy, -1) / np.sqrt(sy.diagonal())
+        triangle = np.linalg.cholesky(sigma * s.T @ bs + lower @ lower.T)
+        lost = solve_triangular(triangle, (sigma * bs + gained @ lower.T).T, lower=True).T
+        return sigma, np.hstack([gained, lost]), np.repeat([1.0, -1.0], len(order))

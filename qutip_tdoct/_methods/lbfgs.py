@@ -15,7 +15,7 @@ _ENDLESS = 2**31 - 1  # The `Run` counts the iterations.
 
 
 def optimise(run: Run, first: Point) -> Ending:
-    if run.landscape.limits.discs:  # L-BFGS-B knows only boxes.
+    if run.landscape.limits.discs or run.landscape.limits.groups:  # L-BFGS-B knows only boxes.
         return auto.climb(run, first)
     gradient = run.landscape.gradient(first)
     if flat := run.flat_start(first, gradient):

@@ -10,7 +10,7 @@ Small gains end the run only at a maximum. On a plateau the scheme goes on as it
 import numpy as np
 
 from .._core.landscape import Point
-from .._core.limits import Limits
+from .._core.model import Model
 from .._core.sweeper import Sweeper
 from .._kernels.sweep import Slopes
 from .ascent import off_plateau
@@ -27,11 +27,19 @@ ON_PLATEAU = Ending(
 )
 
 
-def check(limits: Limits) -> None:
+def check(model: Model) -> None:
     """Refuse what an update of one interval at a time cannot do."""
+    limits = model.limits
+    if constrained := model.objective.constrained:
+        raise ValueError(
+            f"method 'monotonic' cannot take constraints, but there is "
+            f"{constrained[0][0].label!r}. Use method 'auto'."
+        )
     for j, control in enumerate(limits.controls):
         for feature, present in (
             (f"the name {control.name!r}", control.name is not None),
+            ("bounds that vary in time", control.corridor is not None),
+            *((key, getattr(control, key) is not None) for key in ("slew", "area", "ends")),
             ("a basis", control.basis is not None),
             ("beta", control.beta != 0),
             ("max_amplitude", any(j in disc[:2] for disc in limits.discs)),

@@ -8,8 +8,9 @@ from dataclasses import dataclass, field, fields, replace
 import numpy as np
 
 from .._base import Args, Array, interrupts
+from .._core.channel import Pulse
 from .._core.landscape import Landscape, Point, visit
-from .._core.limits import Limits, Pulse
+from .._core.limits import Limits
 from . import endings, flat_names
 from .endings import Ending
 
@@ -131,6 +132,12 @@ class Run:
         return _RELATIVE_TOL * self._size if self._tol is None else self._tol
 
     @property
+    def fine_tol(self) -> float:
+        """As `tol`, but by default also far below what J still lacks of its ceiling."""
+        lacking = 1e-5 * (self.landscape.ceiling - self.last.J)
+        return self.tol if self._tol is not None else min(self.tol, max(lacking, 1e-4 * self.tol))
+
+    @property
     def rounding(self) -> float:
         """The smallest change of J that means anything."""
         return _ROUNDING * self._size
@@ -234,10 +241,15 @@ class Run:
         if self._rows and abs(point.J - self._rows[-1][0]) > 1e-10 * abs(point.J):
             # The problem has changed since the run that is continued.
             memo, self._rows[-1] = {}, (point.J, point.J1, point.J2, *self._before)
-        self._watch(self._record(point, memo, new=not self._rows), True)
+        try:
+            self._watch(self._record(point, memo, new=not self._rows), True)
+        except _Stop as stop:  # That of a run around this one.
+            return stop.args[0]
         if self._left <= 0:
             return endings.EVALUATED
-        self.stuck = flat_names.without_slope(self.landscape, point)
+        self.stuck = np.zeros(len(point.field), bool)
+        if not self.landscape.objective.constrained:  # Else J1 alone does not tell.
+            self.stuck = flat_names.without_slope(self.landscape, point)
         first = flat_names.beside(self.landscape, point, self.stuck)
         try:
             with self.recording_above(-np.inf if first is point else point.J):

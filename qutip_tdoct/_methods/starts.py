@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from .._base import Array
+from .._core.channel import Pulse
 from .._core.landscape import Landscape, Point, slope_of_J1, visit
-from .._core.limits import Limits, Pulse
+from .._core.limits import Limits
 from .._core.stack import EnsembleMean
-from .ascent import Ascent
+from .ascent import ascent_from
 from .run import Run
 
 _AMPLIFIED = (1.0, 2.0, 4.0, 8.0)  # The angles to which a guess that does nothing is scaled up.
@@ -88,7 +89,7 @@ def with_parameters_held(run: Run) -> Iterator[Point]:
     While the fields achieve little, a duration follows its price alone, down to its bound.
     """
     if 0 < (limits := run.landscape.limits).fields < len(limits.controls):
-        yield _best_fields(run.landscape, run.guess.pulse)
+        yield best_fields(run.landscape, run.guess.pulse)
 
 
 def with_parameters_moved(run: Run) -> Iterator[Point]:
@@ -105,11 +106,11 @@ def with_parameters_moved(run: Run) -> Iterator[Point]:
     for side in (1, -1):
         with contextlib.suppress(ValueError):  # The functions need not reach so far.
             pulse = limits.project(last.field + side * step, last.weights)
-            if last.J + run.least_gain < (point := _best_fields(run.landscape, pulse)).J:
+            if last.J + run.least_gain < (point := best_fields(run.landscape, pulse)).J:
                 yield point
 
 
-def _best_fields(landscape: Landscape, pulse: Pulse) -> Point:
+def best_fields(landscape: Landscape, pulse: Pulse) -> Point:
     pairs = zip(landscape.limits.controls, pulse.field[:, 0], strict=True)
     held = [c if c.index is None else replace(c, bounds=(x, x)) for c, x in pairs]
     limits = replace(landscape.limits, controls=held)
@@ -170,7 +171,7 @@ def _scaled(run: Run, change: Array, angles: list[Any]) -> list[Point]:
 
 def _rough_maximum(landscape: Landscape, pulse: Pulse, limits: Limits) -> Pulse:
     """Climb until J is near its ceiling or slows down. Nothing enters the history."""
-    ascent = Ascent(landscape, visit(landscape, pulse), limits)
+    ascent = ascent_from(landscape, visit(landscape, pulse), limits)
     values = [ascent.point.J]
     while len(values) <= _STAGE_ITERATIONS and not has_slowed(values, landscape):
         if landscape.ceiling - ascent.point.J1 < _NEAR * landscape.scale:

@@ -2,6 +2,7 @@
 
 A run has converged if no step raises J, *and that is worth something*: J1 has a slope by all that
 it depends on, and is above what doing nothing gives, in an ensemble for every member.
+With constraints, it is worth something if it meets them.
 """
 
 import contextlib
@@ -31,7 +32,7 @@ class Idle:
         self._landscape, self._last = landscape, last = run.landscape, run.last
         limits, self._off = landscape.limits, run.history_start
         fields = limits.controls[: limits.fields]
-        if fields and all(c.fluence is None and c.bounds[0] <= 0 <= c.bounds[1] for c in fields):
+        if fields and all(c.allows_zero for c in fields):
             rest = last.field * (np.arange(len(last.field)) >= len(fields))[:, None]
             with contextlib.suppress(ValueError):  # A function need not be defined there.
                 self._off = landscape.evaluate(rest).J1
@@ -66,6 +67,8 @@ def is_best(run: Run) -> bool:
 
 def judge(run: Run, ending: Ending) -> Ending:
     """Return the method's ending, corrected by what the run has achieved."""
+    if run.landscape.objective.constrained:
+        return _with_constraints(run, ending)
     idle, last = Idle(run), run.last
     faults: list[str] = []
     remarks = endings.on_bounds(run.landscape.limits, last.field)
@@ -84,6 +87,25 @@ def judge(run: Run, ending: Ending) -> Ending:
     if faults and ending.stationary:
         return Ending(" ".join([f"Not converged: {faults[0]}", *remarks]))
     texts = [text[0].upper() + text[1:] for text in faults + remarks]
+    return replace(ending, message=" ".join([ending.message, *texts]))
+
+
+def _with_constraints(run: Run, ending: Ending) -> Ending:
+    """Name each constraint that is missed; in an ensemble, by its worst member."""
+    objective, readings = run.landscape.objective, run.last.readings
+    members = [("", objective, readings)]
+    if isinstance(objective, EnsembleMean):
+        pairs = enumerate(zip(objective.objectives, objective.split(readings), strict=True))
+        members = [(f" of member {k}", *pair) for k, pair in pairs]
+    missed = sorted(
+        (miss / one.tolerance, c.label, endings.missed(repr(c.label) + whose, one, miss))
+        for whose, own, columns in members
+        for c, place in own.constrained
+        for one in c.inequalities
+        if not (miss := one.miss(c.values(columns[:, place]))) <= one.tolerance
+    )
+    texts = [*{label: text for _, label, text in missed}.values()]
+    texts += endings.on_bounds(run.landscape.limits, run.last.field)
     return replace(ending, message=" ".join([ending.message, *texts]))
 
 

@@ -10,13 +10,16 @@ import copy
 import pickle
 import threading
 import uuid
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from .._base import Array
+from .._core.inequality import Price
+from .._core.lagrangian import Lagrangian
 from .._core.landscape import Point
 from .._core.limits import Limits
 from .._core.model import Model, Objective
@@ -39,7 +42,7 @@ _held: dict[str, _Held] = {}
 _lock = threading.Lock()
 
 
-def _work(token: str, k: int, field: Array, parcel: bytes | None) -> Any:
+def _work(token: str, k: int, field: Array, pricing: Any, parcel: bytes | None) -> Any:
     """Return the point, gradient and sweeps of member `k`, or None if it is not here."""
     with _lock:
         if token not in _held:
@@ -54,8 +57,9 @@ def _work(token: str, k: int, field: Array, parcel: bytes | None) -> Any:
         held.sweepers[k] = Sweeper(held.models[k], held.max_memory)
     sweeper = held.sweepers[k]
     sweeper.sweeps = 0
-    point = sweeper.evaluate(field)
-    gradient = sweeper.gradient(point) if np.isfinite(point.J) else np.zeros_like(field)
+    landscape = sweeper.priced(*pricing) if pricing else sweeper
+    point = landscape.evaluate(field)
+    gradient = landscape.gradient(point) if np.isfinite(point.J) else np.zeros_like(field)
     return point, gradient, sweeper.sweeps
 
 
@@ -82,6 +86,7 @@ class Ensemble:
         self._pool, self._workers = pool, workers
         self._token = uuid.uuid4().hex
         self._parcel = pickle.dumps((models, max_memory))
+        self._pricing: dict[int, Any] = {}  # For each member, the arguments of `priced`.
         self._sweeps = [0]  # Shared with its subsets.
         self._take(
             np.arange(len(models)), EnsembleMean([model.objective for model in models], weights)
@@ -118,6 +123,18 @@ class Ensemble:
         subset._take(parts, self.objective.narrowed(parts))
         return subset
 
+    def priced(self, prices: Sequence[Price], scale: float) -> "Ensemble":
+        """A member's prices are divided by its weight, so that they always count in full."""
+        out, left, weights = copy.copy(self), iter(prices), np.maximum(self._weights, 1e-30)
+        out._pricing, objectives = {}, []
+        for k, weight in zip(self._indices, weights, strict=True):
+            objective = self._models[k].objective
+            count = sum(len(one.inequalities) for one, _ in objective.constrained)
+            out._pricing[k] = [next(left).times(1 / weight) for _ in range(count)], scale
+            objectives.append(Lagrangian(objective, *out._pricing[k]))
+        out._take(self._indices, EnsembleMean(cast(Any, objectives), weights))
+        return out
+
     def gradient(self, point: Point) -> Array:
         if self._last is None or self._last[0].readings is not point.readings:
             self.evaluate(point.field)
@@ -139,7 +156,7 @@ class Ensemble:
 
     def _gather(self, field: Array) -> list[Any]:
         answers: list[Any] = [None] * len(self._weights)
-        parcels = self._workers if self._last is None else 0
+        parcels = 0 if self._sweeps[0] else self._workers
         while missing := [k for k, answer in enumerate(answers) if answer is None]:
             futures = [
                 self._pool.submit(
@@ -147,6 +164,7 @@ class Ensemble:
                     self._token,
                     int(self._indices[k]),
                     field,
+                    self._pricing.get(self._indices[k]),
                     self._parcel if i < parcels else None,
                 )
                 for i, k in enumerate(missing)

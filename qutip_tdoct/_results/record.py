@@ -11,7 +11,8 @@ from .._functions.pickling import is_picklable
 from .._methods.endings import Ending
 from .._methods.run import History, Snapshot
 from .._stages.lower import Discrete
-from .._targets.objective import Term
+from .._targets.requirement import Requirement
+from .._targets.term import Term
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,48 @@ class TermResult:
 
 
 @dataclass(frozen=True)
+class ConstraintResult:
+    """One constraint, under the optimised field.
+
+    Attributes
+    ----------
+    label : str
+    value : float
+        The worst of its values: that farthest outside its range, or nearest to a bound.
+    met : bool
+    at_least, at_most : float or None
+    time : float or None
+        When it has that value, unless it belongs to the whole run.
+    curve : array
+        Its value at each time; NaN where it does not count.
+    angles : array or None
+        The best angles of `follow_gate` with `up_to`.
+    """
+
+    label: str
+    value: float
+    met: bool
+    at_least: float | None
+    at_most: float | None
+    time: float | None
+    curve: Array = field(repr=False)
+    extras: dict[str, Array] = field(default_factory=dict, repr=False)  # What else its kinds show.
+
+    @property
+    def angles(self) -> Array | None:
+        """The best angles of a gate with `up_to`."""
+        return self.extras.get("angles")
+
+    @property
+    def miss(self) -> float:
+        """By how much `value` is outside the range; below 0 if it is inside."""
+        low = -np.inf if self.at_least is None else self.at_least
+        return max(
+            low - self.value, self.value - (np.inf if self.at_most is None else self.at_most)
+        )
+
+
+@dataclass(frozen=True)
 class Record:
     times: Array
     controls: Array
@@ -63,6 +106,7 @@ class Record:
     stats: dict[str, Any]
     final_state: Any
     follows_ket: bool  # Whether the summary plot shows occupations.
+    constraints: list[ConstraintResult] = field(default_factory=list)
     labels: list[str] = field(default_factory=list)  # Of the controls.
     names: list[str | None] = field(default_factory=list)  # Their entries of args.
     weights: list[Array | None] = field(default_factory=list)  # Of their bases.
@@ -76,6 +120,10 @@ class Record:
     gave_up_arrays: bool = False  # Whether the functions must be called with single times.
     error: Exception | None = None  # What ended the run, if anything was raised.
     members: list["Record"] = field(default_factory=list)
+
+    @property
+    def figures(self) -> list[float]:
+        return [self.J1, *(one.value for one in self.constraints)]
 
     def mean_terms(self) -> list[TermResult]:
         """Return the terms; of an ensemble, the weighted mean of each over the members with it."""
@@ -120,6 +168,10 @@ def record_of(
         J1=point.J1,
         J2=point.J2,
         terms=terms,
+        constraints=[
+            _constraint_result(one, point.readings[:, own], model.times)
+            for one, own in objective.constrained
+        ],
         history=history,
         ending=snapshot.ending,
         memo=snapshot.memo,
@@ -131,7 +183,7 @@ def record_of(
         },
         final_state=discrete.layout.state(point.final),
         follows_ket=discrete.sampled.objective.followed_ket is not None,
-        ceiling=objective.ceiling if np.isfinite(objective.ceiling) else None,
+        ceiling=objective.ceiling if terms and np.isfinite(objective.ceiling) else None,
         size=objective.size(point.readings),
     )
 
@@ -141,3 +193,21 @@ def _term_result(term: Term, readings: Array, value: float) -> TermResult:
     curve, reference = shown.pop("curve"), shown.pop("reference", None)
     window = None if term.window is None else term.window.copy()
     return TermResult(term.label, term.weight, value, term.final, curve, reference, window, shown)
+
+
+def _constraint_result(one: Requirement, readings: Array, times: Array) -> ConstraintResult:
+    values, curve = one.values(readings), np.full(len(times), np.nan)
+    (n, value), curve[one.points] = one.worst(values), values
+    shown = {
+        key: np.array(x) for t, own in one.split(readings) for key, x in t.kind.show(own).items()
+    }
+    return ConstraintResult(
+        one.label,
+        value,
+        all(side.miss(values) <= side.tolerance for side in one.inequalities),
+        at_least=one.low if one.low > -np.inf else None,
+        at_most=one.high if one.high < np.inf else None,
+        time=None if one.is_of_whole_run else float(times[n]),
+        curve=curve,
+        extras={key: shown[key] for key in ("angles", "gate") if key in shown},
+    )

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._base import Array
 from .._base.times import trapezoid_weights
-from .record import Record, TermResult
+from .record import ConstraintResult, Record, TermResult
 
 NEGLIGIBLE = 1e-5  # A probability.
 _MOST_LISTED = 4
@@ -36,16 +36,31 @@ def achieved(term: TermResult, times: Array) -> str:
     return f"mean {number(np.average(term.curve[counted], weights=weights[counted]))}{where}"
 
 
+def standing(one: ConstraintResult) -> str:
+    """Say what a constraint's worst value is, and what it should be."""
+    sides = [
+        f"{word} {number(x)}"
+        for word, x in (("≥", one.at_least), ("≤", one.at_most))
+        if x is not None
+    ]
+    verdict = "met" if one.met else f"missed by {one.miss:.3g}"
+    return f"{number(one.value)} ({' and '.join(sides)}: {verdict})"
+
+
 def figures(record: Record) -> Rows:
     rows = [("J", f"{record.J1 + record.J2:.7g}"), ("J1", f"{record.J1:.7g}")]
     for term in record.mean_terms():
         rows.append((f"J1 from {term.label}", f"{term.value:.7g} ({achieved(term, record.times)})"))
-    if values := [member.J1 for member in record.members]:
+    if record.terms and (values := [member.J1 for member in record.members]):
         worst, best = (
             f"{number(values[k])} (member {k})" for k in (np.argmin(values), np.argmax(values))
         )
         rows.append((f"J1 of {len(values)} members", f"from {worst} to {best}"))
-    return [*rows, ("J2", f"{record.J2:.7g}")]
+    rows.append(("J2", f"{record.J2:.7g}"))
+    for one in record.constraints:
+        when = f" at t = {one.time:g}" if one.time is not None else ""
+        rows.append((f"Constraint {one.label}", standing(one) + when))
+    return rows
 
 
 def controls(record: Record, fluence: Array) -> Rows:

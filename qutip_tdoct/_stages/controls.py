@@ -1,5 +1,6 @@
 """From the controls to their limits."""
 
+import reprlib
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, cast
@@ -13,8 +14,11 @@ from .._base import Args, Array, SignalLike, describe, validate
 from .._base.times import band_bins, midpoints, steps
 from .._controls.control import Control, ControlsLike, check_operator
 from .._controls.parameter import Parameter
+from .._core import projection
 from .._core.basis import Basis
-from .._core.limits import Channel, Disc, Limits, default_labels
+from .._core.channel import Channel, Disc
+from .._core.convex_set import Clash
+from .._core.limits import Limits, default_labels
 from .._functions.signals import Signal
 from .._qobjs import qobjs
 from .._sampling.states import Layout
@@ -76,7 +80,10 @@ class Controls:
             )
             pairs = zip(one.ranges(), np.ndindex(one.values().shape), strict=True)
             rows += [replace(row, bounds=bounds, index=index) for bounds, index in pairs]
-        return Limits(rows, steps(tlist), self._discs(rows))
+        limits = Limits(rows, steps(tlist), self._discs(rows))
+        for group, radius in limits.groups:
+            self._require_a_field(limits, group, radius)
+        return limits
 
     def with_strengths(self, limits: Limits, layout: Layout) -> Limits:
         """Check the operators, and return the limits with their strengths."""
@@ -86,6 +93,22 @@ class Controls:
                 qobjs.dims(control.op, self.arguments[j], layout.space)
                 rows[j] = replace(rows[j], strength=strength(control.op, layout))
         return replace(limits, controls=rows)
+
+    def _require_a_field(self, limits: Limits, rows: list[int], radius: float | None) -> None:
+        channels = [limits.controls[j] for j in rows]
+        try:
+            projection.project(channels, radius, limits.dt, np.zeros((len(rows), len(limits.dt))))
+        except Clash:
+            control, keys = self.fields[rows[0]], projection.clashing(channels, radius, limits.dt)
+            values = {**vars(control), "max_amplitude": radius}
+            shown = [
+                k if k in ("shape", "basis") else f"{k}={reprlib.repr(values[k])}" for k in keys
+            ]
+            raise ValueError(
+                f"The limits of {' and '.join(self.arguments[j] for j in rows)} must allow some "
+                f"field, but none meets {' together with '.join(shown)} on this tlist, which lasts "
+                f"{limits.dt.sum():g}. Relax one of them."
+            ) from None
 
     def _labels(self) -> list[str]:
         given = [str(c.label or (c.op if isinstance(c.op, str) else "")) for c in self.fields]
@@ -126,17 +149,28 @@ def _channel(
             "alpha=..., in the call or in a Control; 0 means no penalty."
         )
     shape = _shape(control.shape, f"The shape of {argument}", tlist, args)
-    bounds = validate.interval((None, None) if control.bounds is None else control.bounds, "bounds")
-    basis, reach = None, np.where(shape > 0, 1.0, 0)
-    if control.basis is not None:
-        basis = _basis(control.basis, f"The basis of {argument}", tlist, args)
-        if control.bounds is not None or control._amplitude:
-            reach = shape * _convex(basis, f"The basis of {argument}", tlist)
-    if reach.min() < 1 - 1e-12 and not bounds[0] <= 0 <= bounds[1]:
+    bounds, corridor = _bounds(control, argument, tlist, args)
+    basis = (
+        None
+        if control.basis is None
+        else _basis(control.basis, f"The basis of {argument}", tlist, args)
+    )
+    total = np.ones(1) if basis is None else np.ones(len(basis)) @ basis
+    averages = basis is None or bool(basis.lowest() >= -1e-12 and total.max() <= 1 + 1e-9)
+    reach = shape > 0 if basis is None else shape * total
+    if (
+        averages
+        and corridor is None
+        and reach.min() < 1 - 1e-12
+        and not bounds[0] <= 0 <= bounds[1]
+    ):
         raise ValueError(
             f"The bounds of {argument} must include 0, because its shape or basis takes the field "
             f"towards 0 at some times, but they are {bounds}."
         )
+    ends: Any = (
+        () if control.ends is None else tuple(None if x is None else float(x) for x in control.ends)
+    )
     bands = None if control.band is None else validate.bands(control.band)
     return Channel(
         alpha=validate.number(alpha, "alpha"),
@@ -149,7 +183,34 @@ def _channel(
         basis=basis,
         label=label,
         name=control.op if isinstance(control.op, str) else None,
+        corridor=corridor,
+        slew=None if control.slew in (None, np.inf) else float(control.slew or 0),
+        area=None if control.area is None else float(control.area),
+        ends=ends if set(ends) - {None} else None,
+        averages_weights=averages,
     )
+
+
+def _bounds(
+    control: Control, argument: str, tlist: Array, args: Args
+) -> tuple[tuple[float, float], Array | None]:
+    """Return the range of all values, and the bounds on each interval if they vary."""
+    given = (None, None) if control.bounds is None else control.bounds
+    if not control._has_varying_bounds:
+        return validate.interval(given, "bounds"), None
+    name, times = f"The bounds of {argument}", midpoints(tlist)
+    low, high = (
+        np.full(len(times), end)
+        if side is None or (isinstance(side, float) and side == end)
+        else Signal(side, name, tlist).bind(args).real(times)
+        for side, end in zip(given, (-np.inf, np.inf), strict=True)
+    )
+    if (crossed := low > high + 1e-14 * np.maximum(abs(low), abs(high))).any():
+        n = crossed.argmax()
+        raise ValueError(
+            f"{name} must have low <= high, but are ({low[n]:g}, {high[n]:g}) at t = {times[n]:g}."
+        )
+    return (low.min(), high.max()), np.array([np.minimum(low, high), high])
 
 
 def _shape(shape: SignalLike | None, name: str, tlist: Array, args: Args) -> Array:
@@ -188,15 +249,3 @@ def _basis(
             f"tlist, but has shape {given.shape}. Build it with the same tlist."
         )
     return given
-
-
-def _convex(basis: Basis, name: str, tlist: Array) -> Array:
-    """Return the functions' sum, after checking that limits on the weights hold for the field."""
-    total = np.ones(len(basis)) @ basis
-    if basis.lowest() < -1e-12 or total.max() > 1 + 1e-9:
-        raise ValueError(
-            f"{name} must not be negative and must add up to at most 1, for bounds or "
-            f"max_amplitude to hold, but it goes down to {basis.lowest():.3g} and adds up to "
-            f"{total.max():.3g}. Use bases.splines or bases.steps."
-        )
-    return total

@@ -9,7 +9,8 @@ import numpy as np
 from .._base import Args, Array, SignalLike, validate
 from .._base.times import midpoints
 from .._controls.control import COMPLEX
-from .._core.limits import Channel, Limits, Pulse
+from .._core.channel import Channel, Pulse
+from .._core.limits import Limits
 from .._functions.signals import Signal
 
 _GUESS_ANGLE = 0.04  # How far the default guess can turn the state.
@@ -65,7 +66,9 @@ class Guess:
         rows = self._rows.copy()
         for j, (missing, channel) in enumerate(zip(self._missing, limits.controls, strict=False)):
             # All fields of a fixed fluence are equally near to 0.
-            lost = channel.fluence and not channel.nearest(rows[j], None, limits.dt).any()
+            lost = (
+                channel.fluence and not np.clip(channel.fit(rows[j], None), *channel.bounds).any()
+            )
             if missing or lost:
                 rows[j] = missing * rows[j] + channel.taper(ramp(j, channel, self._tlist))
         return limits.project(rows, tuple(self._weights))

@@ -99,7 +99,7 @@ def lower(statement: Statement, sampled: SampledProblem) -> Discrete:
         reads_operators,
         drive,
     )
-    exact = system.is_constant and not split and all(term.final for term in objective.terms)
+    exact = system.is_constant and not split and all(term.final for term in objective.all_terms)
     return Discrete(model, sampled, system.layout, system.controls, system.embeddings, cause, exact)
 
 

@@ -29,9 +29,9 @@ class Prepared:
     def __reduce__(self) -> tuple[Any, ...]:
         """Leave out functions that do not pickle; they have been sampled already."""
         statement = self.statement
-        if is_picklable((statement.system, statement.targets, statement.args)):
+        if is_picklable((statement.system, statement.all_targets, statement.args)):
             return Prepared, (statement, self.discrete, self.has_functions)
-        bare = replace(statement, system=cast(System, None), targets=[], args={})
+        bare = replace(statement, system=cast(System, None), targets=[], constraints=[], args={})
         return Prepared, (bare, self.discrete, False)
 
     def settled(self) -> "Prepared":

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from numpy.typing import ArrayLike
 from qutip import QobjEvo
@@ -18,11 +19,13 @@ from .._base import (
     validate,
 )
 from .._controls.control import ControlsLike
-from .._core.limits import Limits, Pulse
+from .._core.channel import Pulse
+from .._core.limits import Limits
 from .._functions.unknown import Unknown
 from .._names import strengths
 from .._names.drive import values_of
 from .._qobjs.qutip_private import is_feedback
+from .._targets.constraint import ConstraintArgument, ConstraintsLike
 from .._targets.target import TargetArgument, TargetLike
 from .controls import Controls
 from .expectations import Expectations
@@ -48,6 +51,7 @@ class Arguments:
     c_ops: QobjEvoLike | Sequence[QobjEvoLike] | None = None
     e_ops: EOpsLike | None = None
     args: Args | None = None
+    constraints: ConstraintsLike | None = None
     optimises: bool = True
 
 
@@ -62,8 +66,13 @@ class Statement:
     guess: Guess
     first: Pulse  # The guess inside the limits.
     targets: list[TargetArgument]
+    constraints: list[ConstraintArgument]
     exponent: int
     e_ops: Expectations
+
+    @property
+    def all_targets(self) -> list[TargetArgument]:
+        return self.targets + [one.target for one in self.constraints]
 
     def other_guess(self, given: SignalLike | Sequence[SignalLike]) -> Pulse:
         own = [None] * self.limits.fields
@@ -90,12 +99,24 @@ def read(given: Arguments) -> Statement:
         limits = strengths.with_strengths(limits, resting, terms, system.layout, tlist)
     first = guess.pulse(limits)
 
+    setting: Any = {
+        "layout": system.layout,
+        "tlist": tlist,
+        "args": args,
+        "embedding": system.embedding,
+    }
     targets = [
-        TargetArgument(target, final, system.layout, tlist, args, exponent, system.embedding)
-        for target, final in _targets(given, exponent)
+        TargetArgument(target, name, name != "target", exponent=exponent, **setting)
+        for name, target in _targets(given, exponent).items()
+    ]
+    constraints = [
+        ConstraintArgument(one, f"constraints[{k}]", **setting)
+        for k, one in enumerate(validate.listed(given.constraints))
     ]
     e_ops = Expectations(given.e_ops, system.layout, system.embedding, tlist)
-    return Statement(tlist, args, system, limits, guess, first, targets, exponent, e_ops)
+    return Statement(
+        tlist, args, system, limits, guess, first, targets, constraints, exponent, e_ops
+    )
 
 
 def _read_args(args: Args | None) -> Args:
@@ -107,13 +128,16 @@ def _read_args(args: Args | None) -> Args:
     return dict(args or {})
 
 
-def _targets(given: Arguments, exponent: int) -> list[tuple[TargetLike, bool]]:
-    """Return the targets that there are, each with whether it is final."""
-    if given.optimises and given.target is None and given.final_target is None:
-        raise ValueError("target and final_target are both None. Give at least one of them.")
+def _targets(given: Arguments, exponent: int) -> dict[str, TargetLike]:
+    """Return the targets that there are, by their arguments' names."""
+    both = {"target": given.target, "final_target": given.final_target}
+    found = {name: target for name, target in both.items() if target is not None}
+    if given.optimises and not (found or validate.listed(given.constraints)):
+        raise ValueError(
+            "target and final_target are both None. Give at least one of them, or constraints."
+        )
     if exponent > 1 and given.target is None:
         raise ValueError(
             f"exponent = {exponent} applies to the running target, but target is None."
         )
-    pairs = (given.target, False), (given.final_target, True)
-    return [(target, final) for target, final in pairs if target is not None]
+    return found

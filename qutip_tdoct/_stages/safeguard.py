@@ -8,7 +8,7 @@ from qutip import Qobj
 
 from .._base import Args, Array
 from .._base.times import midpoints
-from .._core.propagator import J1_under
+from .._core.propagator import readings_under
 from .._functions.binding import takes_any
 from .._functions.calls import call, where
 from .._functions.kept import comparing_all, kept_functions
@@ -18,13 +18,18 @@ from .lower import Discrete
 from .prepare import Prepared
 
 
-def confirm(discrete: Discrete, controls: Array, args: Args, J1: float) -> bool:
-    """Work J1 out again from calls with single times, and tell whether it is the same."""
+def confirm(discrete: Discrete, controls: Array, args: Args, figures: list[float]) -> bool:
+    """Tell whether calls with single times give the same J1 and values of the constraints."""
     if not kept_functions(model := discrete.model):
         return True
     with comparing_all(), np.errstate(all="ignore"):
-        plain = J1_under(model, model.limits.rows(controls, args))
-    return bool(abs(plain - J1) <= 1e-9 * max(abs(J1), 1e-3 * model.objective.scale))
+        objective, readings = (
+            discrete.sampled.objective,
+            readings_under(model, model.limits.rows(controls, args)),
+        )
+        plain = [objective.shares(readings).sum()]
+        plain += [one.worst(one.values(readings[:, own]))[1] for one, own in objective.constrained]
+    return np.allclose(plain, figures, 1e-9, 1e-12 * objective.scale)
 
 
 def give_up_arrays(problems: Sequence[Discrete]) -> None:

@@ -31,7 +31,8 @@ class SampledProblem:
 def sample(statement: Statement, times: Array) -> SampledProblem:
     system = statement.system
     terms = [term for target in statement.targets for term in target.sample(times)]
-    objective = TargetSum(terms, trapezoid_weights(times), statement.exponent)
+    constraints = [one.sample(times) for one in statement.constraints]
+    objective = TargetSum(terms, trapezoid_weights(times), statement.exponent, constraints)
     shown, H = _common_grid(statement), system.H.sample(midpoints(times))
     if (rate := system.absorption_rate(statement.tlist)) is not None:
         absorber = Qobj(GridData(system.embedding, 0, -1j * rate), dims_of(H.zero))
@@ -47,7 +48,7 @@ def sample(statement: Statement, times: Array) -> SampledProblem:
 def _common_grid(statement: Statement) -> Embedding | None:
     """Return the grid of any part of the problem, after checking that they agree."""
     system, shared = statement.system, statement.system.embedding
-    others = [*(one for target in statement.targets for one in target.sources), *system.c_ops]
+    others = [*(one for target in statement.all_targets for one in target.sources), *system.c_ops]
     for one in others:
         shared = common_embedding(shared, one.embedding, what=f"{one.name} and the other operators")
     found = [one.embedding for one in (system.H, *others)]

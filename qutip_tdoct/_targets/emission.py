@@ -44,6 +44,7 @@ def emission(op: QobjEvoLike, band: BandLike, *, taper: SignalLike | None = None
 class Emission:
     span = (0.0, np.inf)
     sought: Sampled | None = None
+    is_of_whole_run = True
 
     def __init__(
         self,
@@ -70,6 +71,9 @@ class Emission:
             )
         # Finer times are uneven, so the spectrum stays that of the problem's own.
         self._own = slice(None, None, (len(setting.times) - 1) // (len(tlist) - 1))
+
+    def integrand(self, readings: Array) -> Array:
+        raise NotImplementedError
 
     def value(self, readings: Array, weights: Array) -> float:
         return weights.sum() * (self._part(readings) ** 2).mean()

@@ -9,6 +9,8 @@ from .kind import Setting
 class Expectation:
     """With a list of kets as psi0, the integrand is the mean over them."""
 
+    is_of_whole_run = False
+
     def __init__(self, given: QobjEvoLike, setting: Setting) -> None:
         layout, zero = setting.layout, setting.source(given).zero
         like_gate = layout.listed and zero.shape == (len(layout.given),) * 2
@@ -18,6 +20,9 @@ class Expectation:
         self.span = (0.0, 1.0) if zero.isket else properties.span(sampled)
         if setting.checking and not zero.isket:
             _check_sign(sampled, self.scale, setting)
+
+    def integrand(self, readings: Array) -> Array:
+        return self._observable.mean(readings)
 
     def value(self, readings: Array, weights: Array) -> float:
         return self._observable.total(readings, weights)

@@ -61,6 +61,7 @@ class Gate:
 
     scale, span = 1.0, (0.0, 1.0)
     sought: Sampled | None = None
+    is_of_whole_run = False
 
     def __init__(self, U: QobjEvoLike, generators: list[Array], setting: Setting) -> None:
         layout, shape = setting.layout, setting.source(U).zero.shape
@@ -93,10 +94,13 @@ class Gate:
             for piece in (in_blocks(probe, layout.block) if probe.size > 16 else [probe])
         ]
 
-    def value(self, readings: Array, weights: Array) -> float:
+    def integrand(self, readings: Array) -> Array:
         if not np.isfinite(readings).all():
-            return np.nan
-        return (weights * self._fidelity(readings, self._best(readings)[0])).sum()
+            return np.full(len(readings), np.nan)
+        return self._fidelity(readings, self._best(readings)[0])
+
+    def value(self, readings: Array, weights: Array) -> float:
+        return (weights * self.integrand(readings)).sum()
 
     def derivative(self, readings: Array, weights: Array) -> Array:
         v = self._best(readings)[0]  # At the best angles, their own change does not count.

@@ -64,6 +64,7 @@ class FunctionOf:
 
     scale, span = 1.0, (-np.inf, np.inf)
     sought: Sampled | None = None
+    is_of_whole_run = False
 
     def __init__(
         self, f: Callable[..., ArrayLike], given: tuple[QobjEvoLike, ...], setting: Setting
@@ -79,15 +80,20 @@ class FunctionOf:
         self._groups = list(pairwise(accumulate(map(len, groups), initial=0)))
         self.probes, self._columns = in_columns([part.probes for part in self._parts])
 
-    def value(self, readings: Array, weights: Array) -> float:
+    def integrand(self, readings: Array) -> Array:
         if not np.isfinite(readings).all():
-            return np.nan
-        counted, values = weights != 0, self._values(readings)
+            return np.full(len(readings), np.nan)
+        values = self._values(readings)
         if not self._is_tried or compares_all():
             self._require_local(values, self._call(values))
             self._f.compare_with_scalars(self._arguments(values))
-        integrand = self._call(values)
-        self._require_finite(integrand, counted, values, "is")
+        return self._call(values)
+
+    def value(self, readings: Array, weights: Array) -> float:
+        if not np.isfinite(readings).all():
+            return np.nan
+        counted, integrand = weights != 0, self.integrand(readings)
+        self._require_finite(integrand, counted, self._values(readings), "is")
         return (weights * integrand).sum(where=counted)
 
     def derivative(self, readings: Array, weights: Array) -> Array:

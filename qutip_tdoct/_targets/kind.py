@@ -32,6 +32,10 @@ class Kind(Protocol):
     # The ket or operator whose expectation value is the integrand, if there is one.
     # Plots draw it, and checks look at it.
     sought: Sampled | None
+    is_of_whole_run: bool  # Whether it is no average over time, and so has no integrand.
+
+    def integrand(self, readings: Array) -> Array:
+        """Return it for each row of `readings`."""
 
     def value(self, readings: Array, weights: Array) -> float:
         """Return its part of J1: as a rule, ``weights @ integrand``."""
@@ -56,7 +60,7 @@ class Setting:
     times: Array  # Those to sample on: tlist, or finer ones.
     args: Args
     final: bool
-    exponent: int  # Above 1, the "curve" must be the integrand, and not negative.
+    exponent: int  # Above 1, the integrand must not be negative.
     has_window: bool
     embedding: Embedding | None  # That of the system's grid.
     # All that it has read, each beside what it was read from.

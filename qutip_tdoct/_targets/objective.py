@@ -1,5 +1,6 @@
 """J1 as the sum of its terms."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -10,27 +11,9 @@ import numpy as np
 from .._base import Array
 from .._core.model import Probe, in_columns
 from .kind import Kind
-from .window import Window, share_between
-
-
-@dataclass(frozen=True)
-class Term:
-    """A kind of target on given times, with what `Target` adds to it."""
-
-    kind: Kind
-    name: str  # The argument that it came from.
-    label: str
-    weight: float
-    final: bool
-    when: Window | None
-
-    @property
-    def window(self) -> Array | None:
-        return None if self.when is None else self.when.weights
-
-    def weighted(self, values: Array) -> Array:
-        values = values if self.weight == 1 else self.weight * values
-        return values if self.when is None else values * self.when.weights
+from .requirement import Requirement
+from .term import Term
+from .window import share_between
 
 
 @dataclass(frozen=True)
@@ -40,24 +23,34 @@ class TargetSum:
     terms: list[Term]
     weights: Array
     exponent: int
+    constraints: Sequence[Requirement] = ()  # Their readings come after those of the terms.
+
+    @cached_property
+    def _in_columns(self) -> tuple[list[Probe], list[slice]]:
+        groups = [term.kind.probes for term in self.terms]
+        return in_columns(groups + [one.probes for one in self.constraints])
 
     @cached_property
     def _slices(self) -> list[slice]:
-        return in_columns([term.kind.probes for term in self.terms])[1]
+        return self._in_columns[1][: len(self.terms)]
+
+    @cached_property
+    def constrained(self) -> list[tuple[Any, slice]]:
+        return list(zip(self.constraints, self._in_columns[1][len(self.terms) :], strict=True))
 
     @property
     def columns(self) -> int:
-        return self._slices[-1].stop
+        return self._in_columns[1][-1].stop
 
     @property
     def probes(self) -> list[Probe]:
-        return in_columns([term.kind.probes for term in self.terms])[0]
+        return self._in_columns[0]
 
     @property
     def scale(self) -> float:
         return self._combined([term.kind.scale for term in self.terms]) or 1.0
 
-    @property
+    @cached_property
     def ceiling(self) -> float:
         best = [t.weight and max(t.weight * end for end in t.kind.span) for t in self.terms]
         if np.inf in best:
@@ -66,6 +59,10 @@ class TargetSum:
         return float(
             final + sum((w * _total(on, best) ** self.exponent).sum() for w, on in self._stretches)
         )
+
+    @property
+    def all_terms(self) -> list[Term]:
+        return self.terms + [term for one in self.constraints for term in one.terms]
 
     @property
     def followed_ket(self) -> Term | None:
@@ -91,7 +88,7 @@ class TargetSum:
 
     def factors(self, readings: Array) -> Array:
         parts = [k.derivative(own, w) for k, own, w in self._active(readings, self.exponent)]
-        if parts[0].shape == readings.shape:
+        if parts and parts[0].shape == readings.shape:
             return np.ascontiguousarray(parts[0], complex)
         out = np.zeros_like(readings)
         for part, columns in zip(parts, self._slices, strict=True):
@@ -103,7 +100,7 @@ class TargetSum:
         for term, own in self.split(readings):
             (low, high), weights = term.kind.span, term.weighted(self.weights)
             if term.weight > 0 and not term.final and 0 < high - low < np.inf:
-                gaps = (high - term.kind.show(own)["curve"]) / (high - low)
+                gaps = (high - term.kind.integrand(own)) / (high - low)
                 return np.where(weights > 0, gaps, np.nan)
         return np.full(len(readings), np.nan)
 
@@ -111,7 +108,7 @@ class TargetSum:
         weights = np.zeros_like(self.weights)
         weights[parts] = self.weights[parts]
         terms = [replace(term, weight=0.0) if term.final else term for term in self.terms]
-        return TargetSum(terms, weights / weights.sum(), self.exponent)
+        return replace(self, terms=terms, weights=weights / weights.sum())
 
     def _active(self, readings: Array, factor: int) -> list[tuple[Kind, Array, Array]]:
         """Return each kind with the rows that count for it, and their weights."""
@@ -119,7 +116,7 @@ class TargetSum:
         if self.exponent == 1:
             weights: list[Any] = [term.weighted(self.weights) for term in self.terms]
         else:
-            curves = [0 if t.final else t.weight * t.kind.show(own)["curve"] for t, own in pairs]
+            curves = [0 if t.final else t.weight * t.kind.integrand(own) for t, own in pairs]
             powers = [
                 (w * _total(on, curves) ** (self.exponent - 1), on) for w, on in self._stretches
             ]

@@ -13,7 +13,7 @@ from .._sampling.states import Layout
 from .._sampling.varying import Varying
 from .expectation import Expectation
 from .kind import Maker, Setting
-from .objective import Term
+from .term import Term
 from .window import WindowArgument
 
 
@@ -111,11 +111,12 @@ def target_of(make: Maker) -> Target:
 
 
 class TargetArgument:
-    """The argument `target` or `final_target`, which can be sampled on any times."""
+    """The argument `target` or `final_target`, or that of a `Constraint`, ready to be sampled."""
 
     def __init__(
         self,
         given: TargetLike,
+        name: str,
         final: bool,
         layout: Layout,
         tlist: Array,
@@ -123,7 +124,7 @@ class TargetArgument:
         exponent: int,
         embedding: Embedding | None,
     ) -> None:
-        self.name, self.final = "final_target" if final else "target", final
+        self.name, self.final = name, final
         self.is_bare, entries = not isinstance(given, Target), Target(given)._entries
         self._read: list[tuple[_Entry, Setting, WindowArgument | None]] = []
         for k, entry in enumerate(entries):

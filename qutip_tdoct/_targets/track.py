@@ -45,6 +45,7 @@ def track(
 
 class Tracking:
     sought: Sampled | None = None
+    is_of_whole_run = False
 
     def __init__(self, op: QobjEvoLike, signal: Signal, setting: Setting) -> None:
         self._observable = setting.observable(op)
@@ -53,6 +54,9 @@ class Tracking:
         self.probes = self._observable.probes
         self.scale = (abs(self._reference).max() or self._observable.scale) ** 2
         self.span = (-np.inf, 0.0)
+
+    def integrand(self, readings: Array) -> Array:
+        return -(self._miss(readings) ** 2)
 
     def value(self, readings: Array, weights: Array) -> float:
         return -(weights * self._miss(readings) ** 2).sum()

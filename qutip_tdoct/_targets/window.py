@@ -18,11 +18,19 @@ class Window:
     edges: tuple[float, float]
     profile: Array  # The product of its signals, at each time.
     times: Array
+    is_instant: bool
 
     @cached_property
     def weights(self) -> Array:
         """The factor by which it multiplies each weight of the time average."""
         return self.profile * share_between(self.times, *self.edges)
+
+    @property
+    def at_points(self) -> Array:
+        """Its value at each time, with both edges included."""
+        slack = 1e-9 * np.diff(self.times).min()
+        inside = (self.edges[0] - slack <= self.times) & (self.times <= self.edges[1] + slack)
+        return inside * (self.profile > 0 if self.is_instant else self.profile)
 
 
 def share_between(times: Array, start: float, stop: float) -> Array:
@@ -58,11 +66,11 @@ class WindowArgument:
         profile, (start, stop), tlist = np.ones(len(times)), self._edges, self._tlist
         for signal in self._signals:
             profile *= signal.real(times)
-        if abs(stop - start) <= (slack := 1e-9 * np.diff(tlist).min()):
+        if is_instant := abs(stop - start) <= (slack := 1e-9 * np.diff(tlist).min()):
             # A single time counts with the weight that it has in tlist.
             own = np.interp(times, tlist, trapezoid_weights(tlist)) / trapezoid_weights(times)
             profile, start, stop = profile * own * (abs(times - start) <= slack), *times[[0, -1]]
-        window = Window((start, max(start, stop)), profile, times)
+        window = Window((start, max(start, stop)), profile, times, is_instant)
         if (weights := window.weights).min() < -1e-12 or not weights.any():
             raise ValueError(
                 f"{self._name} must not be negative, and must include a time of tlist "

@@ -14,6 +14,9 @@ import systems as s
 from plain import Plain, expect, gate_fidelity
 
 import qutip_tdoct as tdoct
+from qutip_tdoct._core.inequality import Price
+from qutip_tdoct._core.lagrangian import inequalities
+from qutip_tdoct._core.sweeper import Sweeper
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::qutip_tdoct.AccuracyWarning", "ignore:This problem runs as matrices"
@@ -26,8 +29,9 @@ FEATURES = {
     "target": ["ket", "operator", "final", "track", "function_of", "emission", "gate"],
     "window": ["none", "edges", "signal"],
     "exponent": [1, 2],
+    "constraint": ["none", "beside", "alone"],
     "control": ["linear", "quadratures", "name", "parameter"],
-    "limit": ["none", "bounds", "shape", "band", "fluence", "basis", "beta"],
+    "limit": ["none", "bounds", "shape", "band", "fluence", "basis", "beta", "slew", "area"],
     "c_ops": ["none", "constant", "named"],
     "psi0": ["ket", "list", "matrix"],
     "problems": ["one", "ensemble", "each"],
@@ -48,6 +52,7 @@ REFUSED = {
 }
 # These cannot be stated. Surfaces with c_ops run as matrices, which would take this test long.
 UNSTATED = [
+    (("exponent", 2), ("constraint", "alone")),
     *((("backend", one), ("target", "moving_density")) for one in FEATURES["backend"][:4]),
     *((("backend", "surfaces"), ("c_ops", one)) for one in ("constant", "named")),
     *((("target", "moving_density"), ("c_ops", one)) for one in ("constant", "named")),
@@ -185,6 +190,8 @@ def limit(kind, tlist):
         "fluence": ({"fluence": 0.3}, lambda u: abs(u @ u * dt - 0.3)),
         "basis": ({"basis": basis}, lambda u: abs(u - u @ np.linalg.pinv(basis) @ basis).max()),
         "beta": ({"beta": 0.01}, lambda u: 0),
+        "slew": ({"slew": 0.1 / dt, "ends": (0, None)}, lambda u: abs(np.diff(u)).max() - 0.1),
+        "area": ({"area": 0.1, "bounds": (-shape, 1)}, lambda u: abs(u.sum() * dt - 0.1)),
     }[kind]
 
     def penalty(u):
@@ -235,6 +242,9 @@ def build(choice, strength=1.0):
     ]
     given, integrand = target(choice["target"], one, psi0)
     given = tdoct.Target(given, window=window)
+    role = choice["constraint"]
+    constraint = tdoct.Constraint(given, at_most=-0.001, final=final)
+    given = None if role == "alone" else given
     problem = tdoct.Problem(
         H,
         psi0 if choice["psi0"] == "list" else psi0[0],
@@ -247,12 +257,24 @@ def build(choice, strength=1.0):
         exponent=choice["exponent"],
         c_ops=c_ops,
         args={"w": 2 / T},
+        constraints=None if role == "none" else constraint,
     )
 
     def price(fields, args):
         return sum(map(penalty, fields)) + 0.1 * args.get("u", 0) ** 2
 
-    twin = Plain(parts, jumps, psi0, one.tlist, integrand, final, window, choice["exponent"], price)
+    twin = Plain(
+        parts,
+        jumps,
+        psi0,
+        one.tlist,
+        integrand,
+        final,
+        window,
+        choice["exponent"],
+        price,
+        role != "alone",
+    )
     return problem, twin, excess
 
 
@@ -301,7 +323,13 @@ def test_a_meeting(choice):
         fields, args = result.optimized_controls, result.optimized_args
         values = [one.J(fields, args) if w else 0 for w, one in zip(weights, twins, strict=True)]
         assert pytest.approx(np.dot(weights, values), abs=1e-10) == result.J
-        assert max(map(excess, fields)) < 1e-12 and np.diff(result.history.J).min() > -1e-12
+        assert max(map(excess, fields)) < 1e-12
+        assert result.constraints or np.diff(result.history.J).min() > -1e-12
+        for constraint in result.constraints:
+            worst = max(
+                one.highest(fields, args) for w, one in zip(weights, twins, strict=True) if w
+            )
+            assert constraint.value == pytest.approx(worst, abs=1e-10)
 
 
 @pytest.mark.parametrize("pair", REFUSED, ids=lambda pair: name(dict(pair)))
@@ -309,3 +337,21 @@ def test_a_refusal(pair):
     plainest = {key: values[0] for key, values in FEATURES.items()}
     with pytest.raises(ValueError, match=REFUSED[pair]):
         build({**plainest, **dict(pair)})
+
+
+@pytest.mark.parametrize("kind", FEATURES["target"])
+def test_the_gradient_of_a_constraint(kind):
+    """It is that of the augmented Lagrangian, which the methods alone see."""
+    choice = {key: values[0] for key, values in FEATURES.items()}
+    choice.update(backend="grid", target=kind, psi0="list", constraint="beside")
+    choice["window"] = "none" if kind in ("final", "emission") else "edges"
+    sweeper, rng = (
+        Sweeper(build(choice)[0]._prepared.discrete.model, None),
+        np.random.default_rng(0),
+    )
+    field, change = 0.3 * rng.normal(size=(2, 1, 12))
+    count = len(inequalities(sweeper.objective, sweeper.evaluate(field).readings)[0][1])
+    landscape = sweeper.priced([Price(9 + rng.random(count), 2.0, 0.7)], 1.0)
+    up, down = (landscape.evaluate(field + h * change).J for h in (1e-6, -1e-6))
+    gradient = landscape.gradient(landscape.evaluate(field))
+    assert (gradient * change).sum() == pytest.approx((up - down) / 2e-6, rel=1e-5)

@@ -132,8 +132,6 @@ def test_a_long_shaped_band_limited_run_continues_where_it_was():
 @pytest.mark.parametrize(
     ("limits", "message"),
     [
-        ({"bounds": (-1, 1), "band": (1, 2)}, "bounds and band"),
-        ({"bounds": (-1, 1), "fluence": 1}, "bounds and fluence"),
         ({"shape": SHAPE, "fluence": 1}, "fluence and shape"),
         ({"alpha": 1, "fluence": 1}, "fluence.*alpha"),
         ({"bounds": (1, -1)}, "bounds must have low <= high"),

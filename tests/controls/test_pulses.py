@@ -145,10 +145,6 @@ def test_weights_as_a_guess_and_labels():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: case(bounds=(-1, 1), band=(0, 1)), "bounds and band.*splines"),
-        (lambda: case(max_amplitude=1, bounds=(0, 1)), "max_amplitude and bounds"),
-        (lambda: s.solve(case(basis=bases.sines(3, T), bounds=(-1, 1))), "must not be negative"),
-        (lambda: s.solve(case(basis=np.ones((2, 24)), max_amplitude=1)), "adds up to 2"),
         (lambda: s.solve(case(basis=bases.sines(3, T[:9]))), r"24 intervals.*\(3, 8\)"),
         (lambda: bases.steps(25, T), "at most the 24 intervals"),
         (lambda: bases.steps(2, T**2, response=decay), "uniform tlist"),
