@@ -37,7 +37,7 @@ def beside_slsqp(sizes):
 
 
 def growth():
-    field_limits = {"slew": 0.03, "ends": (0, 0), "area": 0.9}
+    field_limits = {"slew": 0.1, "ends": (0, 0), "area": 0.9}
     for name, cap, limits in [
         ("bounds alone", None, {}),
         ("a cap on leakage", 0.01, {}),

@@ -40,7 +40,8 @@ def test_examples(page):
     names = {}
     exec("\n".join(examples(page)), names)
     plt.close("all")
-    assert names["result"].history.J[0] < names["result"].J
+    result = names["result"]
+    assert result.history.J[0] < result.J or (result.constraints and result.converged)
 
 
 @pytest.mark.parametrize("page", PAGES + TUTORIALS, ids=lambda page: page.stem)

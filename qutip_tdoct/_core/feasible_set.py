@@ -39,7 +39,9 @@ class FeasibleSet:
         """Return the nearest allowed point."""
         if not self.has_edge:
             return x
-        x = np.clip(x, self.low, self.high)
+        x = np.minimum(np.maximum(x, self.low), self.high)
+        if not self._radii.size:
+            return x
         offsets = x[self._pairs] - self._centres
         distance = np.hypot(*offsets)
         x[self._pairs] -= offsets * (1 - self._radii / np.maximum(distance, self._radii))

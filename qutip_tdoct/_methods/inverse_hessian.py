@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
+from scipy.linalg.blas import dtrsv
 
 from .._base import Array
 
@@ -74,13 +75,13 @@ class InverseHessian:
             return step / length(step)
         # The two loops of the usual recursion, as two triangular systems.
         s, y = self._s[: len(self)], self._y[: len(self)]
-        order, back = self._order, np.argsort(self._order)
-        upper = self._sy[np.ix_(order, order)]
-        a = solve_triangular(upper, inner(s, gradient)[order], check_finite=False)
+        back = (order := np.array(self._order)).argsort()
+        upper = np.asfortranarray(self._sy[order][:, order])
+        a = dtrsv(upper, inner(s, gradient)[order])
         step = gradient - combine(a[back], y)
         step = max(self._scales) * (smooth(step) if smooth else step)
         rest = upper.diagonal() * a - inner(y, step)[order]
-        b = solve_triangular(upper, rest, trans="T", check_finite=False)
+        b = dtrsv(upper, rest, trans=1)
         return step + combine(b[back], s)
 
     def model(self, base: Callable[[Array], Array]) -> tuple[float, Array, Array]:

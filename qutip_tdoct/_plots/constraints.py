@@ -44,4 +44,5 @@ def _draw(record: Record, axes: list[Axes]) -> None:
                     **WANTED,
                 )
         finish(ax, "time", "value")
-        ax.ticklabel_format(axis="y", useOffset=False, scilimits=(-3, 4))
+        if np.ptp(limits := ax.get_ylim()) < 0.01 * abs(limits[0]):  # All is on its bound.
+            ax.set_ylim(*sorted((0, 1.1 * limits[0])))

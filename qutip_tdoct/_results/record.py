@@ -64,7 +64,7 @@ class ConstraintResult:
     time : float or None
         When it has that value, unless it belongs to the whole run.
     curve : array
-        Its value at each time; NaN where it does not count.
+        Its value at each time; NaN outside its window.
     angles : array or None
         The best angles of `follow_gate` with `up_to`.
     """
@@ -197,6 +197,8 @@ def _term_result(term: Term, readings: Array, value: float) -> TermResult:
 
 def _constraint_result(one: Requirement, readings: Array, times: Array) -> ConstraintResult:
     values, curve = one.values(readings), np.full(len(times), np.nan)
+    if one.final:  # Its course shows how it gets there.
+        curve[:] = sum(t.weight * t.kind.integrand(own) for t, own in one.split(readings))
     (n, value), curve[one.points] = one.worst(values), values
     shown = {
         key: np.array(x) for t, own in one.split(readings) for key, x in t.kind.show(own).items()

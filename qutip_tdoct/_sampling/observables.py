@@ -63,7 +63,7 @@ class Observable:
     def mean(self, readings: Array) -> Array:
         """Return the mean over the states, at each time."""
         values = self.values(readings)
-        return values[:, 0] if values.shape[1] == 1 else values.mean(axis=1)
+        return values[:, 0] if values.shape[1] == 1 else values.sum(axis=1) / values.shape[1]
 
     def mean_factors(self, readings: Array, slopes: Array) -> Array:
         """Return the `factors`, given dJ by the `mean`."""

@@ -84,6 +84,8 @@ class FunctionOf:
         if not np.isfinite(readings).all():
             return np.full(len(readings), np.nan)
         values = self._values(readings)
+        if self._final and len(readings) > 1:  # Only to be shown, and it need not be defined there.
+            return self._call(values, lenient=True)
         if not self._is_tried or compares_all():
             self._require_local(values, self._call(values))
             self._f.compare_with_scalars(self._arguments(values))

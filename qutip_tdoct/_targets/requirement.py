@@ -58,6 +58,8 @@ class Requirement:
             parts = [t.kind.integrand(own[-1:]) for t, own in self.split(readings)]
         else:
             parts = [t.kind.integrand(own)[self.points] for t, own in self.split(readings)]
+        if len(parts) == 1:
+            return self._weights[0] * parts[0]
         return np.where(self._weights != 0, self._weights * parts, 0).sum(axis=0)
 
     def worst(self, values: Array) -> tuple[int, float]:

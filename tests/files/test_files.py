@@ -299,3 +299,25 @@ def test_the_version_2_file_opens_whole():
     np.testing.assert_allclose(loaded.optimized_weights[0], again.optimized_weights[0])
     np.testing.assert_allclose(loaded.terms[0].angles, again.terms[0].angles, atol=1e-6)
     assert len(loaded.plot()[1]) == len(again.plot()[1]) and loaded.plot_gate()[1].collections
+
+
+def of_version_3():
+    """A named field with a slew and a constraint, on an oscillator."""
+    a = qutip.destroy(6)
+    return {
+        "H": [-(a.dag() ** 2) * a**2, [a + a.dag(), "u"]],
+        "psi0": qutip.basis(6, 0),
+        "tlist": np.linspace(0, 5, 51),
+        "target": None,
+        "controls": tdoct.Control("u", alpha=1, slew=0.5, label="drive"),
+        "constraints": tdoct.Constraint(qutip.basis(6, 1), at_least=0.9, final=True, label="one"),
+    }
+
+
+def test_the_version_3_file_opens_whole():
+    loaded = tdoct.load(FIXTURE.with_name("version-3.npz"))
+    again = s.solve({**of_version_3(), "continue_from": loaded}, max_iter=0)
+    assert loaded.converged and abs(loaded.J - again.J) < 1e-12 and "Constraint one" in repr(loaded)
+    np.testing.assert_allclose(loaded.constraints[0].curve, again.constraints[0].curve, atol=1e-12)
+    assert loaded.cutoff_error == pytest.approx(again.cutoff_error, abs=1e-12)
+    assert len(loaded.plot()[1]) == len(again.plot()[1])
