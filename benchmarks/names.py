@@ -10,14 +10,10 @@ import qutip_tdoct as tdoct
 
 
 def least_rydberg_time():
-    """Price the duration ever less, until the error has vanished."""
-    result, found = None, []
-    for price in (1e-3, 1e-4, 1e-5, 1e-6):
-        result = tdoct.optimize_td_target(
-            **cases.rydberg(price), continue_from=result, options={"tol": 1e-15}
-        )
-        found.append((result.optimized_args["T"], 1 - result.J1))
-    return found[-1]
+    case = cases.rydberg(1)
+    good = tdoct.Constraint(case.pop("final_target"), at_least=1 - 1e-7, final=True)
+    result = tdoct.optimize_td_target(**case, constraints=good)
+    return result.optimized_args["T"], 1 - result.constraints[0].value
 
 
 def rydopt_example():

@@ -192,7 +192,7 @@ class ConvexAscent(Ascent):
         )
         if not sigma:
             return None
-        with blas.one_thread():
+        with blas.one_thread(), np.errstate(all="ignore"):
             try:
                 if len(self._hessian):
                     sigma, U, signs = self._hessian.model(self._map.curvature)

@@ -17,7 +17,7 @@ from .multipliers import refined, remembered, valued, worst_miss
 from .run import Run, Snapshot, Start
 
 _FIRST_RHO = 100.0, 1.0  # Over the scale of J, for an inequality that the guess misses and meets.
-_ROUGH_TOL, _ROUGH_ITERATIONS, _TRIAL_ITERATIONS = 1e-5, 200, 1000
+_ROUGH_TOL, _ROUGH_ITERATIONS, _TRIAL_ITERATIONS = 1e-5, 200, 5000
 _CHEAPER = 0.93  # The factor on priced parameters with which a solved run tries again.
 
 

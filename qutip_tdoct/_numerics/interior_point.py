@@ -100,6 +100,7 @@ def newton_solver(
     return solve
 
 
+@np.errstate(all="ignore")  # What is not finite is not feasible, and ends the iteration.
 def minimise(
     system: NormalEquations,
     model: Quadratic,

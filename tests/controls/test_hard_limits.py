@@ -188,3 +188,11 @@ def test_the_papers_scheme_refuses_them(key):
         ValueError, match=f"'monotonic' cannot take {key.replace('corridor', 'bounds')}"
     ):
         problem([key]).optimize(options={"method": "monotonic"})
+
+
+def test_a_function_with_an_infinite_slope_at_its_ends():
+    control = tdoct.Control("u", bounds=(0, 1), slew=0.2, ends=(0, 0))
+    H = [qutip.sigmaz() / 2, [qutip.sigmax(), "sqrt(u)"]]
+    result = s.solve(s.qubit(H=H, controls=control, guess=None), max_iter=60)
+    s.assert_rises(result)
+    assert result.optimized_controls.min() == 0 and result.J1 > 0.5
