@@ -121,6 +121,7 @@ def test_a_response_filters_the_samples():
     assert smooth[11] + smooth[12] == pytest.approx(1) and 0 < smooth[12] < 0.5
 
 
+@pytest.mark.slow
 def test_many_samples_on_many_steps_make_no_matrix():
     tlist = np.linspace(0, 10, 100001)
     s.solve(s.qubit(), max_iter=1)

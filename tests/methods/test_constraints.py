@@ -92,6 +92,7 @@ def test_the_least_time_of_a_slewed_pulse(guess):
 @s.rough
 @between_points
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.slow
 def test_slsqp_finds_nothing_better_nearby(seed):
     rng, tlist = np.random.default_rng(seed), np.linspace(0, 4, 17)
     (H, A, B, op), (psi0, goal, other) = (
@@ -235,6 +236,7 @@ def test_errors(call, message):
 
 
 @pytest.mark.parametrize("guess", [2, 4, 7])
+@pytest.mark.slow
 def test_the_least_time_of_a_bang_bang_inversion(guess):
     """It is 2 pi / sqrt(5), by Boscain and Mason. Shortening a long pulse ends at 3.58."""
     controls = [Control("u", alpha=0, bounds=(-2, 2)), Parameter("T", guess, alpha=1)]
