@@ -40,15 +40,20 @@ class Job:
     options: Options
 
     def __post_init__(self) -> None:
-        if self.options.max_iter < 0:
-            has_constraints = any(one.model.objective.constrained for one in self.problems)
-            options = replace(self.options, max_iter=_MAX_ITER[has_constraints])
-            object.__setattr__(self, "options", options)
         if self.options.method == "monotonic":
             for problem in self.problems:
                 monotonic.check(problem.model)
         if self.options.checkpoint is not None:
             archive.require_writable(self.options.checkpoint, "options['checkpoint']")
+
+    @property
+    def has_constraints(self) -> bool:
+        return any(problem.model.objective.constrained for problem in self.problems)
+
+    @property
+    def max_iter(self) -> int:
+        given = self.options.max_iter
+        return _MAX_ITER[self.has_constraints] if given is None else given
 
     def solve(self, problems: Sequence[Prepared]) -> Result:
         with interrupts.held():
@@ -86,7 +91,7 @@ class Job:
         self, landscape: Landscape, stats: dict[str, Any], cancelled: Callable[[], bool] = bool
     ) -> Record:
         options, stats = self.options, {"method": self.options.method, **stats}
-        progress = Progress(options.progress_bar, options.max_iter, "iteration")
+        progress = Progress(options.progress_bar, self.max_iter, "iteration")
         checkpoint = None if options.checkpoint is None else Checkpoint(options.checkpoint)
         done = len(self.start.history.J) - 1 if self.start.history else 0
 
@@ -99,7 +104,7 @@ class Job:
                 raise KeyboardInterrupt
             return not is_guess and options.callback is not None and bool(options.callback(now))
 
-        run = Run(landscape, self.start, options.max_iter, options.tol, watch)
+        run = Run(landscape, self.start, self.max_iter, options.tol, watch)
         try:
             record = self.describe(run.execute(self._method(), verdict.judge), stats)
         except Exception as error:
@@ -169,7 +174,7 @@ class Job:
             warn(warning)
 
     def _method(self) -> Method:
-        if any(problem.model.objective.constrained for problem in self.problems):
+        if self.has_constraints:
             return constrained.optimise
         if self.options.method == "monotonic":
             return partial(monotonic.optimise, eta=self.options.eta, gamma=self.options.gamma)
@@ -179,4 +184,5 @@ class Job:
         result_file.write(path, record, [Stored() for _ in self.problems], self._kept_options())
 
     def _kept_options(self) -> dict[str, Any]:
-        return {name: getattr(self.options, name) for name in _KEPT_OPTIONS}
+        kept = {name: getattr(self.options, name) for name in _KEPT_OPTIONS}
+        return {**kept, "max_iter": self.max_iter}

@@ -126,20 +126,6 @@ def optimize_td_target(
     0.9997
     """
     settings = read_options(options)
-    given = Arguments(
-        H,
-        psi0,
-        tlist,
-        target,
-        controls,
-        alpha,
-        guess,
-        final_target,
-        exponent,
-        c_ops,
-        e_ops,
-        args,
-        constraints,
-    )
+    given = Arguments.among(locals())
     problem = checked(prepare(given))
     return Job([problem.discrete], start_of(problem, continue_from), settings).solve([problem])

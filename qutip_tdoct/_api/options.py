@@ -22,7 +22,7 @@ class Options:
     method: str = "auto"
     eta: float = 1.0
     gamma: float = 1.0
-    max_iter: int = -1  # The `Job` puts in the default.
+    max_iter: int | None = None
     tol: float | None = None
     max_memory: float | None = None
     checkpoint: Any = None

@@ -70,21 +70,7 @@ class Problem:
         args: Args | None = None,
         constraints: ConstraintsLike | None = None,
     ) -> None:
-        given = Arguments(
-            H,
-            psi0,
-            tlist,
-            target,
-            controls,
-            alpha,
-            guess,
-            final_target,
-            exponent,
-            c_ops,
-            e_ops,
-            args,
-            constraints,
-        )
+        given = Arguments.among(locals())
         self._prepared, self._workspace = checked(prepare(given)).settled(), threading.local()
 
     @property

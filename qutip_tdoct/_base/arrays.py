@@ -1,5 +1,6 @@
 """Array types and the memory layout that the compiled code expects."""
 
+import math
 from collections.abc import Iterable
 from itertools import accumulate, pairwise
 from typing import Any
@@ -20,7 +21,10 @@ def padded(size: int) -> int:
 
 def aligned(shape: int | tuple[int, ...], dtype: DTypeLike = complex) -> Array:
     """Return zeros that start on a cache line."""
-    size = int(np.prod(shape, dtype=np.int64)) * np.dtype(dtype).itemsize
+    size = (
+        math.prod(map(int, shape if isinstance(shape, tuple) else [shape]))
+        * np.dtype(dtype).itemsize
+    )
     raw = np.zeros(size + 64, np.uint8)
     skip = -raw.ctypes.data % 64
     return raw[skip : skip + size].view(dtype).reshape(shape)
@@ -40,8 +44,8 @@ def squeeze_rows(table: Array) -> Array:
 
 def side_by_side(*tables: Array) -> Array:
     """Join tables of coefficients, some of which have a single, constant row."""
-    rows = max(len(table) for table in tables)
-    return np.hstack([np.broadcast_to(table, (rows, table.shape[1])) for table in tables])
+    rows = max(map(len, tables))
+    return np.concatenate([t if len(t) == rows else t.repeat(rows, 0) for t in tables], axis=1)
 
 
 def slices(sizes: Iterable[int]) -> list[slice]:

@@ -10,15 +10,14 @@ from collections.abc import Iterator
 
 import numpy as np
 from qutip.core.data import Data
-from scipy import sparse
-from scipy.sparse import csr_array
 
 from .._backends.matrices.dynamics import MatrixDynamics
 from .._base import Array
 from .._core.further_levels import with_further_levels
 from .._core.propagator import propagator_for
 from .._grid.data import GridData
-from .._qobjs.qobjs import as_sparse
+from .._numerics.matrices import Matrix, triplets
+from .._qobjs.qobjs import as_matrix
 from .._qobjs.qutip_private import is_product
 from .._results.trajectory import Trajectory
 from . import time_step
@@ -68,15 +67,16 @@ def check(outcome: Outcome) -> Iterator[Finding]:
 def _oscillators(trajectory: Trajectory) -> list[tuple[float, float, int]]:
     """Return the peaks in each one's last two levels, and its factor. The fullest is first."""
     discrete, layout = trajectory.discrete, trajectory.discrete.layout
-    if not is_product(layout.space) or any(one.levels < 3 for one in discrete.embeddings):
+    few = layout.levels < 3 or any(one.levels < 3 for one in discrete.embeddings)
+    if few or not is_product(layout.space):
         return []
     terms = [term for one in (trajectory.held[0], *trajectory.held[1]) for term in one.terms]
     acting = [op for op, values in terms + trajectory.controls if op.isoper and values.any()]
-    entries = [sparse.coo_array(_local(op.data)) for op in acting]
+    entries = [triplets(_local(op.data)) for op in acting]
     dims, found = layout.space.as_list(), []
     for factor, levels in enumerate(dims):
         stride = math.prod(dims[factor + 1 :])
-        if rungs := [rung for matrix in entries for rung in _last_rungs(matrix, levels, stride)]:
+        if rungs := [rung for own in entries for rung in _last_rungs(*own, levels, stride)]:
             below, top = (np.unique(np.concatenate(states)) for states in zip(*rungs, strict=True))
             found.append((_peak(trajectory, top), _peak(trajectory, below), factor))
     return sorted(found, reverse=True)
@@ -112,29 +112,31 @@ def _wider(
     return time_step.distance(ours, final) / float(np.linalg.norm(model.initial)), readings
 
 
-def _local(data: Data) -> csr_array:
+def _local(data: Data) -> Matrix:
     """Return the matrix; of a grid operator, only the part that is local."""
     if isinstance(data, GridData):
         couplings = (
             None if data.couplings is None else data.couplings * np.reshape([0, 1], (2, 1, 1, 1))
         )
         data = GridData(data.embedding, 0, data.potential, couplings)
-    return as_sparse(data)
+    return as_matrix(data)
 
 
-def _last_rungs(matrix: sparse.coo_array, levels: int, stride: int) -> list[tuple[Array, Array]]:
-    """Return the basis states that `matrix` would raise out of the space, after those below."""
-    source, rungs = matrix.col // stride % levels, []
-    rise = matrix.row // stride % levels - source
+def _last_rungs(
+    rows: Array, columns: Array, values: Array, levels: int, stride: int
+) -> list[tuple[Array, Array]]:
+    """Return the basis states that a matrix would raise out of the space, after those below."""
+    source, rungs = columns // stride % levels, []
+    rise = rows // stride % levels - source
     for k in (1, 2):
         if levels < k + 2 or not (chosen := rise == k).any():
             continue
-        sums = np.bincount(source[chosen], abs(matrix.data[chosen]) ** 2, levels - k)
+        sums = np.bincount(source[chosen], abs(values[chosen]) ** 2, levels - k)
         weights = sums / [math.perm(n + k, k) for n in range(levels - k)]
         # A few levels could follow the law by chance; many may be a little anharmonic.
         if np.ptp(weights) < (1e-9 if levels < 5 else 0.25) * weights.max():
             last = chosen & (source >= levels - 2 * k)
-            rungs.append((matrix.col[last], matrix.col[last] + k * stride))
+            rungs.append((columns[last], columns[last] + k * stride))
             break
     return rungs
 

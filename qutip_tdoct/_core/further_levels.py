@@ -10,10 +10,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csr_array
 
 from .._backends.matrices.dynamics import MatrixDynamics
+from .._numerics.matrices import Matrix, from_triplets, triplets
 from .model import Model, in_blocks
 
 _EXTRAPOLATION = {1: [1], 2: [2, -1], 3: [3, -3, 1]}  # The next value, from the last few backwards.
@@ -43,19 +42,17 @@ def with_further_levels(
     return replace(model, dynamics=dynamics, initial=initial.ravel(), probes=probes, drive=None)
 
 
-def _extended(matrix: csr_array, dims: list[int], factor: int) -> csr_array:
-    entries, levels = sparse.coo_array(matrix), dims[factor]
+def _extended(matrix: Matrix, dims: list[int], factor: int) -> Matrix:
+    (*sides, values), levels = triplets(matrix), dims[factor]
     wider = [*dims[:factor], levels + 1, *dims[factor + 1 :]]
-    rows, columns = (np.array(np.unravel_index(side, dims)) for side in entries.coords)
+    rows, columns = (np.array(np.unravel_index(side, dims)) for side in sides)
     rise, lower = abs(rows[factor] - columns[factor]), np.minimum(rows[factor], columns[factor])
     gap = levels - np.maximum(rows[factor], columns[factor])  # To the new entry of its band.
     weights = np.pad(_EXTRAPOLATION[min(levels, 3)], (1, levels))[gap]
     weights = np.where(rise, (gap == 1) * np.sqrt((lower + 1 + rise) / (lower + 1)), weights)
     shift = gap * (np.arange(len(dims)) == factor)[:, None]
-    places = (
+    places: Any = (
         np.ravel_multi_index(np.hstack([side, side + shift]), wider) for side in (rows, columns)
     )
-    values = np.concatenate([entries.data, weights * entries.data])
-    out = csr_array((values, tuple(places)), shape=(math.prod(wider),) * 2)
-    out.eliminate_zeros()
-    return out
+    row, column = places
+    return from_triplets(row, column, np.append(values, weights * values), math.prod(wider))

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from .._backends.choice import Dynamics
 from .._base import Array, slices
 from .._kernels.probes import MATRIX
+from .._numerics.matrices import Matrix, triplets
 from .drive import Drive, Inputs, widened
 from .inequality import Inequality
 from .limits import Limits
@@ -29,9 +29,10 @@ class Probe:
     step: int = 1  # Between the entries of the state on which a grid's probe acts.
 
 
-def matrix_probe(matrix: csr_array, coefficients: Array) -> Probe:
-    indices = np.concatenate([matrix.indptr, matrix.indices])
-    return Probe(MATRIX, matrix.shape[0], matrix.data, coefficients, indices)
+def matrix_probe(matrix: Matrix, coefficients: Array) -> Probe:
+    size, (rows, columns, values) = matrix.shape[0], triplets(matrix)
+    indices = np.concatenate([rows.searchsorted(np.arange(size + 1)), columns])
+    return Probe(MATRIX, size, values, coefficients, indices)
 
 
 def in_blocks(probe: Probe, block: int) -> list[Probe]:

@@ -20,6 +20,7 @@ from .model import Model, Probe
 
 _SLICE_SECONDS = 0.05  # Ctrl-C is noticed between slices of a sweep.
 _BLOCK_BYTES = 2**21
+_NOTHING = np.zeros((0, 0))
 
 
 def pack(items: list[Probe], state_size: int, reads_operators: bool) -> Probes:
@@ -54,9 +55,8 @@ def pack(items: list[Probe], state_size: int, reads_operators: bool) -> Probes:
 
 def fixed(field: Array) -> Steering:
     """Return the steering that leaves `field` as it is."""
-    nothing = np.zeros((0, 0))
     return Steering(
-        np.require(field, float, ["C", "W"]), 0.0, nothing, nothing, Slopes(nothing, nothing)
+        np.require(field, float, ("C", "W")), 0.0, _NOTHING, _NOTHING, Slopes(_NOTHING, _NOTHING)
     )
 
 

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csr_array
 
 from .._backends.choice import Dynamics
 from .._backends.grids.dynamics import Diagonal, GridDynamics, LevelCoupling
 from .._backends.matrices.dynamics import MatrixDynamics
 from .._base import Array, side_by_side, slices
 from .._kernels.probes import SPECTRAL
+from .._numerics.matrices import Matrix, compact
 from .limits import Limits
 from .model import Constrained, Model, Objective
 
@@ -143,10 +143,8 @@ def _one_copy(part: MatrixDynamics) -> MatrixDynamics:
     return MatrixDynamics(drift, part.coefficients, controls)
 
 
-def _blocks(matrices: Sequence[csr_array]) -> csr_array:
-    out = sparse.csr_array(sparse.block_diag(matrices))
-    out.eliminate_zeros()
-    return out
+def _blocks(matrices: Sequence[Matrix]) -> Matrix:
+    return compact(sparse.block_diag(list(map(sparse.csr_array, matrices))))
 
 
 def _diagonal(parts: list[Diagonal]) -> Diagonal:

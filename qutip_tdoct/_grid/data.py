@@ -10,7 +10,8 @@ from qutip.core import data as layer
 from scipy import fft, sparse
 
 from .._base import Array
-from .._qobjs.qobjs import MatrixFree, as_sparse
+from .._numerics.matrices import triplets
+from .._qobjs.qobjs import MatrixFree, as_matrix
 from .embedding import Embedding, common_embedding
 from .matrix import Defaults
 
@@ -195,20 +196,19 @@ def as_grid_data(data: layer.Data, embedding: Embedding | None = None) -> GridDa
         if embedding is None or data.embedding == embedding:
             return data
         return GridData(embedding, 0, data.potential) if data.is_diagonal else None
-    matrix = sparse.coo_array(as_sparse(data))
-    matrix.eliminate_zeros()
-    if matrix.shape[0] != matrix.shape[1]:
+    if data.shape[0] != data.shape[1]:
         return None
-    if (matrix.row == matrix.col).all():
+    rows, columns, values = triplets(matrix := as_matrix(data))
+    if (rows == columns).all():
         return GridData(embedding, 0, matrix.diagonal())
     if embedding is None or not 1 < embedding.levels <= MOST_COUPLED_LEVELS:
         return None
     where = np.argsort(embedding.indices().ravel())
-    (a, point), (b, other) = (np.divmod(where[side], embedding.points) for side in matrix.coords)
+    (a, point), (b, other) = (np.divmod(where[side], embedding.points) for side in (rows, columns))
     if (point != other).any():
         return None
     blocks = np.zeros((2, embedding.levels, embedding.levels, embedding.points), complex)
-    blocks[POTENTIAL, a, b, point] = matrix.data
+    blocks[POTENTIAL, a, b, point] = values
     return GridData.from_blocks(embedding, blocks)
 
 

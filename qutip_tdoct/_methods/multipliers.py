@@ -10,7 +10,7 @@ from .._core.inequality import Inequality, Price
 from .._core.lagrangian import inequalities
 from .._core.landscape import Landscape, Point
 from . import endings
-from .ascent import Ascent, ascent_from
+from .ascent import Ascent, Trial, ascent_from
 from .endings import Ending
 from .run import Run
 
@@ -64,19 +64,9 @@ def refined(run: Run, point: Point, prices: list[Price], scale: float) -> Ending
         if is_solved:
             return endings.CONVERGED
         stalls, least = ((stalls + has_settled if miss > 0.99 * least else 0), min(miss, least))
-        for k, ((one, _), g) in enumerate(zip(now.inequalities, now.excess, strict=True)):
-            forces, rho, unit = prices[k].forces(g), prices[k].rho, prices[k].unit
-            rho *= (
-                _GROWTH
-                if now.misses[k] > _AIM and g.max() > _PROGRESS[has_settled] * before[k]
-                else 1
-            )
-            # With less, the Lagrangian would have a kink at the target's best value.
-            prices[k], before[k] = (
-                Price(forces, max(rho, forces.max() / one.radius(unit)), unit),
-                max(g.max(), 0),
-            )
-        landscape = run.landscape.priced(list(prices), scale)
+        prices = _next_prices(prices, now, _PROGRESS[has_settled] * before)
+        before = np.array([max(g.max(), 0) for g in now.excess])
+        landscape = run.landscape.priced(prices, scale)
         ascent.change_landscape(landscape, valued(landscape, ascent.point))
     return endings.CONVERGED if worst_miss(run.landscape, ascent.point) <= 1 else endings.INFEASIBLE
 
@@ -110,6 +100,19 @@ def _standing(landscape: Landscape, point: Point, prices: list[Price]) -> _Stand
     )
 
 
+def _next_prices(prices: list[Price], now: _Standing, hoped: Array) -> list[Price]:
+    """Update the multipliers, and raise rho where the excess has not fallen as `hoped`."""
+    out = []
+    for k, ((one, _), g, price) in enumerate(
+        zip(now.inequalities, now.excess, prices, strict=True)
+    ):
+        forces, is_slow = price.forces(g), now.misses[k] > _AIM and g.max() > hoped[k]
+        # With less, the Lagrangian would have a kink at the target's best value.
+        least = forces.max() / one.radius(price.unit)
+        out.append(Price(forces, max(price.rho * (_GROWTH if is_slow else 1), least), price.unit))
+    return out
+
+
 def worst_miss(landscape: Landscape, point: Point) -> float:
     return max(
         one.miss(v) / one.tolerance for one, v in inequalities(landscape.objective, point.readings)
@@ -124,8 +127,7 @@ def _climb(run: Run, ascent: Ascent, prices: list[Price]) -> bool:
         if (trial := ascent.search(run.rounding)) is None:
             break
         gains.append(trial.point.J - ascent.point.J)
-        run.accept(valued(run.landscape, trial.point), memo)
-        ascent.move(trial)
+        _take(run, ascent, trial, memo)
         if len(gains) % 3 == 0:
             now = _standing(run.landscape, ascent.point, prices)
             if sum(gains[-3:]) < _INNER * now.update and not now.is_solved(run):
@@ -136,6 +138,10 @@ def _climb(run: Run, ascent: Ascent, prices: list[Price]) -> bool:
 def _leave_saddle(run: Run, ascent: Ascent, prices: list[Price]) -> bool:
     if (trial := ascent.leave_saddle(run.least_gain)) is not None:
         run.proceed()
-        run.accept(valued(run.landscape, trial.point), _memo(prices))
-        ascent.move(trial)
+        _take(run, ascent, trial, _memo(prices))
     return trial is not None
+
+
+def _take(run: Run, ascent: Ascent, trial: Trial, memo: dict[str, Array]) -> None:
+    run.accept(valued(run.landscape, trial.point), memo)
+    ascent.move(trial)

@@ -1,10 +1,9 @@
 """Many vectors as combinations of a few, by Gram-Schmidt orthogonalisation."""
 
-from typing import Any
-
 import numpy as np
 
 from .._base import Array, memory
+from .matrices import Matrix, triplets
 
 
 class Span:
@@ -52,10 +51,9 @@ class Span:
             self._coefficients = np.pad(self._coefficients, ((0, 0), (0, len(self.basis))))
         self._coefficients[n, : len(self.basis)] = np.append(weights, norm)
 
-    def add_matrix(self, n: int, matrix: Any) -> None:
-        """Enter a SciPy CSR array with sorted indices."""
-        rows = np.repeat(np.arange(matrix.shape[0], dtype=np.int64), np.diff(matrix.indptr))
-        self.add(n, matrix.data, rows * matrix.shape[1] + matrix.indices)
+    def add_matrix(self, n: int, matrix: Matrix) -> None:
+        rows, columns, values = triplets(matrix)
+        self.add(n, values, rows * matrix.shape[1] + columns)
 
     def _spread(self, keys: Array, values: Array) -> Array:
         if np.array_equal(keys, self.keys):

@@ -9,7 +9,7 @@ from scipy import linalg
 
 from .._base import Array
 from .._numerics import eigensolvers
-from .._numerics.norms import norm_bound
+from .._numerics.matrices import norm_bound
 from . import qobjs
 from .qobjs import as_sparse
 from .qutip_private import dims_of

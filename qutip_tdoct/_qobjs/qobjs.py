@@ -8,7 +8,7 @@ from qutip.core import data as layer
 from scipy.sparse import csr_array
 
 from .._base import Array, describe
-from .._numerics.norms import norm_bound
+from .._numerics.matrices import SMALL, Matrix, norm_bound, stored
 from .qutip_private import Space, dims_of, space_of
 
 _KINDS = {"ket": "a ket", "oper": "an operator"}
@@ -48,22 +48,27 @@ def as_sparse(data: layer.Data) -> csr_array:
     return csr_array(data.to_array())
 
 
+def as_matrix(data: layer.Data) -> Matrix:
+    """Return a copy as an array if it is small, and otherwise as a CSR array."""
+    return data.to_array() if data.shape[0] <= SMALL else as_sparse(data)
+
+
 def operator_norm(op: Qobj) -> float:
     """Bound the spectral norm."""
-    return op.data.largest() if isinstance(op.data, MatrixFree) else norm_bound(as_sparse(op.data))
+    return op.data.largest() if isinstance(op.data, MatrixFree) else norm_bound(as_matrix(op.data))
 
 
 def apply(op: Qobj, columns: Array) -> Array:
     """Multiply an array, and drop no small entry."""
     data = op.data
-    return data.apply(columns) if isinstance(data, MatrixFree) else as_sparse(data) @ columns
+    return data.apply(columns) if isinstance(data, MatrixFree) else as_matrix(data) @ columns
 
 
 def largest(op: Qobj) -> float:
     """Return the size of the largest entry."""
     if isinstance(op.data, MatrixFree):
         return op.data.largest()
-    return float(abs(as_sparse(op.data).data).max(initial=0))
+    return float(abs(stored(as_matrix(op.data))).max(initial=0))
 
 
 def qobj(value: Any, name: str, kind: str, space: Space | None = None) -> Qobj:
@@ -97,8 +102,8 @@ def hermitian(op: Qobj, name: str, remedy: str) -> None:
     if isinstance(op.data, MatrixFree):
         defect, size = op.data.skewness()
     else:
-        matrix = as_sparse(op.data)
-        defect, size = abs((matrix - matrix.conj().T).data).max(initial=0), largest(op)
+        matrix = as_matrix(op.data)
+        defect, size = (abs(stored(m)).max(initial=0) for m in (matrix - matrix.conj().T, matrix))
     if defect > 1e-10 * size:
         raise ValueError(
             f"{name} must be Hermitian, but differs from its adjoint by up to "

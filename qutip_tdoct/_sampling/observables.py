@@ -13,7 +13,7 @@ from .._grid.data import KINETIC, as_grid_data
 from .._grid.probes import gaussian_probes, operator_probes
 from .._kernels.probes import DIAGONAL, VECTOR
 from .._kernels.sums import weighted_power
-from .._qobjs.qobjs import as_sparse
+from .._qobjs.qobjs import as_matrix
 from . import properties
 from .sampled import Sampled
 from .states import Layout, outer_blocks
@@ -156,7 +156,7 @@ def _operator(sampled: Sampled) -> list[Probe]:
     for part, c in sampled.terms:
         split = as_grid_data(part.data)
         if split is None or (split.couplings is not None and split.couplings[KINETIC].any()):
-            probes.append(matrix_probe(as_sparse(part.data), c))
+            probes.append(matrix_probe(as_matrix(part.data), c))
         else:
             probes += operator_probes(split, c)
     return probes or [Probe(DIAGONAL, size, np.zeros(size), _ONE)]

@@ -7,7 +7,7 @@ from .._base import Array
 from .._grid.data import GridData, as_grid_data
 from .._numerics.span import Span
 from .._qobjs.lowest_levels import lowest_levels
-from .._qobjs.qobjs import as_sparse, operator_norm
+from .._qobjs.qobjs import as_matrix, operator_norm
 from .._qobjs.qutip_private import dims_of
 from .sampled import Sampled
 
@@ -57,22 +57,31 @@ def skew_part(op: Sampled, name: str) -> Array:
 
     The terms need not be Hermitian one by one.
     """
-    count = len(op.parts)
-    span = Span(2 * count, name)
-    on_grid = all(as_grid_data(part.data, op.embedding) is not None for part in op.parts)
-    for k, part in enumerate([*op.parts, *(part.dag() for part in op.parts)]):
-        if on_grid and (split := as_grid_data(part.data, op.embedding)) is not None:
-            span.add(k, split.flat())
-        else:
-            span.add_matrix(k, as_sparse(part.data))
-    value = op.coefficients @ span.coefficients[:count]
-    adjoint = op.coefficients.conj() @ span.coefficients[count:]
+    count, entries = len(op.parts), _as_vectors(op, name)
+    value, adjoint = op.coefficients @ entries[:count], op.coefficients.conj() @ entries[count:]
     defect = abs(value - adjoint).max(axis=1, initial=0)
     size = abs(value).max(initial=0)
     if op.table is not None:
         defect = defect + np.maximum(op.table.imag.max(axis=1), -op.table.imag.min(axis=1))
         size += _largest(op.table)
     return np.where(defect > 1e-10 * size, defect, 0)
+
+
+def _as_vectors(op: Sampled, name: str) -> Array:
+    """Return a short row for each part and then for each adjoint, in one orthonormal basis."""
+    if op.parts and op.zero.shape[0] <= 4:
+        matrices = np.array([part.data.to_array() for part in op.parts])
+        return np.concatenate([matrices, matrices.conj().swapaxes(1, 2)]).reshape(
+            -1, matrices[0].size
+        )
+    span = Span(2 * len(op.parts), name)
+    on_grid = op.embedding and all(as_grid_data(part.data, op.embedding) for part in op.parts)
+    for k, part in enumerate([*op.parts, *(part.dag() for part in op.parts)]):
+        if on_grid and (split := as_grid_data(part.data, op.embedding)) is not None:
+            span.add(k, split.flat())
+        else:
+            span.add_matrix(k, as_matrix(part.data))
+    return span.coefficients
 
 
 def scale(op: Sampled) -> float:
@@ -92,7 +101,7 @@ def span(op: Sampled) -> tuple[float, float]:
     if isinstance(data, GridData):
         sides = list(zip((data.kinetic.real, data.potential.real), data.radii(), strict=True))
         return sum((d - r).min() for d, r in sides), sum((d + r).max() for d, r in sides)
-    matrix = as_sparse(data)
+    matrix = as_matrix(data)
     diagonal = matrix.diagonal().real
     radii = abs(matrix).sum(axis=1) - abs(diagonal)
     return max((diagonal - radii).min(), -size), min((diagonal + radii).max(), size)

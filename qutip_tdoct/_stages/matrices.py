@@ -4,12 +4,11 @@ from itertools import product
 
 import numpy as np
 from qutip import Qobj
-from scipy import sparse
-from scipy.sparse import csr_array
 
 from .._backends.matrices.dynamics import MatrixDynamics
 from .._base import Array, memory, side_by_side
-from .._qobjs.qobjs import as_sparse
+from .._numerics.matrices import Matrix, count_nonzero, identity, kron
+from .._qobjs.qobjs import as_matrix
 from .._sampling.sampled import Sampled
 from .._sampling.states import Layout
 
@@ -18,10 +17,12 @@ def matrix_dynamics(
     H: Sampled, c_ops: list[Sampled], ops: list[Qobj], layout: Layout
 ) -> MatrixDynamics:
     terms = _terms(H)
-    controls = [as_sparse(op.data) for op in ops]
+    controls = [as_matrix(op.data) for op in ops]
     if layout.mixed:
-        entries = sum(m.nnz for m, _ in terms) + sum(m.nnz for m in controls)
-        jumps = sum(sum(m.nnz for m, _ in _terms(c)) ** 2 for c in c_ops if c.zero.isoper)
+        entries = sum(map(count_nonzero, [*(m for m, _ in terms), *controls]))
+        jumps = sum(
+            sum(count_nonzero(m) for m, _ in _terms(c)) ** 2 for c in c_ops if c.zero.isoper
+        )
         memory.require(
             100 * (jumps + (0 if H.zero.issuper else 2 * entries * layout.levels)),
             f"The Liouvillian of {layout.levels} levels",
@@ -39,11 +40,11 @@ def matrix_dynamics(
     )
 
 
-def _terms(sampled: Sampled) -> list[tuple[csr_array, Array]]:
-    return [(as_sparse(part.data), coefficients) for part, coefficients in sampled.terms]
+def _terms(sampled: Sampled) -> list[tuple[Matrix, Array]]:
+    return [(as_matrix(part.data), coefficients) for part, coefficients in sampled.terms]
 
 
-def _liouvillian(H: Sampled, c_ops: list[Sampled]) -> list[tuple[csr_array, Array]]:
+def _liouvillian(H: Sampled, c_ops: list[Sampled]) -> list[tuple[Matrix, Array]]:
     """Return the terms of ``i L``, which takes the place of the Hamiltonian."""
     terms = []
     if not H.zero.issuper:
@@ -58,20 +59,14 @@ def _liouvillian(H: Sampled, c_ops: list[Sampled]) -> list[tuple[csr_array, Arra
         elif sampled is not H:
             for (a, f), (b, g) in product(_terms(sampled), repeat=2):
                 loss = b.conj().T @ a
-                dissipator = _kron(b.conj(), a) - (_left(loss) + _right(loss)) / 2
+                dissipator = kron(b.conj(), a) - (_left(loss) + _right(loss)) / 2
                 terms.append((1j * dissipator, f * g.conj()))
     return terms
 
 
-def _left(matrix: csr_array) -> csr_array:
-    return _kron(sparse.eye_array(matrix.shape[0]), matrix)
+def _left(matrix: Matrix) -> Matrix:
+    return kron(identity(matrix.shape[0]), matrix)
 
 
-def _right(matrix: csr_array) -> csr_array:
-    return _kron(matrix.T, sparse.eye_array(matrix.shape[0]))
-
-
-def _kron(a: csr_array, b: csr_array) -> csr_array:
-    out = sparse.csr_array(sparse.kron(a, b, format="csr"), dtype=complex)
-    out.eliminate_zeros()
-    return out
+def _right(matrix: Matrix) -> Matrix:
+    return kron(matrix.T, identity(matrix.shape[0]))

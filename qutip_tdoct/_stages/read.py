@@ -1,7 +1,7 @@
 """The first stage: check the arguments, and bring each into one form."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -53,6 +53,11 @@ class Arguments:
     args: Args | None = None
     constraints: ConstraintsLike | None = None
     optimises: bool = True
+
+    @classmethod
+    def among(cls, variables: dict[str, Any]) -> "Arguments":
+        """Pick them out of the local variables of an entry point."""
+        return cls(**{f.name: variables[f.name] for f in fields(cls) if f.name != "optimises"})
 
 
 @dataclass(frozen=True)

@@ -2,12 +2,11 @@
 
 from collections.abc import Callable
 from functools import partial
-from itertools import accumulate, pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base import Array, QobjEvoLike, describe
+from .._base import Array, QobjEvoLike, describe, slices
 from .._core.drive import Undefined
 from .._core.model import in_columns
 from .._functions.integrand import Integrand
@@ -77,7 +76,7 @@ class FunctionOf:
         groups = [_read(one, setting) for one in given]
         self._parts = [part for group in groups for part in group]
         self._scales = [part.scale or 1.0 for part in self._parts]
-        self._groups = list(pairwise(accumulate(map(len, groups), initial=0)))
+        self._groups = slices(map(len, groups))
         self.probes, self._columns = in_columns([part.probes for part in self._parts])
 
     def integrand(self, readings: Array) -> Array:
@@ -138,8 +137,8 @@ class FunctionOf:
         count = values[0].shape[1]
         times = np.full(count, self._times[-1]) if self._final else self._times.copy()
         joined = [
-            values[a].copy() if b == a + 1 else values[a] + 1j * values[a + 1]
-            for a, b in self._groups
+            own[0].copy() if len(own) == 1 else own[0] + 1j * own[1]
+            for own in (values[group] for group in self._groups)
         ]
         return [times, *(joined if self._listed else (one[0] for one in joined))]
 

@@ -32,4 +32,4 @@ def test_sample_takes_any_times():
 def test_lower_gives_a_matrix_for_each_field():
     statement = read(GIVEN)
     dynamics = lower(statement, sample(statement, statement.tlist)).model.dynamics
-    assert [qutip.Qobj(matrix.toarray()) for matrix in dynamics.controls] == [X, Z]
+    assert [qutip.Qobj(matrix) for matrix in dynamics.controls] == [X, Z]

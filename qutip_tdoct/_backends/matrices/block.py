@@ -7,13 +7,12 @@ them, wherever it stands.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from ..._base import LANES, Array
 from ..._kernels.jit import implements, inlined, tail
 from ..._kernels.simd import Pack, add, fma, load, mul, pair, store, swap, total
+from ..._numerics.matrices import Matrix, triplets
 from .series import ADJOINT, TERMS, assemble, multiply, sandwich
-from .sparse import joint_pattern
 
 WIDE = 4 * LANES
 
@@ -33,22 +32,18 @@ class Wide(Block):
     """The same for four packs side by side."""
 
 
-def store_terms(terms: list[sparse.csr_array], lanes: int = LANES) -> Block:
-    size, entries = terms[0].shape[0], [sparse.coo_array(term * (term != 0)) for term in terms]
-    rows, columns = np.hstack([[e.row, e.col] for e in entries]).astype(np.int64)
-    pattern = joint_pattern(terms)
-    patterns = [sparse.csr_array(one != 0).sorted_indices() for one in (pattern, pattern.T)]
-    places = []
-    for one, (a, b) in zip(patterns, [(rows, columns), (columns, rows)], strict=True):
-        keys = np.repeat(np.arange(size, dtype=np.int64), np.diff(one.indptr)) * size + one.indices
-        places.append(np.searchsorted(keys, a * size + b))
+def store_terms(terms: list[Matrix], lanes: int = LANES) -> Block:
+    size, entries = terms[0].shape[0], list(map(triplets, terms))
+    rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
+    flat = rows * size + columns, columns * size + rows  # In the sum and in its adjoint.
+    keys, places = zip(*(np.unique(own, return_inverse=True) for own in flat), strict=True)
     return (Block if lanes == LANES else Wide)(
-        starts=np.array([one.indptr for one in patterns], np.uint64),
-        columns=lanes * np.array([one.indices for one in patterns], np.uint32),
-        sums=np.zeros((2, patterns[0].nnz), complex),
-        ends=np.cumsum([0, *(e.nnz for e in entries)]).astype(np.uint64),
+        starts=np.array([own.searchsorted(size * np.arange(size + 1)) for own in keys], np.uint64),
+        columns=(lanes * (np.array(keys) % size)).astype(np.uint32),
+        sums=np.zeros(np.shape(keys), complex),
+        ends=np.cumsum([0, *(len(own) for own, _, _ in entries)]).astype(np.uint64),
         places=np.array([*places, lanes * rows, lanes * columns], np.uint32),
-        values=np.concatenate([e.data for e in entries]).astype(complex),
+        values=values.astype(complex),
     )
 
 

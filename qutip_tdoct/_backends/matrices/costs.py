@@ -11,10 +11,10 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from ..._base import LANES, Array, padded
 from ..._kernels.interface import Stepper
+from ..._numerics.matrices import Matrix, count_nonzero
 from ..backend import INTERVALS, KETS, Backend
 from . import block, dense, eigen, exponential, series, sparse, two_level
 from .dynamics import MatrixDynamics
@@ -28,7 +28,7 @@ _FULL_STEPS_UP_TO = 4096
 class _Store(NamedTuple):
     """A way to store the matrices of a series, and its times for one tile."""
 
-    make: Callable[[list[csr_array]], series.Matrices]
+    make: Callable[[list[Matrix]], series.Matrices]
     lanes: int
     product: float
     slopes: float
@@ -47,8 +47,8 @@ def ranked(dynamics: MatrixDynamics, dt: Array, field: Array, room: float) -> li
 
 
 def _series(dynamics: MatrixDynamics, dt: Array, angle: float) -> list[Backend]:
-    n, entries, own = dynamics.levels, dynamics.entries, [c.nnz for c in dynamics.controls]
-    count, listed = len(own), sum(term.nnz for term in dynamics.drift) + sum(own)
+    n, entries, own = dynamics.levels, dynamics.entries, [*map(count_nonzero, dynamics.controls)]
+    count, listed = len(own), sum(map(count_nonzero, dynamics.drift)) + sum(own)
     full = n <= _DENSE_UP_TO or entries >= _DENSE_FILL * n * n
     one = 0.36 * _slowdown(16 * n * n * (1 + count)) * padded(n) ** 2 + 2 * n
     assembly = 2 * one * len(dynamics.centred[0])
@@ -83,7 +83,7 @@ def _series(dynamics: MatrixDynamics, dt: Array, angle: float) -> list[Backend]:
 
 def _full_steps(dynamics: MatrixDynamics, dt: Array, angle: float, room: float) -> list[Backend]:
     n, share = dynamics.levels, 1.0 if dynamics.real_basis is None else 0.3
-    listed = 2.0 * sum(term.nnz for term in [*dynamics.drift, *dynamics.controls])
+    listed = 2.0 * sum(map(count_nonzero, [*dynamics.drift, *dynamics.controls]))
     product = 0.22 * n**3 + 3 * n * n + 200
     states = dynamics.copies * (0.25 * n * n + 4 * n) + 0.5 * n * n + 200
     again = 1 - min(1, room / (16 * n * n * len(dt)))  # The share of matrices that is not kept.

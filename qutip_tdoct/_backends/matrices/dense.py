@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
-from scipy.sparse import csr_array
-
 from ..._base import LANES, Array, aligned, padded
 from ..._kernels.jit import implements
 from ..._kernels.simd import add, fma, load, mul, pair, store, swap
 from ..._kernels.vectors import accumulate
+from ..._numerics.matrices import Matrix, full
 from .series import ADJOINT, TERMS, assemble, multiply, sandwich, sandwich_by_product
 
 
@@ -18,7 +17,7 @@ class Dense(NamedTuple):
     adjoints: Array
 
 
-def store_terms(terms: list[csr_array]) -> Dense:
+def store_terms(terms: list[Matrix]) -> Dense:
     size = padded(terms[0].shape[0])
     out = Dense(aligned((TERMS + len(terms), size**2)), aligned((len(terms), size**2)))
     for k, term in enumerate(terms):
@@ -27,10 +26,10 @@ def store_terms(terms: list[csr_array]) -> Dense:
     return out
 
 
-def _strips(matrix: csr_array, size: int) -> Array:
-    full = aligned((size, size))
-    full[: matrix.shape[0], : matrix.shape[0]] = matrix.toarray()
-    return full.reshape(-1, LANES, size).transpose(0, 2, 1).ravel()
+def _strips(matrix: Matrix, size: int) -> Array:
+    out = aligned((size, size))
+    out[: matrix.shape[0], : matrix.shape[0]] = full(matrix)
+    return out.reshape(-1, LANES, size).transpose(0, 2, 1).ravel()
 
 
 @implements(assemble, Dense)

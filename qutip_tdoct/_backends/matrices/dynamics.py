@@ -1,23 +1,22 @@
-"""The equation of motion in a basis, as sparse matrices."""
+"""The equation of motion in a basis, as matrices."""
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from ..._base import Array
-from ..._numerics.norms import centre, norm_bound
+from ..._numerics.matrices import Matrix, centre, count_nonzero, identity, norm_bound, stored
 
 
 @dataclass(frozen=True)
 class MatrixDynamics:
     """``i dpsi/dt = (coefficients[n] . drift + eps[n] . controls) psi``, for each copy."""
 
-    drift: list[sparse.csr_array]  # The first is constant.
+    drift: list[Matrix]  # The first is constant.
     coefficients: Array  # (intervals or 1, drift terms)
-    controls: list[sparse.csr_array]
+    controls: list[Matrix]
     copies: int = 1
     is_liouvillian: bool = False
 
@@ -35,13 +34,16 @@ class MatrixDynamics:
 
     def mean_angle(self, dt: Array, field: Array) -> float:
         """Bound the angle by which an average step turns the states."""
-        sizes = np.concatenate([self._mean_coefficients, abs(field).mean(axis=1)])
-        return dt.mean() * (sizes @ self.centred[2])
+        norms, count = self.centred[2], len(self.drift)
+        rate = self._mean_coefficients @ norms[:count] + (norms[count:] @ abs(field)).sum() / len(
+            dt
+        )
+        return rate * dt.sum() / len(dt)
 
     @property
     def is_complex(self) -> Array:
         """Mark the terms, controls included, whose weight is not always real."""
-        return np.pad(self.coefficients.imag.any(axis=0), (0, len(self.controls)))
+        return np.append(self.coefficients.imag.any(axis=0), [False] * len(self.controls))
 
     @cached_property
     def control_norms(self) -> Array:
@@ -50,16 +52,16 @@ class MatrixDynamics:
     @cached_property
     def entries(self) -> int:
         """The number of places at which any term has an entry."""
-        return sum(map(abs, self.centred[0][1:]), abs(self.centred[0][0])).nnz
+        return count_nonzero(sum(map(abs, self.centred[0])))
 
     @cached_property
-    def centred(self) -> tuple[list[sparse.csr_array], Array, Array]:
+    def centred(self) -> tuple[list[Matrix], Array, Array]:
         """All terms less the middle of their spectra, those middles, and the norms left."""
-        terms, identity = [*self.drift, *self.controls], sparse.eye_array(self.levels, format="csr")
+        terms, unit = [*self.drift, *self.controls], identity(self.levels)
         # Only a real shift is safe, and a Liouvillian's spectrum is symmetric anyway.
         pairs = zip(terms, self.is_complex, strict=True)
         shifts = [0.0 if one or self.is_liouvillian else centre(term) for term, one in pairs]
-        terms = [term - shift * identity for term, shift in zip(terms, shifts, strict=True)]
+        terms = [term - shift * unit for term, shift in zip(terms, shifts, strict=True)]
         return terms, np.array(shifts), np.array([norm_bound(term) for term in terms])
 
     @cached_property
@@ -72,11 +74,11 @@ class MatrixDynamics:
         return self.levels == 2 and self.copies <= 2 and self.is_hermitian
 
     @cached_property
-    def real_basis(self) -> sparse.csr_array | None:
+    def real_basis(self) -> Matrix | None:
         """A unitary matrix that makes the equation real, if it keeps density matrices Hermitian."""
         if not self.is_liouvillian:
             return None
-        unit = sparse.eye_array(self.levels, format="csr")
+        unit = identity(self.levels)
         mirror = unit[np.arange(self.levels).reshape(math.isqrt(self.levels), -1).T.ravel()]
         images = [-mirror @ term.conj() @ mirror for term in [*self.drift, *self.controls]]
         return (0.5 - 0.5j) * unit + (0.5 + 0.5j) * mirror if self._all_equal(images) else None
@@ -85,9 +87,12 @@ class MatrixDynamics:
     def _mean_coefficients(self) -> Array:
         return abs(self.coefficients).mean(axis=0)
 
-    def _all_equal(self, images: list[sparse.csr_array]) -> bool:
+    def _all_equal(self, images: list[Matrix]) -> bool:
         """Tell whether the whole equals its antilinear image, given those of the terms."""
         terms, count = [*self.drift, *self.controls], len(self.drift)
+        is_plain = not self.coefficients.imag.any()
+        if is_plain and not any(stored(a - b).any() for a, b in zip(terms, images, strict=True)):
+            return True
         u, v = np.exp(2j * np.pi * np.random.default_rng(0).random((2, self.levels, 3)))
         # Differences are taken entry by entry, so that a large energy hides no small loss.
         real, imag = (
@@ -96,7 +101,7 @@ class MatrixDynamics:
             )
             for sign in (-1, 1)
         )
-        sizes = np.array([np.linalg.norm(term.data) for term in terms])
+        sizes = np.array([np.linalg.norm(stored(term)) for term in terms])
         c = self.coefficients
         defect = abs(c.real @ real[:count] + 1j * c.imag @ imag[:count]).max(axis=1)
         controls_agree = (abs(real[count:]).max(axis=1) <= 2e-15 * sizes[count:]).all()

@@ -12,12 +12,12 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from ..._base import Array, aligned, padded
 from ..._kernels import interface
 from ..._kernels.jit import implements, inlined, operation, row_of, subroutine
 from ..._kernels.vectors import accumulate, copy, dot
+from ..._numerics.matrices import Matrix
 from . import weights
 from .dynamics import MatrixDynamics
 from .weights import TermWeights, weigh
@@ -91,7 +91,7 @@ def products(is_hermitian: bool, angle: float) -> float:
 
 
 def build(
-    dynamics: MatrixDynamics, dt: Array, store: Callable[[list[csr_array]], Matrices], lanes: int
+    dynamics: MatrixDynamics, dt: Array, store: Callable[[list[Matrix]], Matrices], lanes: int
 ) -> Series:
     matrices, tile = dynamics.centred[0], lanes * padded(dynamics.levels)
     angle = largest_angle(dynamics.is_hermitian, tile)
@@ -110,7 +110,9 @@ def build(
         v=aligned((rows, tile)),
         w=aligned((rows, tile)),
         tiles=aligned((2, tile)),
-        substates=aligned((max(16, 2**18 // tile), tile)),
+        substates=aligned(
+            (np.clip(2**18 // tile, 16, 64 if dynamics.is_hermitian else 2**16), tile)
+        ),
     )
 
 

@@ -15,6 +15,7 @@ from ..._base import LANES, Array, pad, padded
 from ..._kernels.jit import implements
 from ..._kernels.simd import blend, fma, gather, load, mul, pair, store, swap
 from ..._kernels.vectors import accumulate
+from ..._numerics.matrices import Matrix
 from .series import ADJOINT, SUM, TERMS, assemble, multiply, sandwich, sandwich_by_product
 
 _WIDE = 0.3  # A term with this share of all entries is added whole, zeros and all.
@@ -57,13 +58,9 @@ class _Strips:
         return out
 
 
-def joint_pattern(terms: list[csr_array]) -> csr_array:
-    """Return a sparse array with an entry wherever a term has one."""
-    return sum(map(abs, terms))
-
-
-def store_terms(terms: list[csr_array]) -> Sparse:
-    pattern = joint_pattern(terms)
+def store_terms(terms: list[Matrix]) -> Sparse:
+    terms = list(map(csr_array, terms))
+    pattern: csr_array = sum(map(abs, terms))
     layouts = [_Strips(matrix) for matrix in (pattern, pattern.T, *terms)]
     ends = np.cumsum([0, *(layout.starts[-1] for layout in layouts)], dtype=np.int64)
     values = [np.zeros(ends[TERMS], complex)]

@@ -8,10 +8,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from ..._base import Array, aligned
 from ..._kernels.jit import subroutine
+from ..._numerics.matrices import Matrix, triplets
 from . import weights
 from .dynamics import MatrixDynamics
 from .weights import TermWeights
@@ -37,8 +37,8 @@ class StepMatrices(NamedTuple):
 def build(
     dynamics: MatrixDynamics,
     dt: Array,
-    matrices: list[sparse.csr_array],
-    readers: list[sparse.csr_array],
+    matrices: list[Matrix],
+    readers: list[Matrix],
     is_real: bool,
     numbers: int,
     room: float,
@@ -58,10 +58,11 @@ def build(
     )
 
 
-def _entries(matrices: list[sparse.csr_array], is_real: bool) -> Entries:
+def _entries(matrices: list[Matrix], is_real: bool) -> Entries:
     places, values = [], []
-    for matrix in map(sparse.coo_array, matrices):
-        at, data = matrix.col.astype(np.int64) * matrix.shape[0] + matrix.row, matrix.data + 0j
+    for matrix in matrices:
+        rows, columns, data = triplets(matrix)
+        at, data = columns * matrix.shape[0] + rows, data + 0j
         at = at if is_real else (2 * at[:, None] + (0, 1)).ravel()
         data = data.real if is_real else data.view(float)
         order = np.argsort(at)[np.flatnonzero(data[np.argsort(at)])]

@@ -42,7 +42,7 @@ def build(dynamics: MatrixDynamics, dt: Array) -> ClosedForm:
 
 def _weights(dynamics: MatrixDynamics) -> tuple[Array, Array]:
     drift, controls = (
-        np.einsum("kab,pba->kp", [m.toarray() for m in matrices], _PAULI) / 2
+        np.einsum("kab,pba->kp", matrices, _PAULI) / 2
         for matrices in (dynamics.drift, dynamics.controls)
     )
     return dynamics.coefficients @ drift, controls
