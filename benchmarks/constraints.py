@@ -30,7 +30,7 @@ def beside_slsqp(sizes):
     for steps, cap in sizes:
         problem = capped_gate(steps, cap)
         result = problem.optimize()
-        ours = min(seconds(lambda s=steps, c=cap: capped_gate(s, c).optimize()) for _ in range(2))
+        ours = min(seconds(lambda s=steps, c=cap: capped_gate(s, c).optimize()) for _ in range(5))
         theirs = peer("jax", "capped_gate", problem.guess_controls.tolist(), cap)
         errors = 1 - result.J1, theirs["error"], theirs["leakage"]
         yield steps, cap, *errors, ours, theirs["seconds"], theirs["seconds"] / ours
@@ -44,6 +44,9 @@ def growth():
         ("slew, area and ends", None, field_limits),
     ]:
         found = []
+        capped_gate(1000, cap, **limits).optimize(
+            options={"max_iter": 2}
+        )  # It may have to compile.
         for steps in (1000, 10000):
             problem, options = capped_gate(steps, cap, **limits), {"max_iter": 20, "tol": 0}
             history = problem.optimize(options=options).history

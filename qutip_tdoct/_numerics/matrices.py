@@ -36,10 +36,11 @@ def count_nonzero(matrix: Matrix) -> int:
 def triplets(matrix: Matrix) -> tuple[Array, Array, Array]:
     """Return the rows, the columns and the values of the entries that are not 0, row by row."""
     if isinstance(matrix, np.ndarray):
-        rows, columns = matrix.nonzero()
+        rows, columns = np.array(matrix.nonzero(), np.int64)
         return rows, columns, matrix[rows, columns]
     matrix = sparse.csr_array(matrix).sorted_indices()
-    rows, kept = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr)), matrix.data != 0
+    rows = np.repeat(np.arange(matrix.shape[0], dtype=np.int64), np.diff(matrix.indptr))
+    kept = matrix.data != 0
     return rows[kept], matrix.indices[kept].astype(np.int64), matrix.data[kept]
 
 
