@@ -1,4 +1,5 @@
 import signal
+import sys
 
 import matplotlib
 import numpy as np
@@ -17,3 +18,6 @@ def _notebook(doctest_namespace, tmp_path, monkeypatch):
     """Give the docstring examples the usual imports, and every test a scratch folder."""
     doctest_namespace.update(np=np, qutip=qutip, tdoct=qutip_tdoct)
     monkeypatch.chdir(tmp_path)
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

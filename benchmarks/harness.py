@@ -16,6 +16,7 @@ HERE = Path(__file__).parent
 PEERS = {
     "jax": ["jax", "dynamiqs"],
     "qtrl": ["qutip-qtrl", "matplotlib"],
+    "filters": ["filter_functions"],
     "rydopt": ["rydopt"],
     "krotov": ["krotov", "qutip<5", "numpy<2", "scipy<1.13", "matplotlib"],
 }

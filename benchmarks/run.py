@@ -22,6 +22,8 @@ SECTIONS = [
     "costs",
     "names",
     "constraints",
+    "ensembles",
+    "noise",
     "resources",
     "large",
     "workers",

@@ -21,6 +21,7 @@ from ._targets.follow_gate import follow_gate
 from ._targets.function_of import function_of
 from ._targets.moving_density import moving_density
 from ._targets.occupations import occupations
+from ._targets.sensitivity import sensitivity
 from ._targets.target import Target
 from ._targets.track import track
 from .family import __version__
@@ -48,6 +49,7 @@ __all__ = [
     "optimize_td_target",
     "propagate",
     "quadratures",
+    "sensitivity",
     "shapes",
     "track",
 ]

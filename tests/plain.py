@@ -22,10 +22,22 @@ class Plain:
     exponent: int = 1
     penalty: object = field(default=lambda fields, args: 0.0)
     has_target: bool = True
+    noise: object = None  # An operator whose static sensitivity takes the place of the integrand.
+
+    def curve(self, fields, args):
+        if self.noise is None:
+            return self.integrand(self.tlist, self.evolution(fields, args))
+        size, U, kets = self.noise.shape[0], 1, np.hstack([ket.full() for ket in self.psi0])
+        for n, (start, stop) in enumerate(pairwise(self.tlist)):
+            H = self.parts((start + stop) / 2, fields[:, n], args)[0].full()
+            block = np.block([[H, self.noise.full()], [0 * H, H]])  # Van Loan's integral.
+            U = np.dot(expm(-1j * (stop - start) * block), U)
+        B = U[:size, :size].conj().T @ U[:size, size:] @ kets
+        return (abs(B) ** 2).sum() / len(self.psi0) - abs(np.vdot(kets, B) / len(self.psi0)) ** 2
 
     def highest(self, fields, args):
         """Return the integrand's largest value within the window."""
-        curve = self.integrand(self.tlist, self.evolution(fields, args))
+        curve = self.curve(fields, args)
         if self.final or np.ndim(curve) == 0:
             return np.ravel(curve)[-1]
         if callable(self.window):
@@ -36,7 +48,7 @@ class Plain:
     def J(self, fields, args):
         if not self.has_target:
             return -self.penalty(fields, args)
-        curve, T = self.integrand(self.tlist, self.evolution(fields, args)), np.ptp(self.tlist)
+        curve, T = self.curve(fields, args), np.ptp(self.tlist)
         if self.final or np.ndim(curve) == 0:
             return np.ravel(curve)[-1] - self.penalty(fields, args)
         curve, times = (

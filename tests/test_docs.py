@@ -7,7 +7,6 @@ from pathlib import Path
 import jupytext
 import nbclient
 import pytest
-from matplotlib import pyplot as plt
 
 import qutip_tdoct as tdoct
 
@@ -39,7 +38,6 @@ def test_tutorial(path):
 def test_examples(page):
     names = {}
     exec("\n".join(examples(page)), names)
-    plt.close("all")
     result = names["result"]
     assert result.history.J[0] < result.J or (result.constraints and result.converged)
 

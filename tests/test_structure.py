@@ -85,7 +85,7 @@ def test_each_check_is_listed():
 
 
 def test_nothing_outside_knows_the_kinds_of_target():
-    shared = {"constraint", "kind", "objective", "requirement", "target", "term"}
+    shared = {"constraint", "kind", "objective", "requirement", "shared_angles", "target", "term"}
     outside = [pair for pair in imports() if pair[0][0] not in ("_targets", "__init__")]
     assert {name[1] for _, name in outside if name[0] == "_targets"} <= shared
 

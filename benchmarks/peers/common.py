@@ -108,3 +108,36 @@ def system(kind, size, levels=2, rate=0):
 
 def gate_field(controls, steps=GATE_STEPS):
     return 0.05 * np.random.default_rng(0).normal(size=(len(controls), steps))
+
+
+# A broadband inversion (Kobzar and others, J. Magn. Reson. 170, 236), in Hz and seconds.
+RF, BROADBAND_STEP, BROADBAND_STEPS, BROADBAND_GOAL = 1e4, 0.5e-6, 615, 0.998401
+
+
+def spins(count=500):
+    """Return each member's offset and its share of the nominal amplitude."""
+    grid = np.meshgrid(np.linspace(-1e4, 1e4, count // 5), np.linspace(0.8, 1.2, 5))
+    return [one.ravel() for one in grid]
+
+
+def chirp():
+    return 8 * np.linspace(-1, 1, BROADBAND_STEPS) ** 2
+
+
+def gate_ensemble(levels):
+    """Return H0 and the controls of 50 members, the number of kets, the field and the step."""
+    a, (offsets, scales) = np.diag(np.arange(1, levels) ** 0.5, 1), spins(50)
+    H = np.array([2e-6 * d * a.T @ a - 0.6 * a.T @ a.T @ a @ a for d in offsets])
+    controls = np.array([[s * (a + a.T) / 2, 0.5j * s * (a - a.T)] for s in scales])
+    return H, controls, {3: 2, 4: 4}[levels], 4 * gate_field(controls[0], 200), 0.1
+
+
+def noisy_gate(name):
+    """Return H0, the controls, the field, the step, the noise, and a 1/f spectrum."""
+    w = np.geomspace(2 * np.pi * 1e-3, 2 * np.pi * 50, 200)
+    if name == "qubit":
+        field = np.exp(np.random.RandomState(0).rand(1, 50) - 0.5)
+        Z, X = np.diag([1.0, -1]), np.array([[0.0, 1], [1, 0]])
+        return Z, X[None] / 2, field, 0.2, Z / 2, (w, 1e-3 / w)
+    H, controls, _, field, step = gate_ensemble(4)
+    return H[25], controls[25], field[:, :100], step, np.diag(np.arange(4) - 1.5), (w, 1e-3 / w)

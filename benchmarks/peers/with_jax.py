@@ -221,6 +221,77 @@ def gate(system, kets, step):
     return min(map(timed, [by_expm, by_series][: 1 + (parts <= 4)]))
 
 
+def _timed(J, x):
+    function = jax.jit(jax.value_and_grad(J))
+    return common.best_time(lambda: jax.block_until_ready(function(x)), 7), float(J(x))
+
+
+def broadband(phase_only):
+    """A scan over all spins at once. Return the time and J."""
+    (offsets, scales), phase = common.spins(), common.chirp()
+    z, r = np.pi * common.BROADBAND_STEP * offsets, np.pi * common.BROADBAND_STEP * scales
+
+    def J(x):
+        def advance(state, field):
+            (u, d), w = state, r * (field[0] + 1j * field[1])
+            angle = (
+                np.hypot(z, r * common.RF)
+                if phase_only
+                else jnp.sqrt(w.real**2 + w.imag**2 + z * z)
+            )
+            sinc = jnp.sin(angle) / angle
+            a, b = jnp.cos(angle) - 1j * sinc * z, -1j * sinc * w
+            return (a * u - b.conj() * d, b * u + a.conj() * d), None
+
+        field = common.RF * jnp.stack([jnp.cos(x), jnp.sin(x)], 1) if phase_only else x
+        d = jax.lax.scan(advance, (1 + 0j * z, 0j * z), field)[0][1]
+        return 2 * (d.real**2 + d.imag**2).mean() - 1
+
+    return _timed(J, phase if phase_only else common.RF * np.c_[np.cos(phase), np.sin(phase)])
+
+
+def gate_ensemble(levels):
+    """The best of ``expm`` and of a series on the kets, with the members first or last."""
+    H, controls, count, field, dt = common.gate_ensemble(levels)
+    H = H - np.trace(H, axis1=1, axis2=2)[:, None, None] / levels * np.eye(levels)
+    angle = dt * np.linalg.norm(H + np.einsum("jn,mjab->nmab", field, controls), 2, (2, 3)).max()
+    order = next(k for k in range(1, 60) if angle**k / math.factorial(k) < 1e-16)
+    start = np.eye(levels, count) + 0j * H[..., :count]
+
+    def series(product):
+        def apply(A, psi):
+            term = psi
+            for k in range(1, order):
+                term = product(A, term) / k
+                psi = psi + term
+            return psi
+
+        return apply
+
+    def timed(apply, axes):
+        drift, own = (
+            H.transpose(axes),
+            np.array([c.transpose(axes) for c in controls.swapaxes(0, 1)]),
+        )
+
+        def J(field):
+            def advance(psi, u):
+                return apply(-1j * dt * (drift + jnp.tensordot(u, own, 1)), psi), None
+
+            last = jax.lax.scan(advance, start.transpose(axes), field.T)[0].transpose(
+                np.argsort(axes)
+            )
+            return (abs((start * last).sum(axis=(1, 2))) ** 2).mean() / count**2
+
+        return _timed(J, field)
+
+    return min(
+        timed(lambda A, psi: jax.scipy.linalg.expm(A, max_squarings=1) @ psi, (0, 1, 2)),
+        timed(series(jnp.matmul), (0, 1, 2)),
+        timed(series(lambda A, x: sum(A[:, [b]] * x[b] for b in range(levels))), (1, 2, 0)),
+    )
+
+
 def capped_gate(guess, cap, most_seconds=240):
     """SLSQP with exact derivatives, from the same guess. Compilation is not charged."""
     a, guess = np.diag(np.arange(1, 5) ** 0.5, 1), np.array(guess)

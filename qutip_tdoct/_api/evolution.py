@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import html
 from collections.abc import Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,13 +12,19 @@ import qutip
 
 from .._base import Array, StateLike, validate
 from .._plots import canvas, density, levels
-from .._plots.canvas import AxesLike, Drawn
+from .._plots.canvas import AxesLike, Drawn, Panel
 from .._qobjs.qutip_private import expect_op, start_result
 from .._results import text
 from .._results.details import Details
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+def trace_of(states: StateLike) -> float:
+    """Return the probability that a state holds, or the mean over a list of them."""
+    listed = validate.listed(states)
+    return float(np.mean([one.norm() ** 2 if one.isket else one.tr().real for one in listed]))
 
 
 class Evolution(qutip.Result):
@@ -38,10 +45,10 @@ class Evolution(qutip.Result):
         start_result(self, options, stats)
         self.times, self._final, self._details = times.tolist(), final_state, details
         self.step_error, self.cutoff_error = (None if one is None else abs(one) for one in errors)
-        left = [
-            one.norm() ** 2 if one.isket else one.tr().real for one in validate.listed(final_state)
-        ]
-        self.absorbed = float(1 - np.mean(left))
+
+    @cached_property
+    def absorbed(self) -> float:
+        return self._details.trajectory.discrete.layout.trace - trace_of(self._final)
 
     @property
     def states(self) -> Sequence[Any]:
@@ -79,7 +86,7 @@ class Evolution(qutip.Result):
                 "plot_occupations needs the states, which a checkpoint does not hold. Repeat the "
                 "call with continue_from=result and options={'max_iter': 0}."
             )
-        return canvas.single(levels.occupations(view), axes, fig)
+        return canvas.single(self._owned(*levels.occupations(view)), axes, fig)
 
     def plot_density(self, axes: AxesLike = None, *, fig: Figure | None = None) -> Drawn:
         """Draw the density over each coordinate and time, with the path on it.
@@ -93,9 +100,13 @@ class Evolution(qutip.Result):
                 "density. Use plot_occupations for a problem in a basis."
             )
         if axes is not None and np.asarray(axes).size == 1:
-            return canvas.single(density.panels(view.total())[-1], axes, fig)
-        figure, drawn = canvas.draw(density.panels(view), axes, fig)
+            return canvas.single(self._owned(density.panels(view.total())[-1]), axes, fig)
+        figure, drawn = canvas.draw(self._owned(*density.panels(view)), axes, fig)
         return figure, drawn[0] if len(drawn) == 1 else drawn
+
+    def _owned(self, *panels: Panel) -> list[Panel]:
+        """Return panels of the states, which say whose they are if that is in doubt."""
+        return list(panels)
 
     def __repr__(self) -> str:
         lines = [f"  {name}: {value}" for name, value in self._rows()]

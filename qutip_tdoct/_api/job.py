@@ -66,16 +66,15 @@ class Job:
             return record
         try:
             with interrupts.allowed():
-                pairs = zip(self.problems, record.members or [record], strict=True)
-                same = [
-                    safeguard.confirm(one, own.controls, own.args, own.figures)
-                    for one, own in pairs
-                ]
+                field = self.problems[0].model.limits.rows(record.controls, record.args)
+                same = safeguard.confirm(
+                    self.problems, field, [one.figures for one in record.parts]
+                )
         except KeyboardInterrupt:
             return replace(record, ending=endings.INTERRUPTED)
         except Exception as error:  # It is raised in `finish`, with the result attached.
             return replace(record, error=error)
-        if all(same):
+        if same:
             return record
         safeguard.give_up_arrays(self.problems)
         return replace(self.optimise(cancelled), gave_up_arrays=True)
@@ -149,7 +148,7 @@ class Job:
                                 own,
                                 one.problem.finer if self.options.check_step else None,
                             )
-                            for one, own in zip(details, record.members or [record], strict=True)
+                            for one, own in zip(details, record.parts, strict=True)
                         ]
                         record = diagnosed(record, outcomes)
                     result = Result(record, details, self._kept_options())

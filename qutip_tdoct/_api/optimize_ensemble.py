@@ -1,28 +1,22 @@
 """One field for several problems."""
 
-import contextlib
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
-from itertools import cycle
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base import Array, OptionsLike, PathLike, memory, validate
+from .._base import Array, OptionsLike, PathLike, validate
 from .._core.limits import Limits
 from .._core.model import Model
-from .._core.stack import EnsembleMean, stack
-from .._core.sweeper import Sweeper
-from .._methods.run import Snapshot
-from .._parallel import engines
-from .._parallel.members import Ensemble
-from .._results.record import ConstraintResult, Record, record_of
-from .job import Job
+from .._targets.shared_angles import SharedAngles
+from .ensemble_job import EnsembleJob
 from .options import read_options
 from .problem import Problem, prepared_of
 from .result import Result
 from .start import start_of
+
+_SHARED = "name index bounds shape band fluence basis corridor slew area ends".split()  # noqa: SIM905
 
 
 def optimize_ensemble(
@@ -31,6 +25,7 @@ def optimize_ensemble(
     weights: ArrayLike | None = None,
     continue_from: Result | PathLike | None = None,
     options: OptionsLike | None = None,
+    shared_angles: bool | None = None,
 ) -> Result:
     """Find one field that maximises the weighted mean of J over several problems.
 
@@ -38,12 +33,17 @@ def optimize_ensemble(
     ----------
     problems : list of Problem
         They share `tlist`, the number of controls and the controls' limits. The
-        guess is that of the first.
+        guess is that of the first. Small systems that differ only in their
+        operators run side by side, which is much faster.
     weights : array_like, optional
         One for each problem; they are scaled to add up to 1. Equal by default.
     continue_from, options : optional
         As for `optimize_td_target`; ``map`` and ``num_cpus`` choose the workers.
         With ``"monotonic"`` the members are stepped together, in this process.
+    shared_angles : bool, optional
+        For ``follow_gate(up_to=...)``. True gives all members one set of angles, as hardware
+        that cannot tell them apart must. False gives each its own. So does the default, but it
+        warns if one set would do clearly worse.
 
     Returns
     -------
@@ -76,78 +76,17 @@ def optimize_ensemble(
     shares = _read_weights(weights, len(members))
     discretes = [problem.discrete for problem in members]
     limits = _common_limits([discrete.model for discrete in discretes], shares)
-    job = _EnsembleJob(discretes, start_of(members[0], continue_from), settings, shares, limits)
-    return job.solve(members)
-
-
-@dataclass(frozen=True)
-class _EnsembleJob(Job):
-    weights: Array
-    limits: Limits
-
-    def optimise(self, cancelled: Callable[[], bool]) -> Record:
-        options, models = self.options, [problem.model for problem in self.problems]
-        stats = {"weights": self.weights.tolist()}
-        if options.method == "monotonic":
-            stacked = stack(models, self.weights, self.limits)
-            return self.run_on(Sweeper(stacked, options.max_memory), stats)
-        workers = engines.worker_count(options.map, options.num_cpus, len(models))
-        # Any worker may come to hold every member.
-        sharers = engines.sharers(options.map, options.num_cpus, len(models))
-        whole = memory.budget(options.max_memory, sharers) / (sharers if options.max_memory else 1)
-        each = whole / len(models)
-        record = None
-        with (
-            contextlib.suppress(_LeaveAtOnce),
-            engines.executor(options.map, options.num_cpus, len(models)) as pool,
-        ):
-            landscape = Ensemble(models, self.weights, self.limits, each, pool, workers)
-            try:
-                record = self.run_on(landscape, stats)
-            finally:
-                landscape.release()
-            if record.ending.interrupted:
-                raise _LeaveAtOnce
-        assert record is not None
-        return record
-
-    def describe(self, snapshot: Snapshot, stats: dict[str, Any]) -> Record:
-        whole, models = snapshot.point, [problem.model for problem in self.problems]
-        readings = EnsembleMean([m.objective for m in models], self.weights).split(whole.readings)
-        finals = np.split(whole.final, np.cumsum([m.dynamics.size for m in models])[:-1])
-        members = []
-        for problem, own, final, used in zip(
-            self.problems, readings, finals, cycle(whole.backends)
-        ):
-            J1 = float(problem.model.objective.shares(own).sum())
-            J2 = problem.model.limits.penalty(whole.field)
-            point = replace(whole, J1=J1, J2=J2, readings=own, final=final, backends=(used,))
-            members.append(record_of(problem, point, snapshot, self.start.guess.field, stats))
-        terms = [
-            replace(t, label=f"member {k}, {t.label}", weight=w * t.weight, value=w * t.value)
-            for k, (w, member) in enumerate(zip(stats["weights"], members, strict=True))
-            for t in member.terms
-        ]
-        worst: dict[tuple[int, str], ConstraintResult] = {}  # For each constraint, of all members.
-        for k, one in (pair for member in members for pair in enumerate(member.constraints)):
-            worst[k, one.label] = max(
-                worst.get((k, one.label), one), one, key=lambda c: (not c.met, c.miss)
+    angles = SharedAngles([discrete.sampled.objective for discrete in discretes], shares)
+    if shared_angles is not None and validate.flag(shared_angles, "shared_angles"):
+        angles.require_alike()
+        if settings.method == "monotonic":
+            raise ValueError(
+                "method 'monotonic' cannot take shared_angles=True. Use method 'auto' or 'lbfgs'."
             )
-        best = [member.ceiling for member in members]
-        ceiling = None if None in best else float(self.weights @ np.array(best))
-        return replace(
-            members[0],
-            ceiling=ceiling,
-            J1=whole.J1,
-            J2=whole.J2,
-            terms=terms,
-            constraints=list(worst.values()),
-            members=members,
-        )
-
-
-class _LeaveAtOnce(Exception):
-    """Leaves an executor without waiting for the sweeps that it still runs."""
+    start = start_of(members[0], continue_from)
+    return EnsembleJob(discretes, start, settings, shares, limits, angles, shared_angles).solve(
+        members
+    )
 
 
 def _read_weights(weights: ArrayLike | None, count: int) -> Array:
@@ -190,20 +129,9 @@ def _difference(a: Model, b: Model) -> str:
     if len(ours) != len(theirs):
         return f"the number of controls: {len(ours)} and {len(theirs)}"
     for j, (one, other) in enumerate(zip(ours, theirs, strict=True)):
-        for name in (
-            "name",
-            "index",
-            "bounds",
-            "shape",
-            "band",
-            "fluence",
-            "basis",
-            "corridor",
-            "slew",
-            "area",
-            "ends",
-        ):
+        for name in _SHARED:
             x, y = getattr(one, name), getattr(other, name)
-            if not (x == y if name == "basis" else np.array_equal(x, y)):
+            is_array = isinstance(x, np.ndarray) or isinstance(y, np.ndarray)
+            if x is not y and not (np.array_equal(x, y) if is_array else x == y):
                 return f"the {'bounds' if name == 'corridor' else name} of controls[{j}]"
     return "" if a.limits.discs == b.limits.discs else "max_amplitude"

@@ -22,6 +22,7 @@ from .._base import (
 from .._checks.diagnostics import checked
 from .._controls.control import ControlsLike
 from .._core.sweeper import Sweeper
+from .._functions.recall import recalling
 from .._stages.prepare import Prepared, prepare
 from .._stages.read import Arguments, Statement
 from .._targets.constraint import ConstraintsLike
@@ -71,7 +72,8 @@ class Problem:
         constraints: ConstraintsLike | None = None,
     ) -> None:
         given = Arguments.among(locals())
-        self._prepared, self._workspace = checked(prepare(given)).settled(), threading.local()
+        with recalling():
+            self._prepared, self._workspace = checked(prepare(given)).settled(), threading.local()
 
     @property
     def _statement(self) -> Statement:

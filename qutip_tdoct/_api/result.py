@@ -13,13 +13,13 @@ import qutip
 from .._base import Array, EOpsLike, PathLike, QobjEvoLike, StateLike, validate
 from .._checks import time_step
 from .._files import archive, result_file
-from .._plots import canvas, constraints, density, fields, figures, levels
+from .._plots import canvas, constraints, density, fields, figures, levels, noise
 from .._plots.canvas import AxesLike, Drawn, Panel, panel
 from .._results import hamiltonian, text, views
 from .._results.details import Details, Stored
 from .._results.record import Record
 from .._sampling.states import read_states
-from .evolution import Evolution
+from .evolution import Evolution, trace_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -89,7 +89,7 @@ class Result(Evolution):
             record.stats,
             options,
         )
-        self._record = record
+        self._record, self._all_details = record, details
         self.optimized_controls = record.controls.copy()
         self.guess_controls = record.guess.copy()
         self.optimized_args = copy.deepcopy(record.args)
@@ -104,11 +104,17 @@ class Result(Evolution):
         self.n_iters = len(record.history.J) - 1
         self.converged, self.interrupted = (record.ending.converged, record.ending.interrupted)
         self.message = record.ending.message
-        self.members = [
-            Result(member, [details[k]], options) for k, member in enumerate(record.members)
-        ]
-        if self.members:
-            self.absorbed = float(np.dot(self.stats["weights"], [m.absorbed for m in self.members]))
+
+    @cached_property
+    def members(self) -> list[Result]:
+        pairs = zip(self._record.members, self._all_details, strict=False)
+        return [Result(member, [details], self.options) for member, details in pairs]
+
+    @cached_property
+    def absorbed(self) -> float:
+        record = self._record
+        lost = [one.trace - trace_of(one.final_state) for one in record.members or [record]]
+        return float(np.dot(self.stats["weights"] if record.members else [1], lost))
 
     def __getstate__(self) -> dict[str, Any]:
         return {k: v for k, v in self.__dict__.items() if k != "optimized_H"}
@@ -156,15 +162,16 @@ class Result(Evolution):
         change = abs(float(np.dot(weights, [part._change(np.array([[0.5]])) for part in parts])))
         estimate = self.step_error
         if estimate is None:
-            errors = [time_step.estimate(p._details.problem.finer(), p._record) or 0 for p in parts]
+            errors = [
+                time_step.estimate(p._details.problem.finer(), *p._record.parts) or 0 for p in parts
+            ]
             estimate = abs(float(np.dot(weights, errors)))
         return estimate if estimate > 4 * change + 1e-4 * abs(self.J1) else change
 
     def save(self, path: PathLike) -> None:
         """Write one ``.npz`` file, atomically, to exactly `path`. See `load`."""
         archive.require_writable(path, "path")  # Before the plots' data are worked out.
-        details = [member._details for member in self.members] or [self._details]
-        result_file.write(path, self._record, details, self.options)
+        result_file.write(path, self._record, self._all_details, self.options)
 
     def plot(self, axes: AxesLike = None, *, fig: Figure | None = None) -> Drawn:
         """Draw targets, fields, spectrum and convergence, and then what suits the problem.
@@ -205,6 +212,20 @@ class Result(Evolution):
         """Draw J and J1 over the iterations; near their best value, the distance from it."""
         return canvas.single(panel(figures.convergence, self._record), axes, fig)
 
+    def plot_members(self, axes: AxesLike = None, *, fig: Figure | None = None) -> Drawn:
+        """Draw J1 of each member of an ensemble."""
+        if not self._record.members:
+            raise ValueError(
+                "plot_members needs the result of an ensemble, but this has one problem."
+            )
+        return canvas.single(panel(figures.members, self._record), axes, fig)
+
+    def plot_filter_function(self, axes: AxesLike = None, *, fig: Figure | None = None) -> Drawn:
+        """Draw that of each `sensitivity` under the guess and the result, over its spectrum."""
+        if not (panels := [panel(noise.filter_function, *one) for one in self._noise()]):
+            raise ValueError("plot_filter_function needs a sensitivity, but no target is one.")
+        return canvas.single(self._owned(*panels), axes, fig)
+
     def plot_gate(self, axes: AxesLike = None, *, fig: Figure | None = None) -> Drawn:
         """Draw the final amplitudes between the kets of `psi0`, within the wanted gate's outline.
 
@@ -212,7 +233,9 @@ class Result(Evolution):
         """
         if self._details.transfer is None:
             raise ValueError("plot_gate needs a finished run with a list of kets as psi0.")
-        return canvas.single(panel(levels.gate, self._details.transfer, self._gate()), axes, fig)
+        return canvas.single(
+            self._owned(panel(levels.gate, self._details.transfer, self._gate())), axes, fig
+        )
 
     def plot_emission(
         self, op: QobjEvoLike | None = None, axes: AxesLike = None, *, fig: Figure | None = None
@@ -220,7 +243,7 @@ class Result(Evolution):
         """Draw the spectrum of an `emission` term, or of `op`, under the guess and the result."""
         if (view := self._emission(op)) is None:
             raise ValueError("plot_emission needs an operator op, since no target is an emission.")
-        return canvas.single(panel(figures.emission, view), axes, fig)
+        return canvas.single(self._owned(panel(figures.emission, view)), axes, fig)
 
     def _first_panel(self) -> Panel:
         return (
@@ -228,26 +251,57 @@ class Result(Evolution):
         )
 
     def _further_panels(self) -> list[Panel]:
-        record, details, found = self._record, self._details, []
+        record, found = self._record, []
+        if record.terms and record.members:
+            found.append(panel(figures.members, record))
         if record.terms and record.constraints:
             found.append(constraints.panel(record))
         if record.args and len(record.controls):
             found.append(panel(fields.parameter_values, record))
+        return found + self._owned(*self._state_panels())
+
+    def _state_panels(self) -> list[Panel]:
+        details, found = (
+            self._details,
+            [panel(noise.filter_function, *one) for one in self._noise()],
+        )
         if (emitted := self._emission(None)) is not None:
             found.append(panel(figures.emission, emitted))
         if (gate := self._gate()) is not None and details.transfer is not None:
             found.append(panel(levels.gate, details.transfer, gate, square=True))
         lost = abs(self.absorbed) > text.NEGLIGIBLE and details.density is None
-        if (record.follows_ket or lost) and details.occupations is not None:
+        if (self._record.follows_ket or lost) and details.occupations is not None:
             found.append(levels.occupations(details.occupations)[0])
         return found + ([] if details.density is None else density.summary(details.density))
 
+    def _owned(self, *panels: Panel) -> list[Panel]:
+        if not (members := self._record.members):
+            return list(panels)
+        title = (
+            f"member 0 of {len(members)}"
+            + f", whose J1 is {text.number(members[0].J1)}" * bool(self.terms)
+        )
+        return [canvas.titled(one, title) for one in panels]
+
+    @property
+    def _shown(self) -> list[Any]:
+        """The terms and the constraints of the problem whose states these are."""
+        record = (self._record.members or [self._record])[0]
+        return [*record.terms, *record.constraints]
+
+    def _noise(self) -> list[tuple[str, dict[str, Array], Array | None]]:
+        """Return each filter function's label and data, and that under the guess."""
+        return [
+            (one.label, one.extras, self._details.guess_curves.get(f"filter {k}"))
+            for k, one in enumerate(self._shown)
+            if "filter" in one.extras
+        ]
+
     def _gate(self) -> Array | None:
-        shown = [one.extras for one in self.constraints] + [term.extras for term in self.terms]
-        return next((extras["gate"] for extras in shown[::-1] if "gate" in extras), None)
+        return next((one.extras["gate"] for one in self._shown if "gate" in one.extras), None)
 
     def _emission(self, op: QobjEvoLike | None) -> figures.EmissionView | None:
-        record, details = (self.members or [self])[0]._record, self._details
+        record, details = (self._record.members or [self._record])[0], self._details
         terms = [(k, term) for k, term in enumerate(record.terms) if "band" in term.extras]
         bands = [band for _, term in terms for band in term.extras["band"]]
         if op is not None:
@@ -270,7 +324,7 @@ class Result(Evolution):
 
     def _change(self, fractions: Array) -> float:
         model = self._details.problem.with_cut_steps(fractions)
-        return time_step.refined_J1(model, self._record) - self.J1
+        return time_step.refined_J1(model, self._record) - self._record.parts[0].J1
 
 
 def load(path: PathLike) -> Result:

@@ -1,1 +1,1 @@
-"""Time steps, in two families: for matrices in a basis, and for grids."""
+"""Time steps, in three families: for matrices in a basis, ensembles of small ones, and grids."""

@@ -7,6 +7,8 @@ from .._kernels import fourier
 from .backend import Backend
 from .grids import strang, strang_coupled
 from .grids.dynamics import GridDynamics
+from .lanes import costs as lane_costs
+from .lanes.dynamics import LaneDynamics
 from .matrices import costs
 from .matrices.dynamics import MatrixDynamics
 
@@ -20,6 +22,8 @@ def candidates(
 
     They may keep matrices in `room` bytes.
     """
+    if isinstance(dynamics, LaneDynamics):
+        return [lane_costs.backend(dynamics, dt, field)]
     if isinstance(dynamics, MatrixDynamics):
         return costs.ranked(dynamics, dt, field, room)
     module = strang if strang.suits(dynamics) else strang_coupled

@@ -12,5 +12,5 @@ from .aliases import (
     SignalLike,
     StateLike,
 )
-from .arrays import LANES, Array, aligned, pad, padded, side_by_side, slices, squeeze_rows
+from .arrays import LANES, Array, aligned, pad, padded, picked, side_by_side, slices, squeeze_rows
 from .messages import AccuracyWarning, describe, warn

@@ -51,3 +51,11 @@ def side_by_side(*tables: Array) -> Array:
 def slices(sizes: Iterable[int]) -> list[slice]:
     """Return where parts of these sizes lie, end to end."""
     return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+
+
+def picked(places: list[slice], chosen: Iterable[int]) -> Array | slice:
+    """Return the entries of some `places`; as a slice if they follow each other."""
+    own = [places[k] for k in chosen]
+    if all(a.stop == b.start for a, b in pairwise(own)):
+        return slice(own[0].start, own[-1].stop)
+    return np.concatenate([np.arange(one.start, one.stop) for one in own])

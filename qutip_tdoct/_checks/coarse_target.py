@@ -15,7 +15,8 @@ def check(problem: Prepared) -> Iterator[Finding]:
     for target in problem.statement.all_targets:
         for setting in target.settings if not target.final else ():
             for _, source in setting.sources:
-                yield from _check(source, setting.name, setting.tlist)
+                if isinstance(source, Varying | Signal):
+                    yield from _check(source, setting.name, setting.tlist)
 
 
 def _check(source: Varying | Signal, name: str, tlist: Array) -> Iterator[Finding]:

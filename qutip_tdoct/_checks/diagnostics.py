@@ -13,6 +13,7 @@ from .._results.record import Record
 from .._stages.prepare import Prepared
 from . import (
     as_matrices,
+    coarse_spectrum,
     coarse_target,
     edges,
     gate_as_observable,
@@ -26,7 +27,7 @@ from . import (
 from .finding import Finding, Outcome
 
 BEFORE = [potential_defaults, coarse_target, gate_as_observable, as_matrices, lost_mask, under_mask]
-AFTER = [growing_norm, time_step, edges, truncation]
+AFTER = [growing_norm, time_step, edges, truncation, coarse_spectrum]
 
 
 @own_layers()
@@ -40,7 +41,10 @@ def checked(problem: Prepared) -> Prepared:
 
 def diagnose(outcomes: Sequence[Outcome]) -> tuple[list[str], list[dict[str, float]]]:
     """Return the warnings, and for each outcome the size of its findings by topic."""
-    found = [[one for module in AFTER for one in module.check(outcome)] for outcome in outcomes]
+    found = [
+        [one for module in AFTER for one in module.check(outcome)]
+        for outcome in time_step.with_finer_readings(outcomes)
+    ]
     worst: dict[str, Finding] = {}
     for one in chain(*found):
         key = one.topic or one.warning
@@ -61,4 +65,4 @@ def diagnosed(whole: Record, outcomes: Sequence[Outcome]) -> Record:
     for key in errors[0]:
         column = np.array([own[key] for own in errors], object)
         means[key] = None if None in column else float(column @ whole.stats.get("weights", [1]))
-    return replace(whole, members=members, warnings=warnings, **means)
+    return replace(whole, members=members, warnings=whole.remarks + warnings, **means)

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from .._base import AccuracyWarning
+from .._base.arrays import Array
 from .._core.model import Model
 from .._results.record import Record
 from .._results.trajectory import Trajectory
@@ -25,3 +26,4 @@ class Outcome(NamedTuple):
     trajectory: Trajectory
     record: Record | None  # There is none for `propagate`.
     finer: Callable[[], Model | None] | None  # Samples finer steps; None if they are not wanted.
+    finer_readings: Array | None = None  # Those on the finer steps, if they are known already.

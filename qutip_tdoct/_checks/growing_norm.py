@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._backends.matrices.dynamics import MatrixDynamics
 from .._results.trajectory import Trajectory
 from .._sampling.properties import lowest_value, scale, skew_part
 from .._sampling.sampled import Sampled
@@ -15,7 +16,10 @@ _GROWTH = 1e-6
 
 def check(outcome: Outcome) -> Iterator[Finding]:
     trajectory = outcome.trajectory
-    norms = trajectory.discrete.layout.populations(trajectory.frames).sum(axis=2)
+    if isinstance(dynamics := trajectory.dynamics, MatrixDynamics) and dynamics.is_hermitian:
+        return
+    layout = trajectory.discrete.layout
+    norms = layout.populations(trajectory.frames).sum(axis=2) / (layout.deviation or 1)
     # After a loss, a gain may stay below 1.
     growth = (norms - np.minimum.accumulate(norms)).max()
     if growth > _GROWTH:

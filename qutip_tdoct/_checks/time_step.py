@@ -1,6 +1,8 @@
 """The error of the time step: the change in J when the same field gets finer steps."""
 
-from collections.abc import Iterator
+import contextlib
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from .._base import Array
 from .._core.lagrangian import inequalities
 from .._core.model import Model, Objective
 from .._core.propagator import propagator_for, readings_under
+from .._core.readings import each_ones_readings
 from .._results.record import Record
 from .._results.trajectory import Trajectory
 from .finding import Finding, Outcome
@@ -21,7 +24,7 @@ TOPIC = "step_error"  # The attribute of the record that gets its size.
 
 
 def check(outcome: Outcome) -> Iterator[Finding]:
-    trajectory, record, finer = outcome
+    trajectory, record, finer, readings = outcome
     model = trajectory.discrete.model
     if finer is None:
         return
@@ -31,7 +34,7 @@ def check(outcome: Outcome) -> Iterator[Finding]:
         if (error := _of_states(finer(), trajectory)) is not None:
             warning = _too_long(model, "the final state", error, 3 * error / _STATE)
             yield Finding("" if error <= _STATE else warning, TOPIC, error)
-    elif (wider := finer()) is not None and (readings := _readings(wider, record)) is not None:
+    elif (wider := finer()) and (readings := _readings(wider, record, readings)) is not None:
         error = _extrapolated(wider, record, readings)
         for label, miss, size in further_misses(wider.objective, readings, record):
             warning = (
@@ -45,6 +48,20 @@ def check(outcome: Outcome) -> Iterator[Finding]:
             excess = abs(error / (record.size or error)) / _NOTABLE
             warning = _too_long(model, f"J1 = {record.J1:.4g}", abs(error), excess)
         yield Finding(warning, TOPIC, error)
+
+
+def with_finer_readings(outcomes: Sequence[Outcome]) -> Iterator[Outcome]:
+    """Yield an ensemble's outcomes, for which members that are alike have shared a sweep."""
+    models: list[Any] = [one.finer and one.trajectory.discrete.finer for one in outcomes]
+    done, record = 0, outcomes[0].record
+    if record and len(models) > 1 and all(models) and len({len(m.times) for m in models}) == 1:
+        field = _cut_field(models[0], record)
+        first = field.shape[1] * all(model.objective.is_final for model in models)
+        with contextlib.suppress(ValueError):  # Each check will then find it for itself.
+            for readings in each_ones_readings(models, field, first=first):
+                yield outcomes[done]._replace(finer_readings=readings)
+                done += 1
+    yield from outcomes[done:]
 
 
 def misleads(error: float, record: Record) -> bool:
@@ -65,7 +82,7 @@ def further_misses(
 
 def refined_J1(finer: Model, record: Record) -> float:
     """Return J1 of a model with cut steps, under the field of the whole ones."""
-    return float(finer.objective.shares(_under_cut_field(finer, record)).sum())
+    return float(finer.objective.shares(readings_under(finer, _cut_field(finer, record))).sum())
 
 
 def estimate(finer: Model | None, record: Record) -> float | None:
@@ -74,14 +91,15 @@ def estimate(finer: Model | None, record: Record) -> float | None:
     return None if finer is None or readings is None else _extrapolated(finer, record, readings)
 
 
-def _under_cut_field(finer: Model, record: Record) -> Array:
+def _cut_field(finer: Model, record: Record) -> Array:
     field = finer.limits.rows(record.controls, record.args)
-    return readings_under(finer, np.repeat(field, len(finer.times[1:]) // field.shape[1], axis=1))
+    return np.repeat(field, len(finer.times[1:]) // field.shape[1], axis=1)
 
 
-def _readings(finer: Model, record: Record) -> Array | None:
+def _readings(finer: Model, record: Record, known: Array | None = None) -> Array | None:
     try:
-        finer.objective.shares(readings := _under_cut_field(finer, record))
+        readings = readings_under(finer, _cut_field(finer, record)) if known is None else known
+        finer.objective.shares(readings)
         inequalities(finer.objective, readings)
     except ValueError:  # A user's function may hold arrays over tlist.
         return None

@@ -32,7 +32,7 @@ _MOST_GROWTH = 16  # Of the state's size, by the further levels.
 
 
 def check(outcome: Outcome) -> Iterator[Finding]:
-    trajectory, record, finer = outcome
+    trajectory, record, finer, _ = outcome
     found = _oscillators(trajectory)
     if not found:
         return
@@ -103,7 +103,9 @@ def _wider(
         dims, factors = 2 * dims, [*factors, *(len(dims) + factor for factor in factors)]
     model = with_further_levels(discrete.model, dynamics, dims, factors * _FURTHER)
     engine = propagator_for(model, model.dynamics, inputs)
-    readings = engine.read(inputs.field, model.initial, model.probes)
+    readings = model.read_field(
+        trajectory.field, engine.read(inputs.field, model.initial, model.probes)
+    )
     final = engine.state[: len(model.initial)].reshape(layout.blocks, -1)
     ours = np.pad(
         trajectory.frames[-1].reshape(layout.blocks, -1),
@@ -143,5 +145,6 @@ def _last_rungs(
 
 def _peak(trajectory: Trajectory, states: Array) -> float:
     """Return the most that any state of the run ever has in these basis states."""
-    populations = trajectory.discrete.layout.populations(trajectory.frames)
+    layout = trajectory.discrete.layout
+    populations = abs(layout.populations(trajectory.frames)) / (layout.deviation or 1)
     return populations[..., states].sum(axis=2).max()

@@ -1,5 +1,6 @@
 """What a sweep needs of controls that reach H through the user's functions."""
 
+from collections.abc import Hashable
 from typing import Any, NamedTuple, Protocol
 
 from .._backends.choice import Dynamics
@@ -19,6 +20,17 @@ class Drive(Protocol):
 
     @property
     def dynamics(self) -> Dynamics: ...
+
+    @property
+    def functions(self) -> list[Any]:
+        """The user's functions, each as a `KeptFunction`."""
+
+    @property
+    def likeness(self) -> Hashable | None:
+        """Equal for drives that differ only in their operators; None if that is not known."""
+
+    def following(self, leader: Any) -> "Drive":
+        """Return it with operators that fit the inputs of a drive of the same `likeness`."""
 
     def inputs(self, field: Array) -> Inputs: ...
 

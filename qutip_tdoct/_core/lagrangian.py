@@ -15,6 +15,11 @@ class Lagrangian:
     objective: Objective
     prices: Sequence[Price]  # One for each inequality of each constraint.
     scale: float
+    has_targets, form = True, None
+
+    @property
+    def is_final(self) -> bool:
+        return self.objective.is_final
 
     @property
     def columns(self) -> int:

@@ -2,7 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any, Protocol
+
+import numpy as np
 
 from .._base import Array
 from . import samples
@@ -22,9 +24,10 @@ class Point:
     J2: float
     readings: Array
     final: Array  # The last state.
-    backends: tuple[tuple[str, str], ...]  # For each problem, the backend and its propagator.
-    samples: tuple[Samples, ...]  # For each problem.
+    backends: Any  # For each problem, the backend and its propagator.
+    samples: tuple[Samples, ...]  # For each sweep.
     weights: Weights = ()  # Those of the bases, which give the field.
+    memo: Any = None  # What the landscape wants back for the gradient.
 
     @property
     def pulse(self) -> Pulse:
@@ -71,6 +74,12 @@ class Landscape(Protocol):
 def visit(landscape: Landscape, pulse: Pulse) -> Point:
     """Evaluate a field, and keep its weights with it."""
     return replace(landscape.evaluate(pulse.field), weights=pulse.weights)
+
+
+def valued(landscape: Landscape, point: Point) -> Point:
+    """Return a point with the J1 of this landscape."""
+    with np.errstate(all="ignore"):  # The methods reject what is not finite.
+        return replace(point, J1=float(landscape.objective.shares(point.readings).sum()))
 
 
 def slope_of_J1(landscape: Landscape, point: Point) -> Array:

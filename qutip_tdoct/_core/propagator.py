@@ -23,10 +23,12 @@ _BLOCK_BYTES = 2**21
 _NOTHING = np.zeros((0, 0))
 
 
-def pack(items: list[Probe], state_size: int, reads_operators: bool) -> Probes:
+def pack(items: list[Probe], state_size: int, reads_operators: bool, first: int) -> Probes:
     """Lay the probes out in the table that the kernels read."""
+    items = [item for item in items if item.kind != probes.FIELD]
     values, offsets = [np.zeros(0, complex)], {}
     indices = [np.zeros(0, int), *(item.indices for item in items)]
+    starts = np.cumsum([len(own) for own in indices])
     table = np.zeros((len(items), 8), np.intp)
     points = max((len(item.coefficients) for item in items), default=1)
     coefficients = np.zeros((points, len(items)), complex)
@@ -37,7 +39,7 @@ def pack(items: list[Probe], state_size: int, reads_operators: bool) -> Probes:
             values += [item.values.ravel(), np.zeros(-item.values.size % 4)]
             end += padded(item.values.size)
         stride = item.values.shape[1] if item.values.ndim == 2 else 0
-        place = offsets[id(item.values)], stride, sum(map(len, indices[: k + 1]))
+        place = offsets[id(item.values)], stride, starts[k]
         table[k] = item.kind, item.column, item.start, item.size, *place, item.step
         coefficients[:, k] = item.coefficients
         if item.kind == probes.SPECTRAL and not transform.execute:
@@ -50,6 +52,7 @@ def pack(items: list[Probe], state_size: int, reads_operators: bool) -> Probes:
         np.concatenate(indices).astype(np.intp),
         aligned(state_size),
         transform,
+        first,
     )
 
 
@@ -74,8 +77,8 @@ class Propagator:
         self._size, self._points = size, points
         self._slices = {sweep.forward: 1, sweep.backward: 1}
 
-    def pack(self, items: list[Probe]) -> Probes:
-        return pack(items, len(self.state), self._reads_operators)
+    def pack(self, items: list[Probe], first: int = 0) -> Probes:
+        return pack(items, len(self.state), self._reads_operators, first)
 
     def set_potential(self, potential: Array | None) -> None:
         """Enter a drive's potential, for each copy of the state."""
@@ -132,13 +135,13 @@ class Propagator:
             self.advance(field, storage, block)
             yield block, rows[: len(block), : self._size]
 
-    def read(self, field: Array, state: Array, items: list[Probe]) -> Array:
-        """Return what the probes read along a trajectory, without storing it."""
+    def read(self, field: Array, state: Array, items: list[Probe], first: int = 0) -> Array:
+        """Return what the probes read from the point `first` on, without storing the states."""
         columns = max((item.column for item in items), default=-1) + 1
-        readings = np.zeros((self._points, columns), complex)
+        readings = np.zeros((self._points - first, columns), complex)
         self.load(state)
         storage = full_storage(self.state, self.state[None], 0, False)
-        table = self.pack(items)
+        table = self.pack(items, first)
         self.forward(table, storage, fixed(field), readings, range(self._points))
         return readings
 
@@ -162,15 +165,10 @@ def propagator_for(model: Model, dynamics: Dynamics, inputs: Inputs) -> Propagat
     return engine
 
 
-def unmoved(model: Model, field: Array) -> Array:
-    """Return the readings if the state stayed as it is: a field without intervals takes no step."""
+def readings_under(model: Model, field: Array, moving: bool = True) -> Array:
+    """Return those of one sweep that stores nothing. Unless `moving`, the state stays psi0."""
     dynamics, inputs = model.under(field)
-    return propagator_for(model, dynamics, inputs).read(
-        inputs.field[:, :0], model.initial, model.probes
-    )
-
-
-def readings_under(model: Model, field: Array) -> Array:
-    """Return those of one sweep that stores nothing."""
-    dynamics, inputs = model.under(field)
-    return propagator_for(model, dynamics, inputs).read(inputs.field, model.initial, model.probes)
+    steering = inputs.field if moving else inputs.field[:, :0]  # No intervals, so no steps.
+    engine = propagator_for(model, dynamics, inputs)
+    readings = engine.read(steering, model.initial, model.probes, model.first_read)
+    return model.read_field(field, readings)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backends.choice import Dynamics
+from .._backends.lanes.dynamics import LaneDynamics
 from .._backends.matrices.dynamics import MatrixDynamics
 from .._base import Array
 
@@ -13,20 +14,22 @@ _MOST_STATES, _MOST_ENTRIES = 32, 2**20
 
 
 class Samples(NamedTuple):
-    states: Array  # (times, kets or matrices, entries)
+    states: Array  # (times, members, kets or matrices, entries)
     are_matrices: bool
 
 
-def sample_points(points: int, size: int) -> Array:
-    """Return the points of tlist at which states of this size are kept."""
-    count = int(np.clip(_MOST_ENTRIES // size, 2, _MOST_STATES))
+def sample_points(points: int, dynamics: Dynamics) -> Array:
+    """Return the points of tlist at which the states are kept."""
+    most = _MOST_STATES // 4 if isinstance(dynamics, LaneDynamics) else _MOST_STATES
+    count = int(np.clip(_MOST_ENTRIES // dynamics.size, 2, most))
     return np.unique(np.ceil(np.arange(1, count + 1) * (points - 1) / count).astype(int))
 
 
 def samples_of(rows: Array, dynamics: Dynamics) -> Samples:
-    if isinstance(dynamics, MatrixDynamics):
-        return Samples(rows.reshape(len(rows), dynamics.copies, -1), dynamics.is_liouvillian)
-    return Samples(rows.reshape(len(rows), dynamics.batch, -1), False)
+    if not isinstance(dynamics, MatrixDynamics):
+        return Samples(rows.reshape(len(rows), 1, dynamics.batch, -1), False)
+    members = dynamics.members if isinstance(dynamics, LaneDynamics) else 1
+    return Samples(rows.reshape(len(rows), members, -1, dynamics.levels), dynamics.is_liouvillian)
 
 
 def distance(a: Samples, b: Samples) -> float:
@@ -37,10 +40,10 @@ def distance(a: Samples, b: Samples) -> float:
     that a pure one is as far from another as their kets are.
     """
     x, y = _without_trace(a), _without_trace(b)
-    overlaps = np.einsum("nki,nki->nk", x.conj(), y)
-    norms = np.add(*(np.einsum("nki,nki->nk", z.view(float), z.view(float)) for z in (x, y)))
+    overlaps = np.einsum("nmki,nmki->nmk", x.conj(), y)
+    norms = np.add(*(np.einsum("nmki,nmki->nmk", z.view(float), z.view(float)) for z in (x, y)))
     if not a.are_matrices:
-        overlaps = overlaps * np.exp(-1j * np.angle(overlaps.sum(axis=1, keepdims=True)))
+        overlaps = overlaps * np.exp(-1j * np.angle(overlaps.sum(axis=2, keepdims=True)))
     squares = (norms - 2 * overlaps.real).max(axis=0) / (norms.max(axis=0) / 2 + 1e-24)
     square = abs(squares.max())
     if a.are_matrices:

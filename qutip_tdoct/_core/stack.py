@@ -1,8 +1,6 @@
-"""An ensemble's mean objective, and its members as one block-diagonal problem."""
+"""An ensemble's members as one problem: in lanes if they are alike, and else block-diagonal."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import accumulate
 from typing import Any
 
@@ -12,86 +10,40 @@ from scipy import sparse
 from .._backends.choice import Dynamics
 from .._backends.grids.dynamics import Diagonal, GridDynamics, LevelCoupling
 from .._backends.matrices.dynamics import MatrixDynamics
-from .._base import Array, side_by_side, slices
+from .._base import Array, side_by_side
 from .._kernels.probes import SPECTRAL
 from .._numerics.matrices import Matrix, compact
+from .alike import joined
 from .limits import Limits
-from .model import Constrained, Model, Objective
+from .mean import EnsembleMean
+from .model import Model
 
 _TOGETHER = "method 'monotonic' steps an ensemble's members together, so"
 _INSTEAD = "Use method 'auto' or 'lbfgs'."
 
 
-@dataclass(frozen=True)
-class EnsembleMean:
-    """The weighted mean of objectives whose readings lie side by side."""
-
-    objectives: list[Objective]
-    weights: Array
-
-    @property
-    def columns(self) -> int:
-        return sum(objective.columns for objective in self.objectives)
-
-    @property
-    def scale(self) -> float:
-        return float(self.weights @ [objective.scale for objective in self.objectives])
-
-    @property
-    def ceiling(self) -> float:
-        return float(self.weights @ [objective.ceiling for objective in self.objectives])
-
-    @cached_property
-    def constrained(self) -> list[tuple[Constrained, slice]]:
-        places = slices(objective.columns for objective in self.objectives)
-        return [
-            (one, slice(place.start + own.start, place.start + own.stop))
-            for objective, place in zip(self.objectives, places, strict=True)
-            for one, own in objective.constrained
-        ]
-
-    def split(self, readings: Array) -> list[Array]:
-        ends = np.cumsum([objective.columns for objective in self.objectives])
-        return np.hsplit(readings, ends[:-1])
-
-    def values(self, readings: Array) -> Array:
-        """Return each member's own J1."""
-        parts = zip(self.objectives, self.split(readings), strict=True)
-        return np.array([objective.shares(own).sum() for objective, own in parts])
-
-    def shortfalls(self, readings: Array) -> Array:
-        values = np.where(self.weights > 0, self.values(readings), np.nan)
-        ceilings, scales = np.array([(one.ceiling, one.scale) for one in self.objectives]).T
-        return (np.where(np.isfinite(ceilings), ceilings, np.nanmax(values)) - values) / scales
-
-    def narrowed(self, parts: Array) -> "EnsembleMean":
-        weights = self.weights[parts]
-        return EnsembleMean([self.objectives[k] for k in parts], weights / weights.sum())
-
-    def shares(self, readings: Array) -> Array:
-        parts = zip(self.weights, self.objectives, self.split(readings), strict=True)
-        return np.concatenate([w * objective.shares(own) for w, objective, own in parts])
-
-    def factors(self, readings: Array) -> Array:
-        parts = zip(self.weights, self.objectives, self.split(readings), strict=True)
-        return np.hstack([w * objective.factors(own) for w, objective, own in parts])
-
-
-def stack(models: list[Model], weights: Array, limits: Limits) -> Model:
+def stack(models: list[Model], weights: Array, limits: Limits, are_alike: bool) -> Model:
+    """The members' states follow each other, as do their readings."""
     starts = accumulate((model.dynamics.size for model in models), initial=0)
-    columns = accumulate((model.objective.columns for model in models), initial=0)
+    columns = accumulate((model.columns for model in models), initial=0)
     probes = [
-        replace(probe, start=probe.start + start, column=probe.column + column)
+        probe.moved(start, column)
         for model, start, column in zip(models, starts, columns, strict=False)
         for probe in model.probes
     ]
-    mean = EnsembleMean([model.objective for model in models], weights)
     if len({tuple(probe.indices) for probe in probes if probe.kind == SPECTRAL}) > 1:
         raise ValueError(f"{_TOGETHER} their targets must be on grids of one shape. {_INSTEAD}")
-    dynamics = _dynamics([model.dynamics for model in models])
+    drive = None
+    if len(models) == 1:
+        dynamics, drive = models[0].dynamics, models[0].drive
+    elif are_alike:
+        dynamics, drive = joined(models)
+    else:
+        dynamics = _dynamics([model.dynamics for model in models])
+    mean = EnsembleMean([model.objective for model in models], weights)
     reads_operators = any(model.reads_operators for model in models)
     initial = np.concatenate([model.initial for model in models])
-    return Model(models[0].times, dynamics, initial, probes, mean, limits, reads_operators)
+    return Model(models[0].times, dynamics, initial, probes, mean, limits, reads_operators, drive)
 
 
 def _dynamics(parts: list[Any]) -> Dynamics:

@@ -11,14 +11,14 @@ import numpy as np
 
 from .._backends.choice import Dynamics, candidates
 from .._backends.matrices.dynamics import MatrixDynamics
-from .._base import Array, aligned, memory, padded, squeeze_rows
+from .._base import Array, aligned, memory, squeeze_rows
 from .._kernels.sweep import Slopes, Steering, Storage, full_storage
 from .drive import Inputs, SpanExceeded, widened
 from .inequality import Price
 from .lagrangian import Lagrangian
-from .landscape import Landscape, Point
+from .landscape import Landscape, Point, valued
 from .model import Model, Objective
-from .propagator import fixed, unmoved
+from .propagator import fixed, readings_under
 from .samples import sample_points, samples_of
 from .threads import ThreadedPropagator
 
@@ -35,11 +35,10 @@ class Sweeper:
         self.scale, self.ceiling = model.objective.scale, model.objective.ceiling
         self.sweeps = 0
         points = len(model.times)
-        allowed, size = memory.budget(max_memory), model.dynamics.size
-        width = size if getattr(model.dynamics, "is_two_level", False) else padded(size)
+        allowed, width = memory.budget(max_memory), model.dynamics.width
         length = memory.segment_length(points, 16 * width, allowed)
         self._segments = [range(points)[a : a + length] for a in range(0, points, length)]
-        self._sampled = sample_points(points, size)
+        self._sampled = sample_points(points, model.dynamics)
         self.recomputes = len(self._segments) > 1
         marks = len(self._segments) if self.recomputes else 0
         self._rows, (self._psi_marks, self._chi_marks) = (
@@ -50,33 +49,39 @@ class Sweeper:
         self._threads, self._drive = threads, model.drive
         self._dynamics: Dynamics | None = None  # Those of the engine,
         self._angle = 0.0  # and the angle of a step at which it was last chosen.
-        self._stored: Array | None = (
-            None  # The readings of the point whose states the buffers hold.
-        )
+        self._stored: Array | None = None  # The readings of the states that the buffers hold.
         self._rules: tuple[Array, Array] | None = None
 
-    def evaluate(self, field: Array, objective: Objective | None = None) -> Point:
-        """Propagate under `field`, and keep the states for a backward sweep."""
+    def evaluate(self, field: Array) -> Point:
+        return valued(self, self.read(field))
+
+    def gradient(self, point: Point) -> Array:
+        slopes = self.pull_back(point, self.objective.factors(point.readings))
+        return self.limits.gradient(point.field, slopes)
+
+    def read(self, field: Array) -> Point:
+        """Propagate under `field`, and keep the states for a backward sweep. J1 is left open."""
         self._stored, self._inputs = None, Inputs(field, None, None)
         if self._drive is not None:
             self._drive, self._inputs = widened(self._drive, field)
         self._choose((self._drive or self.model).dynamics, self._inputs.field)
         self._engine.set_potential(self._inputs.potential)
-        return self._forward(fixed(self._inputs.field), field=field, objective=objective)
+        return self._forward(fixed(self._inputs.field), field=field)
 
-    def gradient(self, point: Point, objective: Objective | None = None) -> Array:
-        slopes = self._slopes(point, objective or self.objective, with_couplings=False).exact
+    def pull_back(self, point: Point, factors: Array) -> Array:
+        """Turn a derivative by the readings into the slopes by the field."""
+        slopes = self._slopes(point, factors, with_couplings=False).exact
         if self._drive is not None:
             sensitivity = self._engine.sensitivity(self._inputs.potential)
             try:
                 slopes = self._drive.slopes(point.field, self._inputs, slopes, sensitivity)
             except SpanExceeded as exceeded:
                 self._drive, self._stored = exceeded.wider, None
-                return self.gradient(point, objective)
-        return self.limits.gradient(point.field, slopes)
+                return self.pull_back(point, factors)
+        return self.model.with_field_slopes(slopes, factors)
 
     def unmoved(self, field: Array) -> Array:
-        return unmoved(self.model, field)
+        return readings_under(self.model, field, moving=False)
 
     def order(self, field: Array) -> Array:
         return np.arange(len(self.model.times))
@@ -89,7 +94,7 @@ class Sweeper:
 
     def slopes(self, point: Point) -> Slopes:
         """Sweep backwards without changing the field."""
-        return self._slopes(point, self.objective, with_couplings=True)
+        return self._slopes(point, self.objective.factors(point.readings), with_couplings=True)
 
     def iterate(self, point: Point, seen: Slopes, eta: float, gamma: float) -> tuple[Point, Slopes]:
         """Do one iteration of the paper's scheme; `seen` are the last sweep's slopes."""
@@ -98,12 +103,12 @@ class Sweeper:
         factors = self.objective.factors(point.readings)
         slopes = self._backward(point, factors, point.field, back, True, overwrite=True)
         ahead = self._steering(back.field, gamma, slopes)
-        return self._forward(ahead, (point.field, back.field, factors, slopes)), slopes
+        new = self._forward(ahead, (point.field, back.field, factors, slopes))
+        return valued(self, new), slopes
 
-    def _slopes(self, point: Point, objective: Objective, with_couplings: bool) -> Slopes:
+    def _slopes(self, point: Point, factors: Array, with_couplings: bool) -> Slopes:
         self._restore(point)
         field = point.field if self._drive is None else self._inputs.field
-        factors = objective.factors(point.readings)
         return self._backward(point, factors, field, fixed(field), with_couplings, overwrite=False)
 
     def _choose(self, dynamics: Dynamics, field: Array) -> None:
@@ -126,12 +131,12 @@ class Sweeper:
             found[0], dynamics.size, len(model.times), model.reads_operators, self._threads
         )
         self._dynamics, self._state = dynamics, self._engine.state
-        self._probes = self._engine.pack(model.probes)
+        self._probes = self._engine.pack(model.probes, model.first_read)
 
     def _restore(self, point: Point) -> None:
         """See that the buffers hold the states of `point`."""
         if self._stored is not point.readings:
-            self.evaluate(point.field)
+            self.read(point.field)
             self._stored = point.readings
 
     def _forward(
@@ -139,7 +144,6 @@ class Sweeper:
         steering: Steering,
         history: tuple[Array, Array, Array, Slopes] | None = None,
         field: Array | None = None,
-        objective: Objective | None = None,
     ) -> Point:
         """`history` is what it takes to recompute the multiplier, if it is needed.
 
@@ -147,7 +151,7 @@ class Sweeper:
         """
         field = steering.field if field is None else field
         model, self._stored = self.model, None
-        readings = np.zeros((len(model.times), model.objective.columns), complex)
+        readings = np.zeros((len(model.times) - model.first_read, model.columns), complex)
         self._engine.load(model.initial)
         size, sampled = model.dynamics.size, []
         for k, span in enumerate(self._segments):
@@ -165,11 +169,10 @@ class Sweeper:
             sampled.append(self._rows[self._sampled[first:end] - span.start, :size])
         self.sweeps += 3 if self.recomputes and history is not None else 1
         with np.errstate(all="ignore"):  # The methods reject what is not finite.
-            J1 = float((objective or self.objective).shares(readings).sum())
             J2 = self.limits.penalty(field)
         final, samples = self._state[:size].copy(), samples_of(np.vstack(sampled), model.dynamics)
-        self._stored = readings
-        return Point(field, J1, J2, readings, final, (self._engine.backend[:2],), (samples,))
+        self._stored = model.read_field(field, readings)
+        return Point(field, np.nan, J2, readings, final, (self._engine.backend[:2],), (samples,))
 
     def _backward(
         self,
@@ -227,10 +230,11 @@ class _Reweighted:
         return self._sweeper.sweeps
 
     def evaluate(self, field: Array) -> Point:
-        return self._sweeper.evaluate(field, self.objective)
+        return valued(self, self._sweeper.read(field))
 
     def narrowed(self, parts: Array) -> Landscape:
         return _Reweighted(self._sweeper, self.objective.narrowed(parts))
 
     def gradient(self, point: Point) -> Array:
-        return self._sweeper.gradient(point, self.objective)
+        slopes = self._sweeper.pull_back(point, self.objective.factors(point.readings))
+        return self.limits.gradient(point.field, slopes)

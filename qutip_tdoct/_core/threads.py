@@ -7,9 +7,10 @@ Each thread has work space of its own, and runs the same compiled sweep on its s
   and their slopes, which is the dear part, and takes the cheap steps of all intervals.
 """
 
+import contextlib
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from itertools import pairwise
 
 import numpy as np
@@ -21,7 +22,8 @@ from .._kernels.probes import Probes
 from .._kernels.sweep import Slopes, Steering, Storage, full_storage
 from .propagator import Propagator
 
-_FROM_NANOSECONDS = 1e7  # Shorter iterations gain too little.
+_FROM_NANOSECONDS = 3e6  # Shorter iterations gain too little.
+_WAKING = 1e6  # What it takes to wake a thread, in the two sweeps of an iteration.
 
 
 class ThreadedPropagator(Propagator):
@@ -39,7 +41,10 @@ class ThreadedPropagator(Propagator):
         count = min(threads, -(-end // unit))
         if count < 2 or not (self._by_kets or len(self.system.steps.kept) >= points):
             return
-        edges = unit * np.linspace(0, -(-end // unit), count + 1).round().astype(int)
+        # The first share is the calling thread's. It starts sooner, and should not have to wait.
+        units, lead = -(-end // unit), _WAKING / (backend.cost * points) if self._by_kets else 0
+        inner = (units * np.linspace(lead, 1, count + 1)[1:]).round().astype(int)
+        edges = unit * np.unique([0, *inner])
         for share in pairwise(np.minimum(edges, end)):
             worker = Propagator(backend, size, points, reads_operators)
             if not self._by_kets:
@@ -49,6 +54,7 @@ class ThreadedPropagator(Propagator):
                 worker.system = worker.system._replace(steps=steps)
             worker.system.share[:] = share
             self._workers.append(worker)
+        self._pool = ThreadPoolExecutor(count)  # Its threads end when it is collected.
 
     def forward(
         self, table: Probes, storage: Storage, steering: Steering, readings: Array, span: range
@@ -121,14 +127,17 @@ class ThreadedPropagator(Propagator):
         stop = threading.Event()
         for worker in self._workers:
             worker.stop = stop
-        with blas.one_thread(), ThreadPoolExecutor(len(self._workers) - 1) as pool:
+        futures = []
+        with contextlib.nullcontext() if self._by_kets else blas.one_thread():
             try:
-                futures = [pool.submit(task, one, k) for k, one in enumerate(self._workers) if k]
+                for k, worker in enumerate(self._workers[1:], 1):
+                    futures.append(self._pool.submit(task, worker, k))
                 task(self._workers[0], 0)
                 for future in futures:
                     future.result()
             finally:
                 stop.set()
+                wait(futures)
 
 
 def _private(table: Probes) -> Probes:

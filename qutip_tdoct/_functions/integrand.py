@@ -18,7 +18,7 @@ class Integrand:
         self, f: Callable[..., ArrayLike], count: int, args: Args, name: str, listed: bool
     ) -> None:
         """`f` takes t and `count` values; if `listed`, each has a row for each ket of psi0."""
-        self._f = KeptFunction(partial(f, **keywords_for(f, args, 1 + count)), name)
+        self.kept = KeptFunction(partial(f, **keywords_for(f, args, 1 + count)), name)
         self._name, self._listed = name, listed
 
     def __call__(self, arguments: list[Array], lenient: bool) -> Array:
@@ -34,17 +34,17 @@ class Integrand:
 
     def compare_with_scalars(self, arguments: list[Array]) -> None:
         """Go over to single times if they give other numbers. It need not take them at all."""
-        if not self._f.takes_arrays:
+        if not self.kept.takes_arrays:
             return
         quick = self(arguments, lenient=True)
         try:
             with np.errstate(all="ignore"):
                 rows = zip(*(argument.T for argument in arguments), strict=True)
-                plain = np.real([self._f.function(*row) for row in rows]).reshape(quick.shape)
+                plain = np.real([self.kept.function(*row) for row in rows]).reshape(quick.shape)
         except Exception:  # Arrays are all that it was promised.
             return
-        if self._f.takes_arrays and not agree(quick, plain):
-            self._f.takes_arrays = False
+        if self.kept.takes_arrays and not agree(quick, plain):
+            self.kept.takes_arrays = False
             warn(
                 f"{self._name} gives other numbers for arrays than for single times, by up to "
                 f"{np.nanmax(abs(quick - plain)):.3g}, so it gets single times, which is slower. "
@@ -54,9 +54,9 @@ class Integrand:
 
     def _evaluate(self, arguments: list[Array], lenient: bool) -> Array:
         count, fault = len(arguments[0]), ""
-        if self._f.takes_arrays:
+        if self.kept.takes_arrays:
             try:
-                out = np.asarray(self._f.function(*arguments))
+                out = np.asarray(self.kept.function(*arguments))
             except Exception as error:  # Perhaps it takes only scalars.
                 fault = f"on arrays it raised {error!r}, and "
             else:
@@ -67,7 +67,7 @@ class Integrand:
         out = np.full(count, np.nan, complex)
         for n in range(count):
             try:
-                one = self._f.function(*(argument.T[n] for argument in arguments))
+                one = self.kept.function(*(argument.T[n] for argument in arguments))
             except Exception as error:
                 if lenient:
                     continue
@@ -78,7 +78,7 @@ class Integrand:
             if np.ndim(one) or np.asarray(one).dtype.kind not in "biufc":
                 raise self._wrong_shape(np.shape(one) or one, ())
             out[n] = one
-        self._f.takes_arrays &= lenient
+        self.kept.takes_arrays &= lenient
         return out
 
     def _wrong_shape(self, found: object, needed: tuple[int, ...]) -> ValueError:

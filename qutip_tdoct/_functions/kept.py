@@ -7,18 +7,20 @@ returns. After one mismatch, a function gets single times for good.
 """
 
 import contextlib
-import io
 import pickle
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from typing import Any
+from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
-from qutip import Qobj
 
 from .._base import Array, warn
 from .calls import Values, each_time, finite
 from .pickling import copied, dumps
+from .recall import recall
+
+T = TypeVar("T")
 
 _compares_all = ContextVar("compares_all", default=False)
 
@@ -28,14 +30,24 @@ class KeptFunction:
 
     def __init__(self, function: Callable[..., Any], name: str, takes_arrays: bool = True) -> None:
         self.function, self.name, self.takes_arrays, self._calls = function, name, takes_arrays, 0
+        # Its pickle, once it is frozen. Functions with the same one give the same values.
+        self.identity: bytes | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _restore, (dumps(self.function), self.name, self.takes_arrays)
 
+    @cached_property
+    def _content(self) -> bytes | None:
+        """Its pickle, as it was when first asked for."""
+        with contextlib.suppress(Exception):  # Pickling runs the code of the user's objects.
+            return dumps(self.function)
+        return None
+
     def freeze(self) -> None:
         """Go on with a copy, which no later change of a variable reaches."""
         try:
-            self.function = copied(self.function)
+            self.function = pickle.loads(self._content) if self._content else copied(self.function)
+            self.identity = self._content
         except Exception as error:  # Copying runs the code of the user's objects.
             warn(
                 f"{self.name} could not be copied ({error!r}), so this Problem will follow later "
@@ -48,12 +60,20 @@ class KeptFunction:
         count = len(times)
         with np.errstate(all="ignore"):
             quick = self._at_once(times, values, shape) if self.takes_arrays and count > 3 else None
-            at = np.arange(count) if quick is None or compares_all() else self._spots(quick)
-            plain = each_time(self.function, self.name, times[at], values.part(at), shape)
-            if quick is not None and not agree(quick, plain, at):
-                self.takes_arrays = False
-                return self.over_time(times, values, shape)
-        return finite(plain if quick is None else quick, self.name, times, values)
+            if quick is not None and not self._is_right(quick, times, values):
+                self.takes_arrays, quick = False, None
+            if quick is None:
+                quick = each_time(self.function, self.name, times, values, shape)
+        return finite(quick, self.name, times, values)
+
+    def _is_right(self, quick: Array, times: Array, values: Values) -> bool:
+        def agrees_at(at: Array) -> bool:
+            plain = each_time(self.function, self.name, times[at], values.part(at), quick.shape[1:])
+            return agree(quick, plain, at)
+
+        if not compares_all():
+            return agrees_at(self._spots(quick))
+        return recall(lambda: agrees_at(np.arange(len(times))), self, times, values, quick)
 
     def _at_once(self, times: Array, values: Values, shape: tuple[int, ...]) -> Array | None:
         column = (slice(None), *(None,) * len(shape))
@@ -73,7 +93,8 @@ class KeptFunction:
 
 
 def _restore(content: bytes, name: str, takes_arrays: bool) -> KeptFunction:
-    return KeptFunction(pickle.loads(content), name, takes_arrays)
+    (kept := KeptFunction(pickle.loads(content), name, takes_arrays)).identity = content
+    return kept
 
 
 def agree(quick: Array, plain: Array, at: Array | slice = slice(None)) -> bool:
@@ -88,6 +109,16 @@ def compares_all() -> bool:
     return _compares_all.get()
 
 
+def recall_for(functions: list[KeptFunction], make: Callable[[], T], *inputs: object) -> T:
+    """As `recall`, for work that also finds out whether these functions take arrays."""
+    made, flags = recall(
+        lambda: (make(), [one.takes_arrays for one in functions]), make.__code__, functions, *inputs
+    )
+    for function, flag in zip(functions, flags, strict=True):
+        function.takes_arrays &= flag
+    return made
+
+
 @contextlib.contextmanager
 def comparing_all() -> Iterator[None]:
     token = _compares_all.set(True)
@@ -95,17 +126,3 @@ def comparing_all() -> Iterator[None]:
         yield
     finally:
         _compares_all.reset(token)
-
-
-def kept_functions(value: object) -> list[KeptFunction]:
-    """Find all that `value` holds."""
-    found = {}
-
-    class Finder(pickle.Pickler):
-        def persistent_id(self, item: object) -> int | None:
-            if isinstance(item, KeptFunction):
-                found[id(item)] = item
-            return 0 if isinstance(item, KeptFunction | np.ndarray | Qobj) else None
-
-    Finder(io.BytesIO()).dump(value)
-    return list(found.values())

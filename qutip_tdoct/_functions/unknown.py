@@ -17,6 +17,10 @@ class Unknown:
     def __init__(self, name: str) -> None:
         self.name, self.was_used = name, False
 
+    @property
+    def _content(self) -> str:
+        return self.name
+
     def __repr__(self) -> str:
         return f"<{self.name!r}, which is optimised and reaches only H and c_ops>"
 

@@ -20,8 +20,8 @@ from .interface import Stepper, extent
 from .jit import implements, inlined, operation, rarely, row_of, subroutine, tail
 from .vectors import accumulate, dot
 
-# Kinds of probe.
-VECTOR, DIAGONAL, SPECTRAL, MATRIX, GAUSSIAN = range(5)
+# Kinds of probe. The last reads a row of the field, and never reaches the kernels.
+VECTOR, DIAGONAL, SPECTRAL, MATRIX, GAUSSIAN, FIELD = range(6)
 
 # Entries of a row of `Probes.table`.
 KIND, COLUMN, START, SIZE, OFFSET, STRIDE, INDEX, STEP = range(8)
@@ -42,6 +42,7 @@ class Probes(NamedTuple):
     indices: Array
     scratch: Array  # All zero between uses.
     fourier: Fourier
+    first: int  # The point from which on they act, and to which the first row of readings belongs.
 
 
 class VectorProbes(Probes):
@@ -68,9 +69,9 @@ implements(_feed_operator, VectorProbes)(lambda probes, k, n, c, psi, out: None)
 
 @inlined
 def measure(system: Stepper, probes: Probes, n: int, psi: Array, readings: Array) -> None:
-    """Add what each probe reads from `psi` to ``readings[n]``."""
+    """Add what each probe reads from `psi` to the readings of point `n`."""
     table, row = probes.table, row_of(probes.coefficients, n)
-    for k in range(table.shape[0]):
+    for k in range(table.shape[0] if n >= probes.first else 0):
         c = probes.coefficients[row, k]
         part = tail(psi, table[k, START])
         if not rarely(table[k, KIND] != VECTOR):
@@ -78,7 +79,7 @@ def measure(system: Stepper, probes: Probes, n: int, psi: Array, readings: Array
             value = c.conjugate() * dot(vector, part, extent(system, table[k, SIZE]))
         else:
             value = c * _read_operator(probes, k, n, part)
-        readings[n, np.uintp(table[k, COLUMN])] += value
+        readings[np.uintp(n - probes.first), np.uintp(table[k, COLUMN])] += value
 
 
 @inlined
@@ -87,8 +88,9 @@ def add_source(
 ) -> None:
     """Add the inhomogeneity of point `n` to the multiplier `chi`."""
     table, row = probes.table, row_of(probes.coefficients, n)
-    for k in range(table.shape[0]):
-        c = factors[n, np.uintp(table[k, COLUMN])] * probes.coefficients[row, k]
+    for k in range(table.shape[0] if n >= probes.first else 0):
+        c = factors[np.uintp(n - probes.first), np.uintp(table[k, COLUMN])]
+        c *= probes.coefficients[row, k]
         start = table[k, START]
         if not rarely(table[k, KIND] != VECTOR):
             vector = tail(probes.values, table[k, OFFSET] + n * table[k, STRIDE])

@@ -5,13 +5,14 @@ written with these few operations. LLVM lowers them to whatever the processor
 has: one AVX-512 register, two AVX ones, or four of SSE or NEON.
 """
 
+import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from .._base import LANES
 
@@ -145,6 +146,39 @@ def mul(builder: Any, a: Any, b: Any) -> Any:
 def fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
     """Return ``a * b + c``, part by part."""
     return builder.fadd(builder.fmul(a, b, flags=_FUSE), c, flags=_FUSE)
+
+
+def _allow(symbol: Any, instruction: str) -> None:
+    """Let an operator act on two packs, part by part, for long formulas."""
+    type_callable(symbol)(lambda _: lambda a, b: _PACK if a == b == _PACK else None)
+    lower_builtin(symbol, _PackType, _PackType)(
+        lambda _, builder, __, packs: getattr(builder, instruction)(*packs, flags=_FUSE)
+    )
+
+
+_allow(operator.add, "fadd")
+_allow(operator.sub, "fsub")
+_allow(operator.mul, "fmul")
+
+
+@_instruction(_PACK)
+def splat(builder: Any, value: Any) -> Any:
+    """Repeat a real number in all eight parts."""
+    pack = builder.insert_element(ir.Constant(_VECTOR, None), value, _INT(0))
+    return _shuffle(builder, pack, pack, lambda i: 0)
+
+
+def _exchange(bit: int) -> Any:
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        first = _shuffle(builder, a, b, lambda i: (i ^ bit) + _WIDTH if i & bit else i)
+        second = _shuffle(builder, a, b, lambda i: i + _WIDTH if i & bit else i ^ bit)
+        return cgutils.pack_array(builder, [first, second])
+
+    return _instruction(types.UniTuple(_PACK, 2))(emit)
+
+
+#: Transpose each 2 x 2 block of two packs: of single parts, or of whole complex numbers.
+exchange_parts, exchange_lanes = _exchange(1), _exchange(2)
 
 
 @_instruction(_PACK)

@@ -10,10 +10,10 @@ import numpy as np
 
 from .._core.inequality import Price
 from .._core.lagrangian import inequalities
-from .._core.landscape import Landscape, Point, visit
+from .._core.landscape import Landscape, Point, valued, visit
 from . import auto, endings, starts
 from .endings import Ending
-from .multipliers import refined, remembered, valued, worst_miss
+from .multipliers import refined, remembered, worst_miss
 from .run import Run, Snapshot, Start
 
 _FIRST_RHO = 100.0, 1.0  # Over the scale of J, for an inequality that the guess misses and meets.
@@ -78,7 +78,7 @@ def _try_cheaper(run: Run, scale: float) -> Ending:
 def _scale(landscape: Landscape, guess: Point) -> float:
     """Return the size that J is likely to have: that of J1, or of fields that turn by a radian."""
     limits = landscape.limits
-    if len(landscape.objective.shares(guess.readings)):
+    if landscape.objective.has_targets:
         return landscape.scale
     turns = np.array([c.alpha / c.strength**2 for c in limits.controls]) / limits.dt.sum()
     return max(abs(guess.J2), turns[: limits.fields].sum()) or turns.sum() or 1.0

@@ -12,6 +12,7 @@ import numpy as np
 from .._core.landscape import Point
 from .._core.model import Model
 from .._core.sweeper import Sweeper
+from .._kernels.probes import FIELD
 from .._kernels.sweep import Slopes
 from .ascent import off_plateau
 from .endings import AT_ROUNDING, CONVERGED, STALLED, Ending
@@ -34,6 +35,11 @@ def check(model: Model) -> None:
         raise ValueError(
             f"method 'monotonic' cannot take constraints, but there is "
             f"{constrained[0][0].label!r}. Use method 'auto'."
+        )
+    if any(probe.kind == FIELD for probe in model.probes):
+        raise ValueError(
+            "method 'monotonic' cannot take a target that depends on the field itself, as "
+            "sensitivity does. Use method 'auto' or 'lbfgs'."
         )
     for j, control in enumerate(limits.controls):
         for feature, present in (

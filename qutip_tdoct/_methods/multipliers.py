@@ -1,6 +1,5 @@
 """The method of multipliers: one L-BFGS ascent, while the prices follow the excess."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from .._base import Array, slices
 from .._core.inequality import Inequality, Price
 from .._core.lagrangian import inequalities
-from .._core.landscape import Landscape, Point
+from .._core.landscape import Landscape, Point, valued
 from . import endings
 from .ascent import Ascent, Trial, ascent_from
 from .endings import Ending
@@ -39,11 +38,6 @@ def _memo(prices: list[Price]) -> dict[str, Array]:
         "rho": np.array(rho),
         "units": np.array(units),
     }
-
-
-def valued(landscape: Landscape, point: Point) -> Point:
-    """Return a point with the J1 of this landscape."""
-    return replace(point, J1=float(landscape.objective.shares(point.readings).sum()))
 
 
 def refined(run: Run, point: Point, prices: list[Price], scale: float) -> Ending:

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -74,7 +75,7 @@ class Snapshot:
     count: int
     ending: Ending = endings.UNFINISHED
 
-    @property
+    @cached_property
     def history(self) -> History:
         return History.from_rows(self.rows[: self.count])
 

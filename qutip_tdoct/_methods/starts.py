@@ -12,7 +12,7 @@ from .._base import Array
 from .._core.channel import Pulse
 from .._core.landscape import Landscape, Point, slope_of_J1, visit
 from .._core.limits import Limits
-from .._core.stack import EnsembleMean
+from .._core.mean import EnsembleMean
 from .ascent import ascent_from
 from .run import Run
 

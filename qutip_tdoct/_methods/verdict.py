@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._core.stack import EnsembleMean
+from .._core.mean import EnsembleMean
 from . import endings
 from .endings import Ending
 from .run import Run

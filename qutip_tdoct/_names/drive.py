@@ -9,9 +9,10 @@ weights w_k are the kernels' fields, and dw/du is a finite difference. On a grid
 names is passed point by point instead.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
+from operator import add
 
 import numpy as np
 from qutip import Qobj, lindblad_dissipator
@@ -22,10 +23,10 @@ from .._base.times import midpoints
 from .._core.drive import Inputs, SpanExceeded, Undefined
 from .._core.limits import Limits
 from .._functions.calls import Values, finite
-from .._functions.kept import compares_all
+from .._functions.kept import KeptFunction, compares_all, recall_for
 from .._numerics.differences import pointwise_slope
 from .._numerics.real_span import RealSpan
-from .terms import FunctionTerm, NamedTerm
+from .terms import FunctionTerm, NamedTerm, scaled_like
 
 Entries = list[tuple[Array, Array]]  # The keys and the rows of each term.
 
@@ -48,9 +49,11 @@ class TermGroup:
     def operators(self) -> list[Qobj]:
         """The operators whose real combinations are all values so far."""
         owners, keys = np.divmod(self.span.keys[::2] // 2, _KEYS)
+        rows = np.ascontiguousarray(self.span.basis).view(complex)
+        parts = [(term, owners == k) for k, term in enumerate(self.terms)]
         return [
-            sum(t.operator(keys[owners == k], row[owners == k]) for k, t in enumerate(self.terms))
-            for row in np.ascontiguousarray(self.span.basis).view(complex)
+            reduce(add, (t.operator(keys[own], row[own]) for t, own in parts if row[own].any()))
+            for row in rows
         ]
 
     def generators(self) -> list[Qobj]:
@@ -94,6 +97,24 @@ class NamedDrive:
     def linear(self) -> list[int]:
         return [j for j, control in enumerate(self.limits.controls) if control.name is None]
 
+    @property
+    def functions(self) -> list[KeptFunction]:
+        terms = [*(term for group in self.groups for term in group.terms), *self.potentials]
+        return [function for term in terms for function in term.functions]
+
+    @cached_property
+    def likeness(self) -> Hashable | None:
+        if self.potentials or not all(function.identity for function in self.functions):
+            return None
+        return tuple((g.is_jump, *(term.likeness for term in g.terms)) for g in self.groups)
+
+    def following(self, leader: "NamedDrive") -> "NamedDrive":
+        groups = [
+            replace(own, terms=list(map(scaled_like, own.terms, other.terms)), span=other.span)
+            for own, other in zip(self.groups, leader.groups, strict=True)
+        ]
+        return replace(self, groups=groups)
+
     def inputs(self, field: Array) -> Inputs:
         values = values_of(self.limits, field)
         entries = [group.entries(self.times, values) for group in self.groups]
@@ -125,9 +146,7 @@ class NamedDrive:
                 continue
             # The slope by this row is that of one number on each interval.
             effect = _Linearised(self, field, j, inputs, slopes, sensitivity)
-            step = max(1e-4 / (control.strength * self.limits.dt.sum()), 1e-7 * abs(field[j]).max())
-            value, size = effect.present()
-            out[:, j] = pointwise_slope(effect, field[j], value, step, control.bounds, size, True)
+            out[:, j] = slope_by_row(effect, self.limits, field, j, *effect.present())
             name = f"The derivative of H by {control.name!r}"
             finite(out[:, j], name, self.times, values_of(self.limits, field))
         return out
@@ -172,10 +191,7 @@ class _Linearised:
     def __call__(self, row: Array) -> Array:
         self._field[self._row] = row
         values = values_of(self._drive.limits, self._field)
-        try:
-            return np.sum([_weighted(f(values), s).sum(axis=1) for f, _, s in self._parts], axis=0)
-        except Undefined:  # A shorter step may stay where it is defined.
-            return np.full(len(row), np.nan)
+        return np.sum([_weighted(f(values), s).sum(axis=1) for f, _, s in self._parts], axis=0)
 
     def _group(self, k: int, entries: Entries, values: Values) -> Array:
         drive, pairs = self._drive, zip(self._drive.groups[k].terms, entries, strict=True)
@@ -204,25 +220,56 @@ def named_drive(
     groups = [
         replace(g, terms=[t for t in g.terms if not any(t is w for w in whole)]) for g in groups
     ]
-    groups, middles, rng = (
-        [g for g in groups if g.terms],
-        midpoints(times),
-        np.random.default_rng(0),
-    )
-    guess = np.repeat(guess, len(middles) // guess.shape[1], axis=1)
+    groups, middles = [g for g in groups if g.terms], midpoints(times)
+    functions = [function for term in terms for function in term.functions]
+    inputs = groups, whole, limits, guess, middles
+    spans = recall_for(functions, lambda: _spans(*inputs), *inputs)
+    groups = [replace(group, span=span) for group, span in zip(groups, spans, strict=True)]
+    return NamedDrive(middles, limits, groups, whole, lower)
+
+
+def _spans(
+    groups: list[TermGroup], whole: list[FunctionTerm], limits: Limits, guess: Array, times: Array
+) -> list[RealSpan]:
+    guess = np.repeat(guess, len(times) // guess.shape[1], axis=1)
     units = np.array([[1 / (c.strength * limits.dt.sum())] for c in limits.controls])
     low, high = np.transpose([c.bounds for c in limits.controls])[:, :, None]
-    noise = rng.uniform(-1, 1, guess.shape) * units
+    # With round units, problems that are nearly alike try the same fields.
+    noise = np.random.default_rng(0).uniform(-1, 1, guess.shape) * 2 ** np.log2(units).round()
     for tried in (np.clip(guess + noise, low, high), np.clip(guess - noise, low, high), guess):
         try:
             values = values_of(limits, tried)
-            groups = [group.including(group.entries(middles, values)) for group in groups]
+            groups = [group.including(group.entries(times, values)) for group in groups]
             for term in whole if tried is not guess and compares_all() else ():
-                term.potentials(middles, values)
+                term.potentials(times, values)
         except ValueError:  # The run need never come here.
             if tried is guess:
                 raise
-    return NamedDrive(middles, limits, groups, whole, lower)
+    return [group.span for group in groups]
+
+
+def slope_by_row(
+    effect: Callable[[Array], Array],
+    limits: Limits,
+    field: Array,
+    j: int,
+    value: Array,
+    size: Array,
+) -> Array:
+    """Differentiate a function of row `j`, each entry of which depends on its own time alone.
+
+    It has `value` at the field, where its terms have that `size`.
+    """
+
+    def where_defined(row: Array) -> Array:
+        try:
+            return effect(row)
+        except Undefined:  # A shorter step may stay where it is defined.
+            return np.full(len(row), np.nan)
+
+    control = limits.controls[j]
+    step = max(1e-4 / (control.strength * limits.dt.sum()), 1e-7 * abs(field[j]).max())
+    return pointwise_slope(where_defined, field[j], value, step, control.bounds, size, True)
 
 
 def values_of(limits: Limits, field: Array) -> Values:

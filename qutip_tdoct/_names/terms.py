@@ -4,7 +4,8 @@ Each gives a row of complex entries on every interval, and turns such a row back
 into an operator.
 """
 
-from collections.abc import Collection
+import math
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -35,6 +36,19 @@ class CoefficientTerm:
     like: Qobj  # The operator, with a largest entry of 1.
     size: float
 
+    @property
+    def functions(self) -> list[KeptFunction]:
+        return [self.function]
+
+    @property
+    def likeness(self) -> Hashable:
+        """The sizes must be near each other, since a span leaves out what is only rounding."""
+        return (
+            self.function.identity,
+            self.names,
+            self.size and round(math.log10(self.size) / 4) + 0.5,
+        )
+
     def entries(self, times: Array, values: Values) -> tuple[Array, Array]:
         """Return the flat indices of the entries, and a row of them for each time."""
         column = self.function.over_time(times, values.only(self.names))
@@ -53,6 +67,15 @@ class FunctionTerm:
     function: KeptFunction
     like: Qobj  # One of its values.
     quick: QuickPotential | None
+
+    @property
+    def functions(self) -> list[KeptFunction]:
+        quick = [self.quick.profile, self.quick.coefficient] if self.quick else []
+        return [self.function, *filter(None, quick)]
+
+    @property
+    def likeness(self) -> Hashable:
+        return self.function.identity, self.names
 
     @property
     def is_potential(self) -> bool:
@@ -120,6 +143,13 @@ class FunctionTerm:
 
 
 NamedTerm = CoefficientTerm | FunctionTerm
+
+
+def scaled_like(term: NamedTerm, other: NamedTerm) -> NamedTerm:
+    """Return the same term, with the entries of another that has the same function."""
+    if isinstance(term, FunctionTerm) or isinstance(other, FunctionTerm) or term.size == other.size:
+        return term
+    return replace(term, like=term.like * (term.size / other.size), size=other.size)
 
 
 def set_apart(

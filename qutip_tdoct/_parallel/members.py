@@ -1,180 +1,146 @@
-"""The mean of several problems as one `Landscape`, evaluated by workers.
+"""The mean of several problems as one `Landscape`.
 
-An executor gives no say over which worker takes a task. So a task names its
-problem by a token, and each worker keeps the problems that it has been sent.
-One that lacks them says so, and they go out with the task once more.
+Blocks of members only read, and pull factors back to the field. J1 is worked out here from the
+readings of all, so that it may tie members together, as common angles do.
 """
 
-import contextlib
 import copy
-import pickle
-import threading
-import uuid
 from collections.abc import Sequence
-from concurrent.futures import Executor
-from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 
-from .._base import Array
+from .._backends.lanes.dynamics import TILE
+from .._base import Array, picked, slices
+from .._core.alike import in_groups
 from .._core.inequality import Price
 from .._core.lagrangian import Lagrangian
-from .._core.landscape import Point
+from .._core.landscape import Point, valued
 from .._core.limits import Limits
-from .._core.model import Model, Objective
-from .._core.propagator import unmoved
-from .._core.stack import EnsembleMean
-from .._core.sweeper import Sweeper
+from .._core.mean import EnsembleMean
+from .._core.readings import each_ones_readings
+from .blocks import Blocks, RemoteBlocks, Task
 from .middle import from_the_middle
 
-_MOST_ENSEMBLES = 4  # A worker forgets older ones, should a release not reach it.
+
+class Frame(Protocol):
+    """A map of all members' readings, after which their objectives take them."""
+
+    def turned(self, readings: Array) -> tuple[Array, Any]:
+        """Return the new readings, and what `pull_back` needs."""
+
+    def pull_back(self, turned: Array, memo: Any, factors: Array) -> Array:
+        """Turn a derivative by the new readings into that by the old."""
+
+    def narrowed(self, parts: Array) -> "Frame": ...
 
 
-@dataclass
-class _Held:
-    models: list[Model]
-    max_memory: float
-    sweepers: dict[int, Sweeper]
+class _Group(NamedTuple):
+    """A block, and where its parts belong among those of all members."""
 
-
-_held: dict[str, _Held] = {}
-_lock = threading.Lock()
-
-
-def _work(token: str, k: int, field: Array, pricing: Any, parcel: bytes | None) -> Any:
-    """Return the point, gradient and sweeps of member `k`, or None if it is not here."""
-    with _lock:
-        if token not in _held:
-            if parcel is None:
-                return None
-            for old in list(_held)[: 1 - _MOST_ENSEMBLES]:
-                del _held[old]
-            models, max_memory = pickle.loads(parcel)
-            _held[token] = _Held(models, max_memory, {})
-        held = _held[token]
-    if k not in held.sweepers:
-        held.sweepers[k] = Sweeper(held.models[k], held.max_memory)
-    sweeper = held.sweepers[k]
-    sweeper.sweeps = 0
-    landscape = sweeper.priced(*pricing) if pricing else sweeper
-    point = landscape.evaluate(field)
-    gradient = landscape.gradient(point) if np.isfinite(point.J) else np.zeros_like(field)
-    return point, gradient, sweeper.sweeps
-
-
-def _release(token: str) -> None:
-    with _lock:
-        _held.pop(token, None)
+    members: tuple[int, ...]
+    places: list[int]
+    columns: Array | slice
+    entries: Array | slice
 
 
 class Ensemble:
-    """Its points are those of the stacked problem. Each comes with its gradient."""
-
-    _last: tuple[Point, Array] | None
+    """Its points are those of the stacked problem."""
 
     def __init__(
         self,
-        models: list[Model],
-        weights: Array,
+        blocks: Blocks | RemoteBlocks,
+        mean: EnsembleMean,
+        frame: Frame | None,
         limits: Limits,
-        max_memory: float,
-        pool: Executor,
-        workers: int,
+        guess: Array,
     ) -> None:
-        self.limits, self._models = limits, models
-        self._pool, self._workers = pool, workers
-        self._token = uuid.uuid4().hex
-        self._parcel = pickle.dumps((models, max_memory))
-        self._pricing: dict[int, Any] = {}  # For each member, the arguments of `priced`.
-        self._sweeps = [0]  # Shared with its subsets.
-        self._take(
-            np.arange(len(models)), EnsembleMean([model.objective for model in models], weights)
-        )
+        self.limits, self._blocks, self._guess = limits, blocks, guess
+        self._sweeps = [0]  # Shared with the ensembles that are made from it.
+        self._take(np.arange(len(blocks.models)), frame)
+        self._weigh(mean)
+        # A worker that has the states at hand finds the gradient at once, if it can do so alone.
+        self._is_eager = blocks.is_remote and frame is None and not mean.constrained
 
     @property
     def sweeps(self) -> int:
         return self._sweeps[0]
 
     def evaluate(self, field: Array) -> Point:
-        points, gradients, sweeps = zip(*self._gather(field), strict=True)
-        self._sweeps[0] += max(sweeps)
-        point = Point(
-            field,
-            float(self._weights @ [one.J1 for one in points]),
-            self.limits.penalty(field),
-            np.hstack([one.readings for one in points]),
-            np.concatenate([one.final for one in points]),
-            tuple(one.backends[0] for one in points),
-            tuple(one.samples[0] for one in points),
+        answers = self._run([Task(g.members, field, None, self._is_eager) for g in self._groups])
+        parts, slopes, _ = zip(*answers, strict=True)
+        readings = np.empty((len(parts[0].readings), self.objective.columns), complex)
+        final, backends = np.empty(self._size, complex), np.empty((len(self._indices), 2), object)
+        for group, part in zip(self._groups, parts, strict=True):
+            readings[:, group.columns], final[group.entries] = part.readings, part.final
+            backends[group.places] = part.backends
+        memo = None if any(own is None for own in slopes) else sum(slopes)
+        if self._frame:
+            readings, memo = self._frame.turned(readings)
+        J2, samples = self.limits.penalty(field), tuple(part.samples[0] for part in parts)
+        return valued(self, Point(field, 0, J2, readings, final, backends, samples, memo=memo))
+
+    def gradient(self, point: Point) -> Array:
+        if self._is_eager and point.memo is not None:
+            return self.limits.gradient(point.field, point.memo)
+        factors = self.objective.factors(point.readings)
+        if self._frame:
+            factors = self._frame.pull_back(point.readings, point.memo, factors)
+        tasks = [
+            Task(group.members, point.field, np.ascontiguousarray(factors[:, group.columns]))
+            for group in self._groups
+        ]
+        return self.limits.gradient(
+            point.field, np.sum([a.slopes for a in self._run(tasks)], axis=0)
         )
-        self._last = point, np.einsum("k,kjn->jn", self._weights, gradients)
-        return point
 
     def unmoved(self, field: Array) -> Array:
-        return np.hstack([unmoved(self._models[k], field) for k in self._indices])
+        models = [self._blocks.models[k] for k in self._indices]
+        readings = np.hstack([*each_ones_readings(models, field, False, self._blocks.first_read)])
+        return self._frame.turned(readings)[0] if self._frame else readings
 
     def order(self, field: Array) -> Array:
-        counted = np.flatnonzero(self._weights)
-        return counted[from_the_middle([self._models[k] for k in counted], self.limits, field)]
+        counted = np.flatnonzero(self.objective.weights)
+        models = [self._blocks.models[k] for k in self._indices[counted]]
+        return counted[from_the_middle(models, self.limits, field)]
 
     def narrowed(self, parts: Array) -> "Ensemble":
-        subset = copy.copy(self)
-        subset._take(parts, self.objective.narrowed(parts))
-        return subset
+        out = copy.copy(self)
+        out._take(self._indices[parts], self._frame and self._frame.narrowed(parts))
+        out._weigh(self.objective.narrowed(parts))
+        return out
 
     def priced(self, prices: Sequence[Price], scale: float) -> "Ensemble":
         """A member's prices are divided by its weight, so that they always count in full."""
-        out, left, weights = copy.copy(self), iter(prices), np.maximum(self._weights, 1e-30)
-        out._pricing, objectives = {}, []
-        for k, weight in zip(self._indices, weights, strict=True):
-            objective = self._models[k].objective
+        out, left, objectives = copy.copy(self), iter(prices), []
+        weights = np.maximum(self.objective.weights, 1e-30)
+        for objective, weight in zip(self.objective.objectives, weights, strict=True):
             count = sum(len(one.inequalities) for one, _ in objective.constrained)
-            out._pricing[k] = [next(left).times(1 / weight) for _ in range(count)], scale
-            objectives.append(Lagrangian(objective, *out._pricing[k]))
-        out._take(self._indices, EnsembleMean(cast(Any, objectives), weights))
+            own = [next(left).times(1 / weight) for _ in range(count)]
+            objectives.append(Lagrangian(objective, own, scale))
+        out._weigh(EnsembleMean(cast(Any, objectives), weights))
         return out
 
-    def gradient(self, point: Point) -> Array:
-        if self._last is None or self._last[0].readings is not point.readings:
-            self.evaluate(point.field)
-        assert self._last is not None
-        return self._last[1]
+    def _weigh(self, mean: EnsembleMean) -> None:
+        self.objective: Any = mean
+        self.scale, self.ceiling, self._is_eager = mean.scale, mean.ceiling, False
 
-    def release(self) -> None:
-        """Ask the workers to forget the problems."""
-        _release(self._token)
-        with contextlib.suppress(RuntimeError):  # The executor may have broken down.
-            for _ in self._weights:
-                self._pool.submit(_release, self._token)
-
-    def _take(self, indices: Array, mean: Any) -> None:
-        self._indices, self._weights = indices, mean.weights
-        self.objective: Objective = mean
-        self.scale, self.ceiling = mean.scale, mean.ceiling
-        self._last = None
-
-    def _gather(self, field: Array) -> list[Any]:
-        answers: list[Any] = [None] * len(self._weights)
-        parcels = 0 if self._sweeps[0] else self._workers
-        while missing := [k for k, answer in enumerate(answers) if answer is None]:
-            futures = [
-                self._pool.submit(
-                    _work,
-                    self._token,
-                    int(self._indices[k]),
-                    field,
-                    self._pricing.get(self._indices[k]),
-                    self._parcel if i < parcels else None,
+    def _take(self, indices: Array, frame: Frame | None) -> None:
+        """Choose the members, and put them in blocks: one of each kind for each worker."""
+        self._indices, self._frame, self._groups = indices, frame, list[_Group]()
+        models = [self._blocks.models[k] for k in indices]
+        columns = slices(model.columns for model in models)
+        entries = slices(model.dynamics.size for model in models)
+        self._size = entries[-1].stop
+        for alike in in_groups(models, self._guess):
+            count = min(self._blocks.workers, -(-len(alike) // TILE))
+            for own in (part.tolist() for part in np.array_split(alike, count)):
+                members = tuple(indices[own].tolist())
+                self._groups.append(
+                    _Group(members, own, picked(columns, own), picked(entries, own))
                 )
-                for i, k in enumerate(missing)
-            ]
-            try:
-                for k, future in zip(missing, futures, strict=True):
-                    answers[k] = future.result()
-            except BaseException:
-                for future in futures:
-                    future.cancel()
-                raise
-            parcels = max(self._workers, 2 * parcels)
+
+    def _run(self, tasks: list[Task]) -> list[Any]:
+        answers = self._blocks.run(tasks)
+        self._sweeps[0] += max(answer.sweeps for answer in answers)
         return answers

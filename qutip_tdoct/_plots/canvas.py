@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -19,7 +19,9 @@ Drawn: TypeAlias = "tuple[Figure | SubFigure, Any]"  # The figure, and its axes 
 # Okabe and Ito's colours, which readers with any kind of colour vision tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7F7F7F", "#B8A800")
 WANTED: dict[str, Any] = {"color": "black", "linestyle": (0, (3, 3)), "linewidth": 1}
-_MOST_POINTS = 4000
+_MOST_POINTS, _MOST_CURVES = 4000, 100
+
+T = TypeVar("T")
 
 
 class Panel(NamedTuple):
@@ -33,6 +35,24 @@ class Panel(NamedTuple):
 def panel(draw: Callable[..., None], *data: object, square: bool = False) -> Panel:
     """Return the panel of ``draw(*data, ax)``."""
     return Panel(lambda axes: draw(*data, axes[0]), square=square)
+
+
+def titled(one: Panel, title: str) -> Panel:
+    def draw(axes: list[Axes]) -> None:
+        one.draw(axes)
+        axes[-1].set_xlabel(f"{axes[-1].get_xlabel()}\n({title})")  # The legend is on top.
+
+    return one._replace(draw=draw) if title else one
+
+
+def some_of(members: list[T]) -> list[T]:
+    """Return as many as can be told apart, spread over all."""
+    count = min(len(members), _MOST_CURVES)
+    return (
+        [members[int(k * 0.618034 % 1 * len(members))] for k in range(count)]
+        if members[count:]
+        else members
+    )
 
 
 def colour(index: int) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._results.record import Record
 from .._results.text import standing
-from .canvas import WANTED, Panel, colour, finish, line, plain
+from .canvas import WANTED, Panel, colour, finish, line, plain, some_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,7 +28,10 @@ def _draw(record: Record, axes: list[Axes]) -> None:
         for k in group:
             one, counted = record.constraints[k], np.isfinite(record.constraints[k].curve)
             for other in (
-                c for member in record.members for c in member.constraints if c.label == one.label
+                c
+                for member in some_of(record.members)
+                for c in member.constraints
+                if c.label == one.label
             ):
                 line(ax, times, other.curve, color=colour(k), linewidth=0.6, alpha=0.3)
             line(ax, times, one.curve, color=colour(k))

@@ -9,8 +9,8 @@ from scipy import fft
 
 from .._base import Array
 from .._results.record import Record, TermResult
-from .._results.text import achieved
-from .canvas import WANTED, colour, finish, line, plain
+from .._results.text import achieved, number
+from .canvas import WANTED, colour, finish, line, plain, some_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 def targets(record: Record, ax: Axes) -> None:
     """An ensemble's members are drawn faintly, under their weighted mean."""
     terms, times = record.mean_terms(), record.times
-    for member in record.members:
+    for member in some_of(record.members):
         for k, term in enumerate(member.terms):
             line(ax, times, term.curve, color=colour(k), linewidth=0.6, alpha=0.3)
     for k, term in enumerate(terms):
@@ -36,6 +36,22 @@ def targets(record: Record, ax: Axes) -> None:
     for k, reference in enumerate(tracked):
         line(ax, times, reference, label=None if k else "wanted", **WANTED)
     finish(ax, "time", "achieved value")
+
+
+def members(record: Record, ax: Axes) -> None:
+    """Draw each member's J1; if all are near their best, what each lacks."""
+    values = np.array([member.J1 for member in record.members])
+    best, label = {member.ceiling for member in record.members}, "$J_1$"
+    shown = np.append(values, record.J1)
+    if len(best) == 1 and (top := best.pop()) and top - values.min() < 0.1 * abs(top):
+        shown, label = np.maximum(top - shown, 1e-16 * abs(top)), f"${top:.6g} - J_1$"
+        ax.set_yscale("log")
+    worst = int(values.argmin())
+    ax.plot(shown[:-1], "o", color=colour(0), markersize=5 if len(values) < 50 else 2)
+    ax.plot(worst, shown[worst], "o", color=colour(1), label=f"worst: {number(values[worst])}")
+    ax.axhline(shown[-1], label=f"weighted mean: {number(record.J1)}", **WANTED)
+    ax.locator_params("x", integer=True)
+    finish(ax, "member", label)
 
 
 def _name(term: TermResult, count: int) -> str:

@@ -14,6 +14,8 @@ from .._stages.lower import Discrete
 from .._targets.requirement import Requirement
 from .._targets.term import Term
 
+_CONSTRAINTS_EXTRAS = "angles", "gate", "frequencies", "filter", "spectrum", "between"
+
 
 @dataclass(frozen=True)
 class TermResult:
@@ -115,11 +117,19 @@ class Record:
     step_error: float | None = None  # The estimated error of J1, with its sign.
     cutoff_error: float | None = None  # The same from truncated oscillators, if there are any.
     ceiling: float | None = None  # The most that J1 can be, if that is known.
+    trace: float = 1.0  # That of psi0.
     size: float = 0.0  # That of J1, beside which an error is large or small.
     warnings: list[str] | None = None  # Those of the checks after the run, once they are done.
     gave_up_arrays: bool = False  # Whether the functions must be called with single times.
     error: Exception | None = None  # What ended the run, if anything was raised.
     members: list["Record"] = field(default_factory=list)
+    alone: "Record | None" = None  # If a member has common angles: the same with its own.
+    remarks: list[str] = field(default_factory=list)  # Warnings that the run itself has given.
+
+    @property
+    def parts(self) -> list["Record"]:
+        """The record of each problem as that stands, with which its checks compare."""
+        return [member.alone or member for member in self.members or [self]]
 
     @property
     def figures(self) -> list[float]:
@@ -154,7 +164,7 @@ def record_of(
     model, objective, limits = discrete.model, discrete.sampled.objective, discrete.model.limits
     parts = zip(objective.split(point.readings), objective.shares(point.readings), strict=True)
     terms = [_term_result(term, own, float(share)) for (term, own), share in parts]
-    backend, propagator = point.backends[0]
+    backend, propagator = map(str, point.backends[0])
     history = snapshot.history
     return Record(
         times=model.times,
@@ -184,6 +194,7 @@ def record_of(
         final_state=discrete.layout.state(point.final),
         follows_ket=discrete.sampled.objective.followed_ket is not None,
         ceiling=objective.ceiling if terms and np.isfinite(objective.ceiling) else None,
+        trace=discrete.layout.trace,
         size=objective.size(point.readings),
     )
 
@@ -211,5 +222,5 @@ def _constraint_result(one: Requirement, readings: Array, times: Array) -> Const
         at_most=one.high if one.high < np.inf else None,
         time=None if one.is_of_whole_run else float(times[n]),
         curve=curve,
-        extras={key: shown[key] for key in ("angles", "gate") if key in shown},
+        extras={key: shown[key] for key in _CONSTRAINTS_EXTRAS if key in shown},
     )

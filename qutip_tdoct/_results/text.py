@@ -27,6 +27,8 @@ def achieved(term: TermResult, times: Array) -> str:
     where = " in its window" if term.window is not None else ""
     if "band" in term.extras:
         return f"power {term.value / (term.weight or 1):.3g} in its band"
+    if "filter" in term.extras:
+        return f"infidelity {term.curve[-1]:.3g} from the noise"
     if term.final:
         return f"{number(term.curve[-1])} at the end"
     counted = weights > 0

@@ -1,5 +1,6 @@
 """The states under a given field, recomputed when they are asked for."""
 
+import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
@@ -26,16 +27,27 @@ class Trajectory:
 
     def __init__(self, discrete: Discrete, controls: Array, args: Args) -> None:
         model, self._given = discrete.model, (controls, args)
-        self.discrete, self.field = discrete, model.limits.rows(controls, args)
-        self.points = len(model.times)
-        frames = np.clip(_FRAME_BYTES // model.initial.nbytes, 32, _MOST_FRAMES)
-        self._stride = int(np.ceil(self.points / frames))
-        self.frame_points = np.union1d(range(0, self.points, self._stride), self.points - 1)
+        self.discrete, self.points = discrete, len(model.times)
+        frames = min(max(_FRAME_BYTES // model.initial.nbytes, 32), _MOST_FRAMES)
+        self._stride = math.ceil(self.points / frames)
         self._lock = threading.Lock()
         self._block: tuple[range, Array] = range(0), np.zeros(0)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Trajectory, (self.discrete, *self._given)
+
+    @cached_property
+    def field(self) -> Array:
+        return self.discrete.model.limits.rows(*self._given)
+
+    @property
+    def dynamics(self) -> Dynamics:
+        model = self.discrete.model
+        return model.dynamics if model.drive is None else self._under[0]
+
+    @cached_property
+    def frame_points(self) -> Array:
+        return np.append(np.arange(0, self.points - 1, self._stride), self.points - 1)
 
     @cached_property
     def frames(self) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 from qutip import Qobj
 
 from .._base import Array, QobjEvoLike
+from .._core.propagator import readings_under
 from .._grid.data import GridData
 from .._grid.mesh import Mesh
 from .._qobjs import qobjs
@@ -74,7 +75,7 @@ def occupations(trajectory: Trajectory) -> Occupations:
         wanted = abs(ket.rows(at) if bras is None else ket.rows(at) @ bras.T) ** 2 + 0 * achieved[0]
         if term.window is not None:
             wanted[term.window[at] == 0] = np.nan
-    peaks = np.nanmax(np.vstack([*achieved, wanted]), axis=0)
+    peaks = np.nanmax(abs(np.vstack([*achieved, wanted])), axis=0)
     count = np.clip((peaks > 0.005).sum(), 2, _LEVELS_SHOWN + 2 * (len(achieved) - 1))
     shown = np.sort(np.argsort(-peaks, kind="stable")[:count])
     # A level that is nearly a basis state goes by its name.
@@ -88,7 +89,7 @@ def occupations(trajectory: Trajectory) -> Occupations:
         shown,
         achieved[0][:, shown],
         wanted[:, shown],
-        layout.populations(trajectory.frames).sum(axis=2).mean(axis=1),
+        layout.populations(trajectory.frames).sum(axis=2).mean(axis=1) + (1 - layout.trace),
         [
             f"level {n}" if i is None or discrete.embeddings else _ket_name(layout.space, i)
             for n, i in zip(shown, indices, strict=True)
@@ -152,13 +153,21 @@ def _start_names(layout: Layout) -> list[str]:
 
 
 def guess_curves(trajectory: Trajectory, record: Record) -> dict[str, Array]:
-    """Return the curve under the guess for each term that has a band, by the term's index."""
-    if not any("band" in term.extras for term in record.terms):
+    """Return what plots show of the guess: each emission's curve and each filter function.
+
+    The keys have the index among the terms and the constraints.
+    """
+    extras = [one.extras for one in record.terms] + [one.extras for one in record.constraints]
+    if not any("band" in own or "filter" in own for own in extras):
         return {}
-    discrete = trajectory.discrete
-    readings = Trajectory(discrete, record.guess, record.guess_args).read(discrete.model.probes)
-    shown = [term.kind.show(own) for term, own in discrete.sampled.objective.split(readings)]
-    return {str(k): one["curve"] for k, one in enumerate(shown) if "band" in one}
+    model, objective = trajectory.discrete.model, trajectory.discrete.sampled.objective
+    readings = readings_under(model, model.limits.rows(record.guess, record.guess_args))
+    last = [one.split(readings[:, own])[-1] for one, own in objective.constrained]
+    shown = [term.kind.show(own) for term, own in objective.split(readings) + last]
+    return {
+        **{str(k): one["curve"] for k, one in enumerate(shown) if "band" in one},
+        **{f"filter {k}": one["filter"] for k, one in enumerate(shown) if "filter" in one},
+    }
 
 
 def curves_of(op: QobjEvoLike, trajectory: Trajectory, record: Record) -> list[Array]:

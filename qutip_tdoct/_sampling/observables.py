@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -37,13 +38,26 @@ class Observable:
     form: str
     width: int  # The columns that the probes fill: one for each state, or all for one.
     states: int
+    deviation: float = 0.0  # That of the `Layout`.
 
     @property
     def is_population(self) -> bool:
         return self.form == SQUARED
 
-    @property
+    @cached_property
     def scale(self) -> float:
+        return self._norm * (2 * self.deviation or 1.0)
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """Strict bounds on its values."""
+        is_ket = self.sampled.zero.isket
+        low, high = (0.0, 1.0) if is_ket else properties.span(self.sampled, self._norm)
+        reach = self.deviation * (max(high, 0) - min(low, 0))
+        return (-reach, reach) if self.deviation else (low, high)
+
+    @cached_property
+    def _norm(self) -> float:
         return 1.0 if self.sampled.zero.isket else properties.scale(self.sampled)
 
     def values(self, readings: Array) -> Array:
@@ -93,7 +107,7 @@ def expectation(sampled: Sampled, layout: Layout) -> Observable:
     probes, width = in_each_state(probes, layout), len(layout.starts)
     if layout.roots is not None and form != SQUARED:  # The sweep itself can add these up.
         probes, width = [replace(probe, column=0) for probe in probes], 1
-    return Observable(sampled, probes, form, width, layout.states)
+    return Observable(sampled, probes, form, width, layout.states, layout.deviation)
 
 
 def amplitude(ket: Sampled, layout: Layout, part: complex) -> Observable:
@@ -105,11 +119,7 @@ def amplitude(ket: Sampled, layout: Layout, part: complex) -> Observable:
 def in_each_state(probes: list[Probe], layout: Layout) -> list[Probe]:
     """Repeat the probes of one state, with a column for each."""
     starts = enumerate(layout.starts)
-    return [
-        replace(probe, column=k, start=start + probe.start)
-        for k, start in starts
-        for probe in probes
-    ]
+    return [probe.moved(start, k) for k, start in starts for probe in probes]
 
 
 def vectors_of(ket: Sampled) -> Vectors:

@@ -92,12 +92,11 @@ def scale(op: Sampled) -> float:
     return float((abs(op.coefficients) @ norms).max() + table + gaussians)
 
 
-def span(op: Sampled) -> tuple[float, float]:
-    """Bound an operator's expectation value from both sides; tightly if it is diagonal."""
-    size = scale(op)
+def span(op: Sampled, size: float) -> tuple[float, float]:
+    """Bound the expectation value of an operator of that `scale`; tightly if it is diagonal."""
     if op.table is not None or op.gaussians or op.coefficients.shape != (1, 1):
         return (-size if op.parts or op.table is not None or _lowest_height(op) else 0.0), size
-    data = (op.coefficients[0, 0] * op.parts[0]).data
+    data = (op.parts[0] if (c := op.coefficients[0, 0]) == 1 else c * op.parts[0]).data
     if isinstance(data, GridData):
         sides = list(zip((data.kinetic.real, data.potential.real), data.radii(), strict=True))
         return sum((d - r).min() for d, r in sides), sum((d + r).max() for d, r in sides)

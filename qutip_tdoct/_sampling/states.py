@@ -26,6 +26,12 @@ class Layout:
     listed: bool  # Whether psi0 was a list of kets.
     mixed: bool  # Whether the blocks are matrices.
     purified: Array  # The given kets, or those kets of a density matrix, one in each row.
+    # For a traceless operator, the sum of its positive eigenvalues. It is always `mixed`.
+    deviation: float = 0.0
+
+    @property
+    def trace(self) -> float:
+        return 0.0 if self.deviation else 1.0
 
     @property
     def roots(self) -> Array | None:
@@ -109,8 +115,7 @@ def read_states(psi0: StateLike, space: Space, is_open: bool) -> Layout:
     if isinstance(psi0, Qobj) and psi0.isoperket:
         psi0 = vector_to_operator(psi0)
     if isinstance(psi0, Qobj) and psi0.isoper and not psi0.isket:
-        rho, roots = _density_matrix(psi0, space)
-        return Layout([rho], listed=False, mixed=is_open, purified=roots)
+        return _of_operator(psi0, space, is_open)
     if not validate.is_listed(psi0):
         ket = _ket(psi0, "psi0", space)
         return Layout([ket], listed=False, mixed=is_open, purified=ket.full().T)
@@ -137,15 +142,19 @@ def _ket(ket: Any, name: str, space: Space) -> Qobj:
     return ket
 
 
-def _density_matrix(rho: Qobj, space: Space) -> tuple[Qobj, Array]:
+def _of_operator(rho: Qobj, space: Space, is_open: bool) -> Layout:
     rho = qobjs.qobj(rho, "psi0", "oper", space).to("dense", copy=True)
-    qobjs.hermitian(rho, "psi0", "Pass a ket or a density matrix.")
+    qobjs.hermitian(rho, "psi0", "Pass a ket, a density matrix or a traceless Hermitian operator.")
     values, vectors = np.linalg.eigh(rho.full())
-    if abs(values.sum() - 1) > _TOLERANCE or values[0] < -_TOLERANCE:
+    half = float(abs(values).sum() / 2)
+    if is_deviation := abs(values.sum()) < 1e-9 * half:
+        values = values / half  # Its positive part shows how strongly the controls act.
+    elif abs(values.sum() - 1) > _TOLERANCE or values[0] < -_TOLERANCE:
         raise ValueError(
-            "psi0 must be a normalised density matrix, with trace 1 and no negative "
-            f"eigenvalue, but its trace is {values.sum():.8g} and its lowest eigenvalue "
-            f"{values[0]:.3g}. For a gate, pass a list of kets."
+            "psi0 must be a normalised density matrix, with trace 1 and no negative eigenvalue, or "
+            f"else a traceless operator, but its trace is {values.sum():.8g} and its lowest "
+            f"eigenvalue {values[0]:.3g}. For a gate, pass a list of kets."
         )
     kept = values > 4e-16 * np.sqrt(len(values))  # The others are rounding.
-    return rho, np.sqrt(values[kept])[:, None] * vectors.T[kept]
+    roots = np.sqrt(values[kept])[:, None] * vectors.T[kept]
+    return Layout([rho], False, is_open or bool(is_deviation), roots, half * is_deviation)

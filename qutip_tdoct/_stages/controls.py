@@ -19,6 +19,7 @@ from .._core.basis import Basis
 from .._core.channel import Channel, Disc
 from .._core.convex_set import Clash
 from .._core.limits import Limits, default_labels
+from .._functions.recall import recall
 from .._functions.signals import Signal
 from .._qobjs import qobjs
 from .._sampling.states import Layout
@@ -47,6 +48,18 @@ class Controls:
         self.names += [parameter.name for parameter in self.parameters]
         if twice := [name for name in self.names if self.names.count(name) > 1]:
             raise ValueError(f"controls must have each name once, but has {twice[0]!r} twice.")
+
+    @property
+    def _content(self) -> list[Any]:
+        """All that the limits and the guess follow from, which the operators are not."""
+        pairs = [control._amplitude for control in self.fields]
+        return [
+            self.parameters,
+            *(
+                {**vars(one), "op": isinstance(one.op, str) and one.op, "pair": pairs.index(pair)}
+                for one, pair in zip(self.fields, pairs, strict=True)
+            ),
+        ]
 
     @property
     def operators(self) -> list[Qobj]:
@@ -91,7 +104,7 @@ class Controls:
         for j, control in enumerate(self.fields):
             if isinstance(control.op, Qobj):
                 qobjs.dims(control.op, self.arguments[j], layout.space)
-                rows[j] = replace(rows[j], strength=strength(control.op, layout))
+                rows[j] = replace(rows[j], strength=_strength(control.op, layout))
         return replace(limits, controls=rows)
 
     def _require_a_field(self, limits: Limits, rows: list[int], radius: float | None) -> None:
@@ -132,6 +145,10 @@ class Controls:
                 )
             discs.append(Disc(rows[0], rows[1], amplitude.most))
         return tuple(discs)
+
+
+def _strength(op: Qobj, layout: Layout) -> float:
+    return recall(lambda: strength(op, layout), op, layout.purified, layout.states)
 
 
 def _channel(

@@ -52,6 +52,8 @@ class Guess:
                 rows[j] = Signal(signal, name, tlist).bind(args).real(midpoints(tlist), COMPLEX)
                 rows[j] = channel.taper(rows[j])
         self._rows = limits.rows(rows, centres)
+        # Whether it needs no ramp.
+        self.is_whole = not any(self._missing) and not any(c.fluence for c in limits.controls)
 
     @property
     def is_default(self) -> bool:

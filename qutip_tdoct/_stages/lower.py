@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 from qutip import Qobj
 
@@ -9,13 +10,15 @@ from .._backends.choice import Dynamics
 from .._base import Array
 from .._core.drive import widened
 from .._core.model import Model
+from .._functions.kept import KeptFunction
 from .._grid.data import LARGEST_MATRIX, embedding_of
 from .._grid.embedding import Embedding
 from .._grid.splitting import grid_dynamics, is_split
-from .._kernels.probes import VECTOR
+from .._kernels.probes import FIELD, VECTOR
 from .._names.drive import NamedDrive, TermGroup, named_drive
 from .._sampling.sampled import Sampled
 from .._sampling.states import Layout
+from .._targets.objective import TargetSum
 from .matrices import matrix_dynamics
 from .read import Statement
 from .sample import SampledProblem
@@ -36,6 +39,19 @@ class Discrete:
     why_matrices: str  # If there are grids, what keeps the problem from the split operator.
     has_exact_steps: bool  # Whether finer steps would change nothing.
     finer: Model | None = None  # The same on finer steps, for the estimate of their error.
+
+    @property
+    def functions(self) -> list[KeptFunction]:
+        """Those of the user's that are called during a run, or by its checks."""
+        models: list[Any] = [self.model, *filter(None, [self.finer])]
+        found = [f for model in models if model.drive for f in model.drive.functions]
+        found += [f for m in models for term in m.objective.all_terms for f in term.kind.functions]
+        return list(dict.fromkeys(found))
+
+    def with_objective(self, objective: TargetSum) -> "Discrete":
+        model = replace(self.model, objective=objective)
+        sampled = replace(self.sampled, objective=objective)
+        return replace(self, model=model, sampled=sampled)
 
     def held(self, field: Array) -> tuple[Sampled, list[Sampled]]:
         """Return H without the linear controls, and the c_ops, with the names' terms in them."""
@@ -86,21 +102,23 @@ def lower(statement: Statement, sampled: SampledProblem) -> Discrete:
         drive = named_drive(system.named, bool(split), dynamics_with, limits, guess, sampled.times)
     dynamics = dynamics_with([], False) if drive is None else drive.dynamics
     reads_operators = any(
-        probe.kind != VECTOR for probe in objective.probes + statement.e_ops.probes
+        probe.kind not in (VECTOR, FIELD) for probe in objective.probes + statement.e_ops.probes
     )
-    initial = system.layout.initial()
+    initial, probes = system.layout.initial(), objective.probes
     model = Model(
-        sampled.times,
-        dynamics,
-        initial,
-        objective.probes,
-        objective,
-        limits,
-        reads_operators,
-        drive,
+        sampled.times, dynamics, initial, probes, objective, limits, reads_operators, drive
     )
-    exact = system.is_constant and not split and all(term.final for term in objective.all_terms)
-    return Discrete(model, sampled, system.layout, system.controls, system.embeddings, cause, exact)
+    exact = system.is_constant and not split and objective.is_final
+    discrete = Discrete(
+        model, sampled, system.layout, system.controls, system.embeddings, cause, exact
+    )
+    if not any(probe.kind == FIELD for probe in probes):
+        return discrete
+    bare = replace(model, probes=[], objective=TargetSum([], objective.weights, 1))
+    guess = statement.first.field.repeat((len(sampled.times) - 1) // len(limits.dt), axis=1)
+    return discrete.with_objective(
+        objective.with_kinds(lambda k: k.on(bare, system.controls, guess))
+    )
 
 
 def _dynamics(

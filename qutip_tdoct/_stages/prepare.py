@@ -6,7 +6,7 @@ from typing import Any, cast
 from .._base import Array
 from .._base.times import cut
 from .._core.model import Model
-from .._functions.kept import comparing_all, kept_functions
+from .._functions.kept import comparing_all
 from .._functions.pickling import is_picklable
 from .._grid.operator import own_layers
 from .lower import Discrete, lower
@@ -44,7 +44,7 @@ class Prepared:
         size = sum(table.nbytes for table in tables if table is not None and table.ndim > 1)
         if size < _EARLY_BYTES and not discrete.has_exact_steps:
             discrete = replace(discrete, finer=self.finer())
-        for function in kept_functions(discrete):
+        for function in discrete.functions:
             function.freeze()
         self.statement.e_ops.freeze()
         return replace(self, discrete=discrete)

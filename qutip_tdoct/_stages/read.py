@@ -21,6 +21,8 @@ from .._base import (
 from .._controls.control import ControlsLike
 from .._core.channel import Pulse
 from .._core.limits import Limits
+from .._functions.kept import recall_for
+from .._functions.recall import Key, key_of, recall
 from .._functions.unknown import Unknown
 from .._names import strengths
 from .._names.drive import values_of
@@ -74,6 +76,7 @@ class Statement:
     constraints: list[ConstraintArgument]
     exponent: int
     e_ops: Expectations
+    targets_key: Key | None  # Equal for problems with the same targets, if that can be told.
 
     @property
     def all_targets(self) -> list[TargetArgument]:
@@ -86,41 +89,57 @@ class Statement:
 
 
 def read(given: Arguments) -> Statement:
-    tlist, exponent = validate.times(given.tlist), validate.integer(given.exponent, "exponent", 1)
+    tlist = recall(lambda: validate.times(given.tlist), given.tlist)
+    exponent = validate.integer(given.exponent, "exponent", 1)
     stated, controls = _read_args(given.args), Controls(given.controls, given.optimises)
     size = _BYTES_PER_STEP * len(tlist) * len(controls.fields)
     memory.require(size, f"A tlist of {len(tlist)} times", "Use fewer times.")
     args = {**stated, **{name: Unknown(name) for name in controls.names}}
 
+    def without_H() -> tuple[Limits, Guess, Pulse | None]:
+        limits, own = controls.limits(given.alpha, tlist, args), [c.guess for c in controls.fields]
+        guess = Guess(own, given.guess, controls.centres(stated), limits, tlist, args)
+        return limits, guess, guess.resting(limits) if controls.names or guess.is_whole else None
+
     # H needs values for the names, so the guess comes first. Its default ramps need H in turn.
-    limits, own = controls.limits(given.alpha, tlist, args), [c.guess for c in controls.fields]
-    guess = Guess(own, given.guess, controls.centres(stated), limits, tlist, args)
-    resting = guess.resting(limits).field if controls.names else None
+    inputs = controls, given.alpha, given.guess, tlist, stated
+    limits, guess, at_rest = recall(without_H, *inputs)
+    resting = at_rest.field if at_rest and controls.names else None
     near = stated if resting is None else {**stated, **values_of(limits, resting).at(0)}
     system = read_system(given.H, given.c_ops, given.psi0, controls, tlist, near)
     limits = controls.with_strengths(limits, system.layout)
     if resting is not None:
         terms = [(term, group.is_jump) for group in system.named for term in group.terms]
-        limits = strengths.with_strengths(limits, resting, terms, system.layout, tlist)
-    first = guess.pulse(limits)
+        measured = limits, resting, terms, system.layout, tlist
+        functions = [function for term, _ in terms for function in term.functions]
+        limits = recall_for(functions, lambda: strengths.with_strengths(*measured), *measured)
+    first = at_rest if at_rest and guess.is_whole else guess.pulse(limits)
 
     setting: Any = {
         "layout": system.layout,
         "tlist": tlist,
         "args": args,
         "embedding": system.embedding,
+        "names": {name: near[name] for name in controls.names},
+        "rows": len(limits.controls),
     }
-    targets = [
-        TargetArgument(target, name, name != "target", exponent=exponent, **setting)
-        for name, target in _targets(given, exponent).items()
-    ]
-    constraints = [
-        ConstraintArgument(one, f"constraints[{k}]", **setting)
-        for k, one in enumerate(validate.listed(given.constraints))
-    ]
+    named, listed = _targets(given, exponent), validate.listed(given.constraints)
+
+    def read_targets() -> tuple[list[TargetArgument], list[ConstraintArgument]]:
+        targets = [
+            TargetArgument(target, name, name != "target", exponent=exponent, **setting)
+            for name, target in named.items()
+        ]
+        pairs = enumerate(listed)
+        return targets, [
+            ConstraintArgument(one, f"constraints[{k}]", **setting) for k, one in pairs
+        ]
+
+    key = key_of(named, listed, exponent, setting)
+    targets, constraints = recall(read_targets, key) if key else read_targets()
     e_ops = Expectations(given.e_ops, system.layout, system.embedding, tlist)
     return Statement(
-        tlist, args, system, limits, guess, first, targets, constraints, exponent, e_ops
+        tlist, args, system, limits, guess, first, targets, constraints, exponent, e_ops, key
     )
 
 

@@ -8,36 +8,40 @@ from qutip import Qobj
 
 from .._base import Args, Array
 from .._base.times import midpoints
-from .._core.propagator import readings_under
+from .._core.readings import each_ones_readings
 from .._functions.binding import takes_any
 from .._functions.calls import call, where
-from .._functions.kept import comparing_all, kept_functions
+from .._functions.kept import comparing_all
 from .._names.drive import values_of
 from .._qobjs import qobjs
 from .lower import Discrete
 from .prepare import Prepared
 
 
-def confirm(discrete: Discrete, controls: Array, args: Args, figures: list[float]) -> bool:
+def confirm(problems: Sequence[Discrete], field: Array, figures: Sequence[list[float]]) -> bool:
     """Tell whether calls with single times give the same J1 and values of the constraints."""
-    if not kept_functions(model := discrete.model):
+    pairs = [pair for pair in zip(problems, figures, strict=True) if pair[0].functions]
+    if not pairs:
         return True
     with comparing_all(), np.errstate(all="ignore"):
-        objective, readings = (
-            discrete.sampled.objective,
-            readings_under(model, model.limits.rows(controls, args)),
-        )
-        plain = [objective.shares(readings).sum()]
-        plain += [one.worst(one.values(readings[:, own]))[1] for one, own in objective.constrained]
-    return np.allclose(plain, figures, 1e-9, 1e-12 * objective.scale)
+        found = each_ones_readings([problem.model for problem, _ in pairs], field)
+        agreed = [_agrees(*pair, readings) for pair, readings in zip(pairs, found, strict=True)]
+    return all(agreed)
+
+
+def _agrees(problem: Discrete, figures: list[float], readings: Array) -> bool:
+    objective = problem.sampled.objective
+    plain = [objective.shares(readings).sum()]
+    plain += [one.worst(one.values(readings[:, own]))[1] for one, own in objective.constrained]
+    slack = 1e-12 * objective.scale
+    return all(abs(a - b) <= 1e-9 * abs(b) + slack for a, b in zip(plain, figures, strict=True))
 
 
 def give_up_arrays(problems: Sequence[Discrete]) -> None:
     """From now on, call the functions of H and the c_ops with single times only."""
-    for function in kept_functions(
-        [(one.model.drive, one.finer and one.finer.drive) for one in problems]
-    ):
-        function.takes_arrays = False
+    for drive in filter(None, (problem.model.drive for problem in problems)):
+        for function in drive.functions:  # Those on finer steps are the same.
+            function.takes_arrays = False
 
 
 def require_no_hidden_names(problem: Prepared, controls: Array, args: Args) -> None:

@@ -7,6 +7,7 @@ from qutip import Qobj
 
 from .._base import Array
 from .._base.times import midpoints, trapezoid_weights
+from .._functions.recall import recall
 from .._functions.unknown import Unknown
 from .._grid.data import GridData, embedding_of
 from .._grid.embedding import Embedding, common_embedding
@@ -30,9 +31,13 @@ class SampledProblem:
 
 def sample(statement: Statement, times: Array) -> SampledProblem:
     system = statement.system
-    terms = [term for target in statement.targets for term in target.sample(times)]
-    constraints = [one.sample(times) for one in statement.constraints]
-    objective = TargetSum(terms, trapezoid_weights(times), statement.exponent, constraints)
+
+    def targets() -> TargetSum:
+        terms = [term for target in statement.targets for term in target.sample(times)]
+        constraints = [one.sample(times) for one in statement.constraints]
+        return TargetSum(terms, trapezoid_weights(times), statement.exponent, constraints)
+
+    objective = recall(targets, key, times) if (key := statement.targets_key) else targets()
     shown, H = _common_grid(statement), system.H.sample(midpoints(times))
     if (rate := system.absorption_rate(statement.tlist)) is not None:
         absorber = Qobj(GridData(system.embedding, 0, -1j * rate), dims_of(H.zero))
@@ -55,7 +60,7 @@ def _common_grid(statement: Statement) -> Embedding | None:
     for one_grid in found + [embedding_of(op.data) for op in system.controls]:
         if system.layout.mixed and one_grid and one_grid.levels == 1:
             raise ValueError(
-                "c_ops and Liouvillians cannot be used on a grid, but this problem is on "
+                "c_ops, Liouvillians and a traceless psi0 cannot be used on a grid, but this is on "
                 f"{one_grid.mesh}. Model the loss with a complex potential or a mask, or "
                 "project the operators onto a few eigenstates."
             )

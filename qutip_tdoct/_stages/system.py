@@ -7,6 +7,7 @@ from qutip import Qobj
 
 from .._base import Args, Array, QobjEvoLike, StateLike, describe, validate
 from .._base.times import steps
+from .._functions.recall import recall
 from .._grid.data import embeddings_of
 from .._grid.embedding import Embedding, absorption_rate, common_embedding
 from .._grid.mesh import Mesh
@@ -37,9 +38,9 @@ class System:
 
     def absorption_rate(self, tlist: Array) -> Array | None:
         """Return the rate at which the masks damp each amplitude, if there are any."""
-        return (
-            None if self.H.zero.issuper else absorption_rate(self.embeddings, steps(tlist).mean())
-        )
+        if self.H.zero.issuper or not self.embeddings:
+            return None
+        return absorption_rate(self.embeddings, steps(tlist).mean())
 
 
 def read_system(
@@ -56,7 +57,8 @@ def read_system(
             named.append(TermGroup(terms, in_c_ops=True, is_jump=op.zero.isoper))
         else:
             plain.append(op)
-    layout = read_states(psi0, space, drift.zero.issuper or bool(validate.listed(c_ops)))
+    is_open = drift.zero.issuper or bool(validate.listed(c_ops))
+    layout = recall(lambda: read_states(psi0, space, is_open), psi0, drift.zero, is_open)
     linear = [op.copy() for op in controls.operators]
     embeddings = drift.embeddings.union(*(embeddings_of(op.data) for op in linear))
     embedding = common_embedding(*embeddings, what="H and controls")

@@ -22,7 +22,8 @@ class Constraint:
     Parameters
     ----------
     target : ket, operator or Target
-        In any form that `optimize_td_target` takes. For `emission`, the range is that of its value.
+        In any form that `optimize_td_target` takes. For `emission` and `sensitivity`, the range is
+        that of their value.
     at_least, at_most : float, optional
         One of them or both.
     final : bool

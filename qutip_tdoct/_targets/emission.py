@@ -8,8 +8,7 @@ from scipy import fft
 from .._base import Array, BandLike, QobjEvoLike, SignalLike, validate
 from .._base.times import band_bins
 from .._functions.signals import Signal
-from .._sampling.sampled import Sampled
-from .kind import Setting
+from .kind import Kind, Setting
 from .target import Target, target_of
 
 
@@ -41,9 +40,8 @@ def emission(op: QobjEvoLike, band: BandLike, *, taper: SignalLike | None = None
     return target_of(partial(Emission, op, validate.bands(band), taper))
 
 
-class Emission:
+class Emission(Kind):
     span = (0.0, np.inf)
-    sought: Sampled | None = None
     is_of_whole_run = True
 
     def __init__(
@@ -71,9 +69,6 @@ class Emission:
             )
         # Finer times are uneven, so the spectrum stays that of the problem's own.
         self._own = slice(None, None, (len(setting.times) - 1) // (len(tlist) - 1))
-
-    def integrand(self, readings: Array) -> Array:
-        raise NotImplementedError
 
     def value(self, readings: Array, weights: Array) -> float:
         return weights.sum() * (self._part(readings) ** 2).mean()

@@ -3,21 +3,22 @@
 from .._base import Array, QobjEvoLike
 from .._sampling import properties
 from .._sampling.sampled import Sampled
-from .kind import Setting
+from .kind import Kind, Setting
 
 
-class Expectation:
+class Expectation(Kind):
     """With a list of kets as psi0, the integrand is the mean over them."""
-
-    is_of_whole_run = False
 
     def __init__(self, given: QobjEvoLike, setting: Setting) -> None:
         layout, zero = setting.layout, setting.source(given).zero
         like_gate = layout.listed and zero.shape == (len(layout.given),) * 2
         self._observable = setting.observable(given, "For a gate, use follow_gate(U)." * like_gate)
         self.probes, self.scale = self._observable.probes, self._observable.scale
-        self.sought: Sampled | None = (sampled := self._observable.sampled)
-        self.span = (0.0, 1.0) if zero.isket else properties.span(sampled)
+        self.sought = sampled = self._observable.sampled
+        self.form = self._observable.form, self._observable.width, self._observable.states
+        self.span = self._observable.span
+        if layout.deviation:
+            setting.refuse_exponent("can be negative, since psi0 is traceless")
         if setting.checking and not zero.isket:
             _check_sign(sampled, self.scale, setting)
 

@@ -1,10 +1,11 @@
 """A gate, or a path of gates, on the kets of psi0."""
 
+import copy
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from itertools import product
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from qutip import Qobj
@@ -14,8 +15,7 @@ from .._core.model import Probe, in_blocks
 from .._numerics.phase_search import PhaseSearch
 from .._qobjs import qobjs
 from .._sampling import observables, properties
-from .._sampling.sampled import Sampled
-from .kind import Setting
+from .kind import Kind, Setting
 from .target import Target, target_of
 
 
@@ -52,7 +52,7 @@ def follow_gate(
     return target_of(partial(Gate, Qobj(U) if isinstance(U, np.ndarray) else U, generators))
 
 
-class Gate:
+class Gate(Kind):
     """The trace of ``U^† V`` is the overlap with the kets that U would give.
 
     It is read apart for each common eigenspace of the generators, as a vector z,
@@ -60,8 +60,6 @@ class Gate:
     """
 
     scale, span = 1.0, (0.0, 1.0)
-    sought: Sampled | None = None
-    is_of_whole_run = False
 
     def __init__(self, U: QobjEvoLike, generators: list[Array], setting: Setting) -> None:
         layout, shape = setting.layout, setting.source(U).zero.shape
@@ -76,10 +74,12 @@ class Gate:
         if setting.checking:
             properties.unitary(gate, setting.name, setting.sampled_times)
         charges, projectors = _eigenspaces(generators, len(kets), setting.name)
-        self._phases = PhaseSearch(charges) if generators else None
-        self._count, self._mixed, self._final = len(charges), layout.mixed, setting.final
+        self.phases = _search(charges.tobytes(), charges.shape) if generators else None
+        self._count, self.is_mixed, self._final = len(charges), layout.mixed, setting.final
+        self.form = Gate, layout.mixed, charges.tobytes(), charges.shape
+        self._angles = None if generators else np.zeros((1, 0))  # Given ones.
         self._last = gate.rows(slice(-1, None)).reshape(shape)
-        self._charges, self._projectors = charges, projectors
+        self.charges, self._projectors = charges, projectors
         images = [
             [((P @ part.full()).T @ kets / len(kets), c) for part, c in gate.terms]
             for P in projectors
@@ -94,17 +94,20 @@ class Gate:
             for piece in (in_blocks(probe, layout.block) if probe.size > 16 else [probe])
         ]
 
+    def at_angles(self, angles: Array) -> "Gate":
+        """Return it with given angles in place of the best: one row, or one for each time."""
+        out = copy.copy(self)
+        out._angles, out.form = angles, None if angles.any() else (self.form, 0)
+        return out
+
     def integrand(self, readings: Array) -> Array:
         if not np.isfinite(readings).all():
             return np.full(len(readings), np.nan)
         return self._fidelity(readings, self._best(readings)[0])
 
-    def value(self, readings: Array, weights: Array) -> float:
-        return (weights * self.integrand(readings)).sum()
-
     def derivative(self, readings: Array, weights: Array) -> Array:
         v = self._best(readings)[0]  # At the best angles, their own change does not count.
-        if self._mixed:
+        if self.is_mixed:
             return (weights[:, None, None] / 2 * v[:, :, None] * v[:, None].conj()).reshape(
                 len(v), -1
             )
@@ -112,9 +115,9 @@ class Gate:
 
     def show(self, readings: Array) -> dict[str, Array]:
         v, angles = self._best(readings)
-        gate = np.tensordot(np.exp(1j * self._charges @ angles[-1]), self._projectors, 1)
+        gate = np.tensordot(np.exp(1j * self.charges @ angles[-1]), self._projectors, 1)
         shown = {"curve": self._fidelity(readings, v), "gate": gate @ self._last}
-        if self._phases is not None:
+        if self.phases is not None:
             shown["angles"] = angles[-1] if self._final else angles
         return shown
 
@@ -122,17 +125,25 @@ class Gate:
         return 1.0
 
     def _matrices(self, readings: Array) -> Array:
-        return readings.reshape(-1, self._count, self._count) if self._mixed else readings
+        return readings.reshape(-1, self._count, self._count) if self.is_mixed else readings
 
     def _best(self, readings: Array) -> tuple[Array, Array]:
-        if self._phases is None:
-            return np.ones((len(readings), 1)), np.zeros((1, 0))
-        return self._phases.best(self._matrices(readings))
+        """Return the phase factor of each eigenspace, and the angles."""
+        if self.phases is not None and self._angles is None:
+            return self.phases.best(self._matrices(readings))
+        angles = cast(Array, self._angles)[-len(readings) :]
+        v = np.exp(1j * angles @ self.charges.T)
+        return np.broadcast_to(v, (len(readings), self._count)), angles
 
     def _fidelity(self, readings: Array, v: Array) -> Array:
-        if self._mixed:
+        if self.is_mixed:
             return np.einsum("na,nab,nb->n", v.conj(), self._matrices(readings), v).real
         return abs((v.conj() * readings).sum(axis=1)) ** 2
+
+
+@lru_cache(16)  # The members of an ensemble have the same.
+def _search(charges: bytes, shape: tuple[int, ...]) -> PhaseSearch:
+    return PhaseSearch(np.frombuffer(charges).reshape(shape))
 
 
 def _generator(G: Qobj | Array, name: str) -> Array:

@@ -15,8 +15,7 @@ from .._numerics.differences import pointwise_slope
 from .._qobjs import qobjs
 from .._sampling import observables, properties
 from .._sampling.observables import Observable
-from .._sampling.sampled import Sampled
-from .kind import Setting
+from .kind import Kind, Setting
 from .target import Target, target_of
 
 
@@ -58,12 +57,10 @@ def function_of(f: Callable[..., ArrayLike], *observables: QobjEvoLike) -> Targe
     return target_of(partial(FunctionOf, f, observables))
 
 
-class FunctionOf:
+class FunctionOf(Kind):
     """It differentiates by real numbers: a complex value is two observables."""
 
     scale, span = 1.0, (-np.inf, np.inf)
-    sought: Sampled | None = None
-    is_of_whole_run = False
 
     def __init__(
         self, f: Callable[..., ArrayLike], given: tuple[QobjEvoLike, ...], setting: Setting
@@ -72,7 +69,7 @@ class FunctionOf:
         self._name, self._times, self._final = setting.name, setting.times, setting.final
         self._listed, name = setting.layout.listed, f"The function of {setting.name}"
         self._f = Integrand(f, len(given), setting.args, name, self._listed)
-        self._is_tried = False
+        self._is_tried, self.functions = False, [self._f.kept]
         groups = [_read(one, setting) for one in given]
         self._parts = [part for group in groups for part in group]
         self._scales = [part.scale or 1.0 for part in self._parts]

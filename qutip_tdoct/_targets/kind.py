@@ -1,15 +1,18 @@
 """What a kind of target is given, and what it provides."""
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any
 
-from qutip import qeye, tensor
+from qutip import Qobj, qeye, tensor
 
 from .._base import Args, Array, QobjEvoLike, describe
-from .._core.model import Probe
+from .._core.model import Model, Probe
+from .._functions.kept import KeptFunction
 from .._functions.signals import Signal
 from .._grid.embedding import Embedding
+from .._names.terms import NamedTerm, set_apart
 from .._qobjs import qobjs
 from .._sampling import observables, properties
 from .._sampling.observables import Observable
@@ -18,7 +21,7 @@ from .._sampling.states import Layout
 from .._sampling.varying import Varying, read_varying
 
 
-class Kind(Protocol):
+class Kind(ABC):
     """One term of J1, on given times. Its constructor takes a `Setting`, and refuses bad input.
 
     `readings` is what its probes have measured, with the shape (times, columns). `weights` has one
@@ -31,21 +34,34 @@ class Kind(Protocol):
     span: tuple[float, float]  # Strict bounds on the integrand, which may be infinite.
     # The ket or operator whose expectation value is the integrand, if there is one.
     # Plots draw it, and checks look at it.
-    sought: Sampled | None
-    is_of_whole_run: bool  # Whether it is no average over time, and so has no integrand.
+    sought: Sampled | None = None
+    is_of_whole_run = False  # Whether it is no average over time, and so has no integrand.
+    # If the integrand is the same function of a row at all times: what tells that function from
+    # others. An ensemble then passes the rows of many members at once.
+    form: Hashable | None = None
+    functions: Sequence[KeptFunction] = ()  # The user's, if it calls any during a run.
+
+    def on(self, model: Model, operators: list[Qobj], guess: Array) -> "Kind":
+        """Return it for a model with these linear controls, if it must know more than readings."""
+        return self
 
     def integrand(self, readings: Array) -> Array:
         """Return it for each row of `readings`."""
+        raise NotImplementedError
 
     def value(self, readings: Array, weights: Array) -> float:
-        """Return its part of J1: as a rule, ``weights @ integrand``."""
+        """Return its part of J1."""
+        return (weights * self.integrand(readings)).sum()
 
+    @abstractmethod
     def derivative(self, readings: Array, weights: Array) -> Array:
         """Return the derivative of `value` by each reading, from `Observable.factors`."""
 
+    @abstractmethod
     def show(self, readings: Array) -> dict[str, Array]:
         """Return its "curve" over all times, and any further arrays for the result."""
 
+    @abstractmethod
     def size(self, readings: Array) -> float:
         """Return the integrand's size in this run, beside which a step error is large or small."""
 
@@ -63,8 +79,10 @@ class Setting:
     exponent: int  # Above 1, the integrand must not be negative.
     has_window: bool
     embedding: Embedding | None  # That of the system's grid.
+    names: Args  # The optimised ones, with values near their guesses.
+    rows: int  # Those of the field.
     # All that it has read, each beside what it was read from.
-    sources: list[tuple[object, Varying | Signal]] = field(default_factory=list)
+    sources: list[tuple[object, Any]] = field(default_factory=list)
 
     @property
     def checking(self) -> bool:
@@ -79,6 +97,16 @@ class Setting:
     def source(self, value: QobjEvoLike) -> Varying:
         """Read a ket or an operator once, so that later changes to it do not count."""
         return self._once(value, self._read)
+
+    def with_names(self, value: QobjEvoLike) -> tuple[Varying, list[NamedTerm]]:
+        """Read an operator once. Return it without the terms that take names, and those."""
+        args = {**self.args, **self.names}
+
+        def read(value: QobjEvoLike) -> tuple[Varying, list[NamedTerm]]:
+            source = read_varying(value, self.name, self.tlist, args)
+            return set_apart(source, list(self.names), self.tlist, args)
+
+        return self._once(value, read)
 
     def sample(self, value: QobjEvoLike) -> Sampled:
         return self.source(value).sample(self.sampled_times, gaussians=not self.final)

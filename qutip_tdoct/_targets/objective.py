@@ -1,6 +1,6 @@
 """J1 as the sum of its terms."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -65,15 +65,44 @@ class TargetSum:
         return self.terms + [term for one in self.constraints for term in one.terms]
 
     @property
+    def has_targets(self) -> bool:
+        return bool(self.terms)
+
+    @property
+    def is_final(self) -> bool:
+        return all(term.final for term in self.all_terms)
+
+    @cached_property
+    def form(self) -> Hashable | None:
+        if self.exponent > 1 or not all(term.kind.form for term in self.terms):
+            return None
+        return self.columns, *(
+            (t.kind.form, t.weight, t.final, t.when and t.when.weights.tobytes())
+            for t in self.terms
+        )
+
+    def with_kinds(self, change: Callable[[Kind], Kind]) -> "TargetSum":
+        """Return it with other kinds, which have the same probes."""
+        terms = [replace(term, kind=change(term.kind)) for term in self.terms]
+        return replace(
+            self, terms=terms, constraints=[c.with_kinds(change) for c in self.constraints]
+        )
+
+    @property
     def followed_ket(self) -> Term | None:
         """The first running term that asks for a ket."""
         wanted = (term for term in self.terms if term.weight > 0 and not term.final)
         return next((t for t in wanted if t.kind.sought and t.kind.sought.zero.isket), None)
 
+    def all_split(self, readings: Array) -> list[tuple[Term, Array]]:
+        """As `split`, with the terms of the constraints too."""
+        further = [pair for one, own in self.constrained for pair in one.split(readings[:, own])]
+        return self.split(readings) + further
+
     def split(self, readings: Array) -> list[tuple[Term, Array]]:
         """Return each term with its own columns."""
         return [
-            (t, readings[:, columns]) for t, columns in zip(self.terms, self._slices, strict=True)
+            (t, readings[..., columns]) for t, columns in zip(self.terms, self._slices, strict=True)
         ]
 
     def size(self, readings: Array) -> float:
@@ -93,6 +122,21 @@ class TargetSum:
         out = np.zeros_like(readings)
         for part, columns in zip(parts, self._slices, strict=True):
             out[-len(part) :, columns] = part
+        return out
+
+    def member_values(self, readings: Array) -> Array:
+        out = np.zeros(readings.shape[1])
+        for kind, own, weights in self._active(readings, 1):
+            out += weights @ kind.integrand(own.reshape(-1, own.shape[2])).reshape(len(own), -1)
+        return out
+
+    def member_factors(self, readings: Array, weights: Array) -> Array:
+        out = np.zeros_like(readings)
+        for (kind, own, times), columns in zip(
+            self._active(readings, 1), self._slices, strict=True
+        ):
+            found = kind.derivative(own.reshape(-1, own.shape[2]), np.outer(times, weights).ravel())
+            out[-len(own) :, :, columns] = found.reshape(own.shape)
         return out
 
     def shortfalls(self, readings: Array) -> Array:

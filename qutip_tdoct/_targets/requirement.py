@@ -1,11 +1,17 @@
 """A `Constraint` on given times."""
 
+import copy
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
 import numpy as np
 
 from .._base import Array
 from .._base.times import trapezoid_weights
 from .._core.inequality import Inequality
 from .._core.model import in_columns
+from .kind import Kind
 from .term import Term
 
 
@@ -36,15 +42,24 @@ class Requirement:
                 f"The window of constraint {label!r} must hold a point of tlist, but holds none."
             )
         self._weights = profiles[:, self.points] * [[term.weight] for term in terms]
+
+    @cached_property
+    def inequalities(self) -> list[Inequality]:
+        terms, low, high = self.terms, self.low, self.high
         with np.errstate(invalid="ignore"):  # A weight of 0 times an open end.
             ends = self._weights[:, None] * np.array([t.kind.span for t in terms])[:, :, None]
         floor, ceiling = np.sort(np.where(np.isnan(ends), 0, ends), axis=1).sum(axis=0)
         scale = sum(abs(term.weight) * term.kind.scale for term in terms) or 1.0
-        self.inequalities = [
+        return [
             Inequality(sign, bound, best, scale)
             for sign, bound, best in ((-1, low, ceiling.max()), (1, high, floor.min()))
             if np.isfinite(bound)
         ]
+
+    def with_kinds(self, change: Callable[[Kind], Kind]) -> "Requirement":
+        out = copy.copy(self)
+        out.terms = [replace(term, kind=change(term.kind)) for term in self.terms]
+        return out
 
     def split(self, readings: Array) -> list[tuple[Term, Array]]:
         return [(t, readings[:, own]) for t, own in zip(self.terms, self._columns, strict=True)]

@@ -5,11 +5,9 @@ from __future__ import annotations
 import numbers
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
-from .._base import Args, Array, QobjEvoLike, Range, SignalLike, validate
-from .._grid.embedding import Embedding
-from .._sampling.states import Layout
+from .._base import Array, QobjEvoLike, Range, SignalLike, validate
 from .._sampling.varying import Varying
 from .expectation import Expectation
 from .kind import Maker, Setting
@@ -66,6 +64,10 @@ class Target:
             for s in entries
         )
 
+    @property
+    def _content(self) -> tuple[_Entry, ...]:
+        return self._entries
+
     def __add__(self, other: TargetLike) -> Target:
         if isinstance(other, numbers.Number):
             return self if other == 0 else NotImplemented  # sum() starts from 0.
@@ -113,17 +115,9 @@ def target_of(make: Maker) -> Target:
 class TargetArgument:
     """The argument `target` or `final_target`, or that of a `Constraint`, ready to be sampled."""
 
-    def __init__(
-        self,
-        given: TargetLike,
-        name: str,
-        final: bool,
-        layout: Layout,
-        tlist: Array,
-        args: Args,
-        exponent: int,
-        embedding: Embedding | None,
-    ) -> None:
+    def __init__(self, given: TargetLike, name: str, final: bool, **setting: Any) -> None:
+        """`setting` has those fields of a `Setting` that all terms of a problem share."""
+        tlist, args = setting["tlist"], setting["args"]
         self.name, self.final = name, final
         self.is_bare, entries = not isinstance(given, Target), Target(given)._entries
         self._read: list[tuple[_Entry, Setting, WindowArgument | None]] = []
@@ -131,13 +125,11 @@ class TargetArgument:
             name = self.name if len(entries) == 1 else f"{self.name}[{k}]"
             if final and entry.windows:
                 raise ValueError(f"{name} counts at the last time only, but has a window.")
-            setting = Setting(
-                name, layout, tlist, tlist, args, final, exponent, bool(entry.windows), embedding
-            )
+            own = Setting(name, times=tlist, final=final, has_window=bool(entry.windows), **setting)
             if entry.weight < 0:
-                setting.refuse_exponent(f"has the weight {entry.weight:g}")
+                own.refuse_exponent(f"has the weight {entry.weight:g}")
             window = WindowArgument(entry.windows, name, tlist, args) if entry.windows else None
-            self._read.append((entry, setting, window))
+            self._read.append((entry, own, window))
 
     @property
     def settings(self) -> list[Setting]:
@@ -151,11 +143,11 @@ class TargetArgument:
     def sample(self, times: Array) -> list[Term]:
         return [
             Term(
-                entry.make(replace(setting, times=times)),
+                kind := entry.make(replace(setting, times=times)),
                 setting.name,
                 entry.label or setting.name,
                 entry.weight,
-                setting.final,
+                setting.final and not kind.is_of_whole_run,
                 window.sample(times) if window else None,
             )
             for entry, setting, window in self._read

@@ -8,8 +8,7 @@ from numpy.typing import ArrayLike
 from .._base import Args, Array, QobjEvoLike, SignalLike, validate
 from .._functions.signals import Signal
 from .._sampling import properties
-from .._sampling.sampled import Sampled
-from .kind import Setting
+from .kind import Kind, Setting
 from .target import Target, target_of
 
 
@@ -43,10 +42,7 @@ def track(
     return target_of(partial(Tracking, op, reference))
 
 
-class Tracking:
-    sought: Sampled | None = None
-    is_of_whole_run = False
-
+class Tracking(Kind):
     def __init__(self, op: QobjEvoLike, signal: Signal, setting: Setting) -> None:
         self._observable = setting.observable(op)
         setting.refuse_exponent("is made by track, which is negative")
@@ -57,9 +53,6 @@ class Tracking:
 
     def integrand(self, readings: Array) -> Array:
         return -(self._miss(readings) ** 2)
-
-    def value(self, readings: Array, weights: Array) -> float:
-        return -(weights * self._miss(readings) ** 2).sum()
 
     def derivative(self, readings: Array, weights: Array) -> Array:
         return self._observable.mean_factors(readings, 2 * weights * self._miss(readings))

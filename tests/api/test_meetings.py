@@ -33,21 +33,27 @@ FEATURES = {
     "control": ["linear", "quadratures", "name", "parameter"],
     "limit": ["none", "bounds", "shape", "band", "fluence", "basis", "beta", "slew", "area"],
     "c_ops": ["none", "constant", "named"],
-    "psi0": ["ket", "list", "matrix"],
-    "problems": ["one", "ensemble", "each"],
+    "psi0": ["ket", "list", "matrix", "traceless"],
+    "problems": ["one", "ensemble", "lanes", "each"],
     "workers": ["serial", "threads", "parallel"],
     "continued": ["no", "from result", "from file"],
 }
-FEATURES["target"] += ["occupations", "moving_density"]
+FEATURES["target"] += ["occupations", "moving_density", "sensitivity"]
 # Each refused pair, and a word of its error.
 REFUSED = {
     **{(("backend", "grid"), ("c_ops", one)): "c_ops" for one in ("constant", "named")},
     **{(("target", "emission"), ("window", one)): "window" for one in ("edges", "signal")},
     **{(("target", "final"), ("window", one)): "window" for one in ("edges", "signal")},
-    **{(("target", "gate"), ("psi0", one)): "list" for one in ("ket", "matrix")},
+    **{(("target", "gate"), ("psi0", one)): "list" for one in ("ket", "matrix", "traceless")},
+    **{(("backend", one), ("target", "sensitivity")): "Grid" for one in ("grid", "surfaces")},
+    **{(("target", "sensitivity"), ("window", one)): "window" for one in ("edges", "signal")},
+    **{(("target", "sensitivity"), ("c_ops", one)): "c_ops" for one in ("constant", "named")},
+    **{(("target", "sensitivity"), ("psi0", one)): "psi0" for one in ("matrix", "traceless")},
+    (("backend", "grid"), ("psi0", "traceless")): "traceless",
+    (("exponent", 2), ("psi0", "traceless")): "traceless",
     **{
         (("target", one), ("exponent", 2)): "exponent"
-        for one in ("final", "track", "function_of", "emission")
+        for one in ("final", "track", "function_of", "emission", "sensitivity")
     },
 }
 # These cannot be stated. Surfaces with c_ops run as matrices, which would take this test long.
@@ -56,6 +62,8 @@ UNSTATED = [
     *((("backend", one), ("target", "moving_density")) for one in FEATURES["backend"][:4]),
     *((("backend", "surfaces"), ("c_ops", one)) for one in ("constant", "named")),
     *((("target", "moving_density"), ("c_ops", one)) for one in ("constant", "named")),
+    (("backend", "surfaces"), ("psi0", "traceless")),
+    (("target", "moving_density"), ("psi0", "traceless")),
     *((("problems", "one"), ("workers", one)) for one in ("threads", "parallel")),
     *((("problems", "each"), ("continued", one)) for one in ("from result", "from file")),
 ]
@@ -166,6 +174,8 @@ def target(kind, one, psi0):
     if kind == "gate":
         U = qutip.gates.rx(1.0) * qutip.gates.rz(0.4)
         return tdoct.follow_gate(U), lambda t, e: gate_fidelity(U, psi0, e)
+    if kind == "sensitivity":
+        return tdoct.sensitivity(one.A / T), None  # The twin needs the steps themselves.
     if kind == "occupations":
         given = tdoct.occupations(one.H0, {0: 1 - tlist / T, 1: tlist / T}, tlist)
         return given, mean(given)
@@ -203,13 +213,15 @@ def limit(kind, tlist):
 
 def build(choice, strength=1.0):
     """Return the problem, its plain twin, and how far a field is outside its limits."""
-    one, kind = system(choice["backend"], choice["c_ops"] == "none"), choice["control"]
+    is_closed = choice["c_ops"] == "none" and choice["psi0"] != "traceless"
+    one, kind = system(choice["backend"], is_closed), choice["control"]
     (H, f), (keywords, penalty, excess) = (
         hamiltonian(choice["H"], one),
         limit(choice["limit"], one.tlist),
     )
     kets, C, B = one.kets[:2], strength * one.C, one.B
     psi0 = {"ket": kets[:1], "list": kets, "matrix": [0.3 * kets[0].proj() + 0.7 * kets[1].proj()]}
+    psi0["traceless"] = [2 * (kets[0] * kets[1].dag() + kets[1] * kets[0].dag())]
     psi0, linear = psi0[choice["psi0"]], [C, B] if kind == "quadratures" else [C] * (kind != "name")
 
     def named(t, u):
@@ -274,13 +286,14 @@ def build(choice, strength=1.0):
         choice["exponent"],
         price,
         role != "alone",
+        one.A / T if choice["target"] == "sensitivity" else None,
     )
     return problem, twin, excess
 
 
 def optimise(choice, problems):
     """Return each result, and the weights with which the problems count in it."""
-    workers, earlier = choice["workers"], {}
+    workers, earlier, copies = choice["workers"], {}, 1 + (choice["problems"] == "lanes")
     with ThreadPoolExecutor(2) as pool:
         options = {"max_iter": 2, "map": pool if workers == "threads" else workers}
         if choice["problems"] == "each":
@@ -290,7 +303,7 @@ def optimise(choice, problems):
                 result = problems[0].optimize(options={"max_iter": 2}, **earlier)
             else:
                 result = tdoct.optimize_ensemble(
-                    problems, weights=[1, 3], options=options, **earlier
+                    problems * copies, weights=[1, 3] * copies, options=options, **earlier
                 )
             result.save("run.npz")
             earlier = {"continue_from": "run.npz" if choice["continued"] == "from file" else result}
@@ -343,8 +356,9 @@ def test_a_refusal(pair):
 def test_the_gradient_of_a_constraint(kind):
     """It is that of the augmented Lagrangian, which the methods alone see."""
     choice = {key: values[0] for key, values in FEATURES.items()}
-    choice.update(backend="grid", target=kind, psi0="list", constraint="beside")
-    choice["window"] = "none" if kind in ("final", "emission") else "edges"
+    backend = "dense" if kind == "sensitivity" else "grid"
+    choice.update(backend=backend, target=kind, psi0="list", constraint="beside")
+    choice["window"] = "none" if kind in ("final", "emission", "sensitivity") else "edges"
     sweeper, rng = (
         Sweeper(build(choice)[0]._prepared.discrete.model, None),
         np.random.default_rng(0),

@@ -20,7 +20,6 @@ PLOTS = [
 def _no_show(monkeypatch):
     monkeypatch.setattr(plt, "show", lambda: pytest.fail("show() was called"))
     yield
-    plt.close("all")
 
 
 def kinds():
@@ -51,7 +50,6 @@ def test_every_plot_draws_with_labels_also_after_loading(kind):
         np.testing.assert_equal(*drawn)
         if name == "plot":
             fig.canvas.draw()
-        plt.close("all")
 
 
 def test_plots_take_existing_axes():

@@ -213,7 +213,9 @@ def everything(scale=1.0):
 @pytest.mark.parametrize("method", s.METHODS)
 def test_all_methods_ensembles_and_files(method):
     options = {"method": method, "max_iter": 4}
-    result = tdoct.optimize_ensemble([everything(), everything(1.1)], options=options)
+    result = tdoct.optimize_ensemble(
+        [everything(), everything(1.1)], options=options, shared_angles=False
+    )
     s.assert_rises(result)
     result.save("run.npz")
     loaded = tdoct.load("run.npz")

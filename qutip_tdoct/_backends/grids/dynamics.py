@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base import Array
+from ..._base import Array, padded
 
 
 class Diagonal(NamedTuple):
@@ -49,6 +49,11 @@ class GridDynamics:
     @property
     def size(self) -> int:
         return self.controls.shape[1]
+
+    @property
+    def width(self) -> int:
+        """The `size` with the padding that the kernels need."""
+        return padded(self.size)
 
     def varying(self) -> list[Array]:
         table = self.potential.table

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._base import Array
+from ..._base import Array, padded
 from ..._numerics.matrices import Matrix, centre, count_nonzero, identity, norm_bound, stored
 
 
@@ -22,11 +22,16 @@ class MatrixDynamics:
 
     @property
     def levels(self) -> int:
-        return self.controls[0].shape[0]
+        return self.controls[0].shape[-1]
 
     @property
     def size(self) -> int:
         return self.copies * self.levels
+
+    @property
+    def width(self) -> int:
+        """The `size` with the padding that the kernels need."""
+        return self.size if self.is_two_level else padded(self.size)
 
     def varying(self) -> list[Array]:
         """Return the tables of coefficients that have a row for each interval."""
@@ -39,6 +44,13 @@ class MatrixDynamics:
             dt
         )
         return rate * dt.sum() / len(dt)
+
+    def largest_angle(self, dt: Array, field: Array) -> float:
+        """Bound the angle by which any step turns the states."""
+        norms, count = self.centred[2], len(self.drift)
+        return float(
+            (dt * (abs(self.coefficients) @ norms[:count] + norms[count:] @ abs(field))).max()
+        )
 
     @property
     def is_complex(self) -> Array:

@@ -4,7 +4,8 @@ With ``v[0] = psi`` and ``v[k+1] = a H v[k] + b v[k-1]``, a step is the sum of
 ``c[k] v[k]``. For a Hermitian H that is Chebyshev's series, and otherwise Taylor's.
 A bound on the norm fixes the number of terms beforehand, so that the remainder
 is below rounding. The backward step is the adjoint of the same polynomial, and
-the slope is its derivative. The matrices are stored by `dense`, `sparse` or `block`.
+the slope is its derivative. The matrices are stored by `dense`, `sparse` or `block`,
+and for an ensemble by `lanes.tiles`.
 """
 
 import math
@@ -60,6 +61,11 @@ def assemble(matrices: Matrices, weights: Array, slot: int) -> None:
 
 
 @operation
+def select(matrices: Matrices, weights: Array, first: int, sums: int) -> None:
+    """If kets have matrices of their own, take up the tile at `first`, and its first `sums`."""
+
+
+@operation
 def multiply(
     matrices: Matrices, slot: int, a: float, x: Array, b: float, y: Array, out: Array
 ) -> None:
@@ -93,11 +99,11 @@ def products(is_hermitian: bool, angle: float) -> float:
 def build(
     dynamics: MatrixDynamics, dt: Array, store: Callable[[list[Matrix]], Matrices], lanes: int
 ) -> Series:
-    matrices, tile = dynamics.centred[0], lanes * padded(dynamics.levels)
+    matrices, tile = dynamics.centred[0], padded(lanes * dynamics.levels)
     angle = largest_angle(dynamics.is_hermitian, tile)
     rows = int(products(dynamics.is_hermitian, angle)) + 8
     return Series(
-        state=aligned(padded(dynamics.size)),
+        state=aligned(dynamics.width),
         controls=TERMS + np.arange(len(dynamics.drift), len(matrices)),
         share=np.array([0, dynamics.copies]),
         matrices=store(matrices),
@@ -230,6 +236,7 @@ def _shift(system: Series, j: int) -> float:
 def _step(system: Series, n: int, field: Array, psi: Array, upcoming: Array) -> None:
     (substeps, order, a), tile = _prepare(system, n, field), system.tiles[0]
     for first in range(system.share[0], system.share[1], system.lanes):
+        select(system.matrices, system.terms.weights, first, 1)
         _take(system, psi, first, 1 + 0j, tile)
         for _ in range(substeps):
             _substep(system, order, a, tile)
@@ -247,6 +254,7 @@ def _step_back(
     for j in range(len(out)):
         out[j] = 0
     for first in range(system.share[0], system.share[1], system.lanes):
+        select(system.matrices, system.terms.weights, first, 2 - system.is_hermitian)
         _take(system, chi, first, 1 + 0j, tile)
         for m in range(substeps - 1, -1, -1):
             if m == substeps - 1 or m % room == room - 1:
@@ -267,6 +275,7 @@ def _step_back(
 def _couple(system: Series, j: int, chi: Array, psi: Array) -> float:
     w, v, total = system.w[0], system.v[0], 0.0
     for first in range(system.share[0], system.share[1], system.lanes):
+        select(system.matrices, system.terms.weights, first, 0)
         _take(system, chi, first, 1j, w)
         _take(system, psi, first, 1 + 0j, v)
         total += sandwich(system.matrices, system.controls[j], w, v, system.tiles[1])

@@ -14,7 +14,7 @@ from ..._kernels import interface
 from ..._kernels.jit import fused, implements, inlined, rarely, row_of, tail
 from .dynamics import MatrixDynamics
 
-_PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]], [[1, 0], [0, 1]]])
+PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]], [[1, 0], [0, 1]]])
 
 Vector = tuple[float, float, float]
 
@@ -42,7 +42,7 @@ def build(dynamics: MatrixDynamics, dt: Array) -> ClosedForm:
 
 def _weights(dynamics: MatrixDynamics) -> tuple[Array, Array]:
     drift, controls = (
-        np.einsum("kab,pba->kp", matrices, _PAULI) / 2
+        np.einsum("kab,pba->kp", matrices, PAULI) / 2
         for matrices in (dynamics.drift, dynamics.controls)
     )
     return dynamics.coefficients @ drift, controls

@@ -1,0 +1,196 @@
+"""The infidelity that a weak noise causes."""
+
+import copy
+import threading
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.typing import ArrayLike
+from qutip import Qobj
+
+from .._backends.matrices.dynamics import MatrixDynamics
+from .._base import Array, QobjEvoLike, describe, validate
+from .._base.times import midpoints
+from .._controls.control import Control
+from .._core.model import Model, field_probes
+from .._functions.kept import compares_all
+from .._qobjs import qobjs
+from .filter_function import FilterFunction
+from .kind import Kind, Setting
+from .noise import FieldNoise, Noise, OperatorNoise, row_of_control
+from .target import Target, target_of
+
+Spectrum = tuple[Array, Array]
+
+
+def sensitivity(
+    op: QobjEvoLike | Control | Sequence[Control],
+    spectrum: tuple[ArrayLike, ArrayLike] | None = None,
+) -> Target:
+    """Return a target worth the infidelity that the noise ``beta(t) op`` causes, to lowest order.
+
+    Subtract it from another target, or put it in a `Constraint`. It belongs to the whole run, so it
+    takes no window. With P the projector on the d kets of `psi0`, the filter function is::
+
+        B(w) = integral(exp(i w t) U(t).dag() op(t) U(t) dt)
+        F(w) = tr(P B.dag() B P) / d - abs(tr(P B))**2 / d**2,  averaged over +w and -w
+
+    The integral is taken within the steps, so `tlist` need not resolve the frequencies. The system
+    must be closed and in a basis.
+
+    Parameters
+    ----------
+    op : Hermitian operator, Control, or a list of Control
+        An operator may depend on time and take optimised names. A `Control` of the problem means
+        a relative error of its field. A list means the same error in all, as for `quadratures`.
+    spectrum : (w, S), optional
+        Increasing angular frequencies, and the noise's power density at each. The value is then
+        ``trapezoid(S * F, w) / (2 pi)``. Without it the value is ``F(0)``: a static offset of
+        variance 1.
+
+    Examples
+    --------
+    An X gate that does not mind a detuning:
+
+    >>> robust = tdoct.Constraint(tdoct.sensitivity(qutip.sigmaz() / 2), at_most=1e-4)
+    >>> result = tdoct.optimize_td_target(
+    ...     0 * qutip.sigmaz(), [qutip.basis(2, 0), qutip.basis(2, 1)], np.linspace(0, 10, 51),
+    ...     None, tdoct.quadratures(qutip.sigmam() / 2), alpha=1e-4, constraints=robust,
+    ...     final_target=tdoct.follow_gate(qutip.sigmax()),
+    ... )
+    >>> result.constraints[0].met, round(result.J1, 5)
+    (True, 1.0)
+    """
+    listed = validate.listed(op)
+    is_control = [isinstance(one, Control) for one in listed]
+    if not listed or any(is_control) != all(is_control):
+        raise TypeError(f"sensitivity needs an operator or only Control, but got {describe(op)}.")
+    given = listed if all(is_control) else op
+    return target_of(partial(Sensitivity, given, all(is_control), _read_spectrum(spectrum)))
+
+
+def _read_spectrum(spectrum: Any) -> Spectrum | None:
+    if spectrum is None:
+        return None
+    omega, S = (
+        validate.real(validate.array(one, name), name)
+        for one, name in zip(
+            validate.pair(spectrum, "spectrum", "(w, S) of arrays"),
+            ("The w of spectrum", "The S of spectrum"),
+            strict=True,
+        )
+    )
+    if omega.ndim != 1 or len(omega) < 2 or S.shape not in (omega.shape, ()):
+        raise ValueError(
+            "spectrum must be two flat arrays of the same length, 2 or more, but has the shapes "
+            f"{omega.shape} and {S.shape}."
+        )
+    if (wrong := np.diff(omega) <= 0).any():
+        n = wrong.argmax()
+        raise ValueError(
+            f"The w of spectrum must increase, but {omega[n]:g} is followed by {omega[n + 1]:g}."
+        )
+    if S.min() < 0:
+        raise ValueError(f"The S of spectrum must be 0 or more, but has {S.min():g}.")
+    return omega, S * np.ones_like(omega)
+
+
+class Sensitivity(Kind):
+    """It reads only the field, and propagates a whole basis itself."""
+
+    span = (0.0, np.inf)
+    is_of_whole_run = True
+    _noise: Noise
+    _local: threading.local  # Holds each thread's `FilterFunction`.
+
+    def __init__(
+        self, op: Any, is_control: bool, spectrum: Spectrum | None, setting: Setting
+    ) -> None:
+        self._name, layout, self._spectrum = setting.name, setting.layout, spectrum
+        for fault, present in (
+            ("a window", setting.has_window),
+            (f"exponent = {setting.exponent}", setting.exponent > 1),
+            ("c_ops or a Liouvillian", layout.mixed and not layout.deviation),
+            ("an operator as psi0", not layout.has_kets),
+            ("a Grid", setting.embedding),
+        ):
+            if present:
+                self._refuse(fault)
+        self._kets, self._controls = layout.purified, op if is_control else []
+        self._omega, self._weights = np.zeros(1), np.ones(1)
+        if spectrum is not None:
+            self._omega, gaps = spectrum[0], np.diff(spectrum[0])
+            self._weights = spectrum[1] * (np.append(gaps, 0) + np.append(0, gaps)) / (4 * np.pi)
+        if not is_control:
+            source, self._terms = setting.with_names(op)
+            qobjs.qobj(source.zero, f"The op of {self._name}", "oper", layout.space)
+            rows = source.sample(midpoints(setting.times)).without_table().rows()
+            self._fixed = rows.reshape(-1, *source.zero.shape)
+            self.functions = [function for term in self._terms for function in term.functions]
+        self.probes = field_probes(setting.rows)
+
+    def on(self, model: Model, operators: list[Qobj], guess: Array) -> "Sensitivity":
+        if not (isinstance(model.dynamics, MatrixDynamics) and model.dynamics.is_hermitian):
+            self._refuse("an H that is not Hermitian")
+        out, duration = copy.copy(self), np.ptp(model.times)
+        rows = [row_of_control(one, model.limits, operators, self._name) for one in self._controls]
+        noise = FieldNoise(rows, model) if rows else OperatorNoise(self._fixed, self._terms, model)
+        op = noise(guess)
+        if (defect := abs(op - op.conj().swapaxes(1, 2)).max()) > 1e-8 * abs(op).max():
+            raise ValueError(
+                f"The op of {self._name} must be Hermitian, but differs from its adjoint by "
+                f"{defect:.3g}. Take the sensitivity of each Hermitian part."
+            )
+        # A weak guess says little of a noise that grows with the field.
+        angle = max(duration * np.ptp(np.linalg.eigvalsh(op), axis=1).max() / 2, bool(noise.rows))
+        out.scale = float(angle**2 * self._weights @ (1 / (1 + (self._omega * duration / 2) ** 2)))
+        out._noise, out._local = noise, threading.local()
+        return out
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A Control may hold functions. They have done their part once it is on a model."""
+        state = {**vars(self), "_local": None}
+        return {**state, "_controls": []} if "_noise" in state else state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _local=threading.local())
+
+    def value(self, readings: Array, weights: Array) -> float:
+        return weights.sum() * self._under(readings).value
+
+    def derivative(self, readings: Array, weights: Array) -> Array:
+        out = np.zeros_like(readings)
+        out[:-1] = weights.sum() * self._under(readings).slopes.T
+        return out
+
+    def show(self, readings: Array) -> dict[str, Array]:
+        found, omega = self._under(readings), self._omega
+        shown = {"curve": found.course()}
+        if self._spectrum is None:
+            omega = np.geomspace(0.03, 100, 200) / np.ptp(self._noise.model.times)
+        else:
+            shown["spectrum"] = S = self._spectrum[1]
+            between = np.sqrt(S[1:] * S[:-1]) * found.at(midpoints(omega))
+            shown["between"] = np.array([found.value, between @ np.diff(omega) / (2 * np.pi)])
+        return {**shown, "frequencies": omega, "filter": found.at(omega)}
+
+    def size(self, readings: Array) -> float:
+        return max(self._under(readings).value, 1e-4 * self.scale)
+
+    def _under(self, readings: Array) -> FilterFunction:
+        if (found := getattr(self._local, "found", None)) is None:
+            found = FilterFunction(self._noise, self._kets, self._omega, self._weights)
+            self._local.found = found
+        field = np.ascontiguousarray(readings[:-1].real.T)
+        if compares_all() or not np.array_equal(field, found.field):
+            found.move_to(field)
+        return found
+
+    def _refuse(self, fault: str) -> NoReturn:
+        raise ValueError(
+            f"{self._name} is a sensitivity, which cannot take {fault}. It belongs to the whole "
+            "run of a closed system in a basis, from a ket or a list of kets. For others, sample "
+            "the noise and use optimize_ensemble."
+        )
