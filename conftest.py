@@ -1,5 +1,9 @@
+import os
 import signal
 import sys
+
+# The tests' workers use the cores already, and BLAS's threads would spin against them.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import matplotlib
 import numpy as np

@@ -65,13 +65,13 @@ def fft_seconds(shape):
     import numba
 
     from qutip_tdoct._kernels import fourier
-    from qutip_tdoct._kernels.fourier import execute
+    from qutip_tdoct._kernels.fourier import to_momentum, to_position
 
     @numba.njit
     def pairs(plans, count):
         for _ in range(count):
-            execute(plans.execute, plans.to_momentum)
-            execute(plans.execute, plans.to_position)
+            to_momentum(plans)
+            to_position(plans)
 
     count, times = 2 + 10**5 // np.prod(shape), []
     for _ in range(5):  # The planner measures, so its plans vary.

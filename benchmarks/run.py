@@ -18,6 +18,7 @@ SECTIONS = [
     "dense",
     "grid",
     "surfaces",
+    "condensates",
     "gates",
     "costs",
     "names",

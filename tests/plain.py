@@ -23,8 +23,13 @@ class Plain:
     penalty: object = field(default=lambda fields, args: 0.0)
     has_target: bool = True
     noise: object = None  # An operator whose static sensitivity takes the place of the integrand.
+    takes_u: bool = False  # Whether the integrand comes from a function of u at the points.
+    interaction: float = 0.0  # Over the cell's length, on a grid of 12 points.
 
     def curve(self, fields, args):
+        if self.takes_u:
+            u = args.get("u", np.convolve(np.pad(fields[0], 1, "edge"), [0.5, 0.5], "valid"))
+            return self.integrand(u)(self.tlist, self.evolution(fields, args))
         if self.noise is None:
             return self.integrand(self.tlist, self.evolution(fields, args))
         size, U, kets = self.noise.shape[0], 1, np.hstack([ket.full() for ket in self.psi0])
@@ -79,8 +84,15 @@ class Plain:
             for part in reversed(outer):
                 half = expm(-0.5j * dt * part.full())
                 U = half @ U @ half
-            out.append(U @ out[-1] @ U.conj().T)
+            out.append(self.interacted(U @ self.interacted(out[-1], dt / 2) @ U.conj().T, dt / 2))
         return np.array(out)
+
+    def interacted(self, rho, t):
+        if not self.interaction:
+            return rho
+        density = rho[0, 0].diagonal().real.reshape(12, -1)
+        phases = np.exp(-1j * t * self.interaction * density.sum(axis=1)).repeat(density.shape[1])
+        return phases[:, None] * rho * phases.conj()
 
 
 def expect(op, times, evolution):

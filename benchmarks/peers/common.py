@@ -141,3 +141,16 @@ def noisy_gate(name):
         return Z, X[None] / 2, field, 0.2, Z / 2, (w, 1e-3 / w)
     H, controls, _, field, step = gate_ensemble(4)
     return H[25], controls[25], field[:, :100], step, np.diag(np.arange(4) - 1.5), (w, 1e-3 / w)
+
+
+# A condensate in a trap that a force shakes: its points, and the steps.
+CONDENSATES = {
+    "128 points": ((128,), 2000),
+    "1,024 points": ((1024,), 500),
+    "64 x 64": ((64, 64), 200),
+}
+CONDENSATE_G, CONDENSATE_STEP = 20.0, 0.002
+
+
+def condensate_field(steps):
+    return np.sin(np.linspace(0, 7, steps))

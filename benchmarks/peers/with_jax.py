@@ -292,6 +292,35 @@ def gate_ensemble(levels):
     )
 
 
+def condensate(name):
+    """Split steps in which neighbouring half steps in space are one. Return the time and J."""
+    (shape, steps), dt = common.CONDENSATES[name], common.CONDENSATE_STEP
+    x = np.meshgrid(*(np.linspace(-10, 10, n, endpoint=False) for n in shape), indexing="ij")
+    k = np.meshgrid(*(2 * np.pi * np.fft.fftfreq(n, 20 / n) for n in shape), indexing="ij")
+    V, kinetic = sum(one**2 for one in x) / 2, np.exp(-0.5j * dt * sum(one**2 for one in k))
+    start, g = (
+        np.exp(-V) / np.linalg.norm(np.exp(-V)) + 0j,
+        common.CONDENSATE_G * np.prod(np.divide(shape, 20)),
+    )
+
+    def local(psi, force, t):
+        angle = t * (V + g * (psi.real**2 + psi.imag**2)) + force * x[0]
+        return psi * jax.lax.complex(jnp.cos(angle), -jnp.sin(angle))
+
+    def J(field):
+        def advance(psi, inputs):
+            return local(jnp.fft.ifftn(kinetic * jnp.fft.fftn(psi)), *inputs), None
+
+        forces, times = (
+            dt * (field + jnp.append(field[1:], 0)) / 2,
+            np.r_[[dt] * (steps - 1), dt / 2],
+        )
+        last = jax.lax.scan(advance, local(start, dt * field[0] / 2, dt / 2), (forces, times))[0]
+        return abs(jnp.vdot(start, last)) ** 2
+
+    return _timed(J, common.condensate_field(steps))
+
+
 def capped_gate(guess, cap, most_seconds=240):
     """SLSQP with exact derivatives, from the same guess. Compilation is not charged."""
     a, guess = np.diag(np.arange(1, 5) ** 0.5, 1), np.array(guess)

@@ -16,7 +16,7 @@ from .._core.landscape import Landscape
 from .._core.sweeper import Sweeper
 from .._files import archive, result_file
 from .._files.checkpoint import Checkpoint
-from .._methods import auto, constrained, endings, lbfgs, monotonic, verdict
+from .._methods import auto, constrained, endings, lbfgs, monotonic, verdict, zigzag
 from .._methods.endings import Ending
 from .._methods.run import Method, Run, Snapshot, Start
 from .._qobjs.qutip_private import usable_cores
@@ -173,11 +173,12 @@ class Job:
             warn(warning)
 
     def _method(self) -> Method:
-        if self.has_constraints:
-            return constrained.optimise
         if self.options.method == "monotonic":
             return partial(monotonic.optimise, eta=self.options.eta, gamma=self.options.gamma)
-        return lbfgs.optimise if self.options.method == "lbfgs" else auto.optimise
+        method: Method = lbfgs.optimise if self.options.method == "lbfgs" else auto.optimise
+        method = constrained.optimise if self.has_constraints else method
+        held = {name for problem in self.problems for name in problem.held_fields}
+        return partial(zigzag.optimise, method=method, names=held) if held else method
 
     def _save(self, record: Record, path: PathLike) -> None:
         result_file.write(path, record, [Stored() for _ in self.problems], self._kept_options())

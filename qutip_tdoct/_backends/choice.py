@@ -1,11 +1,13 @@
 """Which backend takes which dynamics."""
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 from .._base import Array
 from .._kernels import fourier
 from .backend import Backend
-from .grids import strang, strang_coupled
+from .grids import condensate, strang, strang_coupled
 from .grids.dynamics import GridDynamics
 from .lanes import costs as lane_costs
 from .lanes.dynamics import LaneDynamics
@@ -27,8 +29,8 @@ def candidates(
     if isinstance(dynamics, MatrixDynamics):
         return costs.ranked(dynamics, dt, field, room)
     module = strang if strang.suits(dynamics) else strang_coupled
-    name, build = (
-        f"split operator, {fourier.path()} FFTW",
-        partial(module.build, dynamics, dt, threads),
-    )
+    name = f"split operator, {fourier.path()} FFTW"
+    build: Callable[[], Any] = partial(module.build, dynamics, dt, threads)
+    if dynamics.interaction:
+        build = partial(condensate.build, dynamics, dt, build)
     return [Backend("grid", name, build, needs_couplings=module.needs_couplings(dynamics))]

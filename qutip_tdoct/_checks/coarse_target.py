@@ -12,15 +12,18 @@ from .finding import Finding
 
 
 def check(problem: Prepared) -> Iterator[Finding]:
+    terms = problem.discrete.sampled.objective.all_terms
+    held = {term.name for term in terms if term.kind.holds_operators}
     for target in problem.statement.all_targets:
         for setting in target.settings if not target.final else ():
-            for _, source in setting.sources:
-                if isinstance(source, Varying | Signal):
-                    yield from _check(source, setting.name, setting.tlist)
+            for _, source in setting.sources if setting.name not in held else ():
+                yield from _check(source, setting.name, setting.tlist)
 
 
 def _check(source: Varying | Signal, name: str, tlist: Array) -> Iterator[Finding]:
     """Compare a signal or a Qobj, inside some intervals, with the line between their ends."""
+    if isinstance(source, Varying) and source.named:  # The step check sees what the field does.
+        return
     picked = np.unique(np.linspace(0, len(tlist) - 2, 40).astype(int))
     fraction = 0.382  # Irrational enough to see through aliasing.
     start, stop = tlist[picked], tlist[picked + 1]

@@ -13,7 +13,11 @@ def check(problem: Prepared) -> Iterator[Finding]:
     bare = {target.name for target in problem.statement.all_targets if target.is_bare}
     for term in problem.discrete.sampled.objective.all_terms if len(unit) > 1 else ():
         op = term.kind.sought
-        if term.name not in bare or not (op and op.zero.isoper and op.parts and op.table is None):
+        if (
+            term.name not in bare
+            or not (op and op.zero.isoper and op.parts and op.table is None)
+            or op.following
+        ):
             continue
         images = [sum(c[-1] * (part @ ket).full() for part, c in op.terms) for ket in layout.given]
         U = layout.purified.conj() @ np.hstack(images)

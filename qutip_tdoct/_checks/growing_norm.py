@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._backends.matrices.dynamics import MatrixDynamics
+from .._grid.operator import linearised
 from .._results.trajectory import Trajectory
 from .._sampling.properties import lowest_value, scale, skew_part
 from .._sampling.sampled import Sampled
@@ -64,6 +65,6 @@ def _amplifies(op: Sampled) -> bool:
     """Tell whether ``A + i B`` has a B with a positive eigenvalue."""
     if not (op.parts or op.table is not None) or not skew_part(op, "H").any():
         return False
-    B = op.hermitian_parts()[1]
+    B = replace(op, parts=list(map(linearised, op.parts))).hermitian_parts()[1]
     loss = replace(B, coefficients=-B.coefficients, table=None if B.table is None else -B.table)
     return lowest_value(loss, "H") < -1e-10 * scale(loss)

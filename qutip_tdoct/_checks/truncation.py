@@ -7,6 +7,7 @@ The error is estimated by one more sweep, with further levels.
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from qutip.core.data import Data
@@ -101,11 +102,10 @@ def _wider(
             factors.append(factor)
     if layout.mixed:  # Its rows and its columns each have all factors.
         dims, factors = 2 * dims, [*factors, *(len(dims) + factor for factor in factors)]
-    model = with_further_levels(discrete.model, dynamics, dims, factors * _FURTHER)
+    model = replace(discrete.model, probes=discrete.model.probes_under(trajectory.field))
+    model = with_further_levels(model, dynamics, dims, factors * _FURTHER)
     engine = propagator_for(model, model.dynamics, inputs)
-    readings = model.read_field(
-        trajectory.field, engine.read(inputs.field, model.initial, model.probes)
-    )
+    readings = engine.read(inputs.field, model.initial, model.probes)
     final = engine.state[: len(model.initial)].reshape(layout.blocks, -1)
     ours = np.pad(
         trajectory.frames[-1].reshape(layout.blocks, -1),

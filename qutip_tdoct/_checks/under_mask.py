@@ -28,7 +28,7 @@ def check(problem: Prepared) -> Iterator[Finding]:
             yield Finding(
                 f"{name} lies under the mask, which would absorb {100 * loss:.3g} % of it over "
                 "this run. Widen the grid or narrow the mask; on a radial grid, mask "
-                "the outer end alone with mask=(0, width)."
+                "the outer end alone with mask=(0, width) and walls=True."
             )
 
 

@@ -1,10 +1,14 @@
 """What a sweep needs of controls that reach H through the user's functions."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, Protocol
+
+import numpy as np
 
 from .._backends.choice import Dynamics
 from .._base import Array
+from .._numerics.differences import pointwise_slope
+from .limits import Limits
 
 
 class Inputs(NamedTuple):
@@ -59,3 +63,27 @@ def widened(drive: Drive, field: Array) -> tuple[Drive, Inputs]:
             return drive, drive.inputs(field)
         except SpanExceeded as exceeded:
             drive = exceeded.wider
+
+
+def slope_by_row(
+    effect: Callable[[Array], Array],
+    limits: Limits,
+    field: Array,
+    j: int,
+    value: Array,
+    size: Array,
+) -> Array:
+    """Differentiate a function of row `j`, each entry of which depends on its own time alone.
+
+    It has `value` at the field, where its terms have that `size`.
+    """
+
+    def where_defined(row: Array) -> Array:
+        try:
+            return effect(row)
+        except Undefined:  # A shorter step may stay where it is defined.
+            return np.full(len(row), np.nan)
+
+    control = limits.controls[j]
+    step = max(1e-4 / (control.strength * limits.dt.sum()), 1e-7 * abs(field[j]).max())
+    return pointwise_slope(where_defined, field[j], value, step, control.bounds, size, True)

@@ -13,7 +13,8 @@ import numpy as np
 
 from .._backends.matrices.dynamics import MatrixDynamics
 from .._numerics.matrices import Matrix, from_triplets, triplets
-from .model import Model, in_blocks
+from .model import Model
+from .probe import in_blocks
 
 _EXTRAPOLATION = {1: [1], 2: [2, -1], 3: [3, -3, 1]}  # The next value, from the last few backwards.
 

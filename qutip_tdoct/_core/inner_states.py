@@ -13,7 +13,7 @@ from .._base import Array, aligned, memory
 from .._base.times import steps
 from .._kernels.probes import VECTOR
 from .._kernels.sweep import Slopes, full_storage
-from .model import Probe
+from .probe import Probe
 from .propagator import Propagator, fixed
 
 

@@ -16,7 +16,9 @@ from .._kernels import blas, fourier, jit, probes, sweep
 from .._kernels.probes import Probes, VectorProbes
 from .._kernels.sweep import Slopes, Steering, Storage, full_storage
 from .drive import Inputs
-from .model import Model, Probe
+from .following import add_given
+from .model import Model
+from .probe import GIVEN, Probe, column_count
 
 _SLICE_SECONDS = 0.05  # Ctrl-C is noticed between slices of a sweep.
 _BLOCK_BYTES = 2**21
@@ -25,7 +27,7 @@ _NOTHING = np.zeros((0, 0))
 
 def pack(items: list[Probe], state_size: int, reads_operators: bool, first: int) -> Probes:
     """Lay the probes out in the table that the kernels read."""
-    items = [item for item in items if item.kind != probes.FIELD]
+    items = [item for item in items if item.kind != GIVEN]
     values, offsets = [np.zeros(0, complex)], {}
     indices = [np.zeros(0, int), *(item.indices for item in items)]
     starts = np.cumsum([len(own) for own in indices])
@@ -43,7 +45,8 @@ def pack(items: list[Probe], state_size: int, reads_operators: bool, first: int)
         table[k] = item.kind, item.column, item.start, item.size, *place, item.step
         coefficients[:, k] = item.coefficients
         if item.kind == probes.SPECTRAL and not transform.execute:
-            transform = fourier.plan(tuple(map(int, item.indices)))
+            shape, walls = item.indices.reshape(2, -1).tolist()
+            transform = fourier.plan(tuple(shape), walls=tuple(walls))
     reads_operators |= any(item.kind != probes.VECTOR for item in items)
     return (Probes if reads_operators else VectorProbes)(
         table,
@@ -71,11 +74,12 @@ class Propagator:
         jit.require_compiler()
         self.backend, self._reads_operators = backend, reads_operators
         self.system: Any = backend.build()
+        self._linear: Any = getattr(self.system, "linear", self.system)  # Without any interaction.
         self.stop = threading.Event()  # Ends a sweep in another thread.
         self.state: Array = self.system.state
         self._no_probes = self.pack([])
         self._size, self._points = size, points
-        self._slices = {sweep.forward: 1, sweep.backward: 1}
+        self._slices = {sweep.forward: 1, sweep.backward: 1, sweep.remeasure: 1}
 
     def pack(self, items: list[Probe], first: int = 0) -> Probes:
         return pack(items, len(self.state), self._reads_operators, first)
@@ -84,20 +88,20 @@ class Propagator:
         """Enter a drive's potential, for each copy of the state."""
         if potential is not None:
             for places in self._copies(potential.shape[1]):
-                self.system.potential[:, places] = potential
+                self._linear.potential[:, places] = potential
 
     def sensitivity(self, potential: Array | None) -> Array:
         """Return that of the last backward sweep to the `potential`."""
         if potential is None:
             return np.zeros((0, 0))
         first, *others = (
-            self.system.sensitivity[:, own] for own in self._copies(potential.shape[1])
+            self._linear.sensitivity[:, own] for own in self._copies(potential.shape[1])
         )
         return sum(others, first)
 
     def _copies(self, size: int) -> list[Array | slice]:
         """Return where each copy of the state lies inside the system."""
-        rows = self.system.order.reshape(-1, size)
+        rows = self._linear.order.reshape(-1, size)
         return [slice(row[0], row[-1] + 1) if (np.diff(row) == 1).all() else row for row in rows]
 
     def load(self, state: Array) -> None:
@@ -137,13 +141,15 @@ class Propagator:
 
     def read(self, field: Array, state: Array, items: list[Probe], first: int = 0) -> Array:
         """Return what the probes read from the point `first` on, without storing the states."""
-        columns = max((item.column for item in items), default=-1) + 1
-        readings = np.zeros((self._points - first, columns), complex)
+        readings = np.zeros((self._points - first, column_count(items)), complex)
         self.load(state)
         storage = full_storage(self.state, self.state[None], 0, False)
         table = self.pack(items, first)
         self.forward(table, storage, fixed(field), readings, range(self._points))
-        return readings
+        return add_given(items, readings)
+
+    def remeasure(self, table: Probes, storage: Storage, readings: Array, span: range) -> None:
+        self._in_slices(sweep.remeasure, span, table, storage, readings)
 
     def _in_slices(self, kernel: Callable[..., None], span: range, *arguments: object) -> None:
         while span and not self.stop.is_set():
@@ -170,5 +176,4 @@ def readings_under(model: Model, field: Array, moving: bool = True) -> Array:
     dynamics, inputs = model.under(field)
     steering = inputs.field if moving else inputs.field[:, :0]  # No intervals, so no steps.
     engine = propagator_for(model, dynamics, inputs)
-    readings = engine.read(steering, model.initial, model.probes, model.first_read)
-    return model.read_field(field, readings)
+    return engine.read(steering, model.initial, model.probes_under(field), model.first_read)

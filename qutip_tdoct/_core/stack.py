@@ -47,7 +47,10 @@ def stack(models: list[Model], weights: Array, limits: Limits, are_alike: bool) 
 
 
 def _dynamics(parts: list[Any]) -> Dynamics:
-    shapes = {(p.shape, p.levels, p.after) if isinstance(p, GridDynamics) else None for p in parts}
+    shapes = {
+        (p.shape, p.walls, p.levels, p.after) if isinstance(p, GridDynamics) else None
+        for p in parts
+    }
     if len(shapes) > 1:
         raise ValueError(
             f"{_TOGETHER} they must all be in a basis or on grids of one shape, but the grid "
@@ -64,6 +67,7 @@ def _dynamics(parts: list[Any]) -> Dynamics:
             levels=parts[0].levels,
             after=parts[0].after,
             couplings=_couplings(parts),
+            walls=parts[0].walls,
         )
     parts = [_one_copy(part) for part in parts]
     drift = [

@@ -14,10 +14,12 @@ from .._backends.matrices.dynamics import MatrixDynamics
 from .._base import Array, aligned, memory, squeeze_rows
 from .._kernels.sweep import Slopes, Steering, Storage, full_storage
 from .drive import Inputs, SpanExceeded, widened
+from .following import add_given, direct_gradient
 from .inequality import Price
 from .lagrangian import Lagrangian
 from .landscape import Landscape, Point, valued
 from .model import Model, Objective
+from .probe import Probe
 from .propagator import fixed, readings_under
 from .samples import sample_points, samples_of
 from .threads import ThreadedPropagator
@@ -50,6 +52,7 @@ class Sweeper:
         self._dynamics: Dynamics | None = None  # Those of the engine,
         self._angle = 0.0  # and the angle of a step at which it was last chosen.
         self._stored: Array | None = None  # The readings of the states that the buffers hold.
+        self._followed: list[Probe] = []  # The probes under the last field, if they depend on it.
         self._rules: tuple[Array, Array] | None = None
 
     def evaluate(self, field: Array) -> Point:
@@ -66,6 +69,9 @@ class Sweeper:
             self._drive, self._inputs = widened(self._drive, field)
         self._choose((self._drive or self.model).dynamics, self._inputs.field)
         self._engine.set_potential(self._inputs.potential)
+        if self.model.follows_field:
+            self._followed = self.model.probes_under(field)
+            self._probes = self._engine.pack(self._followed, self.model.first_read)
         return self._forward(fixed(self._inputs.field), field=field)
 
     def pull_back(self, point: Point, factors: Array) -> Array:
@@ -78,7 +84,10 @@ class Sweeper:
             except SpanExceeded as exceeded:
                 self._drive, self._stored = exceeded.wider, None
                 return self.pull_back(point, factors)
-        return self.model.with_field_slopes(slopes, factors)
+        if not (model := self.model).follows_field:
+            return slopes
+        read = point.field, point.readings, factors, self._remeasure
+        return slopes + (direct_gradient(model.probes, self.limits, *read) / (2 * self.limits.dt)).T
 
     def unmoved(self, field: Array) -> Array:
         return readings_under(self.model, field, moving=False)
@@ -131,7 +140,21 @@ class Sweeper:
             found[0], dynamics.size, len(model.times), model.reads_operators, self._threads
         )
         self._dynamics, self._state = dynamics, self._engine.state
-        self._probes = self._engine.pack(model.probes, model.first_read)
+        if not model.follows_field:
+            self._probes = self._engine.pack(model.probes, model.first_read)
+
+    def _remeasure(self, probes: list[Probe]) -> Array:
+        """Return what other probes read from the states of the last forward sweep."""
+        model = self.model
+        table = self._engine.pack(probes, model.first_read)
+        readings = np.zeros((len(model.times) - model.first_read, model.columns), complex)
+        for k, span in enumerate(self._segments):
+            if span.stop > model.first_read:
+                if self.recomputes:
+                    self._recompute_states(k, self._inputs.field)
+                self._engine.remeasure(table, self._storage(span), readings, span)
+        self.sweeps += self.recomputes
+        return add_given(probes, readings)
 
     def _restore(self, point: Point) -> None:
         """See that the buffers hold the states of `point`."""
@@ -171,7 +194,7 @@ class Sweeper:
         with np.errstate(all="ignore"):  # The methods reject what is not finite.
             J2 = self.limits.penalty(field)
         final, samples = self._state[:size].copy(), samples_of(np.vstack(sampled), model.dynamics)
-        self._stored = model.read_field(field, readings)
+        self._stored = add_given(self._followed, readings)
         return Point(field, np.nan, J2, readings, final, (self._engine.backend[:2],), (samples,))
 
     def _backward(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,11 +16,24 @@ class Integrand:
     """One that takes only scalars is called once for each time."""
 
     def __init__(
-        self, f: Callable[..., ArrayLike], count: int, args: Args, name: str, listed: bool
+        self,
+        f: Callable[..., ArrayLike],
+        count: int,
+        args: Args,
+        names: Args,
+        name: str,
+        listed: bool,
     ) -> None:
-        """`f` takes t and `count` values; if `listed`, each has a row for each ket of psi0."""
-        self.kept = KeptFunction(partial(f, **keywords_for(f, args, 1 + count)), name)
-        self._name, self._listed = name, listed
+        """`f` takes t and `count` values; if `listed`, each has a row for each ket of psi0.
+
+        After those come the numbers of the optimised `names`, which it gets as keywords.
+        """
+        fixed = {key: x for key, x in keywords_for(f, args, 1 + count).items() if key not in names}
+        function: Any = partial(f, **fixed)
+        if names:
+            shapes = {key: np.shape(x) for key, x in names.items()}
+            function = partial(_with_names, function, count, shapes)
+        self.kept, self._name, self._listed = KeptFunction(function, name), name, listed
 
     def __call__(self, arguments: list[Array], lenient: bool) -> Array:
         """Return a real number for each time. If `lenient`, it is NaN where the function fails."""
@@ -88,3 +102,20 @@ class Integrand:
             + " Combine the rows of the kets, as with .mean(axis=0)."
             * self._listed
         )
+
+
+def _with_names(
+    f: Callable[..., ArrayLike],
+    count: int,
+    shapes: dict[str, tuple[int, ...]],
+    t: Any,
+    *values: Any,
+) -> ArrayLike:
+    """An array of parameters comes as that array, and any other name like `t`."""
+    left, names = iter(values[count:]), {}
+    for name, shape in shapes.items():
+        if shape:
+            names[name] = np.array([np.ravel(next(left))[0] for _ in range(shape[0])])
+        else:
+            names[name] = np.reshape(next(left), np.shape(t))[()]
+    return f(t, *values[:count], **names)

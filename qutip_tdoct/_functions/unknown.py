@@ -22,13 +22,13 @@ class Unknown:
         return self.name
 
     def __repr__(self) -> str:
-        return f"<{self.name!r}, which is optimised and reaches only H and c_ops>"
+        return f"<{self.name!r}, which is optimised>"
 
     def refuse(self, *_: Any, **__: Any) -> NoReturn:
         self.was_used = True
         raise ValueError(
-            f"the name {self.name!r} is optimised, so it reaches only H and c_ops, and no target, "
-            "guess, shape or window. Give that a value under another name"
+            f"the name {self.name!r} is optimised, so it reaches H, c_ops, targets and e_ops, but "
+            "no guess, bound, shape, window or taper. Give that a value under another name"
         )
 
 

@@ -68,6 +68,11 @@ def _kron(left: layer.Data, right: layer.Data) -> layer.Data:
     square = all(one.shape[0] == one.shape[1] for one in (left, right))
     own, other = (left, right) if embeddings_of(left) else (right, left)
     if square and len(embeddings) == 1 and isinstance(own, GridData) and own.embedding:
+        if own.interaction and np.array_equal(other.to_array(), np.eye(other.shape[0])):
+            out = _kron(*[own.linear(), other][:: 1 if own is left else -1])
+            out.interaction = own.interaction  # It acts with the density of all levels.
+            return out
+        own.require_linear()
         order, plain = (1 if own is left else -1), as_grid_data(other)
         if plain is not None and own.couplings is None:
             parts = (
@@ -96,8 +101,9 @@ def _sum(a: GridData, b: GridData, scale: complex) -> GridData:
     couplings = a.couplings
     if b.couplings is not None:
         couplings = scale * b.couplings + (0 if couplings is None else couplings)
+    kinetic, potential = a.kinetic + scale * b.kinetic, a.potential + scale * b.potential
     return GridData(
-        a.embedding, a.kinetic + scale * b.kinetic, a.potential + scale * b.potential, couplings
+        a.embedding, kinetic, potential, couplings, (), a.interaction + scale * b.interaction
     )
 
 
@@ -129,6 +135,8 @@ def _matmul(left: layer.Data, right: layer.Data, scale: complex = 1) -> layer.Da
 
 def _product(a: GridData, b: GridData) -> GridData | None:
     """Return ``a b`` if that is T(k) + V(x) again."""
+    a.require_linear()
+    b.require_linear()
     if a.embedding is None:
         return GridData(None, 0, a.potential * b.potential)
     # What is the same at every point belongs to both sides.
@@ -163,6 +171,7 @@ def _power(matrix: GridData, n: int) -> layer.Data:
 
 
 def _exponential(matrix: GridData) -> layer.Data:
+    matrix.require_linear()
     if matrix.is_diagonal:
         return GridData(matrix.embedding, 0, np.exp(matrix.potential))
     if matrix.couplings is None and not matrix.has(POTENTIAL):
@@ -194,7 +203,14 @@ def _is_equal(a: GridData, b: GridData, atol: float = -1, rtol: float = -1) -> b
         shift = gap.embedding.joined(
             gap.embedding.by_level(gap.kinetic)[:, :1].repeat(gap.embedding.points, 1)
         )
-        gap = GridData(gap.embedding, gap.kinetic - shift, gap.potential + shift, gap.couplings)
+        gap = GridData(
+            gap.embedding,
+            gap.kinetic - shift,
+            gap.potential + shift,
+            gap.couplings,
+            (),
+            gap.interaction,
+        )
     return gap.largest() <= 1e-12 * a.largest()
 
 
@@ -216,7 +232,10 @@ def _restore(kind: type, *state: Any) -> layer.Data:
 copyreg.pickle(GridMatrix, lambda m: (_restore, (GridMatrix, m.inner, m.embeddings, m.defaults)))
 copyreg.pickle(
     GridData,
-    lambda m: (_restore, (GridData, m.embedding, m.kinetic, m.potential, m.couplings, m.defaults)),
+    lambda m: (
+        _restore,
+        (GridData, m.embedding, m.kinetic, m.potential, m.couplings, m.defaults, m.interaction),
+    ),
 )
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 from qutip.core import data as layer
-from scipy import fft, sparse
+from scipy import sparse
 
 from .._base import Array
 from .._numerics.matrices import triplets
@@ -26,6 +26,9 @@ class GridData(MatrixFree):
     `couplings` holds what lies between levels, in the shape (2, levels, levels,
     points), if there is any. `embedding` is None for a plain diagonal, such as the
     identity that QuTiP makes when a number is added.
+
+    `interaction` is the factor of a further potential ``|psi|**2``. With it the operator can be
+    added and scaled, but it is no matrix, and all that needs one raises.
     """
 
     def __init__(
@@ -35,10 +38,11 @@ class GridData(MatrixFree):
         potential: ArrayLike,
         couplings: Array | None = None,
         defaults: Defaults = (),
+        interaction: complex = 0,
     ) -> None:
         size = max(np.size(kinetic), np.size(potential))
         super().__init__((size, size))
-        self.embedding, self.defaults = embedding, defaults
+        self.embedding, self.defaults, self.interaction = embedding, defaults, complex(interaction)
         self.kinetic: Array = np.zeros(size, complex) + np.asarray(kinetic)
         self.potential: Array = np.zeros(size, complex) + np.asarray(potential)
         self.couplings = couplings + 0j if couplings is not None and couplings.any() else None
@@ -61,7 +65,23 @@ class GridData(MatrixFree):
 
     @property
     def is_diagonal(self) -> bool:
-        return self.couplings is None and self.is_local
+        return self.couplings is None and self.is_local and not self.interaction
+
+    def linear(self, density: Array | float = 0.0) -> GridData:
+        """Return the operator that it is where the probability at each point is `density`."""
+        if not self.interaction:
+            return self
+        potential = self.potential + self.interaction * density
+        return GridData(self.embedding, self.kinetic, potential, self.couplings, self.defaults)
+
+    def require_linear(self) -> None:
+        if self.interaction:
+            raise ValueError(
+                "grid.interaction depends on the state, so it is no matrix. It can be scaled, and "
+                "be a term of H or a control on the split operator: beside T(k) + V(x) and with no "
+                "c_ops. It cannot stand in a target, an e_op or a product. For sesolve, use a "
+                "result's optimized_H."
+            )
 
     def has(self, side: int) -> bool:
         coupled = self.couplings is not None and self.couplings[side].any()
@@ -76,29 +96,26 @@ class GridData(MatrixFree):
     def flat(self) -> Array:
         """Return all entries that an operator in this embedding can have, for `from_flat`."""
         if self.embedding is None or not 1 < self.embedding.levels <= MOST_COUPLED_LEVELS:
-            return np.concatenate([self.kinetic, self.potential])
-        return self.blocks(self.embedding).ravel()
+            return np.concatenate([self.kinetic, self.potential, [self.interaction]])
+        return np.append(self.blocks(self.embedding), self.interaction)
 
     def from_flat(self, entries: Array) -> GridData:
-        if self.embedding is None or not 1 < self.embedding.levels <= MOST_COUPLED_LEVELS:
-            return GridData(self.embedding, *entries.reshape(2, -1))
-        return self.from_blocks(
-            self.embedding, entries.reshape(2, self.embedding.levels, self.embedding.levels, -1)
-        )
+        if (own := self.embedding) is None or not 1 < own.levels <= MOST_COUPLED_LEVELS:
+            out = GridData(own, *entries[:-1].reshape(2, -1))
+        else:
+            out = self.from_blocks(own, entries[:-1].reshape(2, own.levels, own.levels, -1))
+        out.interaction = complex(entries[-1])
+        return out
 
     def apply(self, columns: Array) -> Array:
+        self.require_linear()
         if (embedding := self.embedding) is None or self.is_diagonal:
             return self.potential[:, None] * columns
         rows = embedding.by_level(columns.T)
         out = self._times(POTENTIAL, embedding, rows)
         if not self.is_local:
-            shape, axes = (
-                (*rows.shape[:2], *embedding.mesh.shape),
-                range(2, 2 + len(embedding.mesh.shape)),
-            )
-            waves = fft.fftn(rows.reshape(shape), axes=axes).reshape(rows.shape)
-            waves = self._times(KINETIC, embedding, waves).reshape(shape)
-            out += fft.ifftn(waves, axes=axes, overwrite_x=True).reshape(rows.shape)
+            waves = self._times(KINETIC, embedding, embedding.mesh.transform(rows))
+            out += embedding.mesh.transform(waves, back=True)
         return embedding.joined(out).T
 
     def _times(self, side: int, embedding: Embedding, rows: Array) -> Array:
@@ -112,6 +129,7 @@ class GridData(MatrixFree):
         return self.apply(np.eye(self.shape[0], dtype=complex))
 
     def to_sparse(self) -> sparse.csr_array:
+        self.require_linear()
         out = sparse.diags_array(self.potential, format="csr")
         if (embedding := self.embedding) is None or self.is_diagonal:
             return out
@@ -137,6 +155,7 @@ class GridData(MatrixFree):
             function(self.potential),
             couplings,
             self.defaults,
+            function(np.array([self.interaction]))[0],
         )
 
     def copy(self) -> GridData:
@@ -152,13 +171,15 @@ class GridData(MatrixFree):
         out = self.map(np.conj)
         if (embedding := self.embedding) is not None:  # Conjugation reverses the momenta.
             points = np.arange(embedding.points).reshape(embedding.mesh.shape)
-            mirror = np.roll(np.flip(points), 1, tuple(range(points.ndim))).ravel()
+            axes = tuple(k for k, walled in enumerate(embedding.mesh.walls) if not walled)
+            mirror = (np.roll(np.flip(points, axes), 1, axes) if axes else points).ravel()
             out.kinetic = embedding.joined(embedding.by_level(out.kinetic)[:, mirror])
             if out.couplings is not None:
                 out.couplings[KINETIC] = out.couplings[KINETIC][..., mirror]
         return out
 
     def trace(self) -> complex:
+        self.require_linear()
         return complex(self.kinetic.sum() + self.potential.sum())
 
     def radii(self) -> Array:
@@ -170,7 +191,9 @@ class GridData(MatrixFree):
 
     def largest(self) -> float:
         T, V = self.radii()
-        return float((abs(self.kinetic) + T).max() + (abs(self.potential) + V).max())
+        return float((abs(self.kinetic) + T).max() + (abs(self.potential) + V).max()) + abs(
+            self.interaction
+        )
 
     def skewness(self) -> tuple[float, float]:
         defect, V = self.from_flat(self.flat() - self.adjoint().flat()).largest(), self.potential

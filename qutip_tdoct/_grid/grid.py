@@ -3,11 +3,14 @@
 import math
 import numbers
 from collections.abc import Sequence
+from functools import reduce
+from operator import add
+from typing import Any
 
 import numpy as np
 from qutip import Qobj, QobjEvo
 
-from .._base import Array, validate
+from .._base import Array, describe, validate, warn
 from .._functions.binding import REQUIRED, further_arguments
 from .._qobjs import qobjs
 from .._qobjs.lowest_levels import lowest_levels
@@ -16,7 +19,16 @@ from .data import embedding_of
 from .embedding import Embedding, common_mesh, find_embedding
 from .mesh import Profile, read_mesh
 from .moving import MovingPotential, as_evo
-from .operator import grid_operator, made_on, own_layers, potential_operator
+from .operator import (
+    grid_operator,
+    has_interaction,
+    made_on,
+    momentum_between_walls,
+    own_layers,
+    potential_operator,
+)
+from .rims import LEAK, at_open_ends
+from .stationary import stationary_states
 
 
 class Grid:
@@ -37,9 +49,12 @@ class Grid:
         The outer fraction of each half-axis over which an absorbing
         ``cos**(1/8)`` mask falls off. It acts once in each (mean) time step. An
         entry is a number or a pair ``(low end, high end)``, and in 1D a bare pair
-        will do: a radial grid takes ``(0, 0.2)``.
+        will do.
     periodic : bool, or one for each axis
         Whether the axis is a ring. It then has no mask, and no edge to warn of.
+    walls : bool, or one for each axis
+        Whether the wave function vanishes at `start` and at `stop`. The points are then the
+        centres of the cells between them. A radial axis takes ``walls=True, mask=(0, 0.2)``.
 
     Attributes
     ----------
@@ -63,10 +78,12 @@ class Grid:
         mass: float | Sequence[float] = 1,
         mask: float | Sequence[float | Sequence[float] | None] | None = None,
         periodic: bool | Sequence[bool] = False,
+        walls: bool | Sequence[bool] = False,
     ) -> None:
-        self._mesh = mesh = read_mesh(axes, mass, mask, periodic)
+        self._mesh = mesh = read_mesh(axes, mass, mask, periodic, walls)
         self.axes, self.shape, self.spacing = mesh.axes, mesh.shape, mesh.spacing
-        self.coords, (self.mass, self.mask, self.periodic) = mesh.coords, mesh.keywords()
+        self.coords = mesh.coords
+        self.mass, self.mask, self.periodic, self.walls = mesh.keywords()
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Grid) and self._mesh == other._mesh
@@ -112,8 +129,31 @@ class Grid:
         return grid_operator(self._mesh, 0, self._mesh.positions()[self._index(axis)])
 
     def momentum(self, axis: int = 0) -> Qobj:
-        """Return the momentum along `axis`."""
-        return grid_operator(self._mesh, self._mesh.momenta()[self._index(axis)], 0)
+        """Return the momentum along `axis`.
+
+        Between walls it is a matrix, which serves in targets and `e_ops`. In H or as a control
+        it keeps a problem from the split operator.
+        """
+        if self._mesh.walls[axis := self._index(axis)]:
+            return momentum_between_walls(self._mesh, axis)
+        return grid_operator(self._mesh, self._mesh.momenta()[axis], 0)
+
+    def interaction(self, g: float) -> Qobj:
+        """Return the Gross-Pitaevskii term ``g * density(x)`` of H.
+
+        The density is that of `density`, and integrates to the squared norm. So `g` includes the
+        number of atoms. In H's list the term may have any real coefficient, a name included. With
+        internal levels, its ``qutip.tensor`` with the identity acts with the density of all.
+
+        Examples
+        --------
+        >>> grid = tdoct.Grid((-12, 12, 128))
+        >>> H = [grid.kinetic() + grid.potential(lambda x: x**2 / 2), grid.interaction(100)]
+        >>> grid.eigenstates(H, 1)[0].round(2)  # The Thomas-Fermi limit is 14.12.
+        array([14.13])
+        """
+        factor = validate.number(g, "g") / math.prod(self.spacing)
+        return grid_operator(self._mesh, 0, np.zeros(self.shape), interaction=factor)
 
     def ket(self, f: Profile) -> Qobj:
         """Return a wave function, given as for `potential`, as a ket of norm 1."""
@@ -137,16 +177,29 @@ class Grid:
         levels = embedding.by_level(weights).reshape(-1, *self.shape) / math.prod(self.spacing)
         return levels if by_level else levels.sum(axis=0)
 
-    def eigenstates(self, H: Qobj, k: int) -> tuple[Array, list[Qobj]]:
+    def eigenstates(self, H: Qobj | Sequence[Any], k: int) -> tuple[Array, list[Qobj]]:
         """Return the `k` lowest energies of `H` and their kets. The mask plays no part.
 
-        The largest component of each ket is real and positive.
+        `H` may be a list of constant terms. With an `interaction`, they are the chemical potentials
+        and the stationary states: the ground state, and in 1D those that continue the excited
+        levels. The largest component of each ket is real and positive.
         """
-        self._embedding_in(H, "H", "oper")
-        if (own := embedding_of(H.data)) is not None:
-            common_mesh(self._mesh, own.mesh, what="H and the eigenstates")
         with own_layers():
-            energies, kets = lowest_levels(H, validate.integer(k, "k", 1, H.shape[0]), "H")
+            H = _constant_sum(H)
+            embedding = self._embedding_in(H, "H", "oper")
+            if (own := embedding_of(H.data)) is not None:
+                common_mesh(self._mesh, own.mesh, what="H and the eigenstates")
+            solve = stationary_states if has_interaction(H) else lowest_levels
+            energies, kets = solve(H, validate.integer(k, "k", 1, H.shape[0]), "H")
+        states = embedding.by_level(np.array([ket.full()[:, 0] for ket in kets]))
+        leaks = at_open_ends(self._mesh, states).sum(axis=2)
+        if len(reaching := np.argwhere(leaks > LEAK)):
+            level, axis = reaching[0]
+            warn(
+                f"Level {level} reaches the edge of the grid on axis {axis} (probability "
+                f"{leaks[level, axis]:.1e}), where it wraps around. Widen the grid. For a box or a "
+                "radial axis pass walls=True, and for a ring periodic=True."
+            )
         return energies, [made_on(ket, self._mesh) for ket in kets]
 
     def _embedding_in(self, value: Qobj, name: str, kind: str) -> Embedding:
@@ -157,3 +210,20 @@ class Grid:
 
     def _index(self, axis: int) -> int:
         return validate.integer(axis, "axis", 0, len(self.axes) - 1)
+
+
+def _constant_sum(H: Any) -> Any:
+    if not isinstance(H, list | tuple) or not H:
+        return H
+    if (
+        len(H) == 2
+        and isinstance(H[0], Qobj)
+        and not isinstance(H[1], Qobj | list | tuple | QobjEvo)
+    ):
+        if not isinstance(H[1], numbers.Number):
+            raise TypeError(
+                f"eigenstates needs a constant H, but a term has the coefficient {describe(H[1])}. "
+                "Give it a number."
+            )
+        return H[0] * H[1]
+    return reduce(add, (qobjs.qobj(_constant_sum(term), "Each term of H", "oper") for term in H))

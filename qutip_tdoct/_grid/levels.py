@@ -12,6 +12,7 @@ _HIGHEST_WALL = 1e30  # Over the largest kinetic energy. Higher ones act the sam
 
 @eigenpairs.register(GridData)
 def _of_grid(data: GridData, count: int, name: str) -> tuple[Array, Array]:
+    data.require_linear()
     if data.is_local:
         return eigenpairs.dispatch(object)(data, count, name)
     return _ShiftedHamiltonian(data, name).levels(count)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import fft
 
 from .._base import Array, validate
 from .._functions.calls import on_points
@@ -25,12 +26,14 @@ class Mesh:
     masses: tuple[float, ...]
     mask_ends: tuple[tuple[float, ...], ...]  # The widths at the low and the high end.
     periodic: tuple[bool, ...]
+    walls: tuple[bool, ...]
 
     def __repr__(self) -> str:
         axes = ", ".join(f"({a:g}, {b:g}, {points})" for a, b, points in self.axes)
-        mass, mask, periodic = self.keywords()
+        mass, mask, periodic, walls = self.keywords()
         mass = mass if isinstance(mass, tuple) else f"{mass:g}"
-        return f"Grid({axes}, mass={mass}, mask={mask}{f', periodic={periodic}' * bool(periodic)})"
+        ends = f", periodic={periodic}" * bool(periodic) + f", walls={walls}" * bool(walls)
+        return f"Grid({axes}, mass={mass}, mask={mask}{ends})"
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
@@ -42,18 +45,20 @@ class Mesh:
 
     @cached_property
     def coords(self) -> tuple[Array, ...]:
-        return tuple(_points(*axis) for axis in self.axes)
+        return tuple(
+            _points(*axis, walled) for axis, walled in zip(self.axes, self.walls, strict=True)
+        )
 
     @property
     def has_mask(self) -> bool:
         return any(map(any, self.mask_ends))
 
-    def keywords(self) -> tuple[Any, Any, Any]:
-        """Return `mass`, `mask` and `periodic` in the shortest form that `Grid` takes."""
+    def keywords(self) -> tuple[Any, Any, Any, Any]:
+        """Return `mass`, `mask`, `periodic` and `walls` in the shortest form that `Grid` takes."""
         mask = _short([_short(ends) for ends in self.mask_ends]) or None
         if len(self.axes) > 1 and isinstance(mask, tuple) and len(set(self.mask_ends)) == 1:
             mask = self.mask_ends  # A bare pair would mean one for each axis.
-        return _short(self.masses), mask, _short(self.periodic)
+        return _short(self.masses), mask, _short(self.periodic), _short(self.walls)
 
     def absorber(self, dt: float) -> Array:
         """Return the flat rate W for which ``exp(-W dt)`` is the mask."""
@@ -71,8 +76,20 @@ class Mesh:
         return np.meshgrid(*self.coords, indexing="ij")
 
     def momenta(self) -> tuple[Array, ...]:
-        waves = map(np.fft.fftfreq, self.shape, self.spacing)
+        """Those of the plane waves, and between walls the wave numbers of the sines."""
+        waves = [
+            np.arange(1, n + 1) / (2 * n * dx) if walled else np.fft.fftfreq(n, dx)
+            for n, dx, walled in zip(self.shape, self.spacing, self.walls, strict=True)
+        ]
         return np.meshgrid(*(2 * np.pi * k for k in waves), indexing="ij")
+
+    def transform(self, values: Array, back: bool = False) -> Array:
+        """Go unitarily from the points to the `momenta` or back, along the last, flat axis."""
+        out = values.reshape(*values.shape[:-1], *self.shape)
+        for walled, there, home in ((False, fft.fftn, fft.ifftn), (True, fft.dstn, fft.idstn)):
+            if axes := [k - len(self.shape) for k, one in enumerate(self.walls) if one == walled]:
+                out = (home if back else there)(out, axes=axes, norm="ortho")
+        return out.reshape(values.shape)
 
     def sample(self, f: Profile, name: str) -> Array:
         values = validate.array(on_points(f, name, self.positions()) if callable(f) else f, name)
@@ -106,7 +123,7 @@ class Mesh:
             )
 
 
-def read_mesh(axes: Sequence[Any], mass: Any, mask: Any, periodic: Any) -> Mesh:
+def read_mesh(axes: Sequence[Any], mass: Any, mask: Any, periodic: Any, walls: Any) -> Mesh:
     if not 1 <= len(axes) <= 3:
         raise ValueError(
             f"Grid needs one to three axes (start, stop, points), but got {len(axes)}."
@@ -114,7 +131,13 @@ def read_mesh(axes: Sequence[Any], mass: Any, mask: Any, periodic: Any) -> Mesh:
     checked = tuple(_axis(axis, f"axes[{i}]") for i, axis in enumerate(axes))
     masses = tuple(validate.number(m, "mass", above=0) for m in _each(mass, len(axes), "mass"))
     rings = tuple(validate.flag(p, "periodic") for p in _each(periodic, len(axes), "periodic"))
-    return Mesh(checked, masses, _mask_ends(mask, rings), rings)
+    boxes = tuple(validate.flag(one, "walls") for one in _each(walls, len(axes), "walls"))
+    if any(ring and box for ring, box in zip(rings, boxes, strict=True)):
+        raise ValueError(
+            f"An axis cannot both be periodic and have walls, but periodic is {periodic!r} and "
+            f"walls is {walls!r}. Give an entry for each axis."
+        )
+    return Mesh(checked, masses, _mask_ends(mask, rings), rings, boxes)
 
 
 def _each(value: Any, count: int, name: str) -> list[Any]:
@@ -152,8 +175,8 @@ def _short(values: Sequence[Any]) -> Any:
     return values[0] if len(set(values)) == 1 else tuple(values)
 
 
-def _points(start: float, stop: float, count: int) -> Array:
-    points = np.linspace(start, stop, count, endpoint=False)
+def _points(start: float, stop: float, count: int, walled: bool) -> Array:
+    points = np.linspace(start, stop, count, endpoint=False) + walled * (stop - start) / (2 * count)
     points[abs(points) < 4 * np.spacing(max(abs(start), abs(stop)))] = 0
     return points
 

@@ -2,18 +2,22 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from qutip import CoreOptions, Qobj, settings
+from qutip.core import data as layer
+from scipy import fft, sparse
 
-from .._qobjs.qutip_private import header
+from .._base import Array, memory
+from .._qobjs.qutip_private import dims_of, header
 from . import algebra
 from .data import GridData, embeddings_of
 from .embedding import Embedding
-from .matrix import Defaults
+from .matrix import Defaults, GridMatrix
 from .mesh import Mesh, Profile
 
 
@@ -37,15 +41,53 @@ def origin(value: object) -> Mesh | None:
 
 
 def grid_operator(
-    mesh: Mesh, kinetic: ArrayLike, potential: ArrayLike, defaults: Defaults = ()
+    mesh: Mesh,
+    kinetic: ArrayLike,
+    potential: ArrayLike,
+    defaults: Defaults = (),
+    interaction: float = 0,
 ) -> Qobj:
     algebra.register()
-    data = GridData(Embedding(mesh), np.ravel(kinetic), np.ravel(potential), None, defaults)
+    data = GridData(
+        Embedding(mesh), np.ravel(kinetic), np.ravel(potential), None, defaults, interaction
+    )
     return GridOperator(data, dims=[list(mesh.shape)] * 2, copy=False, dtype=GridData)
 
 
 def potential_operator(mesh: Mesh, f: Profile) -> Qobj:
     return grid_operator(mesh, 0, mesh.sample(f, "potential"))
+
+
+def momentum_between_walls(mesh: Mesh, axis: int) -> Qobj:
+    """Return the matrix whose elements between the sines are those of ``-i d/dx``."""
+    algebra.register()
+    (start, stop, points), size = mesh.axes[axis], math.prod(mesh.shape)
+    memory.require(60 * size * points, "The momentum between walls", "Use fewer points.")
+    m, n = np.ogrid[1 : points + 1, 1 : points + 1]
+    slope = 4 * m * n / np.where((m + n) % 2, (stop - start) * (m * m - n * n), np.inf)
+    own = -1j * fft.idstn(slope, norm="ortho")
+    before, after = (
+        sparse.identity(math.prod(s)) for s in (mesh.shape[:axis], mesh.shape[axis + 1 :])
+    )
+    matrix = layer.CSR(
+        sparse.csr_matrix(sparse.kron(sparse.kron(before, (own + own.conj().T) / 2), after))
+    )
+    return Qobj(
+        GridMatrix(matrix, frozenset([Embedding(mesh)])), [list(mesh.shape)] * 2, dtype=GridMatrix
+    )
+
+
+def has_interaction(op: Qobj) -> bool:
+    return isinstance(op.data, GridData) and bool(op.data.interaction)
+
+
+def linearised(op: Qobj, kets: Array | None = None) -> Qobj:
+    """Return `op` with its interaction held at the density of a ket, or without it."""
+    if not has_interaction(op):
+        return op
+    own = op.data.embedding
+    density = 0.0 if kets is None else own.spread(own.by_level(abs(kets[0]) ** 2).sum(axis=0))
+    return Qobj(op.data.linear(density), dims_of(op), dtype=GridData)
 
 
 class GridOperator(Qobj):
@@ -60,6 +102,8 @@ class GridOperator(Qobj):
             values = diagonal if diagonal.imag.any() else diagonal.real
             text = np.array2string(values, threshold=8, precision=5)
             lines.append(f"{name} = {text if diagonal.any() else 0}")
+        if grid and (g := self.data.interaction * np.prod(grid.spacing)):
+            lines.append(f"and the density times {g if g.imag else g.real:g}")
         return "\n".join(
             lines + ["and couplings between levels"] * (self.data.couplings is not None)
         )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._base import Array
-from .._core.model import Probe, matrix_probe
+from .._core.probe import Probe, matrix_probe
 from .._kernels.probes import DIAGONAL, GAUSSIAN, SPECTRAL
 from .data import GridData
 from .gaussian import SampledGaussian
@@ -11,6 +11,7 @@ from .gaussian import SampledGaussian
 
 def operator_probes(data: GridData, coefficients: Array) -> list[Probe]:
     """Return those of V(x), and of T(k) on each level. T must not couple levels."""
+    data.require_linear()
     probes, embedding = [], data.embedding
     if data.couplings is not None:
         local = GridData(embedding, 0, data.potential, data.couplings)
@@ -19,7 +20,7 @@ def operator_probes(data: GridData, coefficients: Array) -> list[Probe]:
         probes.append(Probe(DIAGONAL, data.shape[0], data.potential, coefficients))
     if embedding is None:
         return probes
-    shape, starts = np.array(embedding.mesh.shape), embedding.indices()[:, 0]
+    shape, starts = np.append(embedding.mesh.shape, embedding.mesh.walls), embedding.indices()[:, 0]
     return probes + [
         Probe(SPECTRAL, len(T), T, coefficients, shape, 0, start, embedding.after)
         for T, start in zip(embedding.by_level(data.kinetic), starts, strict=True)
@@ -34,7 +35,7 @@ def gaussian_probes(gaussian: SampledGaussian) -> list[Probe]:
         gaussian.embedding.mesh,
         3 - len(gaussian.embedding.mesh.shape),
     )
-    starts, spacing = np.array(mesh.axes)[:, 0], np.array(mesh.spacing)
+    starts, spacing = np.array([x[0] for x in mesh.coords]), np.array(mesh.spacing)
     axes = np.full((len(gaussian.centres), 3), 1j)
     axes[:, missing:] = (gaussian.centres - starts) / spacing + 1j * gaussian.sigma * spacing**2
     shape = np.array([1] * missing + list(mesh.shape))

@@ -3,8 +3,8 @@
 import numpy as np
 from qutip import Qobj
 
-from .._backends.grids.dynamics import Diagonal, GridDynamics, LevelCoupling
-from .._base import Array, side_by_side, squeeze_rows
+from .._backends.grids.dynamics import Diagonal, GridDynamics, Interaction, LevelCoupling
+from .._base import Array, side_by_side, squeeze_rows, validate
 from .._grid.data import KINETIC, POTENTIAL, GridData, as_grid_data
 from .._grid.embedding import Embedding
 from .._numerics.real_span import RealSpan
@@ -25,6 +25,8 @@ def grid_dynamics(
 ) -> GridDynamics:
     """H is the `terms` with their coefficients, plus a `table` of potentials. `ops` take fields."""
     parts = [(_data(part, embedding), c) for part, c in terms]
+    interaction = _interaction(parts, fields := [_data(op, embedding) for op in ops])
+    parts = [(data.linear(), c) for data, c in parts]
     drift = [(data, c) for data, c in parts if data.couplings is None]
     controls, couplings = [], []
     for data, weights in _merged(
@@ -33,8 +35,8 @@ def grid_dynamics(
         rest, own = _apart(data, embedding, weights, None)
         drift.append((rest, weights))
         couplings += own
-    for j, op in enumerate(ops):
-        rest, own = _apart(_data(op, embedding), embedding, np.ones(1), j)
+    for j, data in enumerate(fields):
+        rest, own = _apart(data.linear(), embedding, np.ones(1), j)
         controls.append(rest)
         couplings += own
 
@@ -58,7 +60,19 @@ def grid_dynamics(
         levels=embedding.levels,
         after=embedding.after,
         couplings=[one._replace(matrices=one.matrices.repeat(batch, axis=0)) for one in couplings],
+        walls=embedding.mesh.walls,
+        interaction=interaction,
     )
+
+
+def _interaction(parts: list[tuple[GridData, Array]], ops: list[GridData]) -> Interaction | None:
+    terms = [data.interaction * c[:, None] for data, c in parts if data.interaction]
+    if not (terms or any(op.interaction for op in ops)):
+        return None
+    name, remedy = "The coefficient of grid.interaction", "For a loss, use an imaginary potential."
+    drift = squeeze_rows(side_by_side(np.zeros((1, 1)), *terms).sum(axis=1))
+    factors = np.array([op.interaction for op in ops], complex)
+    return Interaction(validate.real(drift, name, remedy), validate.real(factors, name, remedy))
 
 
 def _data(op: Qobj, embedding: Embedding) -> GridData:

@@ -16,12 +16,14 @@ import time
 import weakref
 from typing import Any, NamedTuple
 
+import numpy as np
 import pyfftw
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
 from .._base import Array, aligned, padded
+from .jit import inlined
 
 _PLANNING_SECONDS = 1.0  # Planning cannot be interrupted.
 _THREADS_FROM = 2**14  # Fewer points than this never gain from threads.
@@ -43,13 +45,18 @@ if hasattr(os, "register_at_fork"):
 
 
 class Fourier(NamedTuple):
-    """Two unnormalised transforms between two fixed buffers."""
+    """A transform between two fixed buffers, and its adjoint. Times `scale`, that is its inverse.
+
+    Each is up to two plans: for the sines of the axes with walls, and for the others' plane waves.
+    """
 
     execute: int
-    to_momentum: int
-    to_position: int
+    there: tuple[int, int]
+    back: tuple[int, int]
     position: Array
     momentum: Array
+    scale: float
+    highest: Array  # Where the highest sines lie, to which FFTW gives another norm.
 
 
 @intrinsic
@@ -66,19 +73,46 @@ def execute(_: Any, function: Any, plan: Any) -> Any:
     return types.void(types.intp, types.intp), generate
 
 
+@inlined
+def to_momentum(plans: Fourier) -> None:
+    _execute_all(plans.execute, plans.there)
+    for i in plans.highest:
+        plans.momentum[i] *= math.sqrt(0.5)
+
+
+@inlined
+def to_position(plans: Fourier) -> None:
+    for i in plans.highest:
+        plans.momentum[i] *= math.sqrt(2.0)
+    _execute_all(plans.execute, plans.back)
+
+
+@inlined
+def _execute_all(function: int, plans: tuple[int, int]) -> None:
+    execute(function, plans[0])
+    if plans[1]:
+        execute(function, plans[1])
+
+
 def no_transform() -> Fourier:
     """Return a placeholder for kernels that will never transform."""
-    return Fourier(0, 0, 0, aligned(0), aligned(0))
+    return Fourier(0, (0, 0), (0, 0), aligned(0), aligned(0), 1.0, np.zeros(0, np.uintp))
 
 
-def plan(shape: tuple[int, ...], batch: int = 1, threads: int = 1, distance: int = 0) -> Fourier:
+def plan(
+    shape: tuple[int, ...],
+    batch: int = 1,
+    threads: int = 1,
+    distance: int = 0,
+    walls: tuple[bool, ...] = (),
+) -> Fourier:
     """Plan `batch` transforms of `shape`, on several `threads` if that is faster.
 
     They lie `distance` apart, or end to end. The plans live as long as the position buffer does.
     """
-    if threads == 1 or _forks or batch * math.prod(shape) < _THREADS_FROM:
-        return _plan(shape, batch, 1, distance)
-    return _plan(shape, batch, _best_threads(shape, batch, threads), distance)
+    if threads > 1 and not _forks and batch * math.prod(shape) >= _THREADS_FROM:
+        return _plan(shape, walls, batch, _best_threads(shape, walls, batch, threads), distance)
+    return _plan(shape, walls, batch, 1, distance)
 
 
 def path() -> str:
@@ -87,55 +121,60 @@ def path() -> str:
 
 
 @functools.cache
-def _best_threads(shape: tuple[int, ...], batch: int, threads: int) -> int:
+def _best_threads(shape: tuple[int, ...], walls: tuple[bool, ...], batch: int, threads: int) -> int:
     def seconds(count: int) -> float:
-        fourier = _plan(shape, batch, count)
+        fourier = _plan(shape, walls, batch, count)
         run = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(fourier.execute)
         times = []
         for _ in range(7):
             start = time.perf_counter()
             # The work between transforms pulls the data back to one core.
             fourier.position.fill(1)
-            run(fourier.to_momentum)
+            list(map(run, filter(None, fourier.there)))
             fourier.momentum.fill(1)
-            run(fourier.to_position)
+            list(map(run, filter(None, fourier.back)))
             times.append(time.perf_counter() - start)
         return sorted(times)[3]
 
     return threads if seconds(threads) < 0.8 * seconds(1) else 1
 
 
-def _plan(shape: tuple[int, ...], batch: int, threads: int, distance: int = 0) -> Fourier:
+def _plan(
+    shape: tuple[int, ...], walls: tuple[bool, ...], batch: int, threads: int, distance: int = 0
+) -> Fourier:
     points = math.prod(shape)
     used = batch * (distance or points)
     position, momentum = aligned(padded(used)), aligned(padded(used))
     x, k = (
         a[:used].reshape(batch, -1)[:, :points].reshape(batch, *shape) for a in (position, momentum)
     )
+    sines = [1 + axis for axis, walled in enumerate(walls) if walled]
+    waves = [axis for axis in range(1, x.ndim) if axis not in sines]
+    there, back = [], []
     with _planner:
-        transforms = [
-            _transform(x, k, "FFTW_FORWARD", threads),
-            _transform(k, x, "FFTW_BACKWARD", threads),
-        ]
-    weakref.finalize(position, _release, transforms).atexit = False
+        if sines:  # They take the real and the imaginary parts as two signals.
+            a, b = (one[..., None].view(float) for one in (x, x if waves else k))
+            there.append(_transform(a, b, sines, ["FFTW_RODFT10"] * len(sines), threads))
+            back.append(_transform(b, a, sines, ["FFTW_RODFT01"] * len(sines), threads))
+        if waves:
+            there.append(_transform(x, k, waves, "FFTW_FORWARD", threads))
+            back.insert(0, _transform(k, x, waves, "FFTW_BACKWARD", threads))
+    weakref.finalize(position, _release, there + back).atexit = False
     position[:] = momentum[:] = 0
-    if function := _direct_execute():
-        there, back = map(_plan_address, transforms)
-    else:
-        function, (there, back) = _address(_PORTABLE_EXECUTE), map(id, transforms)
-    return Fourier(function, there, back, position, momentum)
-
-
-def _transform(source: Array, out: Array, direction: str, threads: int) -> pyfftw.FFTW:
-    return pyfftw.FFTW(
-        source,
-        out,
-        axes=tuple(range(1, source.ndim)),
-        direction=direction,
-        flags=("FFTW_MEASURE", "FFTW_DESTROY_INPUT"),
-        threads=threads,
-        planning_timelimit=_PLANNING_SECONDS,
+    function, find = (
+        (f, _plan_address) if (f := _direct_execute()) else (_address(_PORTABLE_EXECUTE), id)
     )
+    plans: Any = [(*map(find, own), 0)[:2] for own in (there, back)]
+    places = np.arange(used).reshape(batch, -1)[:, :points].reshape(x.shape)
+    highest = np.array([i for axis in sines for i in places.take(-1, axis).flat], np.uintp)
+    return Fourier(
+        function, plans[0], plans[1], position, momentum, 0.5 ** len(sines) / points, highest
+    )
+
+
+def _transform(source: Array, out: Array, axes: list[int], kind: Any, threads: int) -> pyfftw.FFTW:
+    flags = "FFTW_MEASURE", "FFTW_DESTROY_INPUT"
+    return pyfftw.FFTW(source, out, axes, kind, flags, threads, _PLANNING_SECONDS)
 
 
 def _release(transforms: list[pyfftw.FFTW]) -> None:
@@ -170,5 +209,5 @@ def _find_execute() -> int:
     except (OSError, AttributeError):
         return 0
     with _planner:
-        found = _plan_address(_transform(aligned((1, 4)), aligned((1, 4)), "FFTW_FORWARD", 1))
+        found = _plan_address(_transform(aligned((1, 4)), aligned((1, 4)), [1], "FFTW_FORWARD", 1))
     return _address(function) if found else 0

@@ -2,7 +2,7 @@
 
 A backend is a NamedTuple of arrays, here called `system`, for the equation
 ``i dpsi/dt = (G(t) + sum_j eps_j controls[j]) psi``. It implements the
-operations below, of which `extent` is optional.
+operations below, of which `arrive` and `extent` are optional.
 """
 
 from collections.abc import Sized
@@ -41,6 +41,11 @@ def step_back(
     its end, if the backend has asked for that.
     """
     raise NotImplementedError
+
+
+@operation
+def arrive(system: Stepper, psi: Array) -> None:
+    """Take note that a backward sweep is at `psi`, where its next step begins."""
 
 
 @operation

@@ -15,13 +15,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base import Array
-from .fourier import Fourier, execute
+from .fourier import Fourier, to_momentum, to_position
 from .interface import Stepper, extent
 from .jit import implements, inlined, operation, rarely, row_of, subroutine, tail
 from .vectors import accumulate, dot
 
-# Kinds of probe. The last reads a row of the field, and never reaches the kernels.
-VECTOR, DIAGONAL, SPECTRAL, MATRIX, GAUSSIAN, FIELD = range(6)
+# Kinds of probe.
+VECTOR, DIAGONAL, SPECTRAL, MATRIX, GAUSSIAN = range(5)
 
 # Entries of a row of `Probes.table`.
 KIND, COLUMN, START, SIZE, OFFSET, STRIDE, INDEX, STEP = range(8)
@@ -132,12 +132,12 @@ def _apply(probes: Probes, k: int, n: int, c: complex, psi: Array, out: Array) -
         fourier = probes.fourier
         for i in range(size):
             fourier.position[i] = psi[i * row[STEP]]
-        execute(fourier.execute, fourier.to_momentum)
+        to_momentum(fourier)
         for i in range(size):
             fourier.momentum[i] *= values[i]
-        execute(fourier.execute, fourier.to_position)
+        to_position(fourier)
         for i in range(size):
-            out[i * row[STEP]] += c * (1 / size) * fourier.position[i]
+            out[i * row[STEP]] += c * fourier.scale * fourier.position[i]
     return 0, (size - 1) * row[STEP] + 1
 
 

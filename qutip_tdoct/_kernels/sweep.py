@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base import Array
-from .interface import Stepper, coupling, extent, step, step_back
+from .interface import Stepper, arrive, coupling, extent, step, step_back
 from .jit import fused, inlined, kernel, rarely, row_of, tail
 from .probes import Probes, add_source, measure
 from .vectors import copy
@@ -105,6 +105,7 @@ def backward(
                 for j in range(len(system.controls)):
                     _steer(steering, j, n, n + 1, slopes.at_points[n + 1, j])
             step_back(system, n, field, chi, psi, slopes.at_points[n + 1], slopes.exact[n])
+        arrive(system, psi)
         add_source(system, probes, n, psi, factors, chi)
         if slopes.at_points.shape[1]:
             for j in range(len(system.controls)):
@@ -128,3 +129,12 @@ def _steer(steering: Steering, j: int, n: int, end: int, slope: float) -> None:
     if rarely(new < low or new > high):
         new = min(max(new, low), high)
     steering.field[j, n] = new
+
+
+@kernel
+def remeasure(
+    system: Stepper, probes: Probes, storage: Storage, readings: Array, start: int, stop: int
+) -> None:
+    """Measure the stored states from `start` to ``stop - 1``."""
+    for n in range(max(start, 0), stop):
+        measure(system, probes, n, storage.rows[np.uintp(n - storage.first)], readings)

@@ -11,8 +11,8 @@ import numpy as np
 
 from .._core.landscape import Point
 from .._core.model import Model
+from .._core.probe import FIELD
 from .._core.sweeper import Sweeper
-from .._kernels.probes import FIELD
 from .._kernels.sweep import Slopes
 from .ascent import off_plateau
 from .endings import AT_ROUNDING, CONVERGED, STALLED, Ending
@@ -35,6 +35,11 @@ def check(model: Model) -> None:
         raise ValueError(
             f"method 'monotonic' cannot take constraints, but there is "
             f"{constrained[0][0].label!r}. Use method 'auto'."
+        )
+    if getattr(model.dynamics, "interaction", None):
+        raise ValueError(
+            "method 'monotonic' needs a linear equation, so it cannot take grid.interaction. Use "
+            "method 'auto' or 'lbfgs'."
         )
     if any(probe.kind == FIELD for probe in model.probes):
         raise ValueError(

@@ -119,7 +119,7 @@ class Run:
     ) -> None:
         """`watch` gets each snapshot and whether it is the guess; true stops the run."""
         self.landscape, self.start = landscape, start
-        self._left, self._tol, self._watch = max_iter, tol, watch
+        self.iterations_left, self.given_tol, self._watch = max_iter, tol, watch
         self._rows = start.history.rows() if start.history else []
         self._before = self._rows[-1][3:] if self._rows else (0, 0.0)
         self._began = time.perf_counter()
@@ -130,13 +130,15 @@ class Run:
 
     @property
     def tol(self) -> float:
-        return _RELATIVE_TOL * self._size if self._tol is None else self._tol
+        return _RELATIVE_TOL * self._size if self.given_tol is None else self.given_tol
 
     @property
     def fine_tol(self) -> float:
         """As `tol`, but by default also far below what J still lacks of its ceiling."""
         lacking = 1e-5 * (self.landscape.ceiling - self.last.J)
-        return self.tol if self._tol is not None else min(self.tol, max(lacking, 1e-4 * self.tol))
+        return (
+            self.tol if self.given_tol is not None else min(self.tol, max(lacking, 1e-4 * self.tol))
+        )
 
     @property
     def rounding(self) -> float:
@@ -165,7 +167,7 @@ class Run:
 
     @property
     def has_iterations_left(self) -> bool:
-        return self._left > 0
+        return self.iterations_left > 0
 
     def execute(self, method: Method, judge: Callable[["Run", Ending], Ending]) -> Snapshot:
         try:
@@ -188,13 +190,13 @@ class Run:
             if self._patience <= 0 or self.landscape.limits.turns(point.field).max() < 1e-3:
                 raise Abandoned
             return
-        self._left -= 1
+        self.iterations_left -= 1
         if self._watch(self._record(point, memo or {}, new=True), False):
             raise _Stop(endings.BY_CALLBACK)
 
     def proceed(self) -> None:
         """Call before each iteration. This does not return if none is left."""
-        if self._left <= 0:
+        if self.iterations_left <= 0:
             raise _Stop(endings.OUT_OF_ITERATIONS)
 
     @contextmanager
@@ -246,7 +248,7 @@ class Run:
             self._watch(self._record(point, memo, new=not self._rows), True)
         except _Stop as stop:  # That of a run around this one.
             return stop.args[0]
-        if self._left <= 0:
+        if self.iterations_left <= 0:
             return endings.EVALUATED
         self.stuck = np.zeros(len(point.field), bool)
         if not self.landscape.objective.constrained:  # Else J1 alone does not tell.

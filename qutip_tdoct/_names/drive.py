@@ -20,11 +20,10 @@ from qutip import Qobj, lindblad_dissipator
 from .._backends.choice import Dynamics
 from .._base import Array, memory
 from .._base.times import midpoints
-from .._core.drive import Inputs, SpanExceeded, Undefined
+from .._core.drive import Inputs, SpanExceeded, slope_by_row
 from .._core.limits import Limits
 from .._functions.calls import Values, finite
 from .._functions.kept import KeptFunction, compares_all, recall_for
-from .._numerics.differences import pointwise_slope
 from .._numerics.real_span import RealSpan
 from .terms import FunctionTerm, NamedTerm, scaled_like
 
@@ -97,10 +96,18 @@ class NamedDrive:
     def linear(self) -> list[int]:
         return [j for j, control in enumerate(self.limits.controls) if control.name is None]
 
+    @cached_property
+    def terms(self) -> list[NamedTerm]:
+        return [*(term for group in self.groups for term in group.terms), *self.potentials]
+
+    @cached_property
+    def names(self) -> set[str]:
+        """Those that H and the c_ops take. Others may reach only a target."""
+        return {name for term in self.terms for name in term.names}
+
     @property
     def functions(self) -> list[KeptFunction]:
-        terms = [*(term for group in self.groups for term in group.terms), *self.potentials]
-        return [function for term in terms for function in term.functions]
+        return [function for term in self.terms for function in term.functions]
 
     @cached_property
     def likeness(self) -> Hashable | None:
@@ -142,7 +149,7 @@ class NamedDrive:
         out = np.zeros(field.shape[::-1])
         out[:, self.linear] = slopes[:, : len(self.linear)]
         for j, control in enumerate(self.limits.controls):
-            if control.name is None:
+            if control.name not in self.names:
                 continue
             # The slope by this row is that of one number on each interval.
             effect = _Linearised(self, field, j, inputs, slopes, sensitivity)
@@ -246,30 +253,6 @@ def _spans(
             if tried is guess:
                 raise
     return [group.span for group in groups]
-
-
-def slope_by_row(
-    effect: Callable[[Array], Array],
-    limits: Limits,
-    field: Array,
-    j: int,
-    value: Array,
-    size: Array,
-) -> Array:
-    """Differentiate a function of row `j`, each entry of which depends on its own time alone.
-
-    It has `value` at the field, where its terms have that `size`.
-    """
-
-    def where_defined(row: Array) -> Array:
-        try:
-            return effect(row)
-        except Undefined:  # A shorter step may stay where it is defined.
-            return np.full(len(row), np.nan)
-
-    control = limits.controls[j]
-    step = max(1e-4 / (control.strength * limits.dt.sum()), 1e-7 * abs(field[j]).max())
-    return pointwise_slope(where_defined, field[j], value, step, control.bounds, size, True)
 
 
 def values_of(limits: Limits, field: Array) -> Values:

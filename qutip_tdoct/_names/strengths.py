@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base import Array
+from .._base import Args, Array
 from .._base.times import midpoints
 from .._core.limits import Limits
 from .._sampling.states import Layout
@@ -28,13 +28,6 @@ def with_strengths(
     """
     search, duration = _NameUnits(limits, terms, layout, tlist), np.ptp(tlist)
     named = [j for j, control in enumerate(limits.controls) if control.name is not None]
-    for name in (limits.controls[j].name for j in named):
-        if not any(name in term.names for term, _ in terms):
-            raise ValueError(
-                f"controls has the name {name!r}, but nothing in H or c_ops uses it. Give a "
-                f"coefficient that argument, as in [op, lambda t, {name}: ...]. In a potential it "
-                "must have no default."
-            )
     units = {j: search.unit(field, j) for j in named}
     moved = field.copy()
     for j in named:
@@ -50,6 +43,15 @@ def with_strengths(
         for j, control in enumerate(limits.controls)
     ]
     return replace(limits, controls=controls)
+
+
+def beside(limits: Limits, field: Array) -> Args:
+    """Return values just beside the first of `field`. At 0 an operator may hide its form."""
+    rows = []
+    for control, row in zip(limits.controls, field[:, :1], strict=True):
+        unit = 16.0 ** round(-np.log2(control.strength * limits.dt.sum()) / 4)
+        rows.append(_shifted(row, 1e-4 * unit, control.bounds))
+    return values_of(limits, np.array(rows)).at(0)
 
 
 class _NameUnits:
@@ -69,6 +71,8 @@ class _NameUnits:
         The search goes upwards, so that the functions never see an absurd value.
         """
         bounds, last = self._limits.controls[j].bounds, None
+        if not any(self._limits.controls[j].name in term.names for term, _ in self._terms):
+            return None  # It reaches only a target.
         shift = max(1e-24, 1e-10 * abs(field[j]).max())
         turn_under = self._turns(field, j)
         while shift < 1e24 and bounds[0] < bounds[1]:

@@ -119,6 +119,9 @@ class FunctionTerm:
             return np.array([one.potential for one in data])
         return self.quick.table(times, values)
 
+    def at_time(self, times: Array, values: Values, t: float) -> Qobj:
+        return self._at(times, values, int(times.searchsorted(t)))
+
     def _at(self, times: Array, values: Values, n: int) -> Qobj:
         value = call(self.function.function, self.name, float(times[n]), values.at(n))
         if not isinstance(value, Qobj) or dims_of(value) != dims_of(self.like):

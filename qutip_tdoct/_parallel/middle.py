@@ -9,7 +9,8 @@ import numpy as np
 
 from .._base import Array
 from .._core.limits import Limits
-from .._core.model import Model, Probe
+from .._core.model import Model
+from .._core.probe import Probe
 from .._core.readings import each_ones_readings
 from .._kernels.probes import VECTOR
 

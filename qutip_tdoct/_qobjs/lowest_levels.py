@@ -18,14 +18,19 @@ DIRECT_UP_TO, _INVERSE_UP_TO = 256, 4096
 
 
 def lowest_levels(H: Qobj, count: int, name: str) -> tuple[Array, list[Qobj]]:
-    """Return `count` energies and kets, each with its largest component positive."""
+    """Return `count` energies and kets."""
     qobjs.hermitian(H, name, "Take the levels of its Hermitian part.")
     energies, vectors = eigenpairs(H.data, count, name)
+    return energies, as_kets(vectors, H)
+
+
+def as_kets(vectors: Array, H: Qobj) -> list[Qobj]:
+    """Return the columns as kets, each with its largest component positive."""
     # Of components that are equal by symmetry, the last one counts.
     large = abs(vectors) >= (1 - 1e-6) * abs(vectors).max(axis=0)
-    pivots = vectors[len(vectors) - 1 - large[::-1].argmax(axis=0), np.arange(count)]
+    pivots = vectors[len(vectors) - 1 - large[::-1].argmax(axis=0), np.arange(vectors.shape[1])]
     vectors = vectors * (abs(pivots) / pivots)
-    return energies, [Qobj(v[:, None], dims=[dims_of(H)[0], [1]]) for v in vectors.T]
+    return [Qobj(v[:, None], dims=[dims_of(H)[0], [1]]) for v in vectors.T]
 
 
 @singledispatch

@@ -6,6 +6,9 @@ from functools import cached_property
 from typing import Any, NoReturn
 
 from .._base import Array
+from .._core.following import at_points
+from .._functions.calls import Values
+from .._names.drive import values_of
 from .._stages.prepare import Prepared
 from . import views
 from .record import Record
@@ -32,11 +35,20 @@ class Computed:
 
     @property
     def e_ops(self) -> dict[Any, Any]:
-        return self.problem.statement.e_ops.available()
+        return self.problem.statement.e_ops.available(self._values)
+
+    @property
+    def _values(self) -> Values:
+        """Those of the names, at the points."""
+        return values_of(self.problem.discrete.model.limits, at_points(self.trajectory.field))
 
     @cached_property
     def e_data(self) -> dict[Any, Any]:
-        return self.problem.statement.e_ops.evaluate(self.trajectory.read, self.trajectory)
+        if not self.problem.statement.e_ops.given:
+            return {}
+        return self.problem.statement.e_ops.evaluate(
+            self.trajectory.read, self.trajectory, self._values
+        )
 
     @cached_property
     def states(self) -> Sequence[Any]:

@@ -9,6 +9,7 @@ from qutip import Qobj, QobjEvo
 
 from .._base import Array, EOpsLike
 from .._grid.data import GridData
+from .._grid.operator import has_interaction, linearised
 from .._qobjs import qobjs
 from .._qobjs.qutip_private import Steps, dims_of
 from .._sampling.sampled import Sampled
@@ -28,13 +29,36 @@ class _HeldPotential:
         )
 
 
+@dataclass(frozen=True, eq=False)
+class _MeanField:
+    """The potential of the interactions of some operators, each with its coefficient."""
+
+    terms: list[tuple[Qobj, Any]]
+
+    def __call__(self, t: float, state: Qobj) -> Qobj:
+        op, g = (
+            self.terms[0][0],
+            sum(o.data.interaction * (c(t) if callable(c) else c) for o, c in self.terms),
+        )
+        data = GridData(op.data.embedding, 0, np.zeros(op.shape[0]), interaction=g)
+        return linearised(Qobj(data, dims_of(op), dtype=GridData), state.full().T)
+
+
 def optimized_hamiltonian(trajectory: Trajectory) -> QobjEvo:
     H, times = trajectory.held[0], trajectory.discrete.model.times
     terms = _held(H, times)
     for op, values in trajectory.controls:
         unit, steps = _term(op, values, times)
         terms.append([qutip.liouvillian(unit) if H.zero.issuper else unit, steps])
-    return QobjEvo(terms or H.zero, compress=False)
+    ops = [term[0] if isinstance(term, list) else term for term in terms]
+    found = [k for k, op in enumerate(ops) if isinstance(op, Qobj) and has_interaction(op)]
+    if not found:
+        return QobjEvo(terms or H.zero, compress=False)
+    pairs = [(ops[k], 1 if ops[k] is terms[k] else terms[k][1]) for k in found]
+    for k, (op, coefficient) in zip(found, pairs, strict=True):
+        terms[k] = linearised(op) if op is terms[k] else [linearised(op), coefficient]
+    state = qutip.SESolver.StateFeedback(default=trajectory.discrete.layout.given[0])
+    return QobjEvo([*terms, _MeanField(pairs)], args={"state": state}, compress=False)
 
 
 def replay(trajectory: Trajectory, psi0: Qobj, e_ops: EOpsLike, store_states: bool) -> qutip.Result:

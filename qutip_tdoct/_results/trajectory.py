@@ -12,7 +12,8 @@ from qutip import Qobj
 from .._backends.choice import Dynamics
 from .._base import Args, Array
 from .._core.drive import Inputs
-from .._core.model import Probe
+from .._core.following import expanded
+from .._core.probe import Probe
 from .._core.propagator import Propagator, propagator_for
 from .._sampling.sampled import Sampled
 from .._stages.lower import Discrete
@@ -59,7 +60,9 @@ class Trajectory:
         return frames
 
     def read(self, probes: list[Probe]) -> Array:
-        return self._new_engine().read(self._under[1].field, self.discrete.model.initial, probes)
+        model = self.discrete.model
+        probes = expanded(probes, model.limits, self.field)
+        return self._new_engine().read(self._under[1].field, model.initial, probes)
 
     def states(self) -> Sequence[Any]:
         size = self.points * (self.discrete.layout.state_bytes + 500)

@@ -2,15 +2,21 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import chain
 
 import numpy as np
 from qutip import Qobj
 
 from .._base import Array, QobjEvoLike
+from .._core.following import at_points
 from .._core.propagator import readings_under
 from .._grid.data import GridData
 from .._grid.mesh import Mesh
+from .._grid.operator import linearised
+from .._grid.rims import marginal
+from .._names.drive import values_of
+from .._names.following import read_following, sample_following
 from .._qobjs import qobjs
 from .._qobjs.lowest_levels import lowest_levels
 from .._qobjs.qutip_private import Space, dims_of
@@ -66,9 +72,11 @@ def occupations(trajectory: Trajectory) -> Occupations:
     discrete, at = trajectory.discrete, trajectory.frame_points
     layout, term = discrete.layout, discrete.sampled.objective.followed_ket
     ket = term.kind.sought if term else None
+    if ket and ket.following:
+        ket = ket.following(discrete.model.limits, at_points(trajectory.field))
     given = [*layout.given, *(ket.parts if ket else [])]
     plain = not discrete.embeddings and all(_basis_index(one) is not None for one in given)
-    bras = None if plain else _levels(trajectory.held[0], layout.levels).conj()
+    bras = None if plain else _levels(trajectory.held[0], layout).conj()
     achieved = layout.populations(trajectory.frames, bras)[:, :_KETS_SHOWN].swapaxes(0, 1)
     wanted = achieved[0, :0]
     if term and ket:
@@ -130,7 +138,11 @@ def density(trajectory: Trajectory, terms: list[TermResult]) -> Density | None:
         plane = total.mean(axis=0).reshape(*mesh.shape[:2], -1).sum(axis=2)
         plane /= math.prod(mesh.spacing[:2])
     path = _path(discrete, terms, mesh)[at]
-    view = Density(discrete.model.times[at], np.array(mesh.axes), marginals(total), plane, path)
+    axes = np.array(mesh.axes)
+    axes[:, :2] += (
+        np.multiply(mesh.walls, mesh.spacing)[:, None] / 2
+    )  # It starts at the first point.
+    view = Density(discrete.model.times[at], axes, marginals(total), plane, path)
     if embedding.levels == 1:
         return view
     internal = Space([*chain(*embedding.internal_dims(discrete.layout.space.as_list()))])
@@ -173,24 +185,22 @@ def guess_curves(trajectory: Trajectory, record: Record) -> dict[str, Array]:
 def curves_of(op: QobjEvoLike, trajectory: Trajectory, record: Record) -> list[Array]:
     """Return an expectation value under the guess and under the optimised field."""
     discrete, times = trajectory.discrete, record.times
-    source = read_varying(op, "op", times, {})
+    near = values_of(discrete.model.limits, trajectory.field).at(0)
+    source = read_following(partial(read_varying, op, "op", times), {}, near, times)
     qobjs.qobj(source.zero, "op", "oper", discrete.layout.space)
-    properties.hermitian(sampled := source.sample(times, gaussians=True), "op", times)
+    properties.hermitian(sampled := sample_following(source, times, near, True), "op", times)
     observable = observables.expectation(sampled, discrete.layout)
     runs = (Trajectory(discrete, record.guess, record.guess_args), trajectory)
     return [observable.mean(run.read(observable.probes)) for run in runs]
 
 
-def marginal(weights: Array, axis: int) -> Array:
-    return weights.sum(axis=tuple(a for a in range(1, weights.ndim) if a != axis + 1))
-
-
-def _levels(H: Sampled, size: int) -> Array:
+def _levels(H: Sampled, layout: Layout) -> Array:
     """Return a ket in each row; the basis states if H is a Liouvillian."""
+    size, parts = layout.levels, [linearised(part, layout.purified) for part in H.parts]
     count = size if size <= _ALL_LEVELS_UP_TO else _LEVELS_SHOWN
     if H.zero.issuper or (not H.parts and H.table is None):
         return np.eye(count, size)
-    terms = [c * part for c, part in zip(H.coefficients.mean(axis=0), H.parts, strict=True)]
+    terms = [c * part for c, part in zip(H.coefficients.mean(axis=0), parts, strict=True)]
     if H.table is not None:
         terms.append(Qobj(GridData(H.embedding, 0, H.table.mean(axis=0)), dims_of(H.zero)))
     scale = max(map(qobjs.largest, terms)) or 1.0

@@ -1,15 +1,18 @@
 """From sampled kets and operators to the probes that measure them, and back to values."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import product
+from typing import Any, TypeVar
 
 import numpy as np
 from qutip import Qobj
 
 from .._base import Array, memory
-from .._core.model import Probe, matrix_probe
+from .._core.limits import Limits
+from .._core.probe import Probe, column_count, following_probe, matrix_probe
 from .._grid.data import KINETIC, as_grid_data
 from .._grid.probes import gaussian_probes, operator_probes
 from .._kernels.probes import DIAGONAL, VECTOR
@@ -25,6 +28,8 @@ QUADRATIC = "quadratic"  # <psi|A|psi>
 LINEAR = "linear"  # Re <a|rho>, or Re <a|psi>
 
 _ONE = np.ones(1)
+
+T = TypeVar("T")
 
 Vectors = list[tuple[Array, Array]]  # Arrays of shape ([points,] kets, levels), with coefficients.
 
@@ -51,7 +56,8 @@ class Observable:
     @property
     def span(self) -> tuple[float, float]:
         """Strict bounds on its values."""
-        is_ket = self.sampled.zero.isket
+        if not (is_ket := self.sampled.zero.isket) and self.sampled.following:
+            return -np.inf, np.inf
         low, high = (0.0, 1.0) if is_ket else properties.span(self.sampled, self._norm)
         reach = self.deviation * (max(high, 0) - min(low, 0))
         return (-reach, reach) if self.deviation else (low, high)
@@ -93,14 +99,51 @@ class Observable:
         return sum(sums) / self.states
 
 
+@dataclass(frozen=True)
+class _Remade:
+    """The `Source` of the probes that are made from a ket or an operator with names."""
+
+    following: Any
+    make: Callable[[Sampled], Any]
+
+    @property
+    def names(self) -> frozenset[str]:
+        return self.following.names
+
+    @property
+    def functions(self) -> list[Any]:
+        return self.following.functions
+
+    def __call__(self, limits: Limits, at_points: Array) -> list[Probe]:
+        return self.make(self.following(limits, at_points)).probes
+
+
+def remade(make: Callable[[Sampled], T], sampled: Sampled) -> T:
+    """Return ``make(sampled)``, whose `probes` are made anew for each field if it has names."""
+    made: Any = make(sampled)
+    if sampled.following is None:
+        return made
+    source = _Remade(sampled.following, make)
+    return replace(made, probes=[following_probe(source, column_count(made.probes))])
+
+
 def expectation(sampled: Sampled, layout: Layout) -> Observable:
     """Measure a ket's population or an operator, in each state."""
+    return remade(partial(_expectation, layout), sampled)
+
+
+def amplitude(ket: Sampled, layout: Layout, part: complex) -> Observable:
+    """Measure the real (`part` 1) or imaginary (1j) part of ``<ket|psi>``, in each state."""
+    return remade(partial(_amplitude, layout, part), ket)
+
+
+def _expectation(layout: Layout, sampled: Sampled) -> Observable:
     if sampled.zero.isket:
         kets = vectors_of(sampled)
         probes = overlap(kets, kets) if layout.mixed else overlap(kets)
         form = LINEAR if layout.mixed else SQUARED
     elif layout.mixed:
-        terms = sampled.terms or [(sampled.zero, _ONE)]
+        terms = sampled.without_table().terms or [(sampled.zero, _ONE)]
         probes, form = [_trace(part, c) for part, c in terms], LINEAR
     else:
         probes, form = _operator(sampled), QUADRATIC
@@ -110,8 +153,7 @@ def expectation(sampled: Sampled, layout: Layout) -> Observable:
     return Observable(sampled, probes, form, width, layout.states, layout.deviation)
 
 
-def amplitude(ket: Sampled, layout: Layout, part: complex) -> Observable:
-    """Measure the real (`part` 1) or imaginary (1j) part of ``<ket|psi>``, in each state."""
+def _amplitude(layout: Layout, part: complex, ket: Sampled) -> Observable:
     probes = [replace(p, coefficients=part * p.coefficients) for p in overlap(vectors_of(ket))]
     return Observable(ket, in_each_state(probes, layout), LINEAR, layout.states, layout.states)
 

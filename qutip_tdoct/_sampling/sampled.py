@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from qutip import Qobj
@@ -25,6 +26,8 @@ class Sampled:
     embedding: Embedding | None = None
     table: Array | None = None  # A ket or a potential for each time.
     gaussians: list[SampledGaussian] = field(default_factory=list)
+    # If it takes optimised names: its `Following`. All else is then taken near their guesses.
+    following: Any = None
 
     @property
     def terms(self) -> list[tuple[Qobj, Array]]:
@@ -40,6 +43,10 @@ class Sampled:
             span.add(n, row)
         parts = [from_row(row, self.zero, self.embedding) for row in span.basis]
         return replace(self, table=None).plus(parts, span.coefficients)
+
+    def mapped(self, change: Callable[["Sampled"], "Sampled"]) -> "Sampled":
+        """Apply a function that pickles, now and for any other values of the names."""
+        return replace(change(self), following=self.following and self.following.then(change))
 
     def plus(self, parts: list[Qobj], coefficients: Array) -> "Sampled":
         joined = side_by_side(self.coefficients, coefficients)
@@ -62,6 +69,9 @@ class Sampled:
             self, parts=parts, coefficients=np.reshape(columns, (-1, len(self.coefficients))).T
         )
         return [whole._part(np.real, self.gaussians), whole._part(np.imag, [])]
+
+    def hermitian_part(self, k: int) -> "Sampled":
+        return self.hermitian_parts()[k]
 
     def _part(self, take: Callable[[Array], Array], gaussians: list[SampledGaussian]) -> "Sampled":
         kept = [k for k, (op, c) in enumerate(self.terms) if take(c).any() and qobjs.largest(op)]

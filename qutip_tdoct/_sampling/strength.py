@@ -3,6 +3,7 @@
 import numpy as np
 from qutip import Qobj
 
+from .._grid.operator import linearised
 from .._qobjs import qobjs
 from .states import Layout
 
@@ -13,7 +14,7 @@ def strength(op: Qobj, layout: Layout) -> float:
     That is half the gap of `op` in the plane of psi0 and ``op psi0``. With the
     central moments m2 and m3 it is ``sqrt(m2 + (m3 / (2 m2))**2)``.
     """
-    norm = qobjs.operator_norm(op)
+    norm = qobjs.operator_norm(op := linearised(op, layout.purified))
     if not norm or op.issuper:
         return norm
     kets, states = layout.purified, layout.states

@@ -4,7 +4,7 @@ Lists are read here and not by QobjEvo, which merges terms that are nearly equal
 small ones.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -28,6 +28,7 @@ from .._qobjs.qutip_private import Element, dims_of, is_feedback, terms_of
 from .sampled import Sampled, from_row
 
 _MOST_VECTORS = 4  # Past this many, a sampled ket or potential is kept as a table.
+INTERACTION = "For a condensate, use grid.interaction(g)."
 
 QobjFunction = Callable[..., Qobj]  # ``f(t, **args)``, in which any args replace the bound ones.
 
@@ -42,6 +43,7 @@ class Varying:
     zero: Qobj  # Has the type and the dims of the whole.
     embeddings: frozenset[Embedding]  # The grids that it is made from,
     embedding: Embedding | None  # and the one on which it is T(k) + V(x).
+    named: Sequence[Any] = ()  # Further terms that take optimised names, each a `NamedTerm`.
 
     @cached_property
     def gaussians(self) -> list[MovingGaussian | None]:
@@ -62,7 +64,7 @@ class Varying:
             if gaussians and gaussian:
                 out = replace(out, gaussians=[*out.gaussians, gaussian.sample(times)])
             else:
-                out = _plus_function(out, function, self.name, times)
+                out = plus_function(out, function, self.name, times)
         return out
 
 
@@ -95,7 +97,9 @@ def _flattened(value: Any, name: str, tlist: Array, args: Args) -> Iterator[Any]
         yield (value, 1) if isinstance(value, Qobj) else tuple(value)
     elif isinstance(value, QobjEvo):
         if is_feedback(value):
-            raise ValueError(f"{name} must not depend on the state, but has feedback.")
+            raise ValueError(
+                f"{name} must not depend on the state, but has feedback. {INTERACTION}"
+            )
         for term in terms_of(value, args):
             yield from _flattened(term, name, tlist, args)
     elif validate.is_listed(value):
@@ -140,7 +144,7 @@ def _like(zero: Qobj, value: Qobj, name: str) -> Qobj:
     return value
 
 
-def _plus_function(out: Sampled, function: QobjFunction, name: str, times: Array) -> Sampled:
+def plus_function(out: Sampled, function: QobjFunction, name: str, times: Array) -> Sampled:
     """Add a function, as coefficients of the few Qobj that span its values."""
 
     def finite(values: Array) -> Array:
@@ -155,7 +159,14 @@ def _plus_function(out: Sampled, function: QobjFunction, name: str, times: Array
         data = _like(zero, qobj_at(function, name, t), name).data
         if isinstance(data, GridData):
             embedding = common_embedding(embedding, data.embedding, what=f"The values of {name}")
-            rests.add(n, finite(GridData(embedding, data.kinetic, 0, data.couplings).flat()))
+            rests.add(
+                n,
+                finite(
+                    GridData(
+                        embedding, data.kinetic, 0, data.couplings, (), data.interaction
+                    ).flat()
+                ),
+            )
             vectors.add(n, finite(data.potential))
         elif zero.isket:
             vectors.add(n, finite(data.to_array()[:, 0]))

@@ -10,11 +10,12 @@ from .._backends.choice import Dynamics
 from .._base import Array
 from .._core.drive import widened
 from .._core.model import Model
+from .._core.probe import FIELD
 from .._functions.kept import KeptFunction
 from .._grid.data import LARGEST_MATRIX, embedding_of
 from .._grid.embedding import Embedding
 from .._grid.splitting import grid_dynamics, is_split
-from .._kernels.probes import FIELD, VECTOR
+from .._kernels.probes import VECTOR
 from .._names.drive import NamedDrive, TermGroup, named_drive
 from .._sampling.sampled import Sampled
 from .._sampling.states import Layout
@@ -46,7 +47,18 @@ class Discrete:
         models: list[Any] = [self.model, *filter(None, [self.finer])]
         found = [f for model in models if model.drive for f in model.drive.functions]
         found += [f for m in models for term in m.objective.all_terms for f in term.kind.functions]
+        found += [f for m in models for one in m.probes if one.source for f in one.source.functions]
         return list(dict.fromkeys(found))
+
+    @property
+    def held_fields(self) -> set[str]:
+        """The names of the fields that running targets take."""
+        if not self.model.follows_field:
+            return set()
+        terms, limits = self.sampled.objective.all_terms, self.model.limits
+        sources = [p.source for t in terms if not t.final for p in t.kind.probes if p.source]
+        fields = {control.name for control in limits.controls[: limits.fields]}
+        return {name for source in sources for name in source.names if name in fields}
 
     def with_objective(self, objective: TargetSum) -> "Discrete":
         model = replace(self.model, objective=objective)
@@ -97,7 +109,7 @@ def lower(statement: Statement, sampled: SampledProblem) -> Discrete:
         _dynamics, sampled.H, sampled.c_ops, split, system.layout, system.controls
     )
     drive = None
-    if system.named:
+    if any(control.name for control in limits.controls):
         guess = statement.first.field
         drive = named_drive(system.named, bool(split), dynamics_with, limits, guess, sampled.times)
     dynamics = dynamics_with([], False) if drive is None else drive.dynamics
@@ -132,9 +144,16 @@ def _dynamics(
 ) -> Dynamics:
     """Return the dynamics with a real field for each operator. The `others` may be any at all."""
     ops = linear + others or [H.zero]  # The kernels have at least one field.
-    if split:
-        return grid_dynamics(H.terms, H.table, ops, split, layout.blocks, takes_potential)
-    return matrix_dynamics(H.without_table(), c_ops, ops, layout)
+    if not split:
+        return matrix_dynamics(H.without_table(), c_ops, ops, layout)
+    dynamics = grid_dynamics(H.terms, H.table, ops, split, layout.blocks, takes_potential)
+    if dynamics.interaction and (layout.blocks > 1 or not layout.has_kets):
+        raise ValueError(
+            "With grid.interaction, psi0 must be one ket, but is "
+            f"{'a list' if layout.listed else 'a density matrix'}. For several condensates, use "
+            "optimize_ensemble."
+        )
+    return dynamics
 
 
 def _why_matrices(system: System, H: Sampled) -> str:

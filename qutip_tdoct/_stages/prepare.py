@@ -6,6 +6,7 @@ from typing import Any, cast
 from .._base import Array
 from .._base.times import cut
 from .._core.model import Model
+from .._core.probe import Probe
 from .._functions.kept import comparing_all
 from .._functions.pickling import is_picklable
 from .._grid.operator import own_layers
@@ -72,4 +73,18 @@ class Prepared:
 @comparing_all()
 def prepare(arguments: Arguments) -> Prepared:
     statement = read(arguments)
-    return Prepared(statement, lower(statement, sample(statement, statement.tlist)))
+    sampled = sample(statement, statement.tlist)
+    _require_used_names(statement, sampled.objective.probes)
+    return Prepared(statement, lower(statement, sampled))
+
+
+def _require_used_names(statement: Statement, probes: list[Probe]) -> None:
+    used = {name for group in statement.system.named for term in group.terms for name in term.names}
+    used = used.union(*(probe.source.names for probe in probes if probe.source))
+    for name in (control.name for control in statement.limits.controls):
+        if name is not None and name not in used:
+            raise ValueError(
+                f"controls has the name {name!r}, but nothing in H, c_ops or the targets uses it. "
+                f"Give a coefficient that argument, as in [op, lambda t, {name}: ...]. In a "
+                "potential it must have no default."
+            )

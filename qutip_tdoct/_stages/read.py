@@ -27,6 +27,7 @@ from .._functions.unknown import Unknown
 from .._names import strengths
 from .._names.drive import values_of
 from .._qobjs.qutip_private import is_feedback
+from .._sampling.varying import INTERACTION
 from .._targets.constraint import ConstraintArgument, ConstraintsLike
 from .._targets.target import TargetArgument, TargetLike
 from .controls import Controls
@@ -120,7 +121,7 @@ def read(given: Arguments) -> Statement:
         "tlist": tlist,
         "args": args,
         "embedding": system.embedding,
-        "names": {name: near[name] for name in controls.names},
+        "names": {} if resting is None else strengths.beside(limits, resting),
         "rows": len(limits.controls),
     }
     named, listed = _targets(given, exponent), validate.listed(given.constraints)
@@ -137,7 +138,9 @@ def read(given: Arguments) -> Statement:
 
     key = key_of(named, listed, exponent, setting)
     targets, constraints = recall(read_targets, key) if key else read_targets()
-    e_ops = Expectations(given.e_ops, system.layout, system.embedding, tlist)
+    e_ops = Expectations(
+        given.e_ops, system.layout, system.embedding, tlist, args, setting["names"]
+    )
     return Statement(
         tlist, args, system, limits, guess, first, targets, constraints, exponent, e_ops, key
     )
@@ -148,7 +151,9 @@ def _read_args(args: Args | None) -> Args:
         raise TypeError(f"args must be a dict, but is {describe(args)}.")
     for key, value in (args or {}).items():
         if not isinstance(value, QobjEvo) and is_feedback(value):
-            raise ValueError(f"H must not depend on the state, but args[{key!r}] is feedback.")
+            raise ValueError(
+                f"H must not depend on the state, but args[{key!r}] is feedback. {INTERACTION}"
+            )
     return dict(args or {})
 
 

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from itertools import product
 from typing import Any, cast
@@ -11,10 +11,12 @@ import numpy as np
 from qutip import Qobj
 
 from .._base import Array, QobjEvoLike, validate
-from .._core.model import Probe, in_blocks
+from .._core.probe import Probe, in_blocks
 from .._numerics.phase_search import PhaseSearch
 from .._qobjs import qobjs
 from .._sampling import observables, properties
+from .._sampling.sampled import Sampled
+from .._sampling.states import Layout
 from .kind import Kind, Setting
 from .target import Target, target_of
 
@@ -70,29 +72,15 @@ class Gate(Kind):
                 f"follow_gate needs a d x d unitary and a list of d kets as psi0, but the "
                 f"gate of {setting.name} has shape {shape} and psi0 {found}."
             )
-        gate = setting.sample(U)
-        if setting.checking:
-            properties.unitary(gate, setting.name, setting.sampled_times)
+        gate = setting.sample(U, properties.unitary)
         charges, projectors = _eigenspaces(generators, len(kets), setting.name)
         self.phases = _search(charges.tobytes(), charges.shape) if generators else None
         self._count, self.is_mixed, self._final = len(charges), layout.mixed, setting.final
         self.form = Gate, layout.mixed, charges.tobytes(), charges.shape
         self._angles = None if generators else np.zeros((1, 0))  # Given ones.
-        self._last = gate.rows(slice(-1, None)).reshape(shape)
+        self._last = None if gate.following else gate.rows(slice(-1, None)).reshape(shape)
         self.charges, self._projectors = charges, projectors
-        images = [
-            [((P @ part.full()).T @ kets / len(kets), c) for part, c in gate.terms]
-            for P in projectors
-        ]
-        pairs: Iterable[Any] = (
-            product(images, repeat=2) if layout.mixed else ((one, None) for one in images)
-        )
-        self.probes: list[Probe] = [
-            replace(piece, column=column)
-            for column, pair in enumerate(pairs)
-            for probe in observables.overlap(*pair)
-            for piece in (in_blocks(probe, layout.block) if probe.size > 16 else [probe])
-        ]
+        self.probes = observables.remade(partial(_overlaps, projectors, layout), gate).probes
 
     def at_angles(self, angles: Array) -> "Gate":
         """Return it with given angles in place of the best: one row, or one for each time."""
@@ -116,7 +104,9 @@ class Gate(Kind):
     def show(self, readings: Array) -> dict[str, Array]:
         v, angles = self._best(readings)
         gate = np.tensordot(np.exp(1j * self.charges @ angles[-1]), self._projectors, 1)
-        shown = {"curve": self._fidelity(readings, v), "gate": gate @ self._last}
+        shown = {"curve": self._fidelity(readings, v)}
+        if self._last is not None:  # With names it is not known here.
+            shown["gate"] = gate @ self._last
         if self.phases is not None:
             shown["angles"] = angles[-1] if self._final else angles
         return shown
@@ -139,6 +129,29 @@ class Gate(Kind):
         if self.is_mixed:
             return np.einsum("na,nab,nb->n", v.conj(), self._matrices(readings), v).real
         return abs((v.conj() * readings).sum(axis=1)) ** 2
+
+
+@dataclass(frozen=True)
+class _Overlaps:
+    probes: list[Probe]
+
+
+def _overlaps(projectors: Array, layout: Layout, gate: Sampled) -> _Overlaps:
+    kets = layout.purified
+    images = [
+        [((P @ part.full()).T @ kets / len(kets), c) for part, c in gate.terms] for P in projectors
+    ]
+    pairs: Iterable[Any] = (
+        product(images, repeat=2) if layout.mixed else ((one, None) for one in images)
+    )
+    return _Overlaps(
+        [
+            replace(piece, column=column)
+            for column, pair in enumerate(pairs)
+            for probe in observables.overlap(*pair)
+            for piece in (in_blocks(probe, layout.block) if probe.size > 16 else [probe])
+        ]
+    )
 
 
 @lru_cache(16)  # The members of an ensemble have the same.

@@ -5,16 +5,20 @@ from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
+from qutip import Qobj
 
 from .._base import Array, QobjEvoLike, describe, slices
 from .._core.drive import Undefined
-from .._core.model import in_columns
+from .._core.probe import following_probe, in_columns
+from .._functions.binding import keywords_for
 from .._functions.integrand import Integrand
 from .._functions.kept import compares_all
+from .._names.following import NameValue
 from .._numerics.differences import pointwise_slope
 from .._qobjs import qobjs
 from .._sampling import observables, properties
 from .._sampling.observables import Observable
+from .._sampling.sampled import Sampled
 from .kind import Kind, Setting
 from .target import Target, target_of
 
@@ -31,7 +35,7 @@ def function_of(f: Callable[..., ArrayLike], *observables: QobjEvoLike) -> Targe
         `psi0` each value has a row for each ket. It returns one number for each
         time, which depends on that time alone. A function that takes only
         scalars is called once for each time, which is slower. Further
-        arguments of it are taken from `args`.
+        arguments of it are taken from `args`, or are optimised names.
     *observables : operators, kets or bras
         An operator gives its expectation value, which is complex if it is not
         Hermitian. A ket gives its population, and a bra the amplitude
@@ -68,9 +72,15 @@ class FunctionOf(Kind):
         setting.refuse_exponent("is made by function_of; take the power inside its function")
         self._name, self._times, self._final = setting.name, setting.times, setting.final
         self._listed, name = setting.layout.listed, f"The function of {setting.name}"
-        self._f = Integrand(f, len(given), setting.args, name, self._listed)
+        taken = keywords_for(f, setting.names, 1 + len(given))
+        self._f = Integrand(f, len(given), setting.args, taken, name, self._listed)
         self._is_tried, self.functions = False, [self._f.kept]
         groups = [_read(one, setting) for one in given]
+        groups += [
+            [_name_value(key, k, x)]
+            for key, own in taken.items()
+            for k, x in enumerate(np.ravel(own))
+        ]
         self._parts = [part for group in groups for part in group]
         self._scales = [part.scale or 1.0 for part in self._parts]
         self._groups = slices(map(len, groups))
@@ -162,6 +172,16 @@ class FunctionOf(Kind):
         self._is_tried = True
 
 
+def _name_value(name: str, index: int, near: float) -> Observable:
+    """Return one number of a name, as an observable whose scale is that of its guess."""
+    unit = Qobj(np.array([[near or 1.0, 0], [0, 0]]))
+    sampled, probe = (
+        Sampled([unit], np.ones((1, 1)), unit),
+        following_probe(NameValue(name, index), 1),
+    )
+    return Observable(sampled, [probe], observables.LINEAR, 1, 1)
+
+
 def _read(given: QobjEvoLike, setting: Setting) -> list[Observable]:
     """Return one observable for a real value, and two for a complex one."""
     layout, zero = setting.layout, setting.source(given).zero
@@ -170,12 +190,17 @@ def _read(given: QobjEvoLike, setting: Setting) -> list[Observable]:
     qobjs.dims(zero.dag() if zero.isbra else zero, setting.name, layout.space)
     sampled = setting.sample(given)
     if zero.isoper:
-        is_real = not properties.skew_part(sampled, setting.name).any()
-        parts = [sampled] if is_real else sampled.hermitian_parts()
+        if not properties.skew_part(sampled, setting.name).any():
+            return [
+                setting.observable(given)
+                if sampled.following
+                else observables.expectation(sampled, layout)
+            ]
+        parts = [sampled.mapped(partial(Sampled.hermitian_part, k=k)) for k in (0, 1)]
         return [observables.expectation(part, layout) for part in parts]
     if not layout.has_kets:
         raise ValueError(
             f"{setting.name} has a bra, but with c_ops or a density matrix there is no amplitude. "
             "For the phase between two levels, use the operator ket_a * ket_b.dag()."
         )
-    return [observables.amplitude(sampled.dag(), layout, part) for part in (1, 1j)]
+    return [observables.amplitude(sampled.mapped(Sampled.dag), layout, part) for part in (1, 1j)]

@@ -2,17 +2,19 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 from qutip import Qobj, qeye, tensor
 
 from .._base import Args, Array, QobjEvoLike, describe
-from .._core.model import Model, Probe
+from .._core.model import Model
+from .._core.probe import Probe
 from .._functions.kept import KeptFunction
 from .._functions.signals import Signal
 from .._grid.embedding import Embedding
-from .._names.terms import NamedTerm, set_apart
+from .._names.following import read_following, sample_following, signal_probe
 from .._qobjs import qobjs
 from .._sampling import observables, properties
 from .._sampling.observables import Observable
@@ -36,6 +38,7 @@ class Kind(ABC):
     # Plots draw it, and checks look at it.
     sought: Sampled | None = None
     is_of_whole_run = False  # Whether it is no average over time, and so has no integrand.
+    holds_operators = False  # Whether they are constant on each interval, as H is.
     # If the integrand is the same function of a row at all times: what tells that function from
     # others. An ensemble then passes the rows of many members at once.
     form: Hashable | None = None
@@ -82,7 +85,7 @@ class Setting:
     names: Args  # The optimised ones, with values near their guesses.
     rows: int  # Those of the field.
     # All that it has read, each beside what it was read from.
-    sources: list[tuple[object, Any]] = field(default_factory=list)
+    sources: list[tuple[object, Varying | Signal]] = field(default_factory=list)
 
     @property
     def checking(self) -> bool:
@@ -96,24 +99,25 @@ class Setting:
 
     def source(self, value: QobjEvoLike) -> Varying:
         """Read a ket or an operator once, so that later changes to it do not count."""
-        return self._once(value, self._read)
+        read = partial(self._read, value)
+        return self._once(value, lambda _: read_following(read, self.args, self.names, self.tlist))
 
-    def with_names(self, value: QobjEvoLike) -> tuple[Varying, list[NamedTerm]]:
-        """Read an operator once. Return it without the terms that take names, and those."""
-        args = {**self.args, **self.names}
+    def sample(self, value: QobjEvoLike, check: Callable[..., None] | None = None) -> Sampled:
+        """`check` gets it with its name and its times; also under the field of a result."""
+        sampled = sample_following(
+            self.source(value), self.sampled_times, self.names, not self.final
+        )
+        if not (check and self.checking):
+            return sampled
+        (bound := partial(check, name=self.name, times=self.sampled_times))(sampled)
+        return replace(
+            sampled, following=sampled.following and replace(sampled.following, check=bound)
+        )
 
-        def read(value: QobjEvoLike) -> tuple[Varying, list[NamedTerm]]:
-            source = read_varying(value, self.name, self.tlist, args)
-            return set_apart(source, list(self.names), self.tlist, args)
-
-        return self._once(value, read)
-
-    def sample(self, value: QobjEvoLike) -> Sampled:
-        return self.source(value).sample(self.sampled_times, gaussians=not self.final)
-
-    def follow(self, signal: Signal) -> Array:
-        """Return the values of a real signal that the term is to follow."""
-        return self._once(signal, lambda _: signal.bind(self.args)).real(self.times)
+    def follow(self, signal: Signal) -> tuple[Array, Probe | None]:
+        """Return the values of a real signal, and if it takes names, a probe that reads them."""
+        bound = self._once(signal, lambda _: signal.bind({**self.args, **self.names}))
+        return bound.real(self.times), signal_probe(bound, self.names, self.times)
 
     def observable(self, value: QobjEvoLike, remedy: str = "") -> Observable:
         """Read a normalised ket, for its population, or a Hermitian operator."""
@@ -121,11 +125,8 @@ class Setting:
         if not (zero.isket or zero.isoper):
             raise TypeError(f"{self.name} must be a ket or an operator, but is {describe(zero)}.")
         qobjs.dims(zero, self.name, self.layout.space, remedy)
-        sampled = self.sample(value)
-        if self.checking:
-            check = properties.normalised if zero.isket else properties.hermitian
-            check(sampled, self.name, self.sampled_times)
-        return observables.expectation(sampled, self.layout)
+        check = properties.normalised if zero.isket else properties.hermitian
+        return observables.expectation(self.sample(value, check), self.layout)
 
     def refuse_exponent(self, fault: str) -> None:
         if self.exponent > 1 and not self.final:
@@ -139,13 +140,13 @@ class Setting:
             self.sources.append((value, read(value)))
         return next(source for given, source in self.sources if given is value)
 
-    def _read(self, value: QobjEvoLike) -> Varying:
-        source, own = read_varying(value, self.name, self.tlist, self.args), self.embedding
+    def _read(self, value: QobjEvoLike, args: Args) -> Varying:
+        source, own = read_varying(value, self.name, self.tlist, args), self.embedding
         if not (own and any(source.gaussians) and own != source.embedding == Embedding(own.mesh)):
             return source
         # A moving density that names no internal level counts on all of them.
         before, after = (map(qeye, dims) for dims in own.internal_dims(self.layout.space.as_list()))
-        return read_varying(tensor(*before, value, *after), self.name, self.tlist, self.args)
+        return read_varying(tensor(*before, value, *after), self.name, self.tlist, args)
 
 
 Maker = Callable[[Setting], Kind]

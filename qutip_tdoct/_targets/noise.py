@@ -9,10 +9,11 @@ from qutip import Qobj
 from .._base import Array
 from .._base.times import midpoints
 from .._controls.control import Control
+from .._core.drive import slope_by_row
 from .._core.limits import Limits
 from .._core.model import Model
 from .._functions.calls import finite
-from .._names.drive import slope_by_row, values_of
+from .._names.drive import values_of
 from .._names.terms import CoefficientTerm, NamedTerm
 from .._numerics.matrices import full
 

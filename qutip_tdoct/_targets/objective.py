@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._base import Array
-from .._core.model import Probe, in_columns
+from .._core.probe import Probe, in_columns
 from .kind import Kind
 from .requirement import Requirement
 from .term import Term

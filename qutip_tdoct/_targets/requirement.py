@@ -10,7 +10,7 @@ import numpy as np
 from .._base import Array
 from .._base.times import trapezoid_weights
 from .._core.inequality import Inequality
-from .._core.model import in_columns
+from .._core.probe import in_columns
 from .kind import Kind
 from .term import Term
 

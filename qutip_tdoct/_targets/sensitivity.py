@@ -14,7 +14,8 @@ from .._backends.matrices.dynamics import MatrixDynamics
 from .._base import Array, QobjEvoLike, describe, validate
 from .._base.times import midpoints
 from .._controls.control import Control
-from .._core.model import Model, field_probes
+from .._core.model import Model
+from .._core.probe import field_probes
 from .._functions.kept import compares_all
 from .._qobjs import qobjs
 from .filter_function import FilterFunction
@@ -101,7 +102,7 @@ class Sensitivity(Kind):
     """It reads only the field, and propagates a whole basis itself."""
 
     span = (0.0, np.inf)
-    is_of_whole_run = True
+    is_of_whole_run = holds_operators = True
     _noise: Noise
     _local: threading.local  # Holds each thread's `FilterFunction`.
 
@@ -124,7 +125,7 @@ class Sensitivity(Kind):
             self._omega, gaps = spectrum[0], np.diff(spectrum[0])
             self._weights = spectrum[1] * (np.append(gaps, 0) + np.append(0, gaps)) / (4 * np.pi)
         if not is_control:
-            source, self._terms = setting.with_names(op)
+            self._terms = list((source := setting.source(op)).named)
             qobjs.qobj(source.zero, f"The op of {self._name}", "oper", layout.space)
             rows = source.sample(midpoints(setting.times)).without_table().rows()
             self._fixed = rows.reshape(-1, *source.zero.shape)

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import Args, Array, QobjEvoLike, SignalLike, validate
+from .._core.probe import in_columns
 from .._functions.signals import Signal
 from .._sampling import properties
 from .kind import Kind, Setting
@@ -20,7 +21,7 @@ def track(
     Parameters
     ----------
     op : Hermitian operator, or a ket for its projector
-        It need not be positive, and it may depend on time.
+        It need not be positive. It may depend on time and on optimised names, as `signal` may.
     signal : signal
         The expectation value ``r(t)`` that is wanted.
     tlist : array_like
@@ -46,8 +47,10 @@ class Tracking(Kind):
     def __init__(self, op: QobjEvoLike, signal: Signal, setting: Setting) -> None:
         self._observable = setting.observable(op)
         setting.refuse_exponent("is made by track, which is negative")
-        self._reference = setting.follow(signal)
-        self.probes = self._observable.probes
+        self._reference, probe = setting.follow(signal)
+        self.probes, self._is_read = self._observable.probes, probe is not None
+        if probe:  # The signal is then the last column.
+            self.probes = in_columns([self.probes, [probe]])[0]
         self.scale = (abs(self._reference).max() or self._observable.scale) ** 2
         self.span = (-np.inf, 0.0)
 
@@ -55,16 +58,23 @@ class Tracking(Kind):
         return -(self._miss(readings) ** 2)
 
     def derivative(self, readings: Array, weights: Array) -> Array:
-        return self._observable.mean_factors(readings, 2 * weights * self._miss(readings))
+        slopes = 2 * weights * self._miss(readings)
+        own = self._observable.mean_factors(readings[:, : self._observable.width], slopes)
+        return np.column_stack([own, -slopes / 2]) if self._is_read else own
 
     def show(self, readings: Array) -> dict[str, Array]:
-        shown = {"curve": self._observable.mean(readings), "reference": self._reference}
+        shown = dict(zip(("reference", "curve"), self._curves(readings), strict=True))
         if (axis := properties.position_axis(self._observable.sampled)) is not None:
             shown["axis"] = np.array(axis)
         return shown
 
     def size(self, readings: Array) -> float:
-        return max(abs(self._reference).max(), abs(self._observable.mean(readings)).max()) ** 2
+        return np.abs(self._curves(readings)).max() ** 2
 
     def _miss(self, readings: Array) -> Array:
-        return self._reference[-len(readings) :] - self._observable.mean(readings)
+        return np.subtract(*self._curves(readings))
+
+    def _curves(self, readings: Array) -> tuple[Array, Array]:
+        """Return what is wanted, and what is achieved."""
+        wanted = readings[:, -1].real if self._is_read else self._reference[-len(readings) :]
+        return wanted, self._observable.mean(readings[:, : self._observable.width])

@@ -25,6 +25,7 @@ pytestmark = pytest.mark.filterwarnings(
 # The first of each is the plainest.
 FEATURES = {
     "backend": ["dense", "two levels", "long steps", "sparse", "grid", "surfaces"],
+    "space": ["plain", "walls", "condensate"],
     "H": ["constant", "string", "coefficient", "array", "QobjEvo", "function", "product"],
     "target": ["ket", "operator", "final", "track", "function_of", "emission", "gate"],
     "window": ["none", "edges", "signal"],
@@ -38,7 +39,8 @@ FEATURES = {
     "workers": ["serial", "threads", "parallel"],
     "continued": ["no", "from result", "from file"],
 }
-FEATURES["target"] += ["occupations", "moving_density", "sensitivity"]
+FEATURES["target"] += ["occupations", "moving_density", "sensitivity", "with names"]
+ON_GRIDS = [("space", "walls"), ("space", "condensate")]
 # Each refused pair, and a word of its error.
 REFUSED = {
     **{(("backend", "grid"), ("c_ops", one)): "c_ops" for one in ("constant", "named")},
@@ -50,6 +52,7 @@ REFUSED = {
     **{(("target", "sensitivity"), ("c_ops", one)): "c_ops" for one in ("constant", "named")},
     **{(("target", "sensitivity"), ("psi0", one)): "psi0" for one in ("matrix", "traceless")},
     (("backend", "grid"), ("psi0", "traceless")): "traceless",
+    **{(("space", "condensate"), ("psi0", one)): "one ket" for one in ("list", "matrix")},
     (("exponent", 2), ("psi0", "traceless")): "traceless",
     **{
         (("target", one), ("exponent", 2)): "exponent"
@@ -63,6 +66,11 @@ UNSTATED = [
     *((("backend", "surfaces"), ("c_ops", one)) for one in ("constant", "named")),
     *((("target", "moving_density"), ("c_ops", one)) for one in ("constant", "named")),
     (("backend", "surfaces"), ("psi0", "traceless")),
+    *product([("backend", one) for one in FEATURES["backend"][:4]], ON_GRIDS),
+    *product(ON_GRIDS, [("c_ops", "constant"), ("c_ops", "named"), ("psi0", "traceless")]),
+    *product(ON_GRIDS, [("target", "sensitivity")]),
+    (("space", "condensate"), ("target", "gate")),
+    *((("target", "with names"), ("control", one)) for one in ("linear", "quadratures")),
     (("target", "moving_density"), ("psi0", "traceless")),
     *((("problems", "one"), ("workers", one)) for one in ("threads", "parallel")),
     *((("problems", "each"), ("continued", one)) for one in ("from result", "from file")),
@@ -90,12 +98,12 @@ def covering():
     return chosen
 
 
-def system(backend, is_closed):
+def system(backend, space, is_closed):
     """Return H0, a moving term A, a term B for names, a control C, and some kets."""
     rng, duration = np.random.default_rng(1), 60 if backend == "long steps" else 2
     out = SimpleNamespace(grid=None, T=None, tlist=np.linspace(0, duration, 13))
     if backend in ("grid", "surfaces"):
-        out.grid = grid = tdoct.Grid((-4, 4, 12))
+        out.grid = grid = tdoct.Grid((-4, 4, 12), walls=space == "walls")
         x, out.T = grid.position(), grid.kinetic()
         out.H0, out.A, out.B, out.C = out.T + x**2 / 2, x, x**2 / 4, grid.potential(np.sin)
         if backend == "surfaces":
@@ -174,6 +182,11 @@ def target(kind, one, psi0):
     if kind == "gate":
         U = qutip.gates.rx(1.0) * qutip.gates.rz(0.4)
         return tdoct.follow_gate(U), lambda t, e: gate_fidelity(U, psi0, e)
+    if kind == "with names":
+        return [
+            C**2,
+            [ket.proj(), "u**2 * t"],
+        ], lambda u: lambda t, e: mean(C**2)(t, e) + u**2 * t * mean(ket)(t, e)
     if kind == "sensitivity":
         return tdoct.sensitivity(one.A / T), None  # The twin needs the steps themselves.
     if kind == "occupations":
@@ -214,7 +227,7 @@ def limit(kind, tlist):
 def build(choice, strength=1.0):
     """Return the problem, its plain twin, and how far a field is outside its limits."""
     is_closed = choice["c_ops"] == "none" and choice["psi0"] != "traceless"
-    one, kind = system(choice["backend"], is_closed), choice["control"]
+    one, kind = system(choice["backend"], choice["space"], is_closed), choice["control"]
     (H, f), (keywords, penalty, excess) = (
         hamiltonian(choice["H"], one),
         limit(choice["limit"], one.tlist),
@@ -230,6 +243,9 @@ def build(choice, strength=1.0):
     controls = [tdoct.Control(op, **keywords) for op in linear or ["u"]]
     if kind == "quadratures":
         controls = tdoct.quadratures((C - 1j * B) / 2, **keywords) if one.grid is None else controls
+    if g := 3.0 * (choice["space"] == "condensate"):
+        term = one.grid.interaction(g)
+        H.append(term & qutip.qeye(2) if choice["backend"] == "surfaces" else term)
     if kind in ("name", "parameter"):
         H.append([B, named])
     controls += [tdoct.Parameter("u", 0.3, alpha=0.1)] * (kind == "parameter")
@@ -287,6 +303,8 @@ def build(choice, strength=1.0):
         price,
         role != "alone",
         one.A / T if choice["target"] == "sensitivity" else None,
+        choice["target"] == "with names",
+        g * 12 / 8,
     )
     return problem, twin, excess
 
@@ -348,6 +366,7 @@ def test_a_meeting(choice):
 @pytest.mark.parametrize("pair", REFUSED, ids=lambda pair: name(dict(pair)))
 def test_a_refusal(pair):
     plainest = {key: values[0] for key, values in FEATURES.items()}
+    plainest["backend"] = "grid" if set(pair) & set(ON_GRIDS) else "dense"
     with pytest.raises(ValueError, match=REFUSED[pair]):
         build({**plainest, **dict(pair)})
 
@@ -358,6 +377,7 @@ def test_the_gradient_of_a_constraint(kind):
     choice = {key: values[0] for key, values in FEATURES.items()}
     backend = "dense" if kind == "sensitivity" else "grid"
     choice.update(backend=backend, target=kind, psi0="list", constraint="beside")
+    choice["control"] = "name" if kind == "with names" else "linear"
     choice["window"] = "none" if kind in ("final", "emission", "sensitivity") else "edges"
     sweeper, rng = (
         Sweeper(build(choice)[0]._prepared.discrete.model, None),

@@ -38,7 +38,7 @@ thread.start()
 for n in range(64, 200, 2):
     plans = fourier.plan((n,))
     plans.position[:n] = np.arange(n)
-    ctypes.CFUNCTYPE(None, ctypes.c_void_p)(plans.execute)(plans.to_momentum)
+    ctypes.CFUNCTYPE(None, ctypes.c_void_p)(plans.execute)(plans.there[0])
     worst = max(worst, abs(plans.momentum[:n] - np.fft.fft(np.arange(n))).max())
 thread.join()
 print(worst)

@@ -31,6 +31,13 @@ class LevelCoupling(NamedTuple):
     control: int | None  # Whose field multiplies it too.
 
 
+class Interaction(NamedTuple):
+    """The factor of ``|psi|**2`` in H, summed over levels: ``drift[n] + eps . controls``."""
+
+    drift: Array  # (intervals or 1,)
+    controls: Array
+
+
 @dataclass(frozen=True)
 class GridDynamics:
     """``T(k) + V(x) + eps . controls(x)`` and any couplings, for `batch` states in a row."""
@@ -45,6 +52,8 @@ class GridDynamics:
     levels: int = 1
     after: int = 1  # The size of the tensor factors after the grid.
     couplings: Sequence[LevelCoupling] = ()
+    walls: tuple[bool, ...] = ()  # For each axis.
+    interaction: Interaction | None = None
 
     @property
     def size(self) -> int:
@@ -60,6 +69,7 @@ class GridDynamics:
         if len(table):
             table = table @ np.random.default_rng(0).normal(size=(self.size, 3))
         tables = [self.kinetic.coefficients, self.potential.coefficients, table]
+        tables += [self.interaction.drift[:, None]] if self.interaction else []
         return [c for c in tables + [one.weights[:, None] for one in self.couplings] if len(c) > 1]
 
     @property

@@ -7,12 +7,11 @@ space. The exact slope is the mean of the couplings at the interval's two ends.
 `strang_coupled` takes these problems too, but needs 1.7 to 3.5 times as long.
 """
 
-import math
 from typing import Any, NamedTuple
 
 from ..._base import LANES, Array, aligned, pad, squeeze_rows
 from ..._kernels import fourier, interface
-from ..._kernels.fourier import execute
+from ..._kernels.fourier import to_momentum, to_position
 from ..._kernels.jit import implements, inlined, row_of
 from ..._kernels.simd import (
     add,
@@ -56,12 +55,12 @@ def needs_couplings(dynamics: GridDynamics) -> bool:
 
 
 def build(dynamics: GridDynamics, dt: Array, threads: int) -> Strang:
-    plans = fourier.plan(dynamics.shape, dynamics.batch, threads)
+    plans = fourier.plan(dynamics.shape, dynamics.batch, threads, walls=dynamics.walls)
     return Strang(
         state=plans.position,
         fourier=plans,
         dt=squeeze_rows(dt),
-        kinetic=phases.factor(dynamics.kinetic, 1 / math.prod(dynamics.shape), dt.max()),
+        kinetic=phases.factor(dynamics.kinetic, plans.scale, dt.max()),
         potential=phases.factor(dynamics.potential, 1.0, dt.max()),
         controls=pad(dynamics.controls.real, float),
         norms=dynamics.control_norms,
@@ -120,11 +119,11 @@ def _propagate(system: Strang, n: int, field: Array, upcoming: Array, adjoint: b
     else:
         _first_half(system, angles, -factor * dt / 2, 0, upcoming, adjoint)
     plans, x, half = system.fourier, system.state, system.half
-    execute(plans.execute, plans.to_momentum)
+    to_momentum(plans)
     y = plans.momentum
     for i in range(0, len(x), LANES):
         store(y, i, _product(load(y, i), load(system.kinetic.values, i), adjoint))
-    execute(plans.execute, plans.to_position)
+    to_position(plans)
     for i in range(0, len(x), LANES):
         store(x, i, _product(load(x, i), load(half, i), adjoint))
 

@@ -18,7 +18,7 @@ import numpy as np
 
 from ..._base import LANES, Array, aligned, padded, squeeze_rows
 from ..._kernels import fourier, interface
-from ..._kernels.fourier import execute
+from ..._kernels.fourier import to_momentum, to_position
 from ..._kernels.jit import implements, row_of, subroutine, tail
 from ..._kernels.simd import add, fma, load, pair, store, times, times_conj, total
 from ..._kernels.vectors import accumulate, copy
@@ -70,7 +70,7 @@ def needs_couplings(dynamics: GridDynamics) -> bool:
 
 def build(dynamics: GridDynamics, dt: Array, threads: int) -> CoupledStrang:
     points, count = math.prod(dynamics.shape), dynamics.batch * dynamics.levels
-    plans = fourier.plan(dynamics.shape, count, threads, padded(points))
+    plans = fourier.plan(dynamics.shape, count, threads, padded(points), dynamics.walls)
     size, intervals = len(plans.position), len(dt) if dynamics.takes_potential else 0
     index = (
         np.arange(dynamics.size)
@@ -110,7 +110,7 @@ def build(dynamics: GridDynamics, dt: Array, threads: int) -> CoupledStrang:
         dt=squeeze_rows(dt),
         stages=np.array(stages),
         position=side(dynamics.potential, 1.0, dynamics.controls, intervals),
-        momentum=side(dynamics.kinetic, 1 / points, dynamics.kicks, 0),
+        momentum=side(dynamics.kinetic, plans.scale, dynamics.kicks, 0),
         couplings=couplings.build(listed, dynamics, dt.max()),
         order=order,
         rows=np.ascontiguousarray(index[:, 0]),
@@ -208,7 +208,10 @@ def _stages(
     for s in range(last + 1):
         stage, meets = system.stages[s], with_slopes and adjoint
         if stage == _TRANSFORM:
-            execute(plans.execute, plans.to_momentum if 2 * s < last else plans.to_position)
+            if 2 * s < last:
+                to_momentum(plans)
+            else:
+                to_position(plans)
             x = plans.momentum if 2 * s < last else plans.position
             continue
         if stage >= 0:
@@ -240,12 +243,10 @@ def _couple(system: CoupledStrang, j: int, chi: Array, psi: Array) -> float:
     _move(system, psi, y, True)
     value = 0.0
     for in_momentum in range(1 + (len(system.momentum.controls) > 0 or own.reach_momentum)):
-        side, scale = (
-            (system.momentum, 1 / system.points) if in_momentum else (system.position, 1.0)
-        )
+        side, scale = (system.momentum, plans.scale) if in_momentum else (system.position, 1.0)
         for k in range(2 * in_momentum):
             copy(plans.position, system.saved[k], len(x))
-            execute(plans.execute, plans.to_momentum)
+            to_momentum(plans)
             copy(system.saved[k], plans.momentum, len(x))
         if len(side.controls):
             _overlap(side, x, y, scale, True)
