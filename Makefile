@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs tutorials paper bench clean
+.PHONY: demo test lint docs tutorials paper gallery bench clean
 
 demo: $(VENV)/.base
 	$(BIN)/python docs/scripts/demo.py
@@ -25,6 +25,9 @@ tutorials: $(VENV)/.tutorials $(patsubst %.md,%.ipynb,$(wildcard tutorials/*.md)
 
 paper: $(VENV)/.base
 	$(BIN)/python docs/scripts/paper.py $(ARGS)
+
+gallery: $(VENV)/.tests
+	$(BIN)/python docs/scripts/gallery.py
 
 bench: $(VENV)/.base
 	$(BIN)/python benchmarks/run.py $(ARGS)

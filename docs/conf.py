@@ -5,6 +5,7 @@ import shutil
 from pathlib import Path
 
 import jupytext
+from docutils import nodes
 
 import qutip_tdoct
 
@@ -28,16 +29,29 @@ napoleon_use_ivar = True
 html_theme = "furo"
 html_title = project
 html_show_sourcelink = False
+html_static_path, html_css_files = ["style"], ["site.css"]
 
 
 def prepare(app, name, source):
     """Add what Sphinx needs, so that the files themselves stay plain Markdown."""
-    if name.startswith("tutorials/"):
-        source[0] = jupytext.writes(jupytext.reads(source[0], "md"), "myst")
+    if name.startswith("tutorials/"):  # Their last section is for the tests.
+        source[0] = jupytext.writes(jupytext.reads(source[0].split("## Testing")[0], "md"), "myst")
     elif name == root_doc:  # The README's tables are the table of contents.
-        for caption, folder in [("Tutorials", "tutorials"), ("Manual", "docs")]:
-            pages = "\n".join(re.findall(rf"^\| \[.*?\]\(({folder}/.*?)\)", source[0], re.M))
+        for caption, rows in re.findall(
+            r"^\| (\w[\w ]*) \|.*\n.*\n((?:\| \[.*\n)+)", source[0], re.M
+        ):
+            pages = "\n".join(re.findall(r"^\| \[.*?\]\((.*?)\)", rows, re.M))
             source[0] += f"\n```{{toctree}}\n:hidden:\n:caption: {caption}\n\n{pages}\n```\n"
+
+
+def drop_notice(app, tree):
+    """Whether a tutorial had to compile depends on the cache, and tells a reader nothing."""
+    for block in list(tree.findall(nodes.literal_block)):
+        if (rest := re.sub(r"qutip_tdoct is compiling.*\n?", "", block.astext())) != block.astext():
+            block.rawsource, block.children = rest, [nodes.Text(rest)]
+            if not rest:
+                empty = block.parent if len(block.parent.children) == 1 else block
+                empty.parent.remove(empty)
 
 
 def add_index(app, error):
@@ -47,4 +61,5 @@ def add_index(app, error):
 
 def setup(app):
     app.connect("source-read", prepare)
+    app.connect("doctree-read", drop_notice)
     app.connect("build-finished", add_index)

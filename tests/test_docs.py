@@ -52,3 +52,8 @@ def test_the_reference_names_everything_public():
     text = (ROOT / "docs" / "reference.md").read_text()
     listed = re.findall(r"^\.\. auto\w+:: (?:qutip_tdoct\.)?(\w+)", text, re.MULTILINE)
     assert sorted([*listed, "__version__"]) == sorted(tdoct.__all__)
+
+
+@pytest.mark.parametrize("page", PAGES + TUTORIALS, ids=lambda page: page.stem)
+def test_code_fits_the_width_of_the_site(page):
+    assert [line for code in examples(page) for line in code.splitlines() if len(line) > 80] == []

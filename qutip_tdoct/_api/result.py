@@ -65,7 +65,8 @@ class Result(Evolution):
         ensemble has those of the worst member.
     history : object
         The arrays ``J``, ``J1``, ``J2``, ``sweeps`` and ``seconds``. Entry 0 is
-        the guess. ``sweeps`` counts rejected trials and recomputed passes too.
+        the guess. ``sweeps`` counts rejected trials and recomputed passes too,
+        and ``seconds`` any compilation.
     n_iters : int
         The iterations in `history`, those of continued runs included.
     converged, interrupted : bool

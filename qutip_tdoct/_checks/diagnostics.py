@@ -19,6 +19,7 @@ from . import (
     gate_as_observable,
     growing_norm,
     lost_mask,
+    mixed_target,
     potential_defaults,
     time_step,
     truncation,
@@ -26,7 +27,15 @@ from . import (
 )
 from .finding import Finding, Outcome
 
-BEFORE = [potential_defaults, coarse_target, gate_as_observable, as_matrices, lost_mask, under_mask]
+BEFORE = [
+    potential_defaults,
+    coarse_target,
+    gate_as_observable,
+    mixed_target,
+    as_matrices,
+    lost_mask,
+    under_mask,
+]
 AFTER = [growing_norm, time_step, edges, truncation, coarse_spectrum]
 
 

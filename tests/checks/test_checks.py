@@ -287,3 +287,11 @@ def test_warnings_point_at_the_users_line():
 def test_propagate_refuses_an_option_of_0(key):
     with pytest.raises(ValueError, match=key):
         tdoct.propagate(qutip.sigmax(), qutip.basis(2, 0), [0, 1], options={key: 0})
+
+
+def test_a_mixed_state_as_a_target_draws_a_warning():
+    rho, c_ops = qutip.qdiags([0.3, 0.7], 0), [0.1 * qutip.sigmam()]
+    with pytest.warns(UserWarning, match=r"mixed density matrix.*0\.7, for its leading eigenstate"):
+        tdoct.Problem(**s.qubit(target=rho, c_ops=c_ops))
+    for target in (tdoct.Target(rho), qutip.num(2), 2 * rho):
+        assert tdoct.Problem(**s.qubit(target=target, c_ops=c_ops)).guess_controls.shape == (1, 100)
