@@ -22,9 +22,9 @@ def check(problem: Prepared) -> Iterator[Finding]:
             continue
         if values[-1] < 0.99:
             yield Finding(
-                f"{term.name} is a mixed density matrix, but is read as an observable. Tr(O rho) is "
-                f"largest, {values[-1]:.3g}, for its leading eigenstate and not for itself. To reach "
-                "it, give its distance with function_of. If the observable is meant, wrap it in "
-                "Target(...).",
+                f"{term.name} is a mixed density matrix, but is read as an observable. Tr(O rho) "
+                f"is largest, {values[-1]:.3g}, for its leading eigenstate and not for itself. To "
+                "reach it, give its distance with function_of. If the observable is meant, wrap it "
+                "in Target(...).",
                 category=UserWarning,
             )
