@@ -9,15 +9,11 @@ import qutip_tdoct as tdoct
 
 def rows():
     for name, (shape, steps) in common.CONDENSATES.items():
-        grid, field = (
-            tdoct.Grid(*((-10, 10, n) for n in shape)),
-            common.condensate_field(steps)[None],
-        )
+        grid = tdoct.Grid(*((-10, 10, n) for n in shape))
+        field = common.condensate_field(steps)[None]
         V = grid.potential(lambda *x: sum(one**2 for one in x) / 2)
-        psi0, tlist = (
-            grid.ket(np.exp(-V.diag().real)),
-            common.CONDENSATE_STEP * np.arange(steps + 1),
-        )
+        psi0 = grid.ket(np.exp(-V.diag().real))
+        tlist = common.CONDENSATE_STEP * np.arange(steps + 1)
         problems = [
             tdoct.Problem(H, psi0, tlist, None, grid.position(), final_target=psi0, alpha=0)
             for H in (

@@ -22,10 +22,8 @@ def rows():
             list(map(qutip.Qobj, controls)),
             alpha=0,
         )
-        (value, gradient), ours = (
-            problem.value_and_grad(field),
-            gradient_seconds(problem, 30, field),
-        )
+        value, gradient = problem.value_and_grad(field)
+        ours = gradient_seconds(problem, 30, field)
         theirs, their_value, their_gradient = peer("filters", "noisy_gate", name)
         errors = (
             abs(value / their_value - 1),

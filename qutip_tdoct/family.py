@@ -1,6 +1,6 @@
 """The entry that ``qutip.about()`` lists."""
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 
 def version() -> tuple[str, str]:

@@ -56,10 +56,8 @@ class Plain:
         curve, T = self.curve(fields, args), np.ptp(self.tlist)
         if self.final or np.ndim(curve) == 0:
             return np.ravel(curve)[-1] - self.penalty(fields, args)
-        curve, times = (
-            (curve * (self.window(self.tlist) if callable(self.window) else 1)),
-            self.tlist,
-        )
+        curve = curve * (self.window(self.tlist) if callable(self.window) else 1)
+        times = self.tlist
         curve = curve**self.exponent
         if isinstance(self.window, tuple):
             times = np.unique(np.clip([*times, *self.window], *self.window))

@@ -269,10 +269,8 @@ def gate_ensemble(levels):
         return apply
 
     def timed(apply, axes):
-        drift, own = (
-            H.transpose(axes),
-            np.array([c.transpose(axes) for c in controls.swapaxes(0, 1)]),
-        )
+        drift = H.transpose(axes)
+        own = np.array([c.transpose(axes) for c in controls.swapaxes(0, 1)])
 
         def J(field):
             def advance(psi, u):
@@ -298,10 +296,8 @@ def condensate(name):
     x = np.meshgrid(*(np.linspace(-10, 10, n, endpoint=False) for n in shape), indexing="ij")
     k = np.meshgrid(*(2 * np.pi * np.fft.fftfreq(n, 20 / n) for n in shape), indexing="ij")
     V, kinetic = sum(one**2 for one in x) / 2, np.exp(-0.5j * dt * sum(one**2 for one in k))
-    start, g = (
-        np.exp(-V) / np.linalg.norm(np.exp(-V)) + 0j,
-        common.CONDENSATE_G * np.prod(np.divide(shape, 20)),
-    )
+    start = np.exp(-V) / np.linalg.norm(np.exp(-V)) + 0j
+    g = common.CONDENSATE_G * np.prod(np.divide(shape, 20))
 
     def local(psi, force, t):
         angle = t * (V + g * (psi.real**2 + psi.imag**2)) + force * x[0]
@@ -311,10 +307,8 @@ def condensate(name):
         def advance(psi, inputs):
             return local(jnp.fft.ifftn(kinetic * jnp.fft.fftn(psi)), *inputs), None
 
-        forces, times = (
-            dt * (field + jnp.append(field[1:], 0)) / 2,
-            np.r_[[dt] * (steps - 1), dt / 2],
-        )
+        forces = dt * (field + jnp.append(field[1:], 0)) / 2
+        times = np.r_[[dt] * (steps - 1), dt / 2]
         last = jax.lax.scan(advance, local(start, dt * field[0] / 2, dt / 2), (forces, times))[0]
         return abs(jnp.vdot(start, last)) ** 2
 

@@ -88,10 +88,8 @@ def blue_sideband(w, n, T):
 @problem((2, 30), (3, 40), (4, 60))
 def anharmonic_ladder(w, level, T):
     """Beside one pi pulse on each rung in turn, with the time shared out best."""
-    a, fluence = (
-        qutip.destroy(level + 4),
-        (np.pi / 2 / np.arange(1, level + 1) ** 0.5).sum() ** 2 / T,
-    )
+    a = qutip.destroy(level + 4)
+    fluence = (np.pi / 2 / np.arange(1, level + 1) ** 0.5).sum() ** 2 / T
     first, last = (qutip.basis(level + 4, n) for n in (0, level))
     H = -0.5 * w * (a.dag() ** 2 * a**2)
     return Case(reach(H, first, times(T / w, 300), last, tdoct.quadratures(a)), 1, fluence * w)
@@ -102,11 +100,9 @@ def rotor_orientation(w, levels, periods):
     """In n levels, <cos> is at most the largest zero of P_n (Sugny and others, 2004)."""
     j = np.arange(levels)
     upper = qutip.qdiags(j[1:] / np.sqrt(4 * j[1:] ** 2 - 1), 1)
-    H, cos, tlist = (
-        qutip.qdiags(w * j * (j + 1.0), 0),
-        upper + upper.dag(),
-        times(periods * np.pi / w, 400),
-    )
+    H = qutip.qdiags(w * j * (j + 1.0), 0)
+    cos = upper + upper.dag()
+    tlist = times(periods * np.pi / w, 400)
     known = np.polynomial.legendre.leggauss(levels)[0].max()
     return Case(reach(H, qutip.basis(levels, 0), tlist, cos, cos), known)
 

@@ -46,10 +46,8 @@ class EnsembleJob(Job):
             stacked = stack(models, self.weights, self.limits, len(in_groups(models, guess)) == 1)
             return self.run_on(Sweeper(stacked, options.max_memory), stats)
         objectives: Any = self.angles.objectives() if self.shares_angles else self.angles.members
-        mean, frame = (
-            EnsembleMean(objectives, self.weights),
-            self.angles if self.shares_angles else None,
-        )
+        mean = EnsembleMean(objectives, self.weights)
+        frame = self.angles if self.shares_angles else None
         # Any worker may come to hold every member.
         sharers = engines.sharers(options.map, options.num_cpus, len(models))
         allowed = memory.budget(options.max_memory, sharers) / (

@@ -84,9 +84,8 @@ def optimize_ensemble(
                 "method 'monotonic' cannot take shared_angles=True. Use method 'auto' or 'lbfgs'."
             )
     start = start_of(members[0], continue_from)
-    return EnsembleJob(discretes, start, settings, shares, limits, angles, shared_angles).solve(
-        members
-    )
+    job = EnsembleJob(discretes, start, settings, shares, limits, angles, shared_angles)
+    return job.solve(members)
 
 
 def _read_weights(weights: ArrayLike | None, count: int) -> Array:

@@ -54,7 +54,8 @@ def optimize_td_target(
     H : Qobj, QobjEvo, list or function
         The part that is not optimised. It may be non-Hermitian, or a Liouvillian.
     psi0 : Qobj or list of Qobj
-        A ket or a density matrix; with `follow_gate`, a list of kets.
+        A ket, a density matrix or a traceless Hermitian operator; with `follow_gate`, a list of
+        kets.
     tlist : array_like
         Increasing times.
     target : Qobj, QobjEvo, list, function, Target or None
@@ -105,7 +106,7 @@ def optimize_td_target(
             Whether to estimate the errors of the time step and of oscillators' cut-off
             after the run. Default True.
         num_cpus : int
-            The most threads, for gates and large FFTs, or the number of workers.
+            The most threads, for gates, ensembles and large FFTs, or the number of workers.
         map : {"serial", "parallel", "loky", "mpi"} or Executor
             For `optimize_each` and `optimize_ensemble` only.
 

@@ -133,9 +133,8 @@ class Problem:
         The arguments are those of `optimize_td_target`.
         """
         problem, settings = self._prepared, read_options(options)
-        return Job([problem.discrete], start_of(problem, continue_from, guess), settings).solve(
-            [problem]
-        )
+        start = start_of(problem, continue_from, guess)
+        return Job([problem.discrete], start, settings).solve([problem])
 
     def __getstate__(self) -> dict[str, Any]:
         return {"_prepared": self._prepared}

@@ -97,13 +97,12 @@ class Result(Evolution):
         self.optimized_weights = copy.deepcopy(record.weights)
         self.J1, self.J2, self.J = record.J1, record.J2, record.J1 + record.J2
         self.fluence = (record.controls**2 * np.diff(record.times)).sum(axis=1)
-        self.terms, self.constraints, self.history = (
-            record.terms,
-            record.constraints,
-            record.history,
-        )
+        self.terms = record.terms
+        self.constraints = record.constraints
+        self.history = record.history
         self.n_iters = len(record.history.J) - 1
-        self.converged, self.interrupted = (record.ending.converged, record.ending.interrupted)
+        self.converged = record.ending.converged
+        self.interrupted = record.ending.interrupted
         self.message = record.ending.message
 
     @cached_property
@@ -183,10 +182,9 @@ class Result(Evolution):
         panels = [self._first_panel(), fields.controls(record)]
         panels += [panel(fields.spectrum, record)] * bool(len(record.controls))
         panels.append(panel(figures.convergence, record))
-        if axes is None or np.asarray(axes).size > len(panels):
-            panels = (panels + self._further_panels())[
-                : None if axes is None else np.asarray(axes).size
-            ]
+        room = None if axes is None else np.asarray(axes).size
+        if room is None or room > len(panels):
+            panels = (panels + self._further_panels())[:room]
         return canvas.draw(panels, axes, fig)
 
     def plot_targets(self, axes: AxesLike = None, *, fig: Figure | None = None) -> Drawn:
@@ -262,10 +260,8 @@ class Result(Evolution):
         return found + self._owned(*self._state_panels())
 
     def _state_panels(self) -> list[Panel]:
-        details, found = (
-            self._details,
-            [panel(noise.filter_function, *one) for one in self._noise()],
-        )
+        details = self._details
+        found = [panel(noise.filter_function, *one) for one in self._noise()]
         if (emitted := self._emission(None)) is not None:
             found.append(panel(figures.emission, emitted))
         if (gate := self._gate()) is not None and details.transfer is not None:

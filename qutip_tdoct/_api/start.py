@@ -35,9 +35,8 @@ def start_of(
     field = validate.array(earlier.optimized_controls, "The field of continue_from")
     times, tlist = np.array(earlier.times), statement.tlist
     limits, record = statement.limits, earlier._record
-    if field.shape != (limits.fields, len(tlist) - 1) or abs(times - tlist).max() > 1e-9 * np.ptp(
-        tlist
-    ):
+    shape = limits.fields, len(tlist) - 1
+    if field.shape != shape or abs(times - tlist).max() > 1e-9 * np.ptp(tlist):
         raise ValueError(
             f"continue_from must have the same tlist and controls, here {len(tlist)} times "
             f"from {tlist[0]:g} to {tlist[-1]:g} and {limits.fields} control(s), but "

@@ -42,10 +42,8 @@ def check(outcome: Outcome) -> Iterator[Finding]:
 
 def _is_long(trajectory: Trajectory) -> bool:
     """Tell whether a split step turns the kinetic phase by over 2 pi, so that energies alias."""
-    dynamics, dt = (
-        trajectory.discrete.model.dynamics,
-        np.diff(trajectory.discrete.model.times).max(),
-    )
+    dynamics = trajectory.discrete.model.dynamics
+    dt = np.diff(trajectory.discrete.model.times).max()
     return isinstance(dynamics, GridDynamics) and bool(dt * dynamics.kinetic.spread() > 2 * np.pi)
 
 

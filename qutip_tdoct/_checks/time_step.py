@@ -107,9 +107,8 @@ def _readings(finer: Model, record: Record, known: Array | None = None) -> Array
 
 
 def _extrapolated(finer: Model, record: Record, readings: Array) -> float:
-    return (record.J1 - float(finer.objective.shares(readings).sum())) / _removed(
-        finer, record.times
-    )
+    change = record.J1 - float(finer.objective.shares(readings).sum())
+    return change / _removed(finer, record.times)
 
 
 def _of_states(finer: Model | None, trajectory: Trajectory) -> float | None:

@@ -2,7 +2,7 @@
 
 A tensor factor counts as an oscillator if some operator raises it with matrix
 elements that grow as those of a power of the creation operator. A spin's do not.
-The error is estimated by one more sweep, with further levels.
+The error is estimated by one more sweep, with one more level in each.
 """
 
 import math
@@ -28,7 +28,6 @@ TOPIC = "cutoff_error"  # The attribute of the record that gets its size.
 
 _MISSING = 2e-3  # The occupation of the first missing level from which a warning is due,
 _CHANGED = 1e-3  # unless one more level is known to move the final state by less than this.
-_FURTHER = 1  # The levels that each oscillator gets for the estimate.
 _MOST_GROWTH = 16  # Of the state's size, by the further levels.
 
 
@@ -42,9 +41,8 @@ def check(outcome: Outcome) -> Iterator[Finding]:
         (moved, readings), objective = wider, trajectory.discrete.model.objective
         error = moved if record is None else record.J1 - float(objective.shares(readings).sum())
         yield Finding("", TOPIC, error)
-        for label, miss, _ in (
-            time_step.further_misses(objective, readings, record) if record else ()
-        ):
+        misses = time_step.further_misses(objective, readings, record) if record else ()
+        for label, miss, _ in misses:
             warning = (
                 f"The constraint {label!r} relies on the cut-off of an oscillator: with one more "
                 f"level it is missed by {miss:.2g}. Repeat the run with more levels."
@@ -97,13 +95,13 @@ def _wider(
         return None
     dims, factors, growth = layout.space.as_list(), [], 1.0
     for last, _, factor in found:
-        growth *= (1 + _FURTHER / dims[factor]) ** (1 + layout.mixed)
+        growth *= (1 + 1 / dims[factor]) ** (1 + layout.mixed)
         if last > 1e-20 and growth <= _MOST_GROWTH:
             factors.append(factor)
     if layout.mixed:  # Its rows and its columns each have all factors.
         dims, factors = 2 * dims, [*factors, *(len(dims) + factor for factor in factors)]
     model = replace(discrete.model, probes=discrete.model.probes_under(trajectory.field))
-    model = with_further_levels(model, dynamics, dims, factors * _FURTHER)
+    model = with_further_levels(model, dynamics, dims, factors)
     engine = propagator_for(model, model.dynamics, inputs)
     readings = engine.read(inputs.field, model.initial, model.probes)
     final = engine.state[: len(model.initial)].reshape(layout.blocks, -1)

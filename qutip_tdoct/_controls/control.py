@@ -39,7 +39,7 @@ class Control:
     op : Qobj or str
         A Hermitian operator, which the field multiplies. Or a name: the field is
         then that entry of ``args``, for each coefficient, string or function in
-        ``H`` and ``c_ops`` that takes it.
+        ``H``, ``c_ops``, the targets and ``e_ops`` that takes it.
     guess : signal, optional
         With a basis it may also be the weights. The default is a weak ramp, on
         top of a named field's value in ``args``.

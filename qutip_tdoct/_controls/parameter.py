@@ -15,8 +15,8 @@ from .._base import Array, Range, describe, validate, warn
 class Parameter:
     """The entry `name` of ``args``, constant in time. List it among ``controls``.
 
-    Each coefficient, string or function in ``H`` and ``c_ops`` that takes the
-    name gets its value. The result has it in ``optimized_args``.
+    Each coefficient, string or function in ``H``, ``c_ops``, the targets and ``e_ops``
+    that takes the name gets its value. The result has it in ``optimized_args``.
 
     Parameters
     ----------

@@ -152,10 +152,8 @@ class ConvexSet:
         return rows, np.append(e - E @ x, np.zeros(len(normals)))
 
     def _solve(self, x: Array, model: Quadratic, is_tangent: bool, accuracy: float) -> Array | None:
-        offset, equalities = (
-            self._offset + self._system.rows @ x,
-            self._tangent_equalities(x, is_tangent),
-        )
+        offset = self._offset + self._system.rows @ x
+        equalities = self._tangent_equalities(x, is_tangent)
         return interior_point.minimise(
             self._system, model, offset, self._limits, equalities, accuracy
         )
@@ -178,11 +176,10 @@ class ConvexSet:
                 sizes[j, kind] = abs(part.matrix.data).max(initial=0) or 1.0
         for a, b, radius in discs:
             on_weights = (a, "weights") in rows and self.channels[a].channel.averages_weights
-            first, second, both = (
-                (a, kind := "weights" if on_weights else "field"),
-                (b, kind),
-                (a, "sums"),
-            )
+            kind = "weights" if on_weights else "field"
+            first = (a, kind)
+            second = (b, kind)
+            both = (a, "sums")
             rows[both] = Rows(
                 rows[first].matrix + rows[second].matrix, rows[first].offset + rows[second].offset
             )

@@ -3,12 +3,12 @@
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import cast
 
 import numpy as np
 
 from .._base import Array, picked, slices
-from .model import Constrained, Objective
+from .model import Constrained, Objective, Pointwise
 
 
 @dataclass(frozen=True)
@@ -96,12 +96,12 @@ class EnsembleMean:
         return np.array([(one.ceiling, one.scale) for one in self.objectives]).T
 
     @cached_property
-    def _groups(self) -> list[tuple[Any, Array, Array | slice]]:
+    def _groups(self) -> list[tuple[Pointwise, Array, Array | slice]]:
         """One objective of each form, with the members that have it and their columns."""
         found: dict[Hashable, list[int]] = {}
         for k, objective in enumerate(self.objectives):
             found.setdefault(objective.form or k, []).append(k)
         return [
-            (self.objectives[own[0]], np.array(own), picked(self.places, own))
+            (cast(Pointwise, self.objectives[own[0]]), np.array(own), picked(self.places, own))
             for own in found.values()
         ]

@@ -79,7 +79,7 @@ class Objective(Protocol):
         """Return the mean over some parts."""
 
 
-class Pointwise(Protocol):
+class Pointwise(Objective, Protocol):
     """An objective that takes the readings of many members, as (points, members, columns)."""
 
     def member_values(self, readings: Array) -> Array:

@@ -43,10 +43,8 @@ class Sweeper:
         self._sampled = sample_points(points, model.dynamics)
         self.recomputes = len(self._segments) > 1
         marks = len(self._segments) if self.recomputes else 0
-        self._rows, (self._psi_marks, self._chi_marks) = (
-            aligned((length, width)),
-            aligned((2, marks, width)),
-        )
+        self._rows = aligned((length, width))
+        self._psi_marks, self._chi_marks = aligned((2, marks, width))
         self._room = allowed - 16 * width * (length + 2 * marks)  # For the steps' matrices.
         self._threads, self._drive = threads, model.drive
         self._dynamics: Dynamics | None = None  # Those of the engine,

@@ -126,10 +126,8 @@ def _matmul(left: layer.Data, right: layer.Data, scale: complex = 1) -> layer.Da
         return _as_matrices(layer.matmul, left, right, scale=scale)
     if not isinstance(left, GridData):
         return _matmul(right.transpose(), left.transpose(), scale).transpose()
-    out, embeddings = (
-        layer.Dense(scale * left.apply(right.to_array()), copy=False),
-        embeddings_of(left, right),
-    )
+    out = layer.Dense(scale * left.apply(right.to_array()), copy=False)
+    embeddings = embeddings_of(left, right)
     return GridMatrix(out, embeddings) if embeddings and right.shape == left.shape else out
 
 

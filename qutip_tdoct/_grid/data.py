@@ -191,9 +191,8 @@ class GridData(MatrixFree):
 
     def largest(self) -> float:
         T, V = self.radii()
-        return float((abs(self.kinetic) + T).max() + (abs(self.potential) + V).max()) + abs(
-            self.interaction
-        )
+        linear = (abs(self.kinetic) + T).max() + (abs(self.potential) + V).max()
+        return float(linear + abs(self.interaction))
 
     def skewness(self) -> tuple[float, float]:
         defect, V = self.from_flat(self.flat() - self.adjoint().flat()).largest(), self.potential

@@ -7,7 +7,7 @@ from .._numerics import eigensolvers
 from .._qobjs.lowest_levels import DIRECT_UP_TO, eigenpairs
 from .data import LARGEST_MATRIX, GridData
 
-_HIGHEST_WALL = 1e30  # Over the largest kinetic energy. Higher ones act the same, and overflow.
+HIGHEST_WALL = 1e30  # Over the largest kinetic energy. Higher ones act the same, and overflow.
 
 
 @eigenpairs.register(GridData)
@@ -30,7 +30,7 @@ class _ShiftedHamiltonian:
         self._gap = 1 / max(self._grid.shape) ** 2  # About the spacing of a free particle's levels.
         self._floor = low_T + low_V - self._gap * self._unit
         self._T = (T - low_T) / self._unit
-        self._V = np.minimum(V - low_V, _HIGHEST_WALL * self._unit) / self._unit + self._gap
+        self._V = np.minimum(V - low_V, HIGHEST_WALL * self._unit) / self._unit + self._gap
         self._S = GridData(
             H.embedding, self._T, self._V, H.map(lambda part: part / self._unit).couplings
         )

@@ -30,11 +30,9 @@ def operator_probes(data: GridData, coefficients: Array) -> list[Probe]:
 
 def gaussian_probes(gaussian: SampledGaussian) -> list[Probe]:
     """Return a probe for each level. The kernel counts in grid points, on three axes."""
-    embedding, mesh, missing = (
-        gaussian.embedding,
-        gaussian.embedding.mesh,
-        3 - len(gaussian.embedding.mesh.shape),
-    )
+    embedding = gaussian.embedding
+    mesh = gaussian.embedding.mesh
+    missing = 3 - len(gaussian.embedding.mesh.shape)
     starts, spacing = np.array([x[0] for x in mesh.coords]), np.array(mesh.spacing)
     axes = np.full((len(gaussian.centres), 3), 1j)
     axes[:, missing:] = (gaussian.centres - starts) / spacing + 1j * gaussian.sigma * spacing**2

@@ -16,11 +16,11 @@ from .._base import Array
 from .._qobjs import qobjs
 from .._qobjs.lowest_levels import as_kets, eigenpairs
 from .data import LARGEST_MATRIX, GridData
+from .levels import HIGHEST_WALL
 from .rims import LEAK, at_highest_momenta
 
 _AIM, _ACCEPTED = 1e-13, 1e-9  # Residuals, over the range of the kinetic energy and of mu.
 _MOST_ITERATIONS, _LARGEST_TURN = 5000, 0.1
-_HIGHEST_WALL = 1e30  # Over the largest kinetic energy. Higher ones act the same, and overflow.
 
 
 def stationary_states(H: Qobj, count: int, name: str) -> tuple[Array, list[Qobj]]:
@@ -45,7 +45,7 @@ class _GrossPitaevskii:
         self._name, self._embedding, self._g = name, data.embedding, data.interaction.real
         self._T, V = data.kinetic.real, data.potential.real
         self._unit = np.ptp(self._T) or abs(self._g)
-        self._V = np.minimum(V, V.min() + _HIGHEST_WALL * self._unit)
+        self._V = np.minimum(V, V.min() + HIGHEST_WALL * self._unit)
         self.H = GridData(data.embedding, self._T, self._V, data.couplings)
         self._walls = 1 + (self._V - V.min()) / self._unit  # Rounding grows with them.
 

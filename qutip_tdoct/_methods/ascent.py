@@ -79,11 +79,8 @@ class Ascent:
 
     def _newton_step(self) -> Array | None:
         active = self._feasible.active_set(self._x, self._gradient)
-        return (
-            self._direction(uphill, active)
-            if (uphill := active.along(self._gradient)).any()
-            else None
-        )
+        uphill = active.along(self._gradient)
+        return self._direction(uphill, active) if uphill.any() else None
 
     def _line_search(self, direction: Array, rounding: float) -> Trial | None:
         """Backtrack by parabolas until Armijo's condition holds, or go on while J stays straight.
@@ -185,11 +182,9 @@ class ConvexAscent(Ascent):
     _coordinates = ConvexCoordinates
 
     def _newton_step(self) -> Array | None:
-        sigma, U, signs = (
-            length(self._gradient) / self._radius,
-            np.zeros((len(self._x), 0)),
-            np.zeros(0),
-        )
+        sigma = length(self._gradient) / self._radius
+        U = np.zeros((len(self._x), 0))
+        signs = np.zeros(0)
         if not sigma:
             return None
         with blas.one_thread(), np.errstate(all="ignore"):

@@ -63,9 +63,9 @@ def _try_cheaper(run: Run, scale: float) -> Ending:
         if not (nearly and best.J + run.least_gain < valued(run.landscape, point).J):
             break
         # It stays out of the history until it has won, so that an early stop loses nothing.
-        trial = Run(run.landscape, Start(point.pulse), _TRIAL_ITERATIONS, run.tol, lambda *_: False)
+        trial = Run(run.landscape, Start(point.pulse), _TRIAL_ITERATIONS, run.tol)
         method = partial(refined, prices=[price.times(1e-4) for price in prices], scale=scale)
-        last = trial.execute(method, lambda _, ending: ending)
+        last = trial.execute(method)
         if last.ending.interrupted:
             return last.ending
         if not (last.ending.converged and best.J + 1e3 * run.tol < last.point.J):
@@ -109,12 +109,7 @@ def _rough_climb(run: Run, first: Point, prices: list[Price], scale: float) -> t
     if 0 < landscape.limits.fields < len(pulse.field) and worst_miss(run.landscape, first) > 1:
         # While the fields do little, a duration would follow its price alone, even through 0.
         pulse = starts.best_fields(landscape, pulse).pulse
-    inner = Run(
-        landscape,
-        Start(pulse, is_default=run.start.is_default),
-        _ROUGH_ITERATIONS,
-        _ROUGH_TOL * scale,
-        watch,
-    )
-    last = inner.execute(auto.optimise, lambda _, ending: ending)
+    start = Start(pulse, is_default=run.start.is_default)
+    inner = Run(landscape, start, _ROUGH_ITERATIONS, _ROUGH_TOL * scale, watch)
+    last = inner.execute(auto.optimise)
     return last.ending, last.point

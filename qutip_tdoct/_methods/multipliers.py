@@ -49,15 +49,12 @@ def refined(run: Run, point: Point, prices: list[Price], scale: float) -> Ending
         has_settled = _climb(run, ascent, prices)
         now = _standing(run.landscape, ascent.point, prices)
         miss, is_solved = now.misses.max(), has_settled and now.is_solved(run)
-        if (
-            has_settled
-            and (is_solved or miss > 0.99 * least)
-            and _leave_saddle(run, ascent, prices)
-        ):
+        has_stalled = miss > 0.99 * least
+        if has_settled and (is_solved or has_stalled) and _leave_saddle(run, ascent, prices):
             continue
         if is_solved:
             return endings.CONVERGED
-        stalls, least = ((stalls + has_settled if miss > 0.99 * least else 0), min(miss, least))
+        stalls, least = ((stalls + has_settled if has_stalled else 0), min(miss, least))
         prices = _next_prices(prices, now, _PROGRESS[has_settled] * before)
         before = np.array([max(g.max(), 0) for g in now.excess])
         landscape = run.landscape.priced(prices, scale)

@@ -20,6 +20,7 @@ _ROUNDING = 4e-16
 _MOST_UNRECORDED = 300  # Iterations in which a new start must overtake the old one.
 
 Method = Callable[["Run", Point], Ending]
+Judge = Callable[["Run", Ending], Ending]
 
 
 @dataclass(frozen=True)
@@ -115,7 +116,7 @@ class Run:
         start: Start,
         max_iter: int,
         tol: float | None,
-        watch: Callable[[Snapshot, bool], bool],
+        watch: Callable[[Snapshot, bool], bool] = lambda *_: False,
     ) -> None:
         """`watch` gets each snapshot and whether it is the guess; true stops the run."""
         self.landscape, self.start = landscape, start
@@ -161,7 +162,7 @@ class Run:
         return self.snapshot.point
 
     @property
-    def history_start(self) -> float:
+    def first_J1(self) -> float:
         """J1 at the first guess, which may be that of an earlier call."""
         return self._rows[0][1]
 
@@ -169,11 +170,12 @@ class Run:
     def has_iterations_left(self) -> bool:
         return self.iterations_left > 0
 
-    def execute(self, method: Method, judge: Callable[["Run", Ending], Ending]) -> Snapshot:
+    def execute(self, method: Method, judge: Judge | None = None) -> Snapshot:
+        """Run the method. A `judge` may correct how it says that it ended."""
         try:
             with interrupts.allowed():
                 ending = self._optimise(method)
-                if ending not in (endings.EVALUATED, endings.BY_CALLBACK):
+                if judge and ending not in (endings.EVALUATED, endings.BY_CALLBACK):
                     ending = judge(self, ending)
         except KeyboardInterrupt:
             if self.snapshot is None:

@@ -30,7 +30,7 @@ class Idle:
 
     def __init__(self, run: Run) -> None:
         self._landscape, self._last = landscape, last = run.landscape, run.last
-        limits, self._off = landscape.limits, run.history_start
+        limits, self._off = landscape.limits, run.first_J1
         fields = limits.controls[: limits.fields]
         if fields and all(c.allows_zero for c in fields):
             rest = last.field * (np.arange(len(last.field)) >= len(fields))[:, None]

@@ -81,7 +81,7 @@ def optimise(run: Run, first: Point, *, method: Method, names: set[str]) -> Endi
     for most in (min(_FIRST_ITERATIONS, left), left):
         landscape: Any = _Stiffened(run.landscape, _weights(run.landscape, first, rows))
         inner = Run(landscape, start, min(most, left), run.given_tol, watch)
-        last = inner.execute(method, lambda _, ending: ending)
+        last = inner.execute(method)
         first, left = last.point, left - (last.count - 1)
         start = replace(start, guess=first.pulse, memo=last.memo)
         if last.ending is endings.BY_CALLBACK:

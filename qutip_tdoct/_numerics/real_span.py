@@ -44,10 +44,8 @@ class RealSpan:
         if np.array_equal(keys, self.keys):
             return keys, rows, self.basis
         union = np.union1d(keys, self.keys)
-        wide_rows, basis = (
-            np.zeros((len(rows), len(union))),
-            np.zeros((len(self.basis), len(union))),
-        )
+        wide_rows = np.zeros((len(rows), len(union)))
+        basis = np.zeros((len(self.basis), len(union)))
         wide_rows[:, np.searchsorted(union, keys)] = rows
         basis[:, np.searchsorted(union, self.keys)] = self.basis
         return union, wide_rows, basis

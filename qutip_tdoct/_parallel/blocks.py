@@ -87,10 +87,8 @@ class Blocks:
                 self._owners[k] = members
             own, chosen = [self.models[k] for k in members], list(members)
             model = stack(own, self._weights[chosen], own[0].limits, True)
-            model, threads = (
-                replace(model, first_read=self.first_read),
-                self._threads if own[1:] else 1,
-            )
+            model = replace(model, first_read=self.first_read)
+            threads = self._threads if own[1:] else 1
             sweeper = Sweeper(model, self._allowed[chosen].sum(), threads)
             place = self._places[members] = _Workplace(sweeper)
         return place

@@ -36,10 +36,8 @@ class _MeanField:
     terms: list[tuple[Qobj, Any]]
 
     def __call__(self, t: float, state: Qobj) -> Qobj:
-        op, g = (
-            self.terms[0][0],
-            sum(o.data.interaction * (c(t) if callable(c) else c) for o, c in self.terms),
-        )
+        op = self.terms[0][0]
+        g = sum(o.data.interaction * (c(t) if callable(c) else c) for o, c in self.terms)
         data = GridData(op.data.embedding, 0, np.zeros(op.shape[0]), interaction=g)
         return linearised(Qobj(data, dims_of(op), dtype=GridData), state.full().T)
 
@@ -50,15 +48,16 @@ def optimized_hamiltonian(trajectory: Trajectory) -> QobjEvo:
     for op, values in trajectory.controls:
         unit, steps = _term(op, values, times)
         terms.append([qutip.liouvillian(unit) if H.zero.issuper else unit, steps])
-    ops = [term[0] if isinstance(term, list) else term for term in terms]
-    found = [k for k, op in enumerate(ops) if isinstance(op, Qobj) and has_interaction(op)]
-    if not found:
+    interactions = []
+    for k, term in enumerate(terms):
+        op, coefficient = term if isinstance(term, list) else (term, 1)
+        if isinstance(op, Qobj) and has_interaction(op):
+            interactions.append((op, coefficient))
+            terms[k] = linearised(op) if op is term else [linearised(op), coefficient]
+    if not interactions:
         return QobjEvo(terms or H.zero, compress=False)
-    pairs = [(ops[k], 1 if ops[k] is terms[k] else terms[k][1]) for k in found]
-    for k, (op, coefficient) in zip(found, pairs, strict=True):
-        terms[k] = linearised(op) if op is terms[k] else [linearised(op), coefficient]
     state = qutip.SESolver.StateFeedback(default=trajectory.discrete.layout.given[0])
-    return QobjEvo([*terms, _MeanField(pairs)], args={"state": state}, compress=False)
+    return QobjEvo([*terms, _MeanField(interactions)], args={"state": state}, compress=False)
 
 
 def replay(trajectory: Trajectory, psi0: Qobj, e_ops: EOpsLike, store_states: bool) -> qutip.Result:

@@ -139,9 +139,8 @@ def density(trajectory: Trajectory, terms: list[TermResult]) -> Density | None:
         plane /= math.prod(mesh.spacing[:2])
     path = _path(discrete, terms, mesh)[at]
     axes = np.array(mesh.axes)
-    axes[:, :2] += (
-        np.multiply(mesh.walls, mesh.spacing)[:, None] / 2
-    )  # It starts at the first point.
+    # Between walls, the first point is half a spacing in.
+    axes[:, :2] += np.multiply(mesh.walls, mesh.spacing)[:, None] / 2
     view = Density(discrete.model.times[at], axes, marginals(total), plane, path)
     if embedding.levels == 1:
         return view

@@ -71,9 +71,8 @@ def _as_vectors(op: Sampled, name: str) -> Array:
     """Return a short row for each part and then for each adjoint, in one orthonormal basis."""
     if op.parts and op.zero.shape[0] <= 4:
         matrices = np.array([part.data.to_array() for part in op.parts])
-        return np.concatenate([matrices, matrices.conj().swapaxes(1, 2)]).reshape(
-            -1, matrices[0].size
-        )
+        both = np.concatenate([matrices, matrices.conj().swapaxes(1, 2)])
+        return both.reshape(len(both), -1)
     span = Span(2 * len(op.parts), name)
     on_grid = op.embedding and all(as_grid_data(part.data, op.embedding) for part in op.parts)
     for k, part in enumerate([*op.parts, *(part.dag() for part in op.parts)]):

@@ -159,14 +159,8 @@ def plus_function(out: Sampled, function: QobjFunction, name: str, times: Array)
         data = _like(zero, qobj_at(function, name, t), name).data
         if isinstance(data, GridData):
             embedding = common_embedding(embedding, data.embedding, what=f"The values of {name}")
-            rests.add(
-                n,
-                finite(
-                    GridData(
-                        embedding, data.kinetic, 0, data.couplings, (), data.interaction
-                    ).flat()
-                ),
-            )
+            rest = GridData(embedding, data.kinetic, 0, data.couplings, (), data.interaction)
+            rests.add(n, finite(rest.flat()))
             vectors.add(n, finite(data.potential))
         elif zero.isket:
             vectors.add(n, finite(data.to_array()[:, 0]))

@@ -128,9 +128,8 @@ def _with_names(op: Any, tlist: Array, args: Args, values: Values, t: float, sta
     if not isinstance(op, QobjEvo | list):
         return op(t, state, **names)
     sampled = read_varying(op, "e_ops", tlist, {**args, **names}).sample(np.array([t]))
-    return np.real_if_close(
-        sum(c[0] * expect(part, state) for part, c in sampled.without_table().terms)
-    )[()]
+    value = sum(c[0] * expect(part, state) for part, c in sampled.without_table().terms)
+    return np.real_if_close(value)[()]
 
 
 def _lost(t: float, state: Any) -> None:

@@ -33,11 +33,9 @@ class Guess:
             b if a is None else a
             for a, b in zip(own, _each(shared, len(own), len(tlist)), strict=True)
         ]
-        self.centres, self._tlist, self._missing = (
-            centres,
-            tlist,
-            [signal is None for signal in given],
-        )
+        self.centres = centres
+        self._tlist = tlist
+        self._missing = [signal is None for signal in given]
         self._weights: list[Array | None] = [None] * len(limits.controls)
         rows = np.zeros((len(given), len(tlist) - 1))
         for j, (signal, channel) in enumerate(zip(given, limits.controls, strict=False)):

@@ -96,9 +96,8 @@ class Gate(Kind):
     def derivative(self, readings: Array, weights: Array) -> Array:
         v = self._best(readings)[0]  # At the best angles, their own change does not count.
         if self.is_mixed:
-            return (weights[:, None, None] / 2 * v[:, :, None] * v[:, None].conj()).reshape(
-                len(v), -1
-            )
+            outer = v[:, :, None] * v[:, None].conj()
+            return weights[:, None] / 2 * outer.reshape(len(v), -1)
         return (weights * (v.conj() * readings).sum(axis=1))[:, None] * v
 
     def show(self, readings: Array) -> dict[str, Array]:

@@ -175,10 +175,8 @@ class FunctionOf(Kind):
 def _name_value(name: str, index: int, near: float) -> Observable:
     """Return one number of a name, as an observable whose scale is that of its guess."""
     unit = Qobj(np.array([[near or 1.0, 0], [0, 0]]))
-    sampled, probe = (
-        Sampled([unit], np.ones((1, 1)), unit),
-        following_probe(NameValue(name, index), 1),
-    )
+    sampled = Sampled([unit], np.ones((1, 1)), unit)
+    probe = following_probe(NameValue(name, index), 1)
     return Observable(sampled, [probe], observables.LINEAR, 1, 1)
 
 

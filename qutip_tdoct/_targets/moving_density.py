@@ -55,9 +55,8 @@ def moving_density(
             f"width at half height is {width:.3g} and the spacing {max(grid.spacing):.3g}. "
             "Lower sigma or add grid points."
         )
-    gaussian = MovingGaussian(grid._mesh, _components(path, len(grid.shape), times), sigma).bind(
-        args
-    )
+    signals = _components(path, len(grid.shape), times)
+    gaussian = MovingGaussian(grid._mesh, signals, sigma).bind(args)
     if not any(signal.lacks_args for signal in gaussian.path):
         gaussian.centres(times)
     return as_evo(gaussian)

@@ -112,12 +112,10 @@ def system(backend, space, is_closed):
             out.A, out.B, out.C = out.A & one, out.B & qutip.num(2), out.C & qutip.sigmax()
     elif backend == "sparse":
         a = qutip.destroy(26 if is_closed else 6)
-        out.H0, out.A, out.B, out.C = (
-            a.dag() * a / 3,
-            a + a.dag(),
-            a.dag() * a / 9,
-            1j * (a - a.dag()),
-        )
+        out.H0 = a.dag() * a / 3
+        out.A = a + a.dag()
+        out.B = a.dag() * a / 9
+        out.C = 1j * (a - a.dag())
     else:
         levels = 2 if backend == "two levels" else 4
         out.H0, out.A, out.B, out.C = (s.hermitian(rng, levels) for _ in range(4))
@@ -228,10 +226,8 @@ def build(choice, strength=1.0):
     """Return the problem, its plain twin, and how far a field is outside its limits."""
     is_closed = choice["c_ops"] == "none" and choice["psi0"] != "traceless"
     one, kind = system(choice["backend"], choice["space"], is_closed), choice["control"]
-    (H, f), (keywords, penalty, excess) = (
-        hamiltonian(choice["H"], one),
-        limit(choice["limit"], one.tlist),
-    )
+    H, f = hamiltonian(choice["H"], one)
+    keywords, penalty, excess = limit(choice["limit"], one.tlist)
     kets, C, B = one.kets[:2], strength * one.C, one.B
     psi0 = {"ket": kets[:1], "list": kets, "matrix": [0.3 * kets[0].proj() + 0.7 * kets[1].proj()]}
     psi0["traceless"] = [2 * (kets[0] * kets[1].dag() + kets[1] * kets[0].dag())]
@@ -379,10 +375,8 @@ def test_the_gradient_of_a_constraint(kind):
     choice.update(backend=backend, target=kind, psi0="list", constraint="beside")
     choice["control"] = "name" if kind == "with names" else "linear"
     choice["window"] = "none" if kind in ("final", "emission", "sensitivity") else "edges"
-    sweeper, rng = (
-        Sweeper(build(choice)[0]._prepared.discrete.model, None),
-        np.random.default_rng(0),
-    )
+    sweeper = Sweeper(build(choice)[0]._prepared.discrete.model, None)
+    rng = np.random.default_rng(0)
     field, change = 0.3 * rng.normal(size=(2, 1, 12))
     count = len(inequalities(sweeper.objective, sweeper.evaluate(field).readings)[0][1])
     landscape = sweeper.priced([Price(9 + rng.random(count), 2.0, 0.7)], 1.0)

@@ -151,10 +151,8 @@ def test_the_algebra_matches_the_matrices(order):
         ]
         return kept, [A * B, B.expm(), A + qutip.rand_herm(A.dims[0], seed=0)]
 
-    ours, theirs = (
-        expressions(T, V),
-        expressions(*(qutip.Qobj(op.full(), op.dims) for op in (T, V))),
-    )
+    ours = expressions(T, V)
+    theirs = expressions(*(qutip.Qobj(op.full(), op.dims) for op in (T, V)))
     assert all(isinstance(op.data, GridData) for op in ours[0])
     for a, b in zip(ours[0] + ours[1], theirs[0] + theirs[1], strict=True):
         np.testing.assert_allclose(a.to("csr").full(), b.full(), atol=1e-9)

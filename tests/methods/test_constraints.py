@@ -95,10 +95,8 @@ def test_the_least_time_of_a_slewed_pulse(guess):
 @pytest.mark.slow
 def test_slsqp_finds_nothing_better_nearby(seed):
     rng, tlist = np.random.default_rng(seed), np.linspace(0, 4, 17)
-    (H, A, B, op), (psi0, goal, other) = (
-        (s.hermitian(rng, 3) for _ in range(4)),
-        (s.ket(rng, 3) for _ in range(3)),
-    )
+    H, A, B, op = (s.hermitian(rng, 3) for _ in range(4))
+    psi0, goal, other = (s.ket(rng, 3) for _ in range(3))
     free = tdoct.Problem(H, psi0, tlist, goal, [A, B], alpha=0.05, e_ops=[op, other.proj()])
     curve, last = (expect := free.optimize().expect)[0], expect[1][-1]
     low, high, least = curve[6:].min() - 0.1, curve[6:].max() - 0.08, last + 0.3 * (1 - last)

@@ -55,10 +55,8 @@ def on_points(field):
 
 def assert_all_slopes(problem):
     s.assert_gradient(problem)
-    field, args = (
-        np.linspace(-1, 1, len(problem.tlist) - 1)[None] ** 3,
-        {"p": np.array([0.4, 0.7]), "q": 0.1},
-    )
+    field = np.linspace(-1, 1, len(problem.tlist) - 1)[None] ** 3
+    args = {"p": np.array([0.4, 0.7]), "q": 0.1}
     slopes, change = problem.value_and_grad(field, args)[2], {"p": np.array([1, -2]), "q": 0.7}
     up, down = (
         problem.value_and_grad(field, {k: x + h * change[k] for k, x in args.items()})[0]
@@ -165,10 +163,8 @@ def test_a_moving_traps_energy_and_the_mechanical_momentum():
 
 
 def test_a_parameter_may_reach_the_target_alone():
-    controls, kets = (
-        [qutip.sigmax(), tdoct.Parameter("angle", 0.1)],
-        [qutip.basis(2, 0), qutip.basis(2, 1)],
-    )
+    controls = [qutip.sigmax(), tdoct.Parameter("angle", 0.1)]
+    kets = [qutip.basis(2, 0), qutip.basis(2, 1)]
     turn = tdoct.follow_gate(lambda t, angle: qutip.gates.rz(angle))
     result = tdoct.optimize_td_target(
         qutip.sigmaz() / 2, kets, [0, 0.5, 1], None, controls, final_target=turn, alpha=1

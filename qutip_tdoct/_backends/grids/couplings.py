@@ -114,17 +114,13 @@ def _turn(W: Array, u: Pack, v: Pack, back: int) -> tuple[Pack, Pack]:
 
 @subroutine
 def apply(couplings: CouplingTables, k: int, x: Array, adjoint: bool) -> None:
-    bases, factors, work, stride = (
-        couplings.bases[k],
-        couplings.factors[k],
-        couplings.work,
-        couplings.stride,
-    )
-    sign, levels, plain = (
-        pair(1.0, -1.0 if adjoint else 1.0),
-        couplings.levels,
-        couplings.is_plain[k],
-    )
+    bases = couplings.bases[k]
+    factors = couplings.factors[k]
+    work = couplings.work
+    stride = couplings.stride
+    sign = pair(1.0, -1.0 if adjoint else 1.0)
+    levels = couplings.levels
+    plain = couplings.is_plain[k]
     for first in range(0, len(x), levels * stride):
         if plain:
             for i in range(first, first + stride, LANES):
@@ -151,12 +147,10 @@ def apply(couplings: CouplingTables, k: int, x: Array, adjoint: bool) -> None:
 @subroutine
 def slope(couplings: CouplingTables, k: int, chi: Array, psi: Array) -> float:
     """Return ``Im <chi|coupling|psi>``."""
-    bases, values, stride, sums = (
-        couplings.bases[k],
-        couplings.values[k],
-        couplings.stride,
-        pair(0.0, 0.0),
-    )
+    bases = couplings.bases[k]
+    values = couplings.values[k]
+    stride = couplings.stride
+    sums = pair(0.0, 0.0)
     levels, plain = couplings.levels, couplings.is_plain[k]
     for first in range(0, len(chi), levels * stride):
         for i in range(first, first + stride, LANES):

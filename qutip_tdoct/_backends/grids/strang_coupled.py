@@ -127,10 +127,8 @@ def build(dynamics: GridDynamics, dt: Array, threads: int) -> CoupledStrang:
 def _move(system: CoupledStrang, state: Array, inside: Array, inwards: bool) -> None:
     points, after = system.points, system.after
     for row in range(len(system.rows)):
-        own, other = (
-            tail(inside, row * (len(inside) // len(system.rows))),
-            tail(state, system.rows[row]),
-        )
+        own = tail(inside, row * (len(inside) // len(system.rows)))
+        other = tail(state, system.rows[row])
         if after == 1:
             copy(own if inwards else other, other if inwards else own, points)
         elif inwards:

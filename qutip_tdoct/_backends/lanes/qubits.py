@@ -211,11 +211,9 @@ def _step_back(
     for j in range(len(out)):
         store(slopes, _KETS * j, splat(0.0))
     for first in range(system.share[0], system.share[1], _KETS):
-        terms, bra, ket = (
-            tail(system.pauli, _offset(system, first)),
-            _take(chi, first),
-            _take(psi, first),
-        )
+        terms = tail(system.pauli, _offset(system, first))
+        bra = _take(chi, first)
+        ket = _take(psi, first)
         if has_phase:
             bra = _phased(system, terms, phase, -1.0, bra)
         axis = _axis(system, terms)

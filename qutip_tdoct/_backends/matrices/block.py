@@ -107,10 +107,8 @@ def _sandwich(matrices: Block, slot: int, w: Array, v: Array, lanes: int) -> flo
     re0 = re1 = im0 = im1 = pair(0.0, 0.0)
     for entry in range(matrices.ends[slot - TERMS], matrices.ends[slot - TERMS + 1]):
         left, right = tail(w, np.intp(rows[entry])), tail(v, np.intp(columns[entry]))
-        straight, crossed = (
-            mul(load(left, 0), load(right, 0)),
-            mul(load(left, 0), swap(load(right, 0))),
-        )
+        straight = mul(load(left, 0), load(right, 0))
+        crossed = mul(load(left, 0), swap(load(right, 0)))
         for i in range(LANES, lanes, LANES):
             straight = fma(load(left, i), load(right, i), straight)
             crossed = fma(load(left, i), swap(load(right, i)), crossed)

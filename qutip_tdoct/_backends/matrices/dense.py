@@ -53,9 +53,11 @@ def _multiply(
         re0 = re1 = im0 = im1 = pair(0.0, 0.0)
         for j in range(0, size, 2):
             m, u = load(matrix, i * size + j * LANES), x[j]
-            re0, im0 = (fma(m, pair(u.real, u.real), re0), fma(m, pair(u.imag, u.imag), im0))
+            re0 = fma(m, pair(u.real, u.real), re0)
+            im0 = fma(m, pair(u.imag, u.imag), im0)
             m, u = load(matrix, i * size + (j + 1) * LANES), x[j + 1]
-            re1, im1 = (fma(m, pair(u.real, u.real), re1), fma(m, pair(u.imag, u.imag), im1))
+            re1 = fma(m, pair(u.real, u.real), re1)
+            im1 = fma(m, pair(u.imag, u.imag), im1)
         value = fma(add(re0, re1), pair(a, a), mul(load(y, i), pair(b, b)))
         store(out, i, fma(swap(add(im0, im1)), pair(-a, a), value))
 

@@ -40,9 +40,8 @@ class MatrixDynamics:
     def mean_angle(self, dt: Array, field: Array) -> float:
         """Bound the angle by which an average step turns the states."""
         norms, count = self.centred[2], len(self.drift)
-        rate = self._mean_coefficients @ norms[:count] + (norms[count:] @ abs(field)).sum() / len(
-            dt
-        )
+        rate = self._mean_coefficients @ norms[:count]
+        rate += (norms[count:] @ abs(field)).sum() / len(dt)
         return rate * dt.sum() / len(dt)
 
     def largest_angle(self, dt: Array, field: Array) -> float:

@@ -147,10 +147,8 @@ def _coupling(system: ClosedForm, j: int, chi: Array, psi: Array) -> float:
     for k in range(len(system.kets)):
         x, y = chi[2 * k], chi[2 * k + 1]
         du, dv = _turn((c[0], c[1], c[2]), x, y)
-        du, dv = (
-            du + complex(c[3] * x.imag, -c[3] * x.real),
-            dv + complex(c[3] * y.imag, -c[3] * y.real),
-        )
+        du = du + complex(c[3] * x.imag, -c[3] * x.real)
+        dv = dv + complex(c[3] * y.imag, -c[3] * y.real)
         u, v = psi[2 * k], psi[2 * k + 1]
         total -= fused(du.real, u.real, du.imag * u.imag) + fused(dv.real, v.real, dv.imag * v.imag)
     return total
