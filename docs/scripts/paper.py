@@ -191,15 +191,7 @@ def ionisation():
         print(f"| {name} | {result.J1:.4f} | {lost(result):.2f} | {100 * (1 - bound):.2f} |")
 
 
-def readme():
-    result = occupation_problem(tdoct.models.two_level(), v_curve, 0.01, 0.05).optimize()
-    fig, axes = panels(2)
-    result.plot_occupations(axes[0])
-    result.plot_controls(axes[1])
-    save(fig, "readme")
-
-
-PARTS = [figure_1, figure_2, figures_3_and_4, figures_5_and_6, ionisation, readme]
+PARTS = [figure_1, figure_2, figures_3_and_4, figures_5_and_6, ionisation]
 
 if __name__ == "__main__":
     names = [part.__name__ for part in PARTS]
