@@ -2,9 +2,10 @@
 
 Usage: python benchmarks/scoreboard.py [tuning | held-out | name ...]
 
-A run is *solved* if J reaches the known value with at most 1.5 times the known fluence. The
-problems have fine enough steps and enough levels for that pulse, so any warning beside it is false.
-Held-out problems are for the score alone: tune the optimiser on the others.
+A run is *solved* if J reaches the known value with at most 1.5 times the known fluence, and meets
+any constraints. The problems have fine enough steps and enough levels for that pulse, so any warning
+beside it is false. Held-out problems are for the score alone: tune the optimiser on the
+others.
 """
 
 import sys
@@ -43,6 +44,7 @@ def run(case, **options):
             result = case.problems.optimize(options=options)
     fluence = result.fluence.sum() / (case.fluence or np.nan)
     solved = case.known - case.slack <= result.J and not fluence > 1.5
+    solved &= all(one.met for one in result.constraints)
     return result, fluence, solved, bool(caught) or "Not converged" in result.message
 
 

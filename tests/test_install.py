@@ -1,4 +1,4 @@
-"""The README's example runs from each kind of install, outside the checkout."""
+"""Each kind of install is whole, and the README's example runs outside the checkout."""
 
 import os
 import shutil
@@ -46,16 +46,23 @@ def source(kind):
     return next(Path("dist").iterdir())
 
 
-@pytest.mark.parametrize(
-    ("kind", "version"), [("wheel", "3.13"), ("sdist", "3.11"), ("git", "3.11")]
-)
-def test_the_readme_example_runs_with_warnings_as_errors(kind, version):
-    run(interpreter(version), "-m", "venv", "env")
+def test_the_readme_example_runs_in_a_new_environment_with_warnings_as_errors():
+    run(interpreter("3.13"), "-m", "venv", "env")
     python = Path("env/bin/python").absolute()
-    run(python, "-m", "pip", "install", source(kind))
+    run(python, "-m", "pip", "install", "--no-compile", source("wheel"))
     code = examples(ROOT / "README.md")[0] + CHECK
-    output = run(python, "-W", "error", "-c", code, env={**os.environ, "MPLBACKEND": "Agg"})
-    assert "site-packages" in output
+    environment = {**os.environ, "MPLBACKEND": "Agg", "PYTHONPATH": ""}
+    assert "site-packages" in run(python, "-W", "error", "-c", code, env=environment)
+
+
+@pytest.mark.parametrize("kind", ["sdist", "git"])
+def test_other_sources_install_the_whole_package(kind):
+    run(sys.executable, "-m", "pip", "install", "--no-deps", "--target", "site", source(kind))
+    ours, installed = (
+        {file.relative_to(root): file.read_bytes() for file in root.glob("qutip_tdoct/**/*.py")}
+        for root in (ROOT, Path("site"))
+    )
+    assert installed == ours and Path("site/qutip_tdoct/py.typed").exists()
 
 
 @pytest.mark.skipif(os.name != "posix", reason="blocks folders in a POSIX way")

@@ -42,7 +42,7 @@ class Control:
         ``H``, ``c_ops``, the targets and ``e_ops`` that takes it.
     guess : signal, optional
         With a basis it may also be the weights. The default is a weak ramp, on
-        top of a named field's value in ``args``.
+        top of a named field's value in ``args``, or else of the line between the `ends`.
     alpha : float, optional
         The weight of the penalty ``alpha * integral(eps**2)``.
     bounds : (low, high), optional

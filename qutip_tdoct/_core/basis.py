@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
-from scipy.signal import fftconvolve
 
 from .._base import Array
 
@@ -52,5 +51,7 @@ class Basis:
     def _filter(self, signals: Array, direction: int) -> Array:
         if self.response is None:
             return signals
+        from scipy.signal import fftconvolve  # It is slow to import, and seldom needed.
+
         response = self.response[::direction].reshape(*(1,) * (signals.ndim - 1), -1)
         return fftconvolve(signals, response, "same", axes=-1)

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import fft
-from scipy.signal import zoom_fft
 
 from .._base import Array
 from .._base.times import midpoints
@@ -66,6 +65,8 @@ def parameter_values(record: Record, ax: Axes) -> None:
 
 
 def spectrum(record: Record, ax: Axes) -> None:
+    from scipy.signal import zoom_fft  # It is slow to import.
+
     times, count = record.times, len(record.times) - 1
     even = midpoints(np.linspace(times[0], times[-1], count + 1))
     fields, dt = record.controls[:, np.searchsorted(times[1:-1], even)], np.ptp(times) / count

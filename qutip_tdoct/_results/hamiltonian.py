@@ -30,7 +30,7 @@ class _HeldPotential:
 
 
 @dataclass(frozen=True, eq=False)
-class _MeanField:
+class _InteractionPotential:
     """The potential of the interactions of some operators, each with its coefficient."""
 
     terms: list[tuple[Qobj, Any]]
@@ -57,7 +57,9 @@ def optimized_hamiltonian(trajectory: Trajectory) -> QobjEvo:
     if not interactions:
         return QobjEvo(terms or H.zero, compress=False)
     state = qutip.SESolver.StateFeedback(default=trajectory.discrete.layout.given[0])
-    return QobjEvo([*terms, _MeanField(interactions)], args={"state": state}, compress=False)
+    return QobjEvo(
+        [*terms, _InteractionPotential(interactions)], args={"state": state}, compress=False
+    )
 
 
 def replay(trajectory: Trajectory, psi0: Qobj, e_ops: EOpsLike, store_states: bool) -> qutip.Result:

@@ -41,8 +41,7 @@ class Guess:
         for j, (signal, channel) in enumerate(zip(given, limits.controls, strict=False)):
             name = "guess" if len(given) == 1 else f"The guess of controls[{j}]"
             if signal is None:
-                centre = centres.get(channel.name or "", 0)
-                rows[j] = channel.shape * (centre if isinstance(centre, numbers.Real) else 0)
+                rows[j] = channel.shape * _at_rest(channel, centres.get(channel.name or ""), tlist)
             elif channel.basis is not None and _are_weights(signal, len(channel.basis), len(tlist)):
                 self._weights[j] = weights = validate.real(validate.array(signal, name), name)
                 rows[j] = channel.field(weights)
@@ -83,6 +82,14 @@ def ramp(j: int, channel: Channel, tlist: Array) -> Array:
         values /= abs(values).max()
     sign = -1 if channel.bounds[1] <= 0 else 1
     return sign * _GUESS_ANGLE / (channel.strength * duration) * values * channel.shape
+
+
+def _at_rest(channel: Channel, centre: object, tlist: Array) -> Array:
+    """Return a field's value in args, or else the straight line between its fixed ends."""
+    times, ends = midpoints(tlist), [end for end in channel.ends or () if end is not None]
+    if isinstance(centre, numbers.Real):
+        ends = [float(centre)]
+    return np.interp(times, times[[0, -1]], (ends[0], ends[-1]) if ends else (0, 0))
 
 
 def _are_weights(signal: Any, functions: int, points: int) -> bool:

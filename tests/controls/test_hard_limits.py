@@ -196,3 +196,10 @@ def test_a_function_with_an_infinite_slope_at_its_ends():
     result = s.solve(s.qubit(H=H, controls=control, guess=None), max_iter=60)
     s.assert_rises(result)
     assert result.optimized_controls.min() == 0 and result.J1 > 0.5
+
+
+@pytest.mark.parametrize(("ends", "middle"), [((5, 21), 13), ((None, 4), 4), ((0, 0), 0)])
+def test_the_default_guess_joins_the_ends(ends, middle):
+    control = tdoct.Control(qutip.sigmax(), ends=ends)
+    guess = tdoct.Problem(**s.qubit(controls=control, guess=None)).guess_controls[0]
+    assert abs(guess[49:51].mean() - middle) < 0.01 and abs(np.diff(guess, 2)).max() < 0.01

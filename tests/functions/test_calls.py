@@ -77,9 +77,20 @@ def test_a_name_that_no_trial_can_see_is_found_after_the_run():
     assert caught.value.result.n_iters
 
 
-def test_a_target_cannot_catch_the_refusal_of_a_name():
+def test_a_target_that_catches_exceptions_still_gets_its_name():
+    field = np.full((1, len(TLIST) - 1), 0.3)
+    ours, plain = (
+        tdoct.Problem([X, "u"], START, TLIST, [Z, f], "u", alpha=0.01).value_and_grad(field)
+        for f in (catching, "sin(u)")
+    )
+    assert ours[0] == pytest.approx(plain[0], abs=1e-14) and abs(ours[0]) > 1e-3
+    np.testing.assert_allclose(ours[1], plain[1], atol=1e-10)
+
+
+def test_a_window_cannot_catch_the_refusal_of_a_name():
+    target = tdoct.Target(Z, window=lambda t, **args: 1 + catching(t, **args))
     with pytest.raises(ValueError, match="'u' is optimised"):
-        tdoct.Problem([X, "u"], START, TLIST, [Z, catching], "u", alpha=0.01)
+        tdoct.Problem([X, "u"], START, TLIST, target, "u", alpha=0.01)
 
 
 def test_function_of_with_a_vectorized_function():

@@ -162,5 +162,5 @@ def test_threaded_ffts_give_the_same(path, monkeypatch):
     single = plane().optimize(options=options)
     monkeypatch.setenv("QUTIP_TDOCT_FFT", path)
     monkeypatch.setattr(fourier, "_THREADS_FROM", 0)
-    monkeypatch.setattr(fourier, "_best_threads", lambda shape, batch, threads: threads)
+    monkeypatch.setattr(fourier, "_best_threads", lambda shape, walls, batch, threads: threads)
     assert abs(plane().optimize(options=options).J - single.J) < 1e-12

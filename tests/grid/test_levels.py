@@ -12,6 +12,7 @@ def twelve_six(x):
     return 4 * (x**-12.0 - x**-6.0)
 
 
+@pytest.mark.filterwarnings("ignore:Level . reaches the edge")  # The matrix has the same seam.
 @pytest.mark.parametrize(("first", "points"), [(0.8, 512), (0.3, 200), (0.01, 512), (0.01, 1200)])
 def test_a_steep_wall(first, points):
     grid = tdoct.Grid((first, 6, points), mass=200)

@@ -10,7 +10,7 @@ def test_a_forked_child_runs_after_threaded_transforms():
     script = """
 import os, signal
 from qutip_tdoct._kernels import fourier
-fourier._best_threads = lambda shape, batch, threads: threads
+fourier._best_threads = lambda shape, walls, batch, threads: threads
 def run():
     grid = tdoct.Grid((-8, 8, 128), (-8, 8, 128))
     ket = grid.ket(lambda x, y: np.exp(-(x**2 + y**2)))

@@ -300,19 +300,12 @@ def test_a_run_that_presses_against_nan_says_so():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"controls": ["u", "v"]}, "name 'v', but nothing in H or c_ops uses it"),
+        ({"controls": ["u", "v"]}, "name 'v', but nothing in H, c_ops or the targets uses it"),
         ({"H": [qutip.sigmax(), lambda t, **others: t]}, "name 'u', but nothing"),
         ({"controls": ["u", Parameter("u", 1)]}, "'u' twice"),
-        ({"target": [qutip.sigmax(), "u"]}, "'u'.* is optimised"),
-        ({"target": lambda t, u: u * qutip.sigmax()}, "'u'.* is optimised"),
-        (
-            {"target": tdoct.track(qutip.sigmax(), lambda t, u: np.sin(u), [0, 10])},
-            "'u'.* is optimised",
-        ),
-        (
-            {"target": tdoct.function_of(lambda t, x, u: x * u, qutip.sigmax())},
-            "'u'.* is optimised",
-        ),
+        ({"guess": "u"}, "'u'.* is optimised"),
+        ({"controls": Control("u", shape=lambda t, u: u)}, "'u'.* is optimised"),
+        ({"target": tdoct.Target(qutip.sigmax(), window="sin(u)")}, "'u'.* is optimised"),
         ({"H": [qutip.sigmax(), "log(u - 1)"]}, "no NaN.*t = .*u = 0.1"),
         ({"controls": lambda t, u: qutip.sigmax()}, r"H = lambda t, u.*Control\('u'\)"),
         ({"controls": qutip.liouvillian(qutip.sigmax())}, r"Liouvillian.*Control\('u'\)"),

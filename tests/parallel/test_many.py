@@ -8,6 +8,7 @@ import shutil
 import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -97,8 +98,11 @@ def test_ensemble_refusals(changes, keywords, message):
         tdoct.optimize_ensemble(problems, **keywords)
 
 
-@pytest.mark.parametrize("engine", ["parallel", "loky", "threads", "spawn"])
-@pytest.mark.parametrize("kind", ["dense", "grid"])
+@pytest.mark.parametrize(
+    ("kind", "engine"),
+    # A fresh process has most to restore on a grid. Dask and MPI get the dense problems.
+    [*product(["dense", "grid"], ["parallel", "threads"]), ("grid", "loky"), ("grid", "spawn")],
+)
 @pytest.mark.slow
 def test_workers_give_the_serial_results(kind, engine):
     problems, options = members(kind), {"max_iter": 5}

@@ -1,0 +1,1 @@
+"""Condensates, walls and targets that hold the field, beside limits and constraints."""
