@@ -2,9 +2,9 @@
 
 Usage: python benchmarks/scoreboard.py [tuning | held-out | name ...]
 
-A run is *solved* if J reaches the known value with at most 1.5 times the known fluence, and meets
-any constraints. The problems have fine enough steps and enough levels for that pulse, so any warning
-beside it is false. Held-out problems are for the score alone: tune the optimiser on the
+A run is *solved* if it meets any constraints, and J reaches the known value with at most 1.5 times
+the known fluence. The problems have fine enough steps and enough levels for that pulse, so any
+warning beside it is false. Held-out problems are for the score alone: tune the optimiser on the
 others.
 """
 
