@@ -39,7 +39,9 @@ def run(case, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         if isinstance(case.problems, list):
-            result = tdoct.optimize_ensemble(case.problems, options=options)
+            result = tdoct.optimize_ensemble(
+                case.problems, options=options, shared_angles=case.shared_angles
+            )
         else:
             result = case.problems.optimize(options=options)
     fluence = result.fluence.sum() / (case.fluence or np.nan)

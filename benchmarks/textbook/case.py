@@ -23,6 +23,7 @@ class Case(NamedTuple):
     known: float  # The J of the optimum, or of the best pulse in the literature.
     fluence: float | None = None  # The least that reaches it, or that of the same pulse.
     slack: float = 1e-4  # By how much J may fall short.
+    shared_angles: bool | None = None
 
 
 class Entry(NamedTuple):
@@ -48,6 +49,15 @@ def problem(*variants):
 def reach(H, psi0, tlist, goal, controls, alpha=0, **keywords):
     """Return a problem with a final target alone."""
     return tdoct.Problem(H, psi0, tlist, None, controls, final_target=goal, alpha=alpha, **keywords)
+
+
+def at_the_end(goal, least):
+    return tdoct.Constraint(goal, at_least=least, final=True, label="goal")
+
+
+def least_time(w, guess, known, bounds=None):
+    """Return a free duration whose penalty is 1 at the known one."""
+    return tdoct.Parameter("T", guess / w, alpha=(w / known) ** 2, bounds=bounds)
 
 
 def times(duration, steps=100):

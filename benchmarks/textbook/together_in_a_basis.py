@@ -4,7 +4,6 @@ Where a cost is made least, it is divided by its known value, so that the known 
 """
 
 from itertools import product
-from typing import NamedTuple
 
 import numpy as np
 import qutip
@@ -13,24 +12,7 @@ from scipy.special import ellipe
 
 import qutip_tdoct as tdoct
 
-from .case import QUBIT, Case, X, Y, Z, problem, reach, rotation, times
-
-
-class _SharedAngles(NamedTuple):
-    """An ensemble with one set of free angles, which runs as a single problem does."""
-
-    members: list[tdoct.Problem]
-
-    def optimize(self, options=None):
-        return tdoct.optimize_ensemble(self.members, options=options, shared_angles=True)
-
-
-def _at_the_end(goal, least):
-    return tdoct.Constraint(goal, at_least=least, final=True, label="goal")
-
-
-def _least_time(w, guess, known):
-    return tdoct.Parameter("T", guess / w, alpha=(w / known) ** 2)
+from .case import QUBIT, Case, X, Y, Z, at_the_end, least_time, problem, reach, rotation, times
 
 
 @problem((1.0, 9), (0.5, 5), (0.75, 12))
@@ -41,9 +23,9 @@ def shortest_detuning_robust_gate(w, turns, guess):
     """
     angle = turns * np.pi
     least = 2 * np.pi + angle - 4 * np.arcsin(np.sin(angle / 2) / 2)
-    controls = [tdoct.Control("u", alpha=0, bounds=(-w, w)), _least_time(w, guess, least)]
+    controls = [tdoct.Control("u", alpha=0, bounds=(-w, w)), least_time(w, guess, least)]
     constraints = [
-        _at_the_end(tdoct.follow_gate(rotation(X, angle)), 1 - 1e-6),
+        at_the_end(tdoct.follow_gate(rotation(X, angle)), 1 - 1e-6),
         tdoct.Constraint(tdoct.sensitivity([w * Z / 2, "T"]), at_most=1e-4, label="detuning"),
     ]
     made = tdoct.Problem([X / 2, "T * u"], QUBIT, times(1), None, controls, constraints=constraints)
@@ -61,7 +43,7 @@ def inversion_under_white_noise(w, T):
     frequencies = np.linspace(0, 400 / T, 201)
     white = frequencies, np.full(201, 2 * T / ellipe(0.5) ** 2)  # Doubled for the other sign.
     noise = tdoct.sensitivity(H[0], white) + tdoct.sensitivity(H[1], white)
-    inverted = _at_the_end(QUBIT[1], 1 - 1e-6)
+    inverted = at_the_end(QUBIT[1], 1 - 1e-6)
     made = tdoct.Problem(
         H, QUBIT[0], times(T, 40), -noise, ["u", "v"], alpha=0, constraints=inverted
     )
@@ -85,10 +67,10 @@ def shortest_capped_three_spin_order(w, cap, guess):
         lambda t, x, z: x**2 + z**2, first[1] * middle[0], first[1] * middle[2]
     )
     constraints = [
-        _at_the_end(first[1] * middle[1] * last[2], 1 - 1e-6),
+        at_the_end(first[1] * middle[1] * last[2], 1 - 1e-6),
         tdoct.Constraint(two_spin, at_most=cap, label="two-spin terms"),
     ]
-    controls = [tdoct.Control("u", alpha=0), _least_time(w, guess, least)]
+    controls = [tdoct.Control("u", alpha=0), least_time(w, guess, least)]
     made = tdoct.Problem(H, first[0] / 8, times(1), None, controls, constraints=constraints)
     return Case(made, -1)
 
@@ -110,7 +92,7 @@ def amplitude_robust_rydberg_cz(w, T, error, count):
         for a, b in product(1 + np.linspace(-error, error, count), repeat=2)
     ]
     members = [reach(0 * blockade, kets, times(T / w), gate, drive) for drive in drives]
-    return Case(_SharedAngles(members), 1)
+    return Case(members, 1, shared_angles=True)
 
 
 @problem((0.05, 0.99, 6, 51), (0.1, 0.97, 6.2, 201), (0.2, 0.9, 8, 101))
@@ -127,7 +109,7 @@ def cheapest_worst_case_inversion(w, error, population, T, count):
     level = w * brentq(lambda level: np.minimum(room, level * w).sum() * step - area, 0, 2)
     least = (np.minimum(room, level) ** 2).sum() * step
     limits = {"alpha": 1 / least, "bounds": (-ceiling, ceiling), "slew": slew, "ends": (0, 0)}
-    inverted = _at_the_end(QUBIT[1], population)
+    inverted = at_the_end(QUBIT[1], population)
     controls = [tdoct.Control(s * X / 2, **limits) for s in 1 + np.linspace(-error, error, count)]
     members = [
         tdoct.Problem(0 * Z, QUBIT[0], tlist, None, control, constraints=inverted)

@@ -10,20 +10,12 @@ from scipy.special import mathieu_a
 
 import qutip_tdoct as tdoct
 
-from .case import Case, problem, reach, times
+from .case import Case, at_the_end, least_time, problem, reach, times
 
 
 def _ground(grid, w, g, centre):
     trap = grid.kinetic() + grid.potential(lambda x: w * (x - centre) ** 2 / 2)
     return grid.eigenstates([trap, grid.interaction(w * g)], 1)[1][0]
-
-
-def _at_the_end(goal, least):
-    return tdoct.Constraint(goal, at_least=least, final=True, label="goal")
-
-
-def _least_time(w, guess, known):
-    return tdoct.Parameter("T", guess / w, alpha=(w / known) ** 2, bounds=(0.1 / w, 20 / w))
 
 
 def _between_midpoints(duration, steps):
@@ -45,10 +37,13 @@ def shortest_condensate_transport(w, g, distance, lag, guess):
         [grid.interaction(w * g), "T"],
         grid.potential(lambda x, T, c: w * T * (x - c) ** 2 / 2),
     ]
-    controls = [tdoct.Control("c", alpha=0), _least_time(w, guess, 2 * np.sqrt(distance / lag))]
+    controls = [
+        tdoct.Control("c", alpha=0),
+        least_time(w, guess, 2 * np.sqrt(distance / lag), (0.1 / w, 20 / w)),
+    ]
     offset = grid.potential(lambda x, c: x - c)
     constraints = [
-        _at_the_end(last, 1 - 1e-6),
+        at_the_end(last, 1 - 1e-6),
         tdoct.Constraint(offset, at_least=-lag, at_most=lag, label="lag"),
     ]
     made = tdoct.Problem(H, first, times(1, 60), None, controls, constraints=constraints)
@@ -105,7 +100,7 @@ def gentlest_transport_in_any_trap(w, distance, T, spread, fidelity):
     def member(own):
         H = grid.kinetic() + grid.potential(lambda x, c: w * own**2 * (x - c) ** 2 / 2)
         first, last = (grid.ket(lambda x, a=a: np.exp(-own * (x - a) ** 2 / 2)) for a in ends)
-        return tdoct.Problem(H, first, tlist, None, centre, constraints=_at_the_end(last, fidelity))
+        return tdoct.Problem(H, first, tlist, None, centre, constraints=at_the_end(last, fidelity))
 
     return Case([member(own) for own in f[1:]], -1, slack=1e-3)  # For the finite steps.
 
@@ -122,7 +117,10 @@ def shortest_radial_expansion(w, frequency, guess):
     first, last = (grid.ket(lambda r, f=f: r * np.exp(-f * r**2 / 2)) for f in (1, frequency))
     H = [[grid.kinetic(), "T"], [grid.potential(lambda r: w * r**2 / 2), "T * spring"]]
     spring = tdoct.Control("spring", alpha=0, bounds=tuple(sorted((1, frequency**2))))
-    controls, goal = [spring, _least_time(w, guess, least)], _at_the_end(last, 1 - 1e-6)
+    controls, goal = (
+        [spring, least_time(w, guess, least, (0.1 / w, 20 / w))],
+        at_the_end(last, 1 - 1e-6),
+    )
     return Case(tdoct.Problem(H, first, times(1, 200), None, controls, constraints=goal), -1)
 
 

@@ -256,7 +256,7 @@ class Result(Evolution):
         if record.terms and record.constraints:
             found.append(constraints.panel(record))
         if record.args and len(record.controls):
-            found.append(panel(fields.parameter_values, record))
+            found.append(panel(fields.parameter_values, record, square=True))
         return found + self._owned(*self._state_panels())
 
     def _state_panels(self) -> list[Panel]:
@@ -311,12 +311,11 @@ class Result(Evolution):
         return figures.EmissionView(record.times, guess, term.curve, term.extras["taper"], bands)
 
     def _rows(self) -> text.Rows:
-        record = self._record
+        record, rows = self._record, super()._rows()
+        if not self.terms:  # The errors are those of J1. Warnings tell of the constraints'.
+            rows = [row for row in rows if not row[0].endswith("error") or row[1] == "not checked"]
         return (
-            text.figures(record)
-            + text.controls(record, self.fluence)
-            + super()._rows()
-            + text.ending(record)
+            text.figures(record) + text.controls(record, self.fluence) + rows + text.ending(record)
         )
 
     def _change(self, fractions: Array) -> float:

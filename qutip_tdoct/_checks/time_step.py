@@ -38,9 +38,9 @@ def check(outcome: Outcome) -> Iterator[Finding]:
         error = _extrapolated(wider, record, readings)
         for label, miss, size in further_misses(wider.objective, readings, record):
             warning = (
-                f"The constraint {label!r} holds only on the points of tlist: on finer steps it is "
-                f"missed by {miss:.2g}. Use at least {_factor(miss / size / _NOTABLE)} times as "
-                "many steps."
+                f"The constraint {label!r} holds only on the points and steps of tlist: on finer "
+                f"ones it is missed by {miss:.2g}. Use at least {_factor(miss / size / _LARGE)} "
+                "times as many steps."
             )
             yield Finding(warning, f"constraint {label}", miss)
         warning = ""

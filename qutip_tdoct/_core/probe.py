@@ -48,6 +48,10 @@ class Probe:
     source: Source | None = None
     width: int = 1  # The columns that it fills.
 
+    @property
+    def rows(self) -> int:
+        return len(self.values) if self.values.ndim == 2 else 1
+
     def moved(self, start: int, column: int) -> "Probe":
         """Return it so much further on, in the state and in the readings."""
         data = self.kind, self.size, self.values, self.coefficients, self.indices

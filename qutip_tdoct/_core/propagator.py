@@ -40,7 +40,7 @@ def pack(items: list[Probe], state_size: int, reads_operators: bool, first: int)
             offsets[id(item.values)] = end
             values += [item.values.ravel(), np.zeros(-item.values.size % 4)]
             end += padded(item.values.size)
-        stride = item.values.shape[1] if item.values.ndim == 2 else 0
+        stride = item.values.shape[1] if item.rows > 1 else 0
         place = offsets[id(item.values)], stride, starts[k]
         table[k] = item.kind, item.column, item.start, item.size, *place, item.step
         coefficients[:, k] = item.coefficients
@@ -82,6 +82,7 @@ class Propagator:
         self._slices = {sweep.forward: 1, sweep.backward: 1, sweep.remeasure: 1}
 
     def pack(self, items: list[Probe], first: int = 0) -> Probes:
+        assert all(item.rows in (1, self._points) for item in items)  # Kernels check no bounds.
         return pack(items, len(self.state), self._reads_operators, first)
 
     def set_potential(self, potential: Array | None) -> None:

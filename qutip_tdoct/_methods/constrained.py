@@ -4,13 +4,19 @@ The default method first climbs the augmented Lagrangian with no multipliers, so
 out of traps serve here too. Then `multipliers` takes over. The history has the true J.
 """
 
+import contextlib
+from collections.abc import Iterator
 from functools import partial
+from itertools import product
 
 import numpy as np
 
+from .._base import Array
+from .._core.channel import Pulse
 from .._core.inequality import Price
 from .._core.lagrangian import inequalities
 from .._core.landscape import Landscape, Point, valued, visit
+from .._core.limits import Limits
 from . import auto, endings, starts
 from .endings import Ending
 from .multipliers import refined, remembered, worst_miss
@@ -18,16 +24,19 @@ from .run import Run, Snapshot, Start
 
 _FIRST_RHO = 100.0, 1.0  # Over the scale of J, for an inequality that the guess misses and meets.
 _ROUGH_TOL, _ROUGH_ITERATIONS, _TRIAL_ITERATIONS = 1e-5, 200, 5000
-_CHEAPER = 0.93  # The factor on priced parameters with which a solved run tries again.
+# The factors on parameters with a price, such as a duration, with which a run tries again:
+_DEARER = 2.0, 4.0  # if it misses the constraints,
+_CHEAPER = 0.93, 0.7, 0.45  # and if it meets them.
+_STIFF = 1e4  # With rho so much larger, next to nothing but the constraints counts.
 
 
 def optimise(run: Run, first: Point) -> Ending:
-    scale, attempts = _scale(run.landscape, first), []
-    for stiffness in (1.0, 1e4):  # The second time, next to nothing but the constraints counts.
-        prices, point = remembered(run, first) if stiffness == 1 else None, first
-        if prices is None:
-            prices = _first_prices(run.landscape, first, stiffness * scale)
-            ending, point = _rough_climb(run, first, prices, stiffness * scale)
+    attempts: list[Point] = []
+    for point, stiffness in _starts(run, first):
+        scale = _scale(run.landscape, point)
+        if attempts or (prices := remembered(run, point)) is None:
+            prices = _first_prices(run.landscape, point, stiffness * scale)
+            ending, point = _rough_climb(run, point, prices, stiffness * scale)
             if ending.interrupted or ending is endings.BY_CALLBACK:
                 return ending
         if refined(run, point, prices, scale).converged:
@@ -39,40 +48,67 @@ def optimise(run: Run, first: Point) -> Ending:
     return endings.INFEASIBLE
 
 
+def _starts(run: Run, first: Point) -> Iterator[tuple[Point, float]]:
+    """Yield where to climb from until the constraints are met, each with its factor on rho."""
+    yield first, 1.0
+    yield first, _STIFF
+    limits, tried = run.landscape.limits, first.field
+    for factor in _DEARER:
+        pulse = _with_parameters(limits, first.field, first.field, factor)
+        if not np.array_equal(pulse.field[limits.fields :], tried[limits.fields :]):
+            tried = pulse.field
+            with contextlib.suppress(ValueError):  # The functions need not reach so far.
+                yield visit(run.landscape, pulse), 1.0
+
+
+def _with_parameters(limits: Limits, fields: Array, parameters: Array, factor: float) -> Pulse:
+    """Join the fields of one pulse and the parameters of another, scaled if they have a price."""
+    factors = np.array([[factor if control.alpha else 1] for control in limits.controls])
+    count = limits.fields
+    return limits.project(np.vstack([fields[:count], (factors * parameters)[count:]]))
+
+
 def _try_cheaper(run: Run, scale: float) -> Ending:
-    """Start again with smaller parameters, while fields from the guess still meet the constraints.
+    """Start again with smaller parameters, while fresh fields still meet the constraints.
 
     A pulse that has been shortened step by step can end in a form that no shorter one has.
     """
-    limits, best = run.landscape.limits, run.last
-    is_parameter = np.arange(len(best.field))[:, None] >= limits.fields
-    factors = np.array([[_CHEAPER if c.alpha else 1] for c in limits.controls])
-    while run.has_iterations_left and limits.fields and (is_parameter * (factors < 1)).any():
-        pulse = limits.project(np.where(is_parameter, factors * best.field, run.guess.field))
-        try:
-            prices = _first_prices(run.landscape, visit(run.landscape, pulse), 1e4 * scale)
-            point = starts.best_fields(run.landscape.priced(prices, scale), pulse)
-        except ValueError:  # The functions need not reach so far.
-            break
-        nearly = all(
-            one.miss(values) < 1e-3 * price.unit
-            for (one, values), price in zip(
-                inequalities(run.landscape.objective, point.readings), prices, strict=True
-            )
-        )
-        if not (nearly and best.J + run.least_gain < valued(run.landscape, point).J):
-            break
-        # It stays out of the history until it has won, so that an early stop loses nothing.
-        trial = Run(run.landscape, Start(point.pulse), _TRIAL_ITERATIONS, run.tol)
-        method = partial(refined, prices=[price.times(1e-4) for price in prices], scale=scale)
-        last = trial.execute(method)
+    limits = run.landscape.limits
+    if not (limits.fields and any(c.alpha for c in limits.controls[limits.fields :])):
+        return endings.CONVERGED
+    fresh = [run.guess, *starts.mirrored(run)]
+    left = list(product(_CHEAPER, fresh))
+    while left and run.has_iterations_left:
+        factor, start = left.pop(0)
+        pulse = _with_parameters(limits, start.field, run.last.field, factor)
+        if (last := _solved_from(run, pulse, scale)) is None:
+            continue
         if last.ending.interrupted:
             return last.ending
-        if not (last.ending.converged and best.J + 1e3 * run.tol < last.point.J):
-            break
-        run.accept(best := last.point, last.memo)
+        if last.ending.converged and run.last.J + 1e3 * run.tol < last.point.J:
+            run.accept(last.point, last.memo)
+            left = list(product(_CHEAPER, fresh))
     run.count_sweeps()
     return endings.CONVERGED
+
+
+def _solved_from(run: Run, pulse: Pulse, scale: float) -> Snapshot | None:
+    """Run from a pulse, if its best fields nearly meet the constraints and beat the run's J.
+
+    It stays out of the history, so that an early stop loses nothing.
+    """
+    landscape = run.landscape
+    try:
+        prices = _first_prices(landscape, visit(landscape, pulse), _STIFF * scale)
+        point = starts.best_fields(landscape.priced(prices, scale), pulse)
+    except ValueError:  # The functions need not reach so far.
+        return None
+    pairs = zip(inequalities(landscape.objective, point.readings), prices, strict=True)
+    miss = max(one.miss(values) / price.unit for (one, values), price in pairs)
+    if not (miss < 1e-3 and run.last.J + run.least_gain < valued(landscape, point).J):
+        return None
+    method = partial(refined, prices=[price.times(1 / _STIFF) for price in prices], scale=scale)
+    return Run(landscape, Start(point.pulse), _TRIAL_ITERATIONS, run.tol).execute(method)
 
 
 def _scale(landscape: Landscape, guess: Point) -> float:

@@ -84,4 +84,4 @@ def far_apart(values: Array, worst: int, best: int, is_default: bool) -> str:
 
 def missed(label: str, inequality: Inequality, miss: float) -> str:
     side = "at most" if inequality.sign > 0 else "at least"
-    return f"The constraint {label} misses {side} {inequality.bound:.10g} by {miss:.3g}."
+    return f"The constraint {label}, {side} {inequality.bound:.10g}, is missed by {miss:.3g}."

@@ -22,6 +22,7 @@ from .endings import Ending
 from .run import Method, Run, Snapshot, Start
 
 _FIRST_ITERATIONS = 15  # After these the price is measured anew, since a guess may not show it.
+_LINEAR = 0.01  # The share of its squared change with which a constraint counts.
 _ANGLE = 0.1  # The size of the ripple that measures it, in units that turn the state by a radian.
 
 
@@ -103,13 +104,20 @@ def _weights(landscape: Landscape, point: Point, rows: list[int]) -> Array:
         fields[:, j] = np.clip(fields[:, j], control.bounds[0] + size, control.bounds[1] - size)
         fields[:, j] += np.outer([-size, 0, size], ripple)
         with contextlib.suppress(ValueError):  # The functions need not reach so far.
-            bends = np.diff([_figures(landscape, field) for field in fields], 2, axis=0)
-            out[j] = abs(bends).sum() / (size or 1) ** 2 * limits.dt[1:-1] / limits.dt.sum()
+            curvature = _curvature(landscape, list(map(landscape.evaluate, fields)))
+            out[j] = curvature / (size or 1) ** 2 * limits.dt[1:-1] / limits.dt.sum()
     return np.nan_to_num(out)
 
 
-def _figures(landscape: Landscape, field: Array) -> list[float]:
-    """Return J1, and the mean of each constraint in units of J1."""
-    point = landscape.evaluate(field)
-    found = inequalities(landscape.objective, point.readings)
-    return [point.J1, *(landscape.scale * values.mean() / one.scale for one, values in found)]
+def _curvature(landscape: Landscape, points: list[Point]) -> float:
+    """Return the second difference of J1 over three points, and of each constraint in its units.
+
+    A constraint that is linear in the field has none, so a little of its squared change counts too.
+    """
+    total = abs(points[0].J1 - 2 * points[1].J1 + points[2].J1)
+    found = (inequalities(landscape.objective, point.readings) for point in points)
+    for (one, low), (_, middle), (_, high) in zip(*found, strict=True):
+        bend = abs((low - 2 * middle + high).mean()) / one.scale
+        change = (((high - low) / one.size) ** 2).mean() if len(middle) > 1 else 0
+        total += landscape.scale * (bend + _LINEAR * change)
+    return total

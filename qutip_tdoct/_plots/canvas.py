@@ -29,7 +29,7 @@ class Panel(NamedTuple):
 
     draw: Callable[[list[Axes]], None]
     rows: int = 1
-    square: bool = False
+    square: bool = False  # If so, it is never stretched over the rest of its row.
 
 
 def panel(draw: Callable[..., None], *data: object, square: bool = False) -> Panel:

@@ -46,6 +46,10 @@ def members(record: Record, ax: Axes) -> None:
     if len(best) == 1 and (top := best.pop()) and top - values.min() < 0.1 * abs(top):
         shown, label = np.maximum(top - shown, 1e-16 * abs(top)), f"${top:.6g} - J_1$"
         ax.set_yscale("log")
+    elif np.ptp(values) < (least := 1e-4 * abs(record.J1)):  # Rounding must not fill the panel.
+        ax.set_ylim(record.J1 - least, record.J1 + least)
+    if ax.get_yscale() == "linear":
+        ax.ticklabel_format(axis="y", useOffset=False)  # It would overprint the legend.
     worst = int(values.argmin())
     ax.plot(shown[:-1], "o", color=colour(0), markersize=5 if len(values) < 50 else 2)
     ax.plot(worst, shown[worst], "o", color=colour(1), label=f"worst: {number(values[worst])}")

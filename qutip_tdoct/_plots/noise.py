@@ -33,5 +33,5 @@ def filter_function(label: str, shown: dict[str, Array], before: Array | None, a
         ax.set_zorder(behind.get_zorder() + 1)
         ax.patch.set_visible(False)
     ax.set_xlim(positive[0] if ax.get_xscale() == "log" else omega[0], omega[-1])
-    named = not label.startswith(("target", "constraints["))
+    named = label not in ("target", "final_target")
     finish(ax, r"angular frequency $\omega$", "filter function" + f", {plain(label)}" * named)

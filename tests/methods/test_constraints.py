@@ -136,7 +136,7 @@ def test_slsqp_finds_nothing_better_nearby(seed):
 def test_one_that_cannot_be_met():
     result = inversion(0.9, controls=Control(X, bounds=(-1, 1))).optimize()
     assert not result.converged and not result.constraints[0].met
-    assert f"'inversion' misses at least 0.9 by {0.9 - np.sin(1) ** 2:.3g}" in result.message
+    assert f"'inversion', at least 0.9, is missed by {0.9 - np.sin(1) ** 2:.3g}" in result.message
     assert result.constraints[0].value == pytest.approx(np.sin(1) ** 2) and "missed by" in repr(
         result
     )
@@ -244,3 +244,20 @@ def test_the_least_time_of_a_bang_bang_inversion(guess):
     assert result.converged and result.optimized_args["T"] == pytest.approx(
         2 * np.pi / 5**0.5, abs=0.02
     )
+
+
+@pytest.mark.slow
+def test_the_least_time_is_found_from_too_short_a_guess_and_with_the_other_sign():
+    """The shortest detuning-robust quarter turn is short CORPSE, which makes -U."""
+    X, Z, kets = qutip.sigmax(), qutip.sigmaz(), [qutip.basis(2, 0), qutip.basis(2, 1)]
+    gate = tdoct.follow_gate((-0.25j * np.pi * X).expm())
+    constraints = [
+        tdoct.Constraint(gate, at_least=1 - 1e-6, final=True),
+        tdoct.Constraint(tdoct.sensitivity([Z / 2, "T"]), at_most=1e-4),
+    ]
+    controls = [tdoct.Control("u", alpha=0, bounds=(-1, 1)), tdoct.Parameter("T", 3, alpha=0.02)]
+    result = tdoct.optimize_td_target(
+        [X / 2, "T * u"], kets, np.linspace(0, 1, 101), None, controls, constraints=constraints
+    )
+    least = 2.5 * np.pi - 4 * np.arcsin(np.sin(np.pi / 4) / 2)
+    assert result.converged and result.optimized_args["T"] == pytest.approx(least, rel=5e-3)

@@ -175,3 +175,37 @@ def test_a_parameter_may_reach_the_target_alone():
 def test_an_operator_that_stops_being_hermitian_is_refused():
     with pytest.raises(ValueError, match="target must be Hermitian"):
         tdoct.optimize_td_target(H[0], KETS[0], TLIST, [B, [LOWERING, "u"]], [A, "u"], alpha=0.1)
+
+
+@s.rough
+@pytest.mark.parametrize("role", ["target", "final_target", "cap", "final cap"])
+@pytest.mark.parametrize("kind", ["potential", "gaussian", "ket"])
+def test_a_target_on_a_grid_that_moves_with_the_field(kind, role):
+    grid, case = s.oscillator(tlist=(tlist := np.linspace(0, 2, 21)), target=None, controls="c")
+    x, height = grid.coords[0], np.pi**-0.25
+
+    def packet(t, c):
+        return grid.ket(np.exp(-((x - c) ** 2) / 2))
+
+    target, plain = {
+        "potential": (grid.potential(lambda x, c: x - c), lambda c: qutip.qdiags(x - c, 0)),
+        "gaussian": (
+            tdoct.moving_density(grid, "c", tlist, sigma=1),
+            lambda c: qutip.qdiags(height * np.exp(-((x - c) ** 2)), 0),
+        ),
+        "ket": (packet, lambda c: packet(0, c).proj()),
+    }[kind]
+    case.update(H=[case["H"], [-grid.position(), "c"]], guess="t / 2")
+    if "cap" in role:
+        case["constraints"] = tdoct.Constraint(target, at_most=9, final="final" in role)
+    else:
+        case[role] = target
+        s.assert_gradient(tdoct.Problem(**case))
+    result = s.solve(case, max_iter=0)
+    pairs = zip(on_points(result.optimized_controls[0]), result.states, strict=True)
+    curve = np.array([qutip.expect(plain(c), psi) for c, psi in pairs])
+    if "cap" in role:
+        found, right = result.constraints[0].value, curve[-1] if "final" in role else curve.max()
+    else:
+        found, right = result.J1, curve[-1] if "final" in role else s.average(curve, tlist)
+    assert found == pytest.approx(right, abs=1e-12)
