@@ -3,9 +3,9 @@
 Usage: python benchmarks/scoreboard.py [tuning | held-out | name ...]
 
 A run is *solved* if it meets any constraints, and J reaches the known value with at most 1.5 times
-the known fluence. The problems have fine enough steps and enough levels for that pulse, so any
-warning beside it is false. Held-out problems are for the score alone: tune the optimiser on the
-others.
+the known fluence. Unless a problem is marked as coarse, it has enough steps and levels for that
+pulse, so any warning beside it is false. Held-out problems are for the score alone: tune the
+optimiser on the others.
 """
 
 import sys
@@ -64,7 +64,7 @@ def score(name, variant):
         solved=solved,
         behind=case.slack < other.J - result.J or (other_solved and not solved),
         falsely_converged=result.converged and not solved,
-        falsely_warned=solved and warned,
+        falsely_warned=solved and warned and not case.is_coarse,
         lbfgs_solved=other_solved,
         lbfgs_sweeps=int(other.history.sweeps[-1]),
     )

@@ -24,6 +24,7 @@ class Case(NamedTuple):
     fluence: float | None = None  # The least that reaches it, or that of the same pulse.
     slack: float = 1e-4  # By how much J may fall short.
     shared_angles: bool | None = None
+    is_coarse: bool = False  # Whether its steps deserve a warning.
 
 
 class Entry(NamedTuple):
@@ -35,12 +36,12 @@ class Entry(NamedTuple):
 PROBLEMS: dict[str, Entry] = {}
 
 
-def problem(*variants):
-    """Enter a problem. Every third one is held out."""
+def problem(*variants, tuned_on=False):
+    """Enter a problem. Every third one is held out, unless the optimiser has been tuned on it."""
 
     def enter(make):
         listed = tuple(one if isinstance(one, tuple) else (one,) for one in variants)
-        PROBLEMS[make.__name__] = Entry(make, listed, len(PROBLEMS) % 3 == 2)
+        PROBLEMS[make.__name__] = Entry(make, listed, len(PROBLEMS) % 3 == 2 and not tuned_on)
         return make
 
     return enter

@@ -23,7 +23,7 @@ def _between_midpoints(duration, steps):
     return times(duration * steps / (steps - 1), steps)
 
 
-@problem((5, 3, 1.0, 5), (10, 4, 0.5, 4), (2, 2, 2.0, 3))
+@problem((5, 3, 1.0, 5), (10, 4, 0.5, 4), (2, 2, 2.0, 3), tuned_on=True)
 def shortest_condensate_transport(w, g, distance, lag, guess):
     """Within `lag` of the trap's centre, it takes 2 sqrt(distance / lag) (Chen and others, 2011).
 
@@ -47,7 +47,7 @@ def shortest_condensate_transport(w, g, distance, lag, guess):
         tdoct.Constraint(offset, at_least=-lag, at_most=lag, label="lag"),
     ]
     made = tdoct.Problem(H, first, times(1, 60), None, controls, constraints=constraints)
-    return Case(made, -1)
+    return Case(made, -1, is_coarse=True)  # Between the points, the lag is 5 to 12 % over its cap.
 
 
 @problem((2, 1.0, 3.5), (3, 1.5, 3.0), (1.5, 0.5, 4.5))
