@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 import sys
@@ -13,6 +14,7 @@ import qutip
 import qutip_tdoct
 
 matplotlib.use("Agg")
+gc.set_threshold(20000)  # Collecting would take a tenth of the time of compiling.
 # A script's background job starts with Ctrl-C ignored, and would hand that on to subprocesses.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 

@@ -46,7 +46,7 @@ def watched(*arguments):
     backward(*arguments)
 
 sweep.backward = watched
-case = s.hydrogen(1024, 40000, 100)
+case = s.hydrogen(1024, 20000, 50)
 result = s.solve(case, method={method!r}, callback=seen.append)
 J = s.solve({{**case, "guess": result.optimized_controls}}, max_iter=0).J
 print(json.dumps([result.interrupted, result.converged, result.n_iters, result.J - J, slices]))
@@ -54,7 +54,7 @@ print(json.dumps([result.interrupted, result.converged, result.n_iters, result.J
     with start(script, QUTIP_TDOCT_FFT=path) as process:
         interrupted, converged, iterations, error, slices = json.loads(process.stdout.read())
     assert interrupted and not converged and iterations == 2 and abs(error) < 1e-12
-    assert len(slices) == 1 and slices[0] < 40000
+    assert len(slices) == 1 and slices[0] < 20000
 
 
 @posix

@@ -92,7 +92,7 @@ def shaken():
 def test_the_shaken_condensate():
     mu, problem = shaken()
     np.testing.assert_allclose(mu, [7.940587, 18.480702], atol=1e-6)
-    result = problem.optimize(options={"max_iter": 350})
+    result = problem.optimize(options={"max_iter": 350, "callback": lambda now: now.J > 0.99828})
     assert abs(result.history.J1[0] - 0.009993) < 3e-5 and result.J > 0.99828
 
 

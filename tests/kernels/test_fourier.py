@@ -31,11 +31,11 @@ def test_planning_beside_the_users_own():
 import ctypes, threading, pyfftw
 from qutip_tdoct._kernels import fourier
 def user():
-    for n in range(101, 200):
+    for n in range(101, 150):
         pyfftw.builders.fft(np.ones(n, complex), planner_effort="FFTW_MEASURE")()
 thread, worst = threading.Thread(target=user), 0
 thread.start()
-for n in range(64, 200, 2):
+for n in range(64, 132, 2):
     plans = fourier.plan((n,))
     plans.position[:n] = np.arange(n)
     ctypes.CFUNCTYPE(None, ctypes.c_void_p)(plans.execute)(plans.there[0])

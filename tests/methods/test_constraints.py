@@ -235,6 +235,7 @@ def test_errors(call, message):
 
 @pytest.mark.parametrize("guess", [2, 4, 7])
 @pytest.mark.slow
+@pytest.mark.slow
 def test_the_least_time_of_a_bang_bang_inversion(guess):
     """It is 2 pi / sqrt(5), by Boscain and Mason. Shortening a long pulse ends at 3.58."""
     controls = [Control("u", alpha=0, bounds=(-2, 2)), Parameter("T", guess, alpha=1)]
