@@ -4,6 +4,7 @@ Usage: python docs/scripts/paper.py [part ...]
 """
 
 import sys
+import warnings
 from functools import cache
 from pathlib import Path
 
@@ -162,7 +163,9 @@ def ionisation():
     @cache
     def bound_states(extent):
         model = tdoct.models.hydrogen_1d(4 * extent, extent=extent)
-        energies, kets = model.grid.eigenstates(model.H0, extent + 1)
+        with warnings.catch_warnings():  # The highest bound levels fill any box.
+            warnings.filterwarnings("ignore", "Level .* reaches the edge")
+            energies, kets = model.grid.eigenstates(model.H0, extent + 1)
         return [ket for energy, ket in zip(energies, kets, strict=True) if energy < 0]
 
     changes = {
