@@ -5,6 +5,7 @@ import sys
 import time
 import tracemalloc
 import warnings
+from functools import partial
 
 import numpy as np
 import qutip
@@ -72,11 +73,15 @@ def on_two_cores():
 def beside_peers():
     for name, (build, function, argument) in CASES.items():
         problems = build(argument)
-        runs = [iteration(problems), getattr(with_numpy, function)(argument)]
-        runs += [peer("jax", function, argument), iteration(problems)]
-        (first, numpy, jax, second), values = np.transpose(runs) * [[1e3], [1]]
+        in_numpy = partial(getattr(with_numpy, function), argument)
+        # They take turns, against a drift in the machine's speed.
+        turns = [
+            (iteration(problems), in_numpy(), peer("jax", function, argument)) for _ in range(4)
+        ]
+        times, values = np.transpose(turns)
         assert np.ptp(values) < 1e-9
-        yield name, min(first, second), numpy, jax, min(numpy, jax) / min(first, second)
+        ours, numpy, jax = 1e3 * times.min(axis=1)
+        yield name, ours, numpy, jax, min(numpy, jax) / ours
 
 
 def whole_runs():
