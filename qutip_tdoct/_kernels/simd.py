@@ -9,7 +9,7 @@ import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
@@ -20,6 +20,14 @@ _WIDTH = 2 * LANES
 _VECTOR = ir.VectorType(ir.DoubleType(), _WIDTH)
 _INT = ir.IntType(32)
 _FUSE = ("contract",)
+
+
+def has_avx512() -> bool:
+    """Return whether a pack fits one of this processor's registers."""
+    try:
+        return bool(binding.get_host_cpu_features().get("avx512f"))
+    except RuntimeError:  # LLVM cannot tell on every platform.
+        return False
 
 
 class _PackType(types.Type):

@@ -10,11 +10,14 @@ import numpy as np
 
 from ..._base import LANES, Array
 from ..._kernels.jit import implements, inlined, tail
-from ..._kernels.simd import Pack, add, fma, load, mul, pair, store, swap, total
+from ..._kernels.simd import Pack, add, fma, has_avx512, load, mul, pair, store, swap, total
 from ..._numerics.matrices import Matrix, triplets
 from .series import ADJOINT, TERMS, assemble, multiply, sandwich
 
 WIDE = 4 * LANES
+# The sums of sixteen kets stay in registers only with AVX-512. Elsewhere they take two passes.
+_ABREAST = WIDE if has_avx512() else WIDE // 2
+_ONE = np.uint64(1)  # Unsigned places need no test for a negative index.
 
 
 class Block(NamedTuple):
@@ -78,9 +81,13 @@ def _multiply(
     starts, columns, values = matrices.starts[slot], matrices.columns[slot], matrices.sums[slot]
     for row in range(len(starts) - 1):
         s0 = s1 = pair(0.0, 0.0), pair(0.0, 0.0)
-        for entry in range(starts[row], starts[row + 1]):
-            # Two sums take turns, which hides the latency of the additions.
-            s0, s1 = s1, _add_times(s0, values[entry], load(x, np.intp(columns[entry])))
+        entry, last = starts[row], starts[row + 1]
+        while entry + _ONE < last:  # Two sums side by side hide the latency of the additions.
+            s0 = _add_times(s0, values[entry], load(x, np.intp(columns[entry])))
+            s1 = _add_times(s1, values[entry + _ONE], load(x, np.intp(columns[entry + _ONE])))
+            entry += _ONE + _ONE
+        if entry < last:
+            s0 = _add_times(s0, values[entry], load(x, np.intp(columns[entry])))
         _put(out, LANES * row, a, (add(s0[0], s1[0]), add(s0[1], s1[1])), b, y)
 
 
@@ -90,15 +97,20 @@ def _multiply_wide(
 ) -> None:
     starts, columns, values = matrices.starts[slot], matrices.columns[slot], matrices.sums[slot]
     for row in range(len(starts) - 1):
-        s0 = s1 = s2 = s3 = pair(0.0, 0.0), pair(0.0, 0.0)
-        for entry in range(starts[row], starts[row + 1]):
-            m, u = values[entry], tail(x, np.intp(columns[entry]))
-            s0, s1 = _add_times(s0, m, load(u, 0)), _add_times(s1, m, load(u, LANES))
-            s2, s3 = _add_times(s2, m, load(u, 2 * LANES)), _add_times(s3, m, load(u, 3 * LANES))
-        _put(out, WIDE * row, a, s0, b, y)
-        _put(out, WIDE * row + LANES, a, s1, b, y)
-        _put(out, WIDE * row + 2 * LANES, a, s2, b, y)
-        _put(out, WIDE * row + 3 * LANES, a, s3, b, y)
+        for first in range(0, WIDE, _ABREAST):
+            s0 = s1 = s2 = s3 = pair(0.0, 0.0), pair(0.0, 0.0)
+            kets, at = tail(x, first), WIDE * row + first
+            for entry in range(starts[row], starts[row + 1]):
+                m, u = values[entry], tail(kets, np.intp(columns[entry]))
+                s0, s1 = _add_times(s0, m, load(u, 0)), _add_times(s1, m, load(u, LANES))
+                if _ABREAST == WIDE:
+                    s2 = _add_times(s2, m, load(u, 2 * LANES))
+                    s3 = _add_times(s3, m, load(u, 3 * LANES))
+            _put(out, at, a, s0, b, y)
+            _put(out, at + LANES, a, s1, b, y)
+            if _ABREAST == WIDE:
+                _put(out, at + 2 * LANES, a, s2, b, y)
+                _put(out, at + 3 * LANES, a, s3, b, y)
 
 
 @inlined
