@@ -1,5 +1,7 @@
 """Sweeps to come within 1e-6 of the optimum."""
 
+import warnings
+
 import cases
 import numpy as np
 from harness import table, use_one_core
@@ -60,6 +62,7 @@ def random_families():
 
 
 use_one_core()
+warnings.simplefilter("ignore", tdoct.AccuracyWarning)  # One family has coarse steps on purpose.
 methods = ["auto", "lbfgs", "monotonic"]
 table(
     "The paper's cases",
