@@ -112,14 +112,7 @@ def test_a_constraint_makes_a_gate_robust_and_the_plot_shows_it():
     ]
     tlist, gate = np.linspace(0, 12, 31), tdoct.follow_gate(X)
     result = tdoct.optimize_td_target(
-        0 * Z,
-        KETS,
-        tlist,
-        None,
-        controls,
-        final_target=gate,
-        constraints=limits,
-        options={"tol": 1e-6},
+        0 * Z, KETS, tlist, None, controls, final_target=gate, constraints=limits
     )
     assert result.J1 > 0.99999 and all(one.met for one in result.constraints)
     for detuning, factor in [(0.01, 1), (0, 1.01)]:  # A square pulse loses 1.5e-3 and 2.5e-4.
