@@ -8,7 +8,7 @@ import numpy as np
 from harness import gradient_seconds, table, use_one_core
 from peers import common
 
-from qutip_tdoct._backends import choice
+from qutip_tdoct._propagation.kernels import choice
 
 CASES = [  # Beside the gates' cases: sizes and angles between and beyond them.
     (("full", n), kets, step)
@@ -26,7 +26,9 @@ def rows():
         dynamics = problem._prepared.discrete.model.dynamics
         found, timed = choice.candidates(dynamics, np.full(steps, float(step)), field, room=1e9), []
         for one in [one for one in found if one.cost < 3 * found[0].cost]:
-            with mock.patch("qutip_tdoct._core.sweeper.candidates", lambda *_, one=one: [one]):
+            with mock.patch(
+                "qutip_tdoct._propagation.sweeper.candidates", lambda *_, one=one: [one]
+            ):
                 timed.append(
                     (
                         one,

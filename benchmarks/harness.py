@@ -64,8 +64,8 @@ def fft_seconds(shape):
     """Return the time of one bare transform, with FFTW's best plan and no call overhead."""
     import numba
 
-    from qutip_tdoct._kernels import fourier
-    from qutip_tdoct._kernels.fourier import to_momentum, to_position
+    from qutip_tdoct._numerics.compiled import fourier
+    from qutip_tdoct._numerics.compiled.fourier import to_momentum, to_position
 
     @numba.njit
     def pairs(plans, count):

@@ -10,10 +10,7 @@ from ._api.optimize_td_target import optimize_td_target
 from ._api.problem import Problem
 from ._api.propagate import propagate
 from ._api.result import Result, load
-from ._base import AccuracyWarning
-from ._controls.control import Control
-from ._controls.parameter import Parameter
-from ._controls.quadratures import quadratures
+from ._controls.control import Control, Parameter, quadratures
 from ._grid.grid import Grid
 from ._targets.constraint import Constraint
 from ._targets.emission import emission
@@ -24,6 +21,7 @@ from ._targets.occupations import occupations
 from ._targets.sensitivity import sensitivity
 from ._targets.target import Target
 from ._targets.track import track
+from ._utils import AccuracyWarning
 from .family import __version__
 
 __all__ = [

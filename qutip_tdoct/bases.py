@@ -17,11 +17,11 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.interpolate import BSpline
 
-from ._base import Array, describe, validate
-from ._base.times import midpoints, uniform_step
-from ._core.basis import Basis
-from ._functions.calls import Values
-from ._functions.kept import KeptFunction, comparing_all
+from ._controls.control import Basis
+from ._utils import Array, describe, validate
+from ._utils.calls import Values
+from ._utils.kept import KeptFunction, comparing_all
+from ._utils.validate import midpoints, uniform_step
 
 __all__ = ["sines", "splines", "steps"]
 

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._base import validate
+from ._utils import validate
 
 __all__ = ["blackman", "flattop", "sin2"]
 

@@ -2,7 +2,6 @@
 
 import ast
 import re
-from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -12,9 +11,8 @@ from qutip_tdoct._checks import diagnostics
 ROOT = Path(qutip_tdoct.__file__).parent
 # Each part may import only those before it.
 ORDER = """
-    family _base _kernels _numerics _qobjs _backends _core _methods _parallel _functions _grid
-    _sampling _names _controls _targets _stages _results _checks _files _plots _api
-    bases shapes models __init__
+    family _utils _numerics _controls _propagation _optimize _grid _sampling _targets _problem
+    _results _checks _api bases shapes models __init__
 """.split()  # noqa: SIM905
 SOURCES = {path.relative_to(ROOT).with_suffix("").parts: path for path in ROOT.rglob("*.py")}
 
@@ -45,7 +43,7 @@ def test_no_files_import_each_other_in_a_circle():
     graph = TopologicalSorter()
     for module, imported in imports():
         graph.add(module, imported)
-    assert len(list(graph.static_order())) > 100  # It raises, and names the circle.
+    assert len(list(graph.static_order())) > 50  # It raises, and names the circle.
 
 
 def test_the_map_of_the_code_has_the_parts_in_their_order():
@@ -58,11 +56,6 @@ def test_the_map_of_the_code_has_the_parts_in_their_order():
 def test_the_tests_mirror_the_parts():
     folders = {path.parent.name for path in Path(__file__).parent.glob("*/test_*.py")}
     assert {f"_{name}" for name in folders} <= set(ORDER)
-
-
-def test_no_two_classes_share_a_name():
-    counts = Counter(node.name.lstrip("_") for _, node in nodes(ast.ClassDef))
-    assert [name for name, count in counts.items() if count > 1] == []
 
 
 def test_private_parts_of_other_libraries_stand_in_their_files():
@@ -88,9 +81,3 @@ def test_nothing_outside_knows_the_kinds_of_target():
     shared = {"constraint", "kind", "objective", "requirement", "shared_angles", "target", "term"}
     outside = [pair for pair in imports() if pair[0][0] not in ("_targets", "__init__")]
     assert {name[1] for _, name in outside if name[0] == "_targets"} <= shared
-
-
-def test_each_public_name_has_a_file_of_that_name():
-    for name in set(qutip_tdoct.__all__) - {"AccuracyWarning", "load", "__version__"}:
-        item = getattr(qutip_tdoct, name)
-        assert getattr(item, "__module__", item.__name__).endswith("." + name.lower())

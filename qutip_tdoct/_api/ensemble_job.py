@@ -7,22 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from .._base import Array, memory, slices
-from .._core.alike import in_groups
-from .._core.limits import Limits
-from .._core.mean import EnsembleMean
-from .._core.readings import each_ones_readings
-from .._core.stack import stack
-from .._core.sweeper import Sweeper
-from .._methods.run import Snapshot
-from .._parallel import engines
-from .._parallel.blocks import Blocks, RemoteBlocks
-from .._parallel.members import Ensemble
-from .._qobjs.qutip_private import usable_cores
+from .._controls.limits import Limits
+from .._optimize.run import Snapshot
+from .._problem.lower import Discrete
+from .._propagation import engines
+from .._propagation.alike import in_groups
+from .._propagation.blocks import Blocks, RemoteBlocks
+from .._propagation.mean import EnsembleMean
+from .._propagation.members import Ensemble
+from .._propagation.readings import each_ones_readings
+from .._propagation.stack import stack
+from .._propagation.sweeper import Sweeper
 from .._results.record import ConstraintResult, Record, record_of
 from .._results.text import number
-from .._stages.lower import Discrete
 from .._targets.shared_angles import SharedAngles
+from .._utils import Array, machine, slices
+from .._utils.qutip_private import usable_cores
 from .job import Job
 
 _CLEARLY_WORSE = 1e-4, 1e-2  # A loss of fidelity counts from the infidelity on, within this range.
@@ -50,7 +50,7 @@ class EnsembleJob(Job):
         frame = self.angles if self.shares_angles else None
         # Any worker may come to hold every member.
         sharers = engines.sharers(options.map, options.num_cpus, len(models))
-        allowed = memory.budget(options.max_memory, sharers) / (
+        allowed = machine.budget(options.max_memory, sharers) / (
             sharers if options.max_memory else 1
         )
         threads = (options.num_cpus or usable_cores()) if options.map == "serial" else 1

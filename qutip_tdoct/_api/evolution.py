@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import qutip
 
-from .._base import Array, StateLike, validate
-from .._plots import canvas, density, levels
-from .._plots.canvas import AxesLike, Drawn, Panel
-from .._qobjs.qutip_private import expect_op, start_result
 from .._results import text
 from .._results.details import Details
+from .._results.plots import canvas, dynamics
+from .._results.plots.canvas import AxesLike, Drawn, Panel
+from .._utils import Array, StateLike, validate
+from .._utils.qutip_private import expect_op, start_result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -71,7 +71,7 @@ class Evolution(qutip.Result):
         """Draw the density on a grid, and otherwise the occupations."""
         if (view := self._details.density) is None:
             return self.plot_occupations(axes, fig=fig)
-        panels = density.summary(view)
+        panels = dynamics.summary(view)
         return canvas.draw(panels if axes is None else panels[: np.asarray(axes).size], axes, fig)
 
     def plot_occupations(self, axes: AxesLike = None, *, fig: Figure | None = None) -> Drawn:
@@ -86,7 +86,7 @@ class Evolution(qutip.Result):
                 "plot_occupations needs the states, which a checkpoint does not hold. Repeat the "
                 "call with continue_from=result and options={'max_iter': 0}."
             )
-        return canvas.single(self._owned(*levels.occupations(view)), axes, fig)
+        return canvas.single(self._owned(*dynamics.occupations(view)), axes, fig)
 
     def plot_density(self, axes: AxesLike = None, *, fig: Figure | None = None) -> Drawn:
         """Draw the density over each coordinate and time, with the path on it.
@@ -100,8 +100,8 @@ class Evolution(qutip.Result):
                 "density. Use plot_occupations for a problem in a basis."
             )
         if axes is not None and np.asarray(axes).size == 1:
-            return canvas.single(self._owned(density.panels(view.total())[-1]), axes, fig)
-        figure, drawn = canvas.draw(self._owned(*density.panels(view)), axes, fig)
+            return canvas.single(self._owned(dynamics.panels(view.total())[-1]), axes, fig)
+        figure, drawn = canvas.draw(self._owned(*dynamics.panels(view)), axes, fig)
         return figure, drawn[0] if len(drawn) == 1 else drawn
 
     def _owned(self, *panels: Panel) -> list[Panel]:

@@ -9,22 +9,22 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from .._base import PathLike, interrupts, warn
 from .._checks.diagnostics import diagnosed
 from .._checks.finding import Outcome
-from .._core.landscape import Landscape
-from .._core.sweeper import Sweeper
-from .._files import archive, result_file
-from .._files.checkpoint import Checkpoint
-from .._methods import auto, constrained, endings, lbfgs, monotonic, verdict, zigzag
-from .._methods.endings import Ending
-from .._methods.run import Method, Run, Snapshot, Start
-from .._qobjs.qutip_private import usable_cores
+from .._optimize import auto, constrained, endings, lbfgs, monotonic, verdict, zigzag
+from .._optimize.endings import Ending
+from .._optimize.run import Method, Run, Snapshot, Start
+from .._problem import safeguard
+from .._problem.lower import Discrete
+from .._problem.prepare import Prepared
+from .._propagation.landscape import Landscape
+from .._propagation.sweeper import Sweeper
+from .._results import archive, result_file
+from .._results.archive import Checkpoint
 from .._results.details import Computed, Stored
 from .._results.record import Record, record_of
-from .._stages import safeguard
-from .._stages.lower import Discrete
-from .._stages.prepare import Prepared
+from .._utils import PathLike, machine, warn
+from .._utils.qutip_private import usable_cores
 from .options import Options
 from .progress import Progress
 from .result import Result
@@ -56,7 +56,7 @@ class Job:
         return _MAX_ITER[self.has_constraints] if given is None else given
 
     def solve(self, problems: Sequence[Prepared]) -> Result:
-        with interrupts.held():
+        with machine.held():
             return self.finish(self.run(), problems)
 
     def run(self, cancelled: Callable[[], bool] = bool) -> Record:
@@ -65,7 +65,7 @@ class Job:
         if record.error is not None or record.ending.interrupted:
             return record
         try:
-            with interrupts.allowed():
+            with machine.allowed():
                 field = self.problems[0].model.limits.rows(record.controls, record.args)
                 same = safeguard.confirm(
                     self.problems, field, [one.figures for one in record.parts]
@@ -138,7 +138,7 @@ class Job:
             if record.error is not None:
                 raise record.error
             if not (hurry or result.interrupted):
-                with interrupts.allowed():
+                with machine.allowed():
                     for problem in problems:
                         safeguard.require_no_hidden_names(problem, record.controls, record.args)
                     if record.warnings is None:

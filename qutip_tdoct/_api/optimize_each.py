@@ -9,15 +9,15 @@ from queue import Empty, SimpleQueue
 from time import monotonic
 from typing import Any
 
-from .._base import OptionsLike, interrupts, memory, warn
 from .._checks.diagnostics import diagnosed
 from .._checks.finding import Outcome
-from .._files import archive
-from .._functions.pickling import is_picklable
-from .._parallel import engines
+from .._problem.prepare import Prepared
+from .._propagation import engines
+from .._results import archive
 from .._results.record import Record
 from .._results.trajectory import Trajectory
-from .._stages.prepare import Prepared
+from .._utils import OptionsLike, machine, warn
+from .._utils.pickling import is_picklable
 from .job import Job
 from .options import Options, read_options
 from .problem import Problem, prepared_of
@@ -79,7 +79,7 @@ def optimize_each(
             jobs[k] = Job([problem.discrete], start_of(problem), own)
         except ValueError as error:
             results[k] = error
-    with interrupts.held():
+    with machine.held():
         records, hurry = _run_all(jobs, settings)
         for k, record in records.items():
             results[k] = _finish(jobs[k], record, members[k], hurry)
@@ -101,19 +101,19 @@ def _own_options(settings: Options, k: int, count: int) -> Options:
     if settings.map == "serial":
         return own
     sharers = engines.sharers(settings.map, settings.num_cpus, count)
-    return replace(own, num_cpus=1, max_memory=own.max_memory or memory.budget(None, sharers))
+    return replace(own, num_cpus=1, max_memory=own.max_memory or machine.budget(None, sharers))
 
 
 def _work(token: str, job: Job) -> Record | None:
     record = None
-    with interrupts.held():
+    with machine.held():
         try:
             record = job.run(lambda: token in _cancelled)
             problem, checking = job.problems[0], job.options.check_step
             complete = problem.finer or problem.has_exact_steps or not checking
             if complete and not record.ending.interrupted:
                 # What fails here is tried again by the caller, who has the run by then.
-                with interrupts.allowed(), contextlib.suppress(Exception):
+                with machine.allowed(), contextlib.suppress(Exception):
                     trajectory = Trajectory(problem, record.controls, record.args)
                     finer = (lambda: problem.finer) if checking else None
                     record = diagnosed(record, [Outcome(trajectory, record, finer)])
@@ -183,7 +183,7 @@ def _run_all(
     scan = _Scan(progress)
     try:
         engine = engines.executor(settings.map, settings.num_cpus, len(jobs))
-        with engine as pool, interrupts.allowed():
+        with engine as pool, machine.allowed():
             scan.run(pool, jobs, 1 if settings.map == "serial" else len(jobs))
     except KeyboardInterrupt:
         return scan.records, True

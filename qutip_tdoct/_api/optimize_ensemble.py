@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base import Array, OptionsLike, PathLike, validate
-from .._core.limits import Limits
-from .._core.model import Model
+from .._controls.limits import Limits
+from .._propagation.model import Model
 from .._targets.shared_angles import SharedAngles
+from .._utils import Array, OptionsLike, PathLike, validate
 from .ensemble_job import EnsembleJob
 from .options import read_options
 from .problem import Problem, prepared_of

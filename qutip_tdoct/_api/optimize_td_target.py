@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 from numpy.typing import ArrayLike
 
-from .._base import Args, EOpsLike, OptionsLike, PathLike, QobjEvoLike, SignalLike, StateLike
 from .._checks.diagnostics import checked
 from .._controls.control import ControlsLike
-from .._stages.prepare import prepare
-from .._stages.read import Arguments
+from .._problem.prepare import prepare
+from .._problem.read import Arguments
 from .._targets.constraint import ConstraintsLike
 from .._targets.target import TargetLike
+from .._utils import Args, EOpsLike, OptionsLike, PathLike, QobjEvoLike, SignalLike, StateLike
 from .job import Job
 from .options import read_options
 from .result import Result

@@ -7,7 +7,7 @@ from concurrent.futures import Executor
 from dataclasses import dataclass, fields
 from typing import Any
 
-from .._base import describe, validate, warn
+from .._utils import describe, validate, warn
 
 _METHODS = ("auto", "monotonic", "lbfgs")
 _MAPS = ("serial", "parallel", "loky", "mpi")

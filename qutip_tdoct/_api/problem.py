@@ -7,7 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base import (
+from .._checks.diagnostics import checked
+from .._controls.control import ControlsLike
+from .._problem.prepare import Prepared, prepare
+from .._problem.read import Arguments, Statement
+from .._propagation.sweeper import Sweeper
+from .._targets.constraint import ConstraintsLike
+from .._targets.target import TargetLike
+from .._utils import (
     Args,
     Array,
     EOpsLike,
@@ -19,14 +26,7 @@ from .._base import (
     describe,
     validate,
 )
-from .._checks.diagnostics import checked
-from .._controls.control import ControlsLike
-from .._core.sweeper import Sweeper
-from .._functions.recall import recalling
-from .._stages.prepare import Prepared, prepare
-from .._stages.read import Arguments, Statement
-from .._targets.constraint import ConstraintsLike
-from .._targets.target import TargetLike
+from .._utils.recall import recalling
 from .job import Job
 from .options import read_options
 from .result import Result

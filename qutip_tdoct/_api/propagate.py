@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base import Args, EOpsLike, OptionsLike, QobjEvoLike, StateLike, warn
 from .._checks import time_step, truncation
 from .._checks.diagnostics import checked, diagnose
 from .._checks.finding import Outcome
+from .._problem.prepare import prepare
+from .._problem.read import Arguments
 from .._results.details import Computed
-from .._stages.prepare import prepare
-from .._stages.read import Arguments
+from .._utils import Args, EOpsLike, OptionsLike, QobjEvoLike, StateLike, warn
 from .evolution import Evolution
 from .options import read_options
 

@@ -10,15 +10,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import qutip
 
-from .._base import Array, EOpsLike, PathLike, QobjEvoLike, StateLike, validate
 from .._checks import time_step
-from .._files import archive, result_file
-from .._plots import canvas, constraints, density, fields, figures, levels, noise
-from .._plots.canvas import AxesLike, Drawn, Panel, panel
-from .._results import hamiltonian, text, views
+from .._results import archive, hamiltonian, result_file, text, views
 from .._results.details import Details, Stored
+from .._results.plots import canvas, dynamics, figures
+from .._results.plots.canvas import AxesLike, Drawn, Panel, panel
 from .._results.record import Record
 from .._sampling.states import read_states
+from .._utils import Array, EOpsLike, PathLike, QobjEvoLike, StateLike, validate
 from .evolution import Evolution, trace_of
 
 if TYPE_CHECKING:
@@ -179,8 +178,8 @@ class Result(Evolution):
         Four axes hold the first four panels.
         """
         record = self._record
-        panels = [self._first_panel(), fields.controls(record)]
-        panels += [panel(fields.spectrum, record)] * bool(len(record.controls))
+        panels = [self._first_panel(), figures.controls(record)]
+        panels += [panel(figures.spectrum, record)] * bool(len(record.controls))
         panels.append(panel(figures.convergence, record))
         room = None if axes is None else np.asarray(axes).size
         if room is None or room > len(panels):
@@ -199,13 +198,13 @@ class Result(Evolution):
 
         Several fields get a row each, of which the first is returned.
         """
-        return canvas.single(fields.controls(self._record), axes, fig)
+        return canvas.single(figures.controls(self._record), axes, fig)
 
     def plot_spectrum(self, axes: AxesLike = None, *, fig: Figure | None = None) -> Drawn:
         """Draw the power of the fields over angular frequency."""
         if not len(self.optimized_controls):
             raise ValueError("plot_spectrum needs a field, but this problem has only parameters.")
-        return canvas.single(panel(fields.spectrum, self._record), axes, fig)
+        return canvas.single(panel(figures.spectrum, self._record), axes, fig)
 
     def plot_convergence(self, axes: AxesLike = None, *, fig: Figure | None = None) -> Drawn:
         """Draw J and J1 over the iterations; near their best value, the distance from it."""
@@ -221,7 +220,7 @@ class Result(Evolution):
 
     def plot_filter_function(self, axes: AxesLike = None, *, fig: Figure | None = None) -> Drawn:
         """Draw that of each `sensitivity` under the guess and the result, over its spectrum."""
-        if not (panels := [panel(noise.filter_function, *one) for one in self._noise()]):
+        if not (panels := [panel(figures.filter_function, *one) for one in self._noise()]):
             raise ValueError("plot_filter_function needs a sensitivity, but no target is one.")
         return canvas.single(self._owned(*panels), axes, fig)
 
@@ -233,7 +232,7 @@ class Result(Evolution):
         if self._details.transfer is None:
             raise ValueError("plot_gate needs a finished run with a list of kets as psi0.")
         return canvas.single(
-            self._owned(panel(levels.gate, self._details.transfer, self._gate())), axes, fig
+            self._owned(panel(dynamics.gate, self._details.transfer, self._gate())), axes, fig
         )
 
     def plot_emission(
@@ -246,7 +245,9 @@ class Result(Evolution):
 
     def _first_panel(self) -> Panel:
         return (
-            panel(figures.targets, self._record) if self.terms else constraints.panel(self._record)
+            panel(figures.targets, self._record)
+            if self.terms
+            else figures.constraints(self._record)
         )
 
     def _further_panels(self) -> list[Panel]:
@@ -254,22 +255,22 @@ class Result(Evolution):
         if record.terms and record.members:
             found.append(panel(figures.members, record))
         if record.terms and record.constraints:
-            found.append(constraints.panel(record))
+            found.append(figures.constraints(record))
         if record.args and len(record.controls):
-            found.append(panel(fields.parameter_values, record, square=True))
+            found.append(panel(figures.parameter_values, record, square=True))
         return found + self._owned(*self._state_panels())
 
     def _state_panels(self) -> list[Panel]:
         details = self._details
-        found = [panel(noise.filter_function, *one) for one in self._noise()]
+        found = [panel(figures.filter_function, *one) for one in self._noise()]
         if (emitted := self._emission(None)) is not None:
             found.append(panel(figures.emission, emitted))
         if (gate := self._gate()) is not None and details.transfer is not None:
-            found.append(panel(levels.gate, details.transfer, gate, square=True))
+            found.append(panel(dynamics.gate, details.transfer, gate, square=True))
         lost = abs(self.absorbed) > text.NEGLIGIBLE and details.density is None
         if (self._record.follows_ket or lost) and details.occupations is not None:
-            found.append(levels.occupations(details.occupations)[0])
-        return found + ([] if details.density is None else density.summary(details.density))
+            found.append(dynamics.occupations(details.occupations)[0])
+        return found + ([] if details.density is None else dynamics.summary(details.density))
 
     def _owned(self, *panels: Panel) -> list[Panel]:
         if not (members := self._record.members):

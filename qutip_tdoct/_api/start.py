@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .._base import PathLike, SignalLike, describe, validate
-from .._core.channel import Channel
-from .._core.limits import default_labels
-from .._methods.run import Start
+from .._controls.channel import Channel
+from .._controls.limits import default_labels
+from .._optimize.run import Start
+from .._problem.prepare import Prepared
 from .._results.record import Record
-from .._stages.prepare import Prepared
+from .._utils import PathLike, SignalLike, describe, validate
 from .result import Result, load
 
 

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._stages.lower import KEEP_SPLIT
-from .._stages.prepare import Prepared
+from .._problem.lower import KEEP_SPLIT
+from .._problem.prepare import Prepared
 from .finding import Finding
 
 

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._base import Array
-from .._functions.signals import Signal
+from .._problem.prepare import Prepared
 from .._sampling.varying import Varying
-from .._stages.prepare import Prepared
+from .._utils import Array
+from .._utils.signals import Signal
 from .finding import Finding
 
 

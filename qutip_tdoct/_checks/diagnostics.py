@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._base import warn
 from .._grid.operator import own_layers
+from .._problem.prepare import Prepared
 from .._results.record import Record
-from .._stages.prepare import Prepared
+from .._utils import warn
 from . import (
     as_matrices,
     coarse_spectrum,

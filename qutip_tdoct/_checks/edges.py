@@ -4,10 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._backends.grids.dynamics import GridDynamics
 from .._grid.data import as_grid_data
-from .._grid.embedding import Embedding
-from .._grid.rims import LEAK, at_highest_momenta, at_open_ends
+from .._grid.mesh import LEAK, Embedding, at_highest_momenta, at_open_ends
+from .._propagation.kernels.grids.dynamics import GridDynamics
 from .._results.trajectory import Trajectory
 from . import time_step
 from .finding import Finding, Outcome

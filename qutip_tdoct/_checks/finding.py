@@ -7,11 +7,11 @@ run the subject is the `Prepared` problem, and after it the `Outcome`.
 from collections.abc import Callable
 from typing import NamedTuple
 
-from .._base import AccuracyWarning
-from .._base.arrays import Array
-from .._core.model import Model
+from .._propagation.model import Model
 from .._results.record import Record
 from .._results.trajectory import Trajectory
+from .._utils import AccuracyWarning
+from .._utils.arrays import Array
 
 
 class Finding(NamedTuple):

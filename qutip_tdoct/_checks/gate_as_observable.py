@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._stages.prepare import Prepared
+from .._problem.prepare import Prepared
 from .finding import Finding
 
 

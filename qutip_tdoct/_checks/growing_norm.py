@@ -5,11 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._backends.matrices.dynamics import MatrixDynamics
 from .._grid.operator import linearised
+from .._propagation.kernels.matrices.dynamics import MatrixDynamics
 from .._results.trajectory import Trajectory
-from .._sampling.properties import lowest_value, scale, skew_part
-from .._sampling.sampled import Sampled
+from .._sampling.sampled import Sampled, lowest_value, scale, skew_part
 from .finding import Finding, Outcome
 
 _GROWTH = 1e-6

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from .._sampling.properties import skew_part
-from .._stages.prepare import Prepared
+from .._problem.prepare import Prepared
+from .._sampling.sampled import skew_part
 from .finding import Finding
 
 

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._numerics.matrices import SMALL
-from .._stages.prepare import Prepared
+from .._problem.prepare import Prepared
+from .._utils.matrices import SMALL
 from .finding import Finding
 
 

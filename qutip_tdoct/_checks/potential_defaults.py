@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .._functions.unknown import Unknown
-from .._grid.matrix import defaults_of
-from .._names.terms import CoefficientTerm
-from .._stages.prepare import Prepared
+from .._grid.data import defaults_of
+from .._problem.prepare import Prepared
+from .._sampling.named_terms import CoefficientTerm
+from .._utils.calls import Unknown
 from .finding import Finding
 
 

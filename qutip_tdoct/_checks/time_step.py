@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from .._backends.grids.dynamics import GridDynamics
-from .._base import Array
-from .._core.lagrangian import inequalities
-from .._core.model import Model, Objective
-from .._core.propagator import propagator_for, readings_under
-from .._core.readings import each_ones_readings
+from .._propagation.kernels.grids.dynamics import GridDynamics
+from .._propagation.lagrangian import inequalities
+from .._propagation.model import Model, Objective
+from .._propagation.propagator import propagator_for, readings_under
+from .._propagation.readings import each_ones_readings
 from .._results.record import Record
 from .._results.trajectory import Trajectory
+from .._utils import Array
 from .finding import Finding, Outcome
 
 _LARGE, _NOTABLE = 1e-2, 1e-3  # Relative errors that mislead: always, and beside a smaller miss.

@@ -12,15 +12,15 @@ from dataclasses import replace
 import numpy as np
 from qutip.core.data import Data
 
-from .._backends.matrices.dynamics import MatrixDynamics
-from .._base import Array
-from .._core.further_levels import with_further_levels
-from .._core.propagator import propagator_for
 from .._grid.data import GridData
-from .._numerics.matrices import Matrix, triplets
-from .._qobjs.qobjs import as_matrix
-from .._qobjs.qutip_private import is_product
+from .._propagation.further_levels import with_further_levels
+from .._propagation.kernels.matrices.dynamics import MatrixDynamics
+from .._propagation.propagator import propagator_for
 from .._results.trajectory import Trajectory
+from .._utils import Array
+from .._utils.matrices import Matrix, triplets
+from .._utils.qobjs import as_matrix
+from .._utils.qutip_private import is_product
 from . import time_step
 from .finding import Finding, Outcome
 

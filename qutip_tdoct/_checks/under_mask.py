@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 from qutip import Qobj
 
-from .._base import Array
 from .._grid.data import as_grid_data
+from .._problem.prepare import Prepared
 from .._sampling.sampled import Sampled
-from .._stages.prepare import Prepared
+from .._utils import Array
 from .finding import Finding
 
 _LOSS = 1e-3  # The probability from which a state counts as lying under the mask.

@@ -1,17 +1,163 @@
-"""One real field and its limits."""
+"""Functions whose weighted sum is a field.
+
+A number in `args` that is optimised.
+
+One real field and its limits.
+
+The two real controls of a complex drive.
+"""
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 from qutip import Qobj
+from scipy import sparse
+from scipy.optimize import Bounds
 
-from .._base import BandLike, Range, SignalLike, describe, validate
-from .._core.basis import Basis
-from .._qobjs import qobjs
-from .parameter import Parameter
+from .._utils import Array, BandLike, Range, SignalLike, describe, qobjs, validate, warn
+
+
+class Basis:
+    """A matrix of shape (functions, intervals) that is never stored whole.
+
+    ``weights @ basis`` is the field, and ``numpy.asarray(basis)`` the matrix.
+    """
+
+    __array_ufunc__ = None  # NumPy then leaves its product to this class.
+
+    def __init__(self, rows: ArrayLike | sparse.sparray, response: Array | None = None) -> None:
+        """Each row passes through the `response`, whose middle entry is that of no delay."""
+        self.rows, self.response = sparse.csr_array(rows), response
+        self.shape: tuple[int, int] = self.rows.shape
+        self._columns = sparse.csr_array(self.rows.T)
+
+    def __rmatmul__(self, weights: ArrayLike) -> Array:
+        return self._filter((self._columns @ np.transpose(weights)).T, 1)
+
+    def __matmul__(self, signal: ArrayLike) -> Array:
+        return self.rows @ self._filter(np.transpose(signal), -1).T
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.asarray(self._filter(self.rows.toarray(), 1), dtype)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Basis) or self.shape != other.shape:
+            return False
+        responses: list[Any] = [self.response, other.response]
+        return not (self.rows != other.rows).nnz and np.array_equal(*responses)
+
+    def __repr__(self) -> str:
+        return f"<Basis: {self.shape[0]} functions on {self.shape[1]} intervals>"
+
+    def lowest(self) -> float:
+        """Return a negative number if a function is negative somewhere."""
+        return min(self.rows.min(), 0 if self.response is None else self.response.min())
+
+    def _filter(self, signals: Array, direction: int) -> Array:
+        if self.response is None:
+            return signals
+        from scipy.signal import fftconvolve  # It is slow to import, and seldom needed.
+
+        response = self.response[::direction].reshape(*(1,) * (signals.ndim - 1), -1)
+        return fftconvolve(signals, response, "same", axes=-1)
+
+
+@dataclass(frozen=True, eq=False)
+class Parameter:
+    """The entry `name` of ``args``, constant in time. List it among ``controls``.
+
+    Each coefficient, string or function in ``H``, ``c_ops``, the targets and ``e_ops``
+    that takes the name gets its value. The result has it in ``optimized_args``.
+
+    Parameters
+    ----------
+    name : str
+    guess : float or 1D array
+    bounds : (low, high), list of pairs or scipy.optimize.Bounds, optional
+        None leaves a side open. For an array, a side may be an array too, or each
+        number may have its own pair, as in SciPy. Two pairs that fit either way
+        are read as (lows, highs), with a warning. The functions are never called
+        outside the bounds.
+    alpha : float
+        It adds ``-alpha * sum(p**2)`` to J2.
+
+    Examples
+    --------
+    >>> result = tdoct.optimize_td_target(
+    ...     [qutip.sigmax(), "a"], qutip.basis(2, 0), [0, 1], None, tdoct.Parameter("a", 1.0),
+    ...     final_target=qutip.basis(2, 1),
+    ... )
+    >>> round(result.optimized_args["a"], 4)
+    1.5708
+    """
+
+    name: str
+    guess: ArrayLike
+    _: KW_ONLY
+    bounds: tuple[ArrayLike | None, ArrayLike | None] | Sequence[Range] | Bounds | None = None
+    alpha: float = 0
+
+    def __post_init__(self) -> None:
+        validate.name(self.name, "The name of a Parameter")
+        validate.number(self.alpha, f"The alpha of {self.name!r}", 0)
+        first, other = (readings := self._readings())[0], readings[-1]
+        pairs = zip(other, self.values().flat, strict=True)
+        if other != first and all(low <= x <= high for (low, high), x in pairs):
+            warn(
+                f"The bounds of {self.name!r} are read as (lows, highs), which gives its numbers "
+                f"the ranges {first}. As SciPy's pairs they would give {other}. To say which is "
+                "meant, pass scipy.optimize.Bounds(lows, highs).",
+                UserWarning,
+            )
+
+    def values(self) -> Array:
+        name = f"The guess of {self.name!r}"
+        values = validate.array(self.guess, name)
+        if values.ndim > 1 or not values.size:
+            raise ValueError(
+                f"{name} must be a number or a 1D array, but has shape {values.shape}."
+            )
+        return validate.real(values, name, "Use two real parameters.")
+
+    def ranges(self) -> list[tuple[float, float]]:
+        """Return the bounds of each of its numbers."""
+        return self._readings()[0]
+
+    def _readings(self) -> list[list[tuple[float, float]]]:
+        """Return what `bounds` can mean: as (lows, highs), and as SciPy's pair for each number."""
+        name, values = f"The bounds of {self.name!r}", self.values()
+        given: Any = (None, None) if self.bounds is None else self.bounds
+        if isinstance(given, Bounds):
+            given = tuple(
+                side.reshape(-1 if side.size > 1 else ()) for side in (given.lb, given.ub)
+            )
+        listed = isinstance(given, tuple | list) or np.ndim(given) > 0
+        shapes = [np.shape(side) for side in given] if listed else []
+        forms = []
+        if len(shapes) == 2 and set(shapes) <= {(), values.shape}:
+            sides = (np.broadcast_to(np.array(side, object), values.size) for side in given)
+            forms.append(list(zip(*sides, strict=True)))
+        two_arrays = isinstance(given, tuple) and any(isinstance(x, np.ndarray) for x in given)
+        if shapes == [(2,)] * values.size and not (forms and two_arrays):
+            forms.append(list(map(tuple, given)))
+        if not forms:
+            raise ValueError(
+                f"{name} must be a pair (low, high) of numbers or of arrays like its guess, or one "
+                f"pair for each of its {values.size} number(s), but are {describe(given)}."
+            )
+        ordered = (
+            [form for form in forms if all(None in pair or pair[0] <= pair[1] for pair in form)]
+            if forms[1:]
+            else []
+        )
+        return [[validate.interval(pair, name) for pair in form] for form in ordered or forms[:1]]
+
 
 COMPLEX = "For a complex drive, use the two real controls from quadratures(op)."
 _NAMED = (
@@ -151,3 +297,34 @@ def check_operator(op: object, name: str) -> None:
 
 ControlLike: TypeAlias = Qobj | str | Control | Parameter
 ControlsLike: TypeAlias = ControlLike | Sequence[ControlLike]
+
+
+def quadratures(
+    op: Qobj, *, max_amplitude: float | None = None, **keywords: Any
+) -> list[Qobj] | list[Control]:
+    """Return the two Hermitian controls of the drive ``eps op + conj(eps) op.dag()``.
+
+    Their fields I and Q are the real and the imaginary part of ``eps``. With any
+    keyword they come as two `Control`, and otherwise as two operators.
+
+    Parameters
+    ----------
+    op : Qobj
+    max_amplitude : float, optional
+        The limit on ``hypot(I, Q)``, which is met exactly. With steps or splines as
+        a basis it holds for the weights too.
+    **keywords
+        Those of `Control`, for both.
+
+    Examples
+    --------
+    >>> tdoct.quadratures(qutip.sigmam()) == [qutip.sigmax(), qutip.sigmay()]
+    True
+    >>> I, Q = tdoct.quadratures(qutip.destroy(4), max_amplitude=0.2, alpha=0)
+    """
+    scale = qobjs.largest(qobjs.qobj(op, "op", "oper")) or 1.0
+    unit = op / scale  # QuTiP drops small entries from sums.
+    pair = [scale * (unit + unit.dag()), 1j * scale * (unit - unit.dag())]
+    if max_amplitude is not None:
+        keywords["_amplitude"] = Amplitude(validate.number(max_amplitude, "max_amplitude", above=0))
+    return [Control(one, **keywords) for one in pair] if keywords else pair

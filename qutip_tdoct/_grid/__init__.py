@@ -1,3 +1,3 @@
 """Real-space grids and their matrix-free operators."""
 
-from . import levels  # noqa: F401  It registers its way to find eigenstates.
+from . import eigenstates  # noqa: F401  It registers its way to find eigenstates.

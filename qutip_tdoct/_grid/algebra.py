@@ -12,11 +12,19 @@ from qutip import settings
 from qutip.core import data as layer
 from scipy import sparse
 
-from .._base import warn
-from .._qobjs.qobjs import as_sparse
-from .data import KINETIC, MOST_COUPLED_LEVELS, POTENTIAL, GridData, as_grid_data, embeddings_of
-from .embedding import Embedding
-from .matrix import GridMatrix, defaults_of
+from .._utils import warn
+from .._utils.qobjs import as_sparse
+from .data import (
+    KINETIC,
+    MOST_COUPLED_LEVELS,
+    POTENTIAL,
+    GridData,
+    GridMatrix,
+    as_grid_data,
+    defaults_of,
+    embeddings_of,
+)
+from .mesh import Embedding
 
 _lock = threading.Lock()
 

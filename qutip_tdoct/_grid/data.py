@@ -1,19 +1,66 @@
-"""A QuTiP data layer for operators of the form T(k) + V(x), each a matrix of internal levels."""
+"""A QuTiP data layer for what is made of grid operators but is not T(k) + V(x).
+
+It is an ordinary matrix that remembers its grids, so that their masks still act.
+
+A QuTiP data layer for operators of the form T(k) + V(x), each a matrix of internal levels.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from qutip.core import data as layer
 from scipy import sparse
+from scipy.sparse import csr_array
 
-from .._base import Array
-from .._numerics.matrices import triplets
-from .._qobjs.qobjs import MatrixFree, as_matrix
-from .embedding import Embedding, common_embedding
-from .matrix import Defaults
+from .._utils import Array
+from .._utils.matrices import triplets
+from .._utils.qobjs import MatrixFree, OwnLayer, as_matrix, as_sparse
+from .mesh import Embedding, common_embedding
+
+#: The arguments with defaults in the potentials that an operator is made from, and their values.
+Defaults = tuple[tuple[str, Any], ...]
+
+
+class GridMatrix(OwnLayer):
+    def __init__(
+        self, inner: layer.Data, embeddings: frozenset[Embedding], defaults: Defaults = ()
+    ) -> None:
+        super().__init__(inner.shape)
+        self.inner, self.embeddings, self.defaults = inner, embeddings, defaults
+
+    def map(self, function: Callable[..., layer.Data], *args: Any) -> GridMatrix:
+        return GridMatrix(function(self.inner, *args), self.embeddings, self.defaults)
+
+    def to_sparse(self) -> csr_array:
+        return as_sparse(self.inner)
+
+    def to_array(self) -> Array:
+        return self.inner.to_array()
+
+    def copy(self) -> GridMatrix:
+        return GridMatrix(self.inner.copy(), self.embeddings, self.defaults)
+
+    def adjoint(self) -> GridMatrix:
+        return self.map(layer.adjoint)
+
+    def transpose(self) -> GridMatrix:
+        return self.map(layer.transpose)
+
+    def conj(self) -> GridMatrix:
+        return self.map(layer.conj)
+
+    def trace(self) -> complex:
+        return layer.trace(self.inner)
+
+
+def defaults_of(*data: object) -> Defaults:
+    pairs = (pair for one in data for pair in getattr(one, "defaults", ()))
+    return tuple({(name, id(value)): (name, value) for name, value in pairs}.values())
+
 
 LARGEST_MATRIX = 4096
 MOST_COUPLED_LEVELS = 64

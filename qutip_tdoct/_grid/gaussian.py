@@ -1,4 +1,7 @@
-"""A Gaussian that moves on a grid, which is never stored point by point."""
+"""A Gaussian that moves on a grid, which is never stored point by point.
+
+The probes that measure grid operators and moving Gaussians without a matrix.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,13 +10,14 @@ from typing import Any
 import numpy as np
 from qutip import Qobj
 
-from .._base import Args, Array
-from .._functions.signals import Signal
-from .._grid.embedding import Embedding
-from .._qobjs.qutip_private import Element, asked_by_tensor
-from .mesh import Mesh
-from .moving import fixed_factor
-from .operator import potential_operator
+from .._propagation.kernels.probes import DIAGONAL, GAUSSIAN, SPECTRAL
+from .._propagation.probe import Probe, matrix_probe
+from .._utils import Args, Array
+from .._utils.qutip_private import Element, asked_by_tensor
+from .._utils.signals import Signal
+from .data import GridData
+from .mesh import Embedding, Mesh
+from .operator import fixed_factor, potential_operator
 
 
 @dataclass(frozen=True)
@@ -90,3 +94,40 @@ def as_gaussian(function: object) -> MovingGaussian | None:
     if factors.imag.any() or (factors != factors[:, :1]).any():
         return None
     return replace(gaussian.bind(args), levels=(found[0], factors[:, 0].real))
+
+
+def operator_probes(data: GridData, coefficients: Array) -> list[Probe]:
+    """Return those of V(x), and of T(k) on each level. T must not couple levels."""
+    data.require_linear()
+    probes, embedding = [], data.embedding
+    if data.couplings is not None:
+        local = GridData(embedding, 0, data.potential, data.couplings)
+        probes.append(matrix_probe(local.to_sparse(), coefficients))
+    elif data.is_local or data.potential.any():
+        probes.append(Probe(DIAGONAL, data.shape[0], data.potential, coefficients))
+    if embedding is None:
+        return probes
+    shape, starts = np.append(embedding.mesh.shape, embedding.mesh.walls), embedding.indices()[:, 0]
+    return probes + [
+        Probe(SPECTRAL, len(T), T, coefficients, shape, 0, start, embedding.after)
+        for T, start in zip(embedding.by_level(data.kinetic), starts, strict=True)
+        if T.any()
+    ]
+
+
+def gaussian_probes(gaussian: SampledGaussian) -> list[Probe]:
+    """Return a probe for each level. The kernel counts in grid points, on three axes."""
+    embedding = gaussian.embedding
+    mesh = gaussian.embedding.mesh
+    missing = 3 - len(gaussian.embedding.mesh.shape)
+    starts, spacing = np.array([x[0] for x in mesh.coords]), np.array(mesh.spacing)
+    axes = np.full((len(gaussian.centres), 3), 1j)
+    axes[:, missing:] = (gaussian.centres - starts) / spacing + 1j * gaussian.sigma * spacing**2
+    shape = np.array([1] * missing + list(mesh.shape))
+    return [
+        Probe(
+            GAUSSIAN, embedding.points, axes, np.array([height]), shape, 0, start, embedding.after
+        )
+        for height, start in zip(gaussian.heights, embedding.indices()[:, 0], strict=True)
+        if height
+    ]

@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 from qutip import Qobj, QobjEvo
 
-from .._base import Array, describe, validate, warn
-from .._functions.binding import REQUIRED, further_arguments
-from .._qobjs import qobjs
-from .._qobjs.lowest_levels import lowest_levels
-from .._qobjs.qutip_private import Space
+from .._numerics.eigensolvers import lowest_levels
+from .._utils import Array, describe, qobjs, validate, warn
+from .._utils.binding import REQUIRED, further_arguments
+from .._utils.qutip_private import Space
 from .data import embedding_of
-from .embedding import Embedding, common_mesh, find_embedding
-from .mesh import Profile, read_mesh
-from .moving import MovingPotential, as_evo
+from .eigenstates import stationary_states
+from .mesh import LEAK, Embedding, Profile, at_open_ends, common_mesh, find_embedding, read_mesh
 from .operator import (
+    MovingPotential,
+    as_evo,
     grid_operator,
     has_interaction,
     made_on,
@@ -27,8 +27,6 @@ from .operator import (
     own_layers,
     potential_operator,
 )
-from .rims import LEAK, at_open_ends
-from .stationary import stationary_states
 
 
 class Grid:

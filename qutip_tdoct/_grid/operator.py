@@ -1,24 +1,27 @@
-"""The Qobj of a grid operator, which prints without building its matrix."""
+"""The Qobj of a grid operator, which prints without building its matrix.
+
+A potential that depends on time, or on names in `args`.
+"""
 
 import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from qutip import CoreOptions, Qobj, settings
+from qutip import CoreOptions, Qobj, QobjEvo, settings
 from qutip.core import data as layer
 from scipy import fft, sparse
 
-from .._base import Array, memory
-from .._qobjs.qutip_private import dims_of, header
+from .._utils import Array, machine
+from .._utils.binding import REQUIRED, further_arguments
+from .._utils.qutip_private import Element, asked_by_tensor, dims_of, header
 from . import algebra
-from .data import GridData, embeddings_of
-from .embedding import Embedding
-from .matrix import Defaults, GridMatrix
-from .mesh import Mesh, Profile
+from .data import Defaults, GridData, GridMatrix, embeddings_of
+from .mesh import Embedding, Mesh, Profile
 
 
 @contextlib.contextmanager
@@ -62,7 +65,7 @@ def momentum_between_walls(mesh: Mesh, axis: int) -> Qobj:
     """Return the matrix whose elements between the sines are those of ``-i d/dx``."""
     algebra.register()
     (start, stop, points), size = mesh.axes[axis], math.prod(mesh.shape)
-    memory.require(60 * size * points, "The momentum between walls", "Use fewer points.")
+    machine.require(60 * size * points, "The momentum between walls", "Use fewer points.")
     m, n = np.ogrid[1 : points + 1, 1 : points + 1]
     slope = 4 * m * n / np.where((m + n) % 2, (stop - start) * (m * m - n * n), np.inf)
     own = -1j * fft.idstn(slope, norm="ortho")
@@ -139,3 +142,57 @@ for _name in (
     *("copy", "dag", "conj", "trans", "expm", "__and__"),
 ):
     setattr(GridOperator, _name, _keeping_class(getattr(Qobj, _name)))
+
+
+class MovingPotential:
+    """The function inside the QobjEvo that `Grid.potential` returns."""
+
+    def __init__(self, mesh: Mesh, f: Callable[..., ArrayLike]) -> None:
+        self.mesh, self._f, self.on_trial = mesh, f, False
+        self._names = further_arguments(f, len(mesh.shape))
+
+    def profile(self, t: Any, **args: Any) -> Callable[..., ArrayLike]:
+        """Return the function of the coordinates alone."""
+        given = {name: value for name, value in {**args, "t": t}.items() if name in self._names}
+        if missing := self._missing(args):
+            raise TypeError(
+                f"The potential takes {len(self.mesh.shape)} coordinate(s) and then the argument "
+                f"{missing[0]!r}, which is neither t nor in args, nor a Control or a Parameter"
+            )
+        return partial(self._f, **given)
+
+    def __call__(self, t: float, **args: Any) -> Qobj:
+        idle = self.on_trial or (self._missing(args) and asked_by_tensor())
+        return potential_operator(self.mesh, 0 if idle else self.profile(t, **args))
+
+    def _missing(self, args: dict[str, Any]) -> list[str]:
+        return [
+            n for n, value in self._names.items() if value is REQUIRED and n not in {*args, "t"}
+        ]
+
+
+def as_evo(potential: Any) -> QobjEvo:
+    """Wrap a function that gives 0 while its attribute `on_trial` is set.
+
+    QobjEvo calls a function at t = 0 and with no args, where it need not be defined.
+    It also remembers the last value that it got, so a call at NaN follows.
+    """
+    potential.on_trial = True
+    out = QobjEvo(potential, compress=False)
+    out(float("nan"))
+    potential.on_trial = False
+    return out
+
+
+def fixed_factor(element: Element, mesh: Mesh) -> tuple[Embedding, Array] | None:
+    """Return the diagonal by which QuTiP's arithmetic multiplies a potential, if that is all.
+
+    The element's own coefficient comes on top.
+    """
+    test = np.linspace(1, 2 + 1j, np.prod(mesh.shape))
+    one, other = (element.image(potential_operator(mesh, values)).data for values in (1, test))
+    if not all(isinstance(d, GridData) and d.is_diagonal and d.embedding for d in (one, other)):
+        return None
+    factor = one.potential if one.potential.imag.any() else one.potential.real
+    same = np.allclose(other.potential, factor * one.embedding.spread(test), rtol=1e-12, atol=0)
+    return (one.embedding, factor) if same else None

@@ -3,11 +3,11 @@
 import numpy as np
 from qutip import Qobj
 
-from .._backends.grids.dynamics import Diagonal, GridDynamics, Interaction, LevelCoupling
-from .._base import Array, side_by_side, squeeze_rows, validate
-from .._grid.data import KINETIC, POTENTIAL, GridData, as_grid_data
-from .._grid.embedding import Embedding
-from .._numerics.real_span import RealSpan
+from .._numerics.span import RealSpan
+from .._propagation.kernels.grids.dynamics import Diagonal, GridDynamics, Interaction, LevelCoupling
+from .._utils import Array, side_by_side, squeeze_rows, validate
+from .data import KINETIC, POTENTIAL, GridData, as_grid_data
+from .mesh import Embedding
 
 
 def is_split(op: Qobj, embedding: Embedding) -> bool:

@@ -6,7 +6,7 @@ from fractions import Fraction
 import numpy as np
 from scipy import linalg
 
-from .._base import Array
+from .._utils import Array
 
 _MOST_STARTS, _POLISHED, _MOST_TURNS = 4096, 6, 24
 _BLOCK = 2**21

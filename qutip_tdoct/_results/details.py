@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NoReturn
 
-from .._base import Array
-from .._core.following import at_points
-from .._functions.calls import Values
-from .._names.drive import values_of
-from .._stages.prepare import Prepared
+from .._problem.prepare import Prepared
+from .._propagation.following import at_points
+from .._sampling.named_drive import values_of
+from .._utils import Array
+from .._utils.calls import Values
 from . import views
 from .record import Record
 from .trajectory import Trajectory

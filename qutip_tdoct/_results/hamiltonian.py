@@ -7,12 +7,11 @@ import numpy as np
 import qutip
 from qutip import Qobj, QobjEvo
 
-from .._base import Array, EOpsLike
 from .._grid.data import GridData
 from .._grid.operator import has_interaction, linearised
-from .._qobjs import qobjs
-from .._qobjs.qutip_private import Steps, dims_of
 from .._sampling.sampled import Sampled
+from .._utils import Array, EOpsLike, qobjs
+from .._utils.qutip_private import Steps, dims_of
 from .trajectory import Trajectory
 
 

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from .._base import Args, Array
-from .._core.landscape import Point
-from .._functions.pickling import is_picklable
-from .._methods.endings import Ending
-from .._methods.run import History, Snapshot
-from .._stages.lower import Discrete
+from .._optimize.endings import Ending
+from .._optimize.run import History, Snapshot
+from .._problem.lower import Discrete
+from .._propagation.landscape import Point
 from .._targets.requirement import Requirement
 from .._targets.term import Term
+from .._utils import Args, Array
+from .._utils.pickling import is_picklable
 
 _CONSTRAINTS_EXTRAS = "angles", "gate", "frequencies", "filter", "spectrum", "between"
 

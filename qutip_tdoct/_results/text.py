@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._base import Array
-from .._base.times import trapezoid_weights
+from .._utils import Array
+from .._utils.validate import trapezoid_weights
 from .record import ConstraintResult, Record, TermResult
 
 NEGLIGIBLE = 1e-5  # A probability.

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from qutip import Qobj
 
-from .._backends.choice import Dynamics
-from .._base import Args, Array
-from .._core.drive import Inputs
-from .._core.following import expanded
-from .._core.probe import Probe
-from .._core.propagator import Propagator, propagator_for
+from .._problem.lower import Discrete
+from .._propagation.drive import Inputs
+from .._propagation.following import expanded
+from .._propagation.kernels.choice import Dynamics
+from .._propagation.probe import Probe
+from .._propagation.propagator import Propagator, propagator_for
 from .._sampling.sampled import Sampled
-from .._stages.lower import Discrete
+from .._utils import Args, Array
 
 _MOST_FRAMES = 2000
 _FRAME_BYTES = 16e6

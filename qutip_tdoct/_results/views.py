@@ -8,23 +8,21 @@ from itertools import chain
 import numpy as np
 from qutip import Qobj
 
-from .._base import Array, QobjEvoLike
-from .._core.following import at_points
-from .._core.propagator import readings_under
 from .._grid.data import GridData
-from .._grid.mesh import Mesh
+from .._grid.mesh import Mesh, marginal
 from .._grid.operator import linearised
-from .._grid.rims import marginal
-from .._names.drive import values_of
-from .._names.following import read_following, sample_following
-from .._qobjs import qobjs
-from .._qobjs.lowest_levels import lowest_levels
-from .._qobjs.qutip_private import Space, dims_of
-from .._sampling import observables, properties
-from .._sampling.sampled import Sampled
+from .._numerics.eigensolvers import lowest_levels
+from .._problem.lower import Discrete
+from .._propagation.following import at_points
+from .._propagation.propagator import readings_under
+from .._sampling import observables
+from .._sampling.named_drive import values_of
+from .._sampling.named_observables import read_following, sample_following
+from .._sampling.sampled import Sampled, hermitian
 from .._sampling.states import Layout
 from .._sampling.varying import read_varying
-from .._stages.lower import Discrete
+from .._utils import Array, QobjEvoLike, qobjs
+from .._utils.qutip_private import Space, dims_of
 from .record import Record, TermResult
 from .trajectory import Trajectory
 
@@ -187,7 +185,7 @@ def curves_of(op: QobjEvoLike, trajectory: Trajectory, record: Record) -> list[A
     near = values_of(discrete.model.limits, trajectory.field).at(0)
     source = read_following(partial(read_varying, op, "op", times), {}, near, times)
     qobjs.qobj(source.zero, "op", "oper", discrete.layout.space)
-    properties.hermitian(sampled := sample_following(source, times, near, True), "op", times)
+    hermitian(sampled := sample_following(source, times, near, True), "op", times)
     observable = observables.expectation(sampled, discrete.layout)
     runs = (Trajectory(discrete, record.guess, record.guess_args), trajectory)
     return [observable.mean(run.read(observable.probes)) for run in runs]

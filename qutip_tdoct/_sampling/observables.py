@@ -10,16 +10,15 @@ from typing import Any, TypeVar
 import numpy as np
 from qutip import Qobj
 
-from .._base import Array, memory
-from .._core.limits import Limits
-from .._core.probe import Probe, column_count, following_probe, matrix_probe
+from .._controls.limits import Limits
 from .._grid.data import KINETIC, as_grid_data
-from .._grid.probes import gaussian_probes, operator_probes
-from .._kernels.probes import DIAGONAL, VECTOR
-from .._kernels.sums import weighted_power
-from .._qobjs.qobjs import as_matrix
-from . import properties
-from .sampled import Sampled
+from .._grid.gaussian import gaussian_probes, operator_probes
+from .._numerics.compiled.vectors import weighted_power
+from .._propagation.kernels.probes import DIAGONAL, VECTOR
+from .._propagation.probe import Probe, column_count, following_probe, matrix_probe
+from .._utils import Array, machine
+from .._utils.qobjs import as_matrix
+from .sampled import Sampled, scale, span
 from .states import Layout, outer_blocks
 
 # How a value follows from its reading.
@@ -58,13 +57,13 @@ class Observable:
         """Strict bounds on its values."""
         if not (is_ket := self.sampled.zero.isket) and self.sampled.following:
             return -np.inf, np.inf
-        low, high = (0.0, 1.0) if is_ket else properties.span(self.sampled, self._norm)
+        low, high = (0.0, 1.0) if is_ket else span(self.sampled, self._norm)
         reach = self.deviation * (max(high, 0) - min(low, 0))
         return (-reach, reach) if self.deviation else (low, high)
 
     @cached_property
     def _norm(self) -> float:
-        return 1.0 if self.sampled.zero.isket else properties.scale(self.sampled)
+        return 1.0 if self.sampled.zero.isket else scale(self.sampled)
 
     def values(self, readings: Array) -> Array:
         """Return the shape (points, states)."""
@@ -186,7 +185,7 @@ def _merged(vectors: Vectors, mixed: bool) -> Vectors:
     if not (many if mixed else size <= count):
         return vectors
     whole = np.asarray(sum(c[:, None, None] * v for v, c in vectors))
-    memory.require(
+    machine.require(
         32 * len(whole) * size ** (1 + mixed),
         "A target ket that moves through many levels",
         "Give it as a sum of at most four fixed kets with coefficients.",

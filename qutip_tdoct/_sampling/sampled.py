@@ -1,4 +1,7 @@
-"""A ket or an operator on given times."""
+"""A ket or an operator on given times.
+
+Properties of a sampled ket or operator, and checks on them.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -7,13 +10,14 @@ from typing import Any
 import numpy as np
 from qutip import Qobj
 
-from .._base import Array, side_by_side
-from .._grid.data import GridData
-from .._grid.embedding import Embedding
+from .._grid.data import GridData, as_grid_data
 from .._grid.gaussian import SampledGaussian
+from .._grid.mesh import Embedding
+from .._numerics.eigensolvers import lowest_levels
 from .._numerics.span import Span
-from .._qobjs import qobjs
-from .._qobjs.qutip_private import dims_of
+from .._utils import Array, qobjs, side_by_side
+from .._utils.qobjs import as_matrix, operator_norm
+from .._utils.qutip_private import dims_of
 
 
 @dataclass(frozen=True)
@@ -89,3 +93,142 @@ class Sampled:
 
 def from_row(row: Array, zero: Qobj, embedding: Embedding | None) -> Qobj:
     return Qobj(row[:, None] if zero.isket else GridData(embedding, 0, row), dims_of(zero))
+
+
+# A path may be interpolated from times of its own, which costs it some norm.
+_FIXED_TOLERANCE, _PATH_TOLERANCE = 1e-6, 1e-2
+
+
+def normalised(ket: Sampled, name: str, times: Array) -> None:
+    if ket.table is None:
+        basis = np.linalg.qr(np.hstack([part.full() for part in ket.parts or [ket.zero]]))[1]
+        rows = ket.coefficients @ basis.T[: len(ket.parts)]
+    else:
+        rows = ket.rows() if ket.parts else ket.table
+    norms = np.sqrt(np.einsum("ni,ni->n", *2 * [np.ascontiguousarray(rows).view(float)]))
+    n = abs(norms - 1).argmax()
+    if abs(norms[n] - 1) > (_FIXED_TOLERANCE if len(norms) == 1 else _PATH_TOLERANCE):
+        raise ValueError(
+            f"{name} must be normalised, but its norm is {norms[n]:.8g} at t = {times[n]:g}. "
+            "Use .unit(); to weight a target or switch it off, wrap it in Target."
+            + " A list of kets is added up; for a target for each ket of psi0, use follow_gate."
+            * (len(ket.parts) > 1 and len(norms) == 1)
+        )
+
+
+def unitary(gate: Sampled, name: str, times: Array) -> None:
+    size = gate.zero.shape[0]
+    U = gate.rows().reshape(-1, size, size)
+    defect = abs(U.conj().transpose(0, 2, 1) @ U - np.eye(size)).max(axis=(1, 2))
+    if defect.max() > (_FIXED_TOLERANCE if len(U) == 1 else _PATH_TOLERANCE):
+        raise ValueError(
+            f"The gate of {name} must be unitary, but U.dag() U differs from 1 by "
+            f"{defect.max():.3g} at t = {times[defect.argmax()]:g}."
+        )
+
+
+def hermitian(op: Sampled, name: str, times: Array) -> None:
+    if (defect := skew_part(op, name)).any():
+        raise ValueError(
+            f"{name} must be Hermitian, but differs from its adjoint by {defect.max():.3g} "
+            f"at t = {times[defect.argmax()]:g}. Use its Hermitian part, (O + O.dag()) / 2. "
+            "For a gate, use follow_gate(U) with a list of kets as psi0."
+        )
+
+
+def skew_part(op: Sampled, name: str) -> Array:
+    """Return how far `op` is from Hermitian at each time; 0 if it is only rounding.
+
+    The terms need not be Hermitian one by one.
+    """
+    count, entries = len(op.parts), _as_vectors(op, name)
+    value, adjoint = op.coefficients @ entries[:count], op.coefficients.conj() @ entries[count:]
+    defect = abs(value - adjoint).max(axis=1, initial=0)
+    size = abs(value).max(initial=0)
+    if op.table is not None:
+        defect = defect + np.maximum(op.table.imag.max(axis=1), -op.table.imag.min(axis=1))
+        size += _largest(op.table)
+    return np.where(defect > 1e-10 * size, defect, 0)
+
+
+def _as_vectors(op: Sampled, name: str) -> Array:
+    """Return a short row for each part and then for each adjoint, in one orthonormal basis."""
+    if op.parts and op.zero.shape[0] <= 4:
+        matrices = np.array([part.data.to_array() for part in op.parts])
+        both = np.concatenate([matrices, matrices.conj().swapaxes(1, 2)])
+        return both.reshape(len(both), -1)
+    span = Span(2 * len(op.parts), name)
+    on_grid = op.embedding and all(as_grid_data(part.data, op.embedding) for part in op.parts)
+    for k, part in enumerate([*op.parts, *(part.dag() for part in op.parts)]):
+        if on_grid and (split := as_grid_data(part.data, op.embedding)) is not None:
+            span.add(k, split.flat())
+        else:
+            span.add_matrix(k, as_matrix(part.data))
+    return span.coefficients
+
+
+def scale(op: Sampled) -> float:
+    """Bound the norm of an operator over all times."""
+    norms = np.array([operator_norm(part) for part in op.parts])
+    table = 0 if op.table is None else _largest(op.table)
+    gaussians = sum(abs(gaussian.heights).max() for gaussian in op.gaussians)
+    return float((abs(op.coefficients) @ norms).max() + table + gaussians)
+
+
+def span(op: Sampled, size: float) -> tuple[float, float]:
+    """Bound the expectation value of an operator of that `scale`; tightly if it is diagonal."""
+    if op.table is not None or op.gaussians or op.coefficients.shape != (1, 1):
+        return (-size if op.parts or op.table is not None or _lowest_height(op) else 0.0), size
+    data = (op.parts[0] if (c := op.coefficients[0, 0]) == 1 else c * op.parts[0]).data
+    if isinstance(data, GridData):
+        sides = list(zip((data.kinetic.real, data.potential.real), data.radii(), strict=True))
+        return sum((d - r).min() for d, r in sides), sum((d + r).max() for d, r in sides)
+    matrix = as_matrix(data)
+    diagonal = matrix.diagonal().real
+    radii = abs(matrix).sum(axis=1) - abs(diagonal)
+    return max((diagonal - radii).min(), -size), min((diagonal + radii).max(), size)
+
+
+def lowest_value(op: Sampled, name: str) -> float:
+    """Return the lowest eigenvalue over all times, or over a selection if it is large."""
+    if height := _lowest_height(op):
+        return height
+    if op.table is None and (not op.parts or op.zero.shape[0] <= 8):
+        size = op.zero.shape[0]
+        return np.linalg.eigvalsh(op.rows().reshape(-1, size, size)).min() if op.parts else 0
+    count = len(op.coefficients if op.table is None else op.table)
+    coefficients = np.broadcast_to(op.coefficients, (count, len(op.parts)))
+    chosen = {*np.linspace(0, count - 1, 9).astype(int)}
+    for table in (coefficients.real, -coefficients.real):
+        chosen.update(table.argmin(axis=0))
+    if op.table is not None:
+        chosen.add(op.table.real.min(axis=1).argmin())
+    lowest, norm = np.inf, scale(op) or 1.0
+    for n in chosen:
+        terms = [c / norm * part for c, part in zip(coefficients[n], op.parts, strict=True)]
+        if op.table is not None:
+            row = GridData(op.embedding, 0, op.table[n] / norm)
+            terms.append(Qobj(row, dims_of(op.zero)))
+        total: Qobj = sum(terms)
+        lowest = min(lowest, norm * lowest_levels((total + total.dag()) / 2, 1, name)[0][0])
+    return lowest
+
+
+def position_axis(op: Sampled) -> int | None:
+    """Return the axis of its grid along which the operator is the position, if there is one."""
+    if op.embedding is None or op.coefficients.tolist() != [[1]]:
+        return None
+    data, mesh = as_grid_data(op.parts[0].data), op.embedding.mesh.positions()
+    same = [
+        data and data.is_diagonal and (op.embedding.by_level(data.potential) == x.ravel()).all()
+        for x in mesh
+    ]
+    return same.index(True) if any(same) else None
+
+
+def _lowest_height(op: Sampled) -> float:
+    return min((gaussian.heights.min(initial=0) for gaussian in op.gaussians), default=0)
+
+
+def _largest(table: Array) -> float:
+    return max(table.real.max(), -table.real.min())

@@ -1,4 +1,7 @@
-"""Initial states, and how states lie in the flat vector that is propagated."""
+"""Initial states, and how states lie in the flat vector that is propagated.
+
+How strongly an operator acts on psi0, which sets its field's unit for the optimiser.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,9 +9,9 @@ from typing import Any
 import numpy as np
 from qutip import Qobj, vector_to_operator
 
-from .._base import Array, StateLike, validate
-from .._qobjs import qobjs
-from .._qobjs.qutip_private import Space, dims_of, space_of
+from .._grid.operator import linearised
+from .._utils import Array, StateLike, qobjs, validate
+from .._utils.qutip_private import Space, dims_of, space_of
 
 _TOLERANCE = 1e-6
 
@@ -158,3 +161,23 @@ def _of_operator(rho: Qobj, space: Space, is_open: bool) -> Layout:
     kept = values > 4e-16 * np.sqrt(len(values))  # The others are rounding.
     roots = np.sqrt(values[kept])[:, None] * vectors.T[kept]
     return Layout([rho], False, is_open or bool(is_deviation), roots, half * is_deviation)
+
+
+def strength(op: Qobj, layout: Layout) -> float:
+    """Return how fast `op` turns the initial state, or its norm if it does not.
+
+    That is half the gap of `op` in the plane of psi0 and ``op psi0``. With the
+    central moments m2 and m3 it is ``sqrt(m2 + (m3 / (2 m2))**2)``.
+    """
+    norm = qobjs.operator_norm(op := linearised(op, layout.purified))
+    if not norm or op.issuper:
+        return norm
+    kets, states = layout.purified, layout.states
+    image = qobjs.apply(op, kets.T).T.reshape(states, -1) / norm
+    kets = kets.reshape(states, -1)
+    means = (kets.conj() * image).sum(axis=1, keepdims=True)
+    away = image - means * kets
+    further = qobjs.apply(op, away.reshape(-1, layout.levels).T).T.reshape(states, -1) / norm
+    moments = [abs((away.conj() * other).sum(axis=1)) for other in (away, further - means * away)]
+    m2, m3 = np.mean(moments, axis=1)
+    return norm * min(1, np.sqrt(m2 + (m3 / (2 * m2)) ** 2)) if m2 > 1e-12 else norm

@@ -14,17 +14,16 @@ from qutip import Coefficient, Qobj, QobjEvo
 from qutip.core import data as layer
 from scipy import sparse
 
-from .._base import Args, Array, QobjEvoLike, describe, squeeze_rows, validate
-from .._functions.binding import with_args
-from .._functions.calls import call, qobj_at
-from .._functions.signals import Signal, SignalCoefficient
 from .._grid.data import GridData, embedding_of, embeddings_of
-from .._grid.embedding import Embedding, common_embedding
 from .._grid.gaussian import MovingGaussian, as_gaussian
+from .._grid.mesh import Embedding, common_embedding
 from .._numerics.span import Span
-from .._qobjs import qobjs
-from .._qobjs.qobjs import as_sparse
-from .._qobjs.qutip_private import Element, dims_of, is_feedback, terms_of
+from .._utils import Args, Array, QobjEvoLike, describe, qobjs, squeeze_rows, validate
+from .._utils.binding import with_args
+from .._utils.calls import call, qobj_at
+from .._utils.qobjs import as_sparse
+from .._utils.qutip_private import Element, dims_of, is_feedback, terms_of
+from .._utils.signals import Signal, SignalCoefficient
 from .sampled import Sampled, from_row
 
 _MOST_VECTORS = 4  # Past this many, a sampled ket or potential is kept as a table.

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._base import Array, describe, validate
+from .._utils import Array, describe, validate
 from .requirement import Requirement
 from .target import Target, TargetArgument, TargetLike
 

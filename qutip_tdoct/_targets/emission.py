@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 from scipy import fft
 
-from .._base import Array, BandLike, QobjEvoLike, SignalLike, validate
-from .._base.times import band_bins
-from .._functions.signals import Signal
+from .._utils import Array, BandLike, QobjEvoLike, SignalLike, validate
+from .._utils.signals import Signal
+from .._utils.validate import band_bins
 from .kind import Kind, Setting
 from .target import Target, target_of
 

@@ -1,8 +1,7 @@
 """The plain target: the population of a ket, or the expectation value of an operator."""
 
-from .._base import Array, QobjEvoLike
-from .._sampling import properties
-from .._sampling.sampled import Sampled
+from .._sampling.sampled import Sampled, lowest_value
+from .._utils import Array, QobjEvoLike
 from .kind import Kind, Setting
 
 
@@ -40,6 +39,6 @@ class Expectation(Kind):
 
 def _check_sign(op: Sampled, scale: float, setting: Setting) -> None:
     if setting.exponent > 1 and not setting.final:
-        lowest = properties.lowest_value(op, setting.name)
+        lowest = lowest_value(op, setting.name)
         if lowest < -1e-10 * scale:
             setting.refuse_exponent(f"is indefinite, with the eigenvalue {lowest:.3g}")

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from .._base import Array, memory
-from .._base.times import steps
-from .._core.drive import Inputs, SpanExceeded, widened
-from .._core.inner_states import InnerStates
-from .._numerics import filon
+from .._numerics import calculus
+from .._propagation.drive import Inputs, SpanExceeded, widened
+from .._propagation.inner_states import InnerStates
+from .._utils import Array, machine
+from .._utils.validate import steps
 from .noise import Noise, slopes_through
 
 
@@ -93,7 +93,7 @@ class FilterFunction:
 
     def _choose_rule(self, dynamics: Any, field: Array) -> None:
         model = self._model
-        self._nodes = nodes = filon.nodes_for(dynamics.largest_angle(steps(model.times), field))
+        self._nodes = nodes = calculus.nodes_for(dynamics.largest_angle(steps(model.times), field))
         if (rule := self._rules.pop(len(nodes), None)) is None or rule[0] is not dynamics:
             inner = InnerStates(dynamics, model.times, nodes, field, model.reads_operators)
             rule = dynamics, inner, self._transform(self._omega)
@@ -102,9 +102,9 @@ class FilterFunction:
 
     def _transform(self, omega: Array) -> Array:
         times = self._model.times
-        memory.require(
+        machine.require(
             64 * len(omega) * len(times) * len(self._nodes),
             f"A sensitivity at {len(omega)} frequencies and {len(times)} times",
             "Use fewer of either.",
         )
-        return filon.fourier_weights(times, self._nodes, omega)
+        return calculus.fourier_weights(times, self._nodes, omega)

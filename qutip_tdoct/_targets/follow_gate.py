@@ -10,13 +10,12 @@ from typing import Any, cast
 import numpy as np
 from qutip import Qobj
 
-from .._base import Array, QobjEvoLike, validate
-from .._core.probe import Probe, in_blocks
 from .._numerics.phase_search import PhaseSearch
-from .._qobjs import qobjs
-from .._sampling import observables, properties
+from .._propagation.probe import Probe, in_blocks
+from .._sampling import observables, sampled
 from .._sampling.sampled import Sampled
 from .._sampling.states import Layout
+from .._utils import Array, QobjEvoLike, qobjs, validate
 from .kind import Kind, Setting
 from .target import Target, target_of
 
@@ -72,7 +71,7 @@ class Gate(Kind):
                 f"follow_gate needs a d x d unitary and a list of d kets as psi0, but the "
                 f"gate of {setting.name} has shape {shape} and psi0 {found}."
             )
-        gate = setting.sample(U, properties.unitary)
+        gate = setting.sample(U, sampled.unitary)
         charges, projectors = _eigenspaces(generators, len(kets), setting.name)
         self.phases = _search(charges.tobytes(), charges.shape) if generators else None
         self._count, self.is_mixed, self._final = len(charges), layout.mixed, setting.final

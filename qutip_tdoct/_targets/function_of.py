@@ -7,18 +7,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 from qutip import Qobj
 
-from .._base import Array, QobjEvoLike, describe, slices
-from .._core.drive import Undefined
-from .._core.probe import following_probe, in_columns
-from .._functions.binding import keywords_for
-from .._functions.integrand import Integrand
-from .._functions.kept import compares_all
-from .._names.following import NameValue
-from .._numerics.differences import pointwise_slope
-from .._qobjs import qobjs
-from .._sampling import observables, properties
+from .._numerics.calculus import pointwise_slope
+from .._propagation.probe import following_probe, in_columns
+from .._sampling import observables
+from .._sampling.named_observables import NameValue
 from .._sampling.observables import Observable
-from .._sampling.sampled import Sampled
+from .._sampling.sampled import Sampled, skew_part
+from .._utils import Array, QobjEvoLike, describe, qobjs, slices
+from .._utils.binding import keywords_for
+from .._utils.calls import Undefined
+from .._utils.kept import compares_all
+from .integrand import Integrand
 from .kind import Kind, Setting
 from .target import Target, target_of
 
@@ -188,7 +187,7 @@ def _read(given: QobjEvoLike, setting: Setting) -> list[Observable]:
     qobjs.dims(zero.dag() if zero.isbra else zero, setting.name, layout.space)
     sampled = setting.sample(given)
     if zero.isoper:
-        if not properties.skew_part(sampled, setting.name).any():
+        if not skew_part(sampled, setting.name).any():
             return [
                 setting.observable(given)
                 if sampled.following

@@ -8,19 +8,18 @@ from typing import Any
 
 from qutip import Qobj, qeye, tensor
 
-from .._base import Args, Array, QobjEvoLike, describe
-from .._core.model import Model
-from .._core.probe import Probe
-from .._functions.kept import KeptFunction
-from .._functions.signals import Signal
-from .._grid.embedding import Embedding
-from .._names.following import read_following, sample_following, signal_probe
-from .._qobjs import qobjs
-from .._sampling import observables, properties
+from .._grid.mesh import Embedding
+from .._propagation.model import Model
+from .._propagation.probe import Probe
+from .._sampling import observables
+from .._sampling.named_observables import read_following, sample_following, signal_probe
 from .._sampling.observables import Observable
-from .._sampling.sampled import Sampled
+from .._sampling.sampled import Sampled, hermitian, normalised
 from .._sampling.states import Layout
 from .._sampling.varying import Varying, read_varying
+from .._utils import Args, Array, QobjEvoLike, describe, qobjs
+from .._utils.kept import KeptFunction
+from .._utils.signals import Signal
 
 
 class Kind(ABC):
@@ -125,7 +124,7 @@ class Setting:
         if not (zero.isket or zero.isoper):
             raise TypeError(f"{self.name} must be a ket or an operator, but is {describe(zero)}.")
         qobjs.dims(zero, self.name, self.layout.space, remedy)
-        check = properties.normalised if zero.isket else properties.hermitian
+        check = normalised if zero.isket else hermitian
         return observables.expectation(self.sample(value, check), self.layout)
 
     def refuse_exponent(self, fault: str) -> None:

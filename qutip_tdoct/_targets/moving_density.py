@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from qutip import QobjEvo
 
-from .._base import Args, Array, describe, validate, warn
-from .._functions.binding import with_args
-from .._functions.signals import Signal
 from .._grid.gaussian import MovingGaussian
 from .._grid.grid import Grid
-from .._grid.moving import as_evo
+from .._grid.operator import as_evo
+from .._utils import Args, Array, describe, validate, warn
+from .._utils.binding import with_args
+from .._utils.signals import Signal
 
 
 def moving_density(

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 from qutip import Qobj
 
-from .._base import Array
-from .._base.times import midpoints
 from .._controls.control import Control
-from .._core.drive import slope_by_row
-from .._core.limits import Limits
-from .._core.model import Model
-from .._functions.calls import finite
-from .._names.drive import values_of
-from .._names.terms import CoefficientTerm, NamedTerm
-from .._numerics.matrices import full
+from .._controls.limits import Limits
+from .._propagation.drive import slope_by_row
+from .._propagation.model import Model
+from .._sampling.named_drive import values_of
+from .._sampling.named_terms import CoefficientTerm, NamedTerm
+from .._utils import Array
+from .._utils.calls import finite
+from .._utils.matrices import full
+from .._utils.validate import midpoints
 
 _STEP = 2e-4  # The share of a named field over which its effect on H is differenced.
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._base import Array
-from .._core.probe import Probe, in_columns
+from .._propagation.probe import Probe, in_columns
+from .._utils import Array
 from .kind import Kind
 from .requirement import Requirement
 from .term import Term

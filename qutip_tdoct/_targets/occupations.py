@@ -7,12 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from qutip import Qobj, QobjEvo
 
-from .._base import Args, Array, describe, validate, warn
-from .._functions.signals import SampledCoefficient, Signal
 from .._grid.operator import own_layers
-from .._qobjs import qobjs
-from .._qobjs.lowest_levels import lowest_levels
-from .._qobjs.qobjs import operator_norm
+from .._numerics.eigensolvers import lowest_levels
+from .._utils import Args, Array, describe, qobjs, validate, warn
+from .._utils.qobjs import operator_norm
+from .._utils.signals import SampledCoefficient, Signal
 
 
 def occupations(

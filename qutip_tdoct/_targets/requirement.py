@@ -7,10 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from .._base import Array
-from .._base.times import trapezoid_weights
-from .._core.inequality import Inequality
-from .._core.probe import in_columns
+from .._propagation.inequality import Inequality
+from .._propagation.probe import in_columns
+from .._utils import Array
+from .._utils.validate import trapezoid_weights
 from .kind import Kind
 from .term import Term
 

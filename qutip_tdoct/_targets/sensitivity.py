@@ -10,14 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from qutip import Qobj
 
-from .._backends.matrices.dynamics import MatrixDynamics
-from .._base import Array, QobjEvoLike, describe, validate
-from .._base.times import midpoints
 from .._controls.control import Control
-from .._core.model import Model
-from .._core.probe import field_probes
-from .._functions.kept import compares_all
-from .._qobjs import qobjs
+from .._propagation.kernels.matrices.dynamics import MatrixDynamics
+from .._propagation.model import Model
+from .._propagation.probe import field_probes
+from .._utils import Array, QobjEvoLike, describe, qobjs, validate
+from .._utils.kept import compares_all
+from .._utils.validate import midpoints
 from .filter_function import FilterFunction
 from .kind import Kind, Setting
 from .noise import FieldNoise, Noise, OperatorNoise, row_of_control

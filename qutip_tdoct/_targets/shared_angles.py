@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base import Array, slices
+from .._utils import Array, slices
 from .follow_gate import Gate
 from .kind import Kind
 from .objective import TargetSum

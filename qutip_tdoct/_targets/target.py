@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeAlias
 
-from .._base import Array, QobjEvoLike, Range, SignalLike, validate
 from .._sampling.varying import Varying
+from .._utils import Array, QobjEvoLike, Range, SignalLike, validate
 from .expectation import Expectation
 from .kind import Maker, Setting
 from .term import Term

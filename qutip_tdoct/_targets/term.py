@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from .._base import Array
+from .._utils import Array
 from .kind import Kind
 from .window import Window
 

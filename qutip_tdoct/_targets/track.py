@@ -5,10 +5,10 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base import Args, Array, QobjEvoLike, SignalLike, validate
-from .._core.probe import in_columns
-from .._functions.signals import Signal
-from .._sampling import properties
+from .._propagation.probe import in_columns
+from .._sampling import sampled
+from .._utils import Args, Array, QobjEvoLike, SignalLike, validate
+from .._utils.signals import Signal
 from .kind import Kind, Setting
 from .target import Target, target_of
 
@@ -64,7 +64,7 @@ class Tracking(Kind):
 
     def show(self, readings: Array) -> dict[str, Array]:
         shown = dict(zip(("reference", "curve"), self._curves(readings), strict=True))
-        if (axis := properties.position_axis(self._observable.sampled)) is not None:
+        if (axis := sampled.position_axis(self._observable.sampled)) is not None:
             shown["axis"] = np.array(axis)
         return shown
 

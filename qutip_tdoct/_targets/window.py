@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from .._base import Args, Array, Range, SignalLike, validate
-from .._base.times import trapezoid_weights
-from .._functions.signals import Signal
+from .._utils import Args, Array, Range, SignalLike, validate
+from .._utils.signals import Signal
+from .._utils.validate import trapezoid_weights
 
 
 @dataclass(frozen=True)

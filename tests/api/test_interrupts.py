@@ -36,7 +36,7 @@ def test_ctrl_c_within_a_sweep_returns_the_last_iteration(method, path):
     """The first step after the callback sends the signal, so no time is measured."""
     script = f"""
 import os, signal
-from qutip_tdoct._kernels import sweep
+from qutip_tdoct._propagation.kernels import sweep
 seen, slices, backward = [], [], sweep.backward
 
 def watched(*arguments):

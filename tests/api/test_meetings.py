@@ -14,9 +14,9 @@ import systems as s
 from plain import Plain, expect, gate_fidelity
 
 import qutip_tdoct as tdoct
-from qutip_tdoct._core.inequality import Price
-from qutip_tdoct._core.lagrangian import inequalities
-from qutip_tdoct._core.sweeper import Sweeper
+from qutip_tdoct._propagation.inequality import Price
+from qutip_tdoct._propagation.lagrangian import inequalities
+from qutip_tdoct._propagation.sweeper import Sweeper
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::qutip_tdoct.AccuracyWarning", "ignore:This problem runs as matrices"

@@ -12,7 +12,7 @@ import systems as s
 from threadpoolctl import threadpool_info
 
 import qutip_tdoct as tdoct
-from qutip_tdoct._kernels import blas
+from qutip_tdoct._numerics.compiled import blas
 
 
 @pytest.mark.slow

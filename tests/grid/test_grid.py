@@ -156,7 +156,7 @@ def test_the_portable_fft_gives_the_same(monkeypatch):
 
 @pytest.mark.parametrize("path", ["direct", "portable"])
 def test_threaded_ffts_give_the_same(path, monkeypatch):
-    from qutip_tdoct._kernels import fourier
+    from qutip_tdoct._numerics.compiled import fourier
 
     options = {"max_iter": 1, "num_cpus": 2}
     single = plane().optimize(options=options)

@@ -1,1 +1,0 @@
-"""The one place that binds, calls and copies users' functions."""

@@ -1,0 +1,107 @@
+"""SciPy's BLAS and LAPACK, for compiled code. Matrices lie column by column, as real numbers."""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import get_cython_function_address, intrinsic
+from threadpoolctl import ThreadpoolController
+
+from ..._utils import Array
+from .jit import subroutine, tail
+
+PLAIN, ADJOINT = ord("N"), ord("C")
+
+_lock = threading.Lock()
+
+
+class Blas(NamedTuple):
+    """A matrix product, and room for its arguments, which Fortran takes by address."""
+
+    gemm: int
+    letters: Array
+    sizes: Array
+    scalars: Array
+
+
+def blas_int() -> type:
+    """Return the type of the integers that this build of SciPy takes."""
+    build = scipy.show_config(mode="dicts")["Build Dependencies"]["blas"]
+    return np.int64 if build.get("cython blas ilp64") else np.int32
+
+
+def new_blas(is_real: bool) -> Blas:
+    gemm = get_cython_function_address("scipy.linalg.cython_blas", "dgemm" if is_real else "zgemm")
+    return Blas(gemm, np.zeros(2, np.uint8), np.zeros(6, blas_int()), np.zeros(4))
+
+
+def lapack(name: str) -> int:
+    return get_cython_function_address("scipy.linalg.cython_lapack", name)
+
+
+@intrinsic
+def call(_: Any, function: Any, arrays: Any) -> Any:
+    """Call the function at an address with the addresses of a tuple of arrays."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = ir.IntType(8).as_pointer()
+        pairs = zip(arrays, cgutils.unpack_tuple(builder, args[1]), strict=True)
+        data = [context.make_array(kind)(context, builder, value).data for kind, value in pairs]
+        kind = ir.FunctionType(ir.VoidType(), [pointer] * len(data)).as_pointer()
+        builder.call(builder.inttoptr(args[0], kind), [builder.bitcast(d, pointer) for d in data])
+        return context.get_dummy_value()
+
+    return types.void(types.intp, arrays), generate
+
+
+@subroutine
+def gemm(
+    blas: Blas,
+    forms: tuple[int, int],
+    shape: tuple[int, int, int],
+    A: Array,
+    B: Array,
+    kept: float,
+    out: Array,
+) -> None:
+    """Set `out` to ``A B + kept out``. `shape` has its rows, its columns and the inner size."""
+    letters, sizes, scalars = blas.letters, blas.sizes, blas.scalars
+    letters[0], letters[1] = forms
+    sizes[0], sizes[1], sizes[2] = shape
+    sizes[3] = shape[0] if forms[0] == PLAIN else shape[2]
+    sizes[4] = shape[2] if forms[1] == PLAIN else shape[1]
+    scalars[0], scalars[2] = 1.0, kept
+    n, k, a, b = tail(sizes, 1), tail(sizes, 2), tail(sizes, 3), tail(sizes, 4)
+    call(
+        blas.gemm,
+        (letters, tail(letters, 1), sizes, n, k, scalars, A, a, B, b, tail(scalars, 2), out, sizes),
+    )
+
+
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    """Keep BLAS from starting threads, which gain nothing here and would crowd out workers.
+
+    The count belongs to the process, and only the thread that has changed it can change it back.
+    So the first thread to come does both, and others leave it alone meanwhile.
+    """
+    if not _lock.acquire(blocking=False):
+        yield
+        return
+    try:
+        with _controller().limit(limits=1):
+            yield
+    finally:
+        _lock.release()
+
+
+@functools.cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")

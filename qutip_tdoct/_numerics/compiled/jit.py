@@ -1,0 +1,131 @@
+"""How functions are compiled, cached and dispatched."""
+
+import functools
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic, overload
+
+from ..._utils import Array
+from . import numba_private
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# No flag assumes finite numbers, because an overflow has to reach J, where it is detected.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz", "arcp"}}
+
+
+def inlined(function: F) -> F:
+    """Compile a helper into each of its callers."""
+    return numba_private.compile_helper(function, {**_OPTIONS, "forceinline": True})
+
+
+def subroutine(function: F) -> F:
+    """Compile a helper that is too large to repeat in each caller."""
+    return numba_private.compile_helper(function, _OPTIONS)
+
+
+def kernel(function: F) -> F:
+    """Compile a function that Python calls, and cache it on disk if possible."""
+    # Numba checks only the function's own file for edits. The digest in the
+    # name makes the cache follow the helpers too.
+    function.__qualname__ += "_" + _source_digest()
+    return numba_private.compile_kernel(function, {**_OPTIONS, "nogil": True})
+
+
+def require_compiler() -> None:
+    if numba.config.DISABLE_JIT:
+        raise RuntimeError(
+            "qutip_tdoct propagates in compiled code, so NUMBA_DISABLE_JIT must be 0 or unset, but "
+            f"it is {numba.config.DISABLE_JIT}. Unset it before Python starts."
+        )
+
+
+@functools.cache
+def _source_digest() -> str:
+    root = Path(__file__).parents[2]
+    files = sorted(
+        [*root.glob("_numerics/compiled/*.py"), *root.glob("_propagation/kernels/**/*.py")]
+    )
+    return hashlib.sha256(b"".join(f.read_bytes() for f in files)).hexdigest()[:8]
+
+
+def operation(declaration: F) -> F:
+    """Declare a function that is picked by the class of its first argument.
+
+    The argument is a NamedTuple, and the choice is made at compile time. The declaration's own
+    body serves the classes that implement no other.
+    """
+    choices: dict[type, Callable[..., Any]] = {}
+
+    def choose(first: Any, *_: Any) -> Callable[..., Any]:
+        return choices.get(first.instance_class, declaration)
+
+    options = {**_OPTIONS, **numba_private.helper_options(), "forceinline": True}
+    overload(declaration, options, strict=False)(choose)
+    declaration.choices = choices  # type: ignore[attr-defined]
+    return declaration
+
+
+def implements(declaration: Any, kind: type) -> Callable[[F], F]:
+    """Register the version of an `operation` for one NamedTuple class."""
+
+    def register(function: F) -> F:
+        declaration.choices[kind] = function
+        return function
+
+    return register
+
+
+@inlined
+def row_of(table: Array, n: int) -> Any:
+    """Index row `n` of a table that keeps a single row if it is constant."""
+    return np.uintp(min(n, table.shape[0] - 1))  # Unsigned spares the wrap-around test.
+
+
+@intrinsic
+def tail(_: Any, array: Any, start: Any) -> Any:
+    """Return ``array[start:]`` for a contiguous vector, with none of a slice's checks."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        view = context.make_array(array)(context, builder, args[0])
+        view.meminfo = view.meminfo.type(None)  # It owns nothing, should the runtime be on.
+        view.data = builder.gep(view.data, [args[1]])
+        view.nitems = builder.sub(view.nitems, args[1])
+        view.shape = builder.insert_value(view.shape, view.nitems, 0)
+        return view._getvalue()
+
+    return array(array, numba.intp), generate
+
+
+# In a two-level sweep each step waits for the one before, so the time goes with the longest
+# chain of dependent operations. These two keep work off that chain.
+
+
+@intrinsic
+def fused(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """Return ``a * b + c`` as one operation, which is not regrouped with others."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.FunctionType(args[0].type, [args[0].type] * 3)
+        function = builder.module.declare_intrinsic("llvm.fmuladd", [args[0].type], kind)
+        return builder.call(function, args)
+
+    return numba.float64(numba.float64, numba.float64, numba.float64), generate
+
+
+@intrinsic
+def rarely(_: Any, condition: Any) -> Any:
+    """Return `condition`, and have it compiled as a branch that is seldom taken."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.FunctionType(args[0].type, [args[0].type] * 2)
+        function = builder.module.declare_intrinsic("llvm.expect", [args[0].type], kind)
+        return builder.call(function, [args[0], args[0].type(0)])
+
+    return numba.boolean(numba.boolean), generate

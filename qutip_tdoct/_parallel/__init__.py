@@ -1,1 +1,0 @@
-"""Workers: the executors, and an ensemble spread over them."""

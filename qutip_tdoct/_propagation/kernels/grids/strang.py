@@ -1,0 +1,153 @@
+"""Strang's splitting for one wave function under real potentials.
+
+A step is ``P exp(-i T dt) P``, where ``P = exp(-i (V + eps . controls) dt / 2)``
+holds the absorber too. It takes two transforms and leaves the state in real
+space. The exact slope is the mean of the couplings at the interval's two ends.
+
+`strang_coupled` takes these problems too, but needs 1.7 to 3.5 times as long.
+"""
+
+from typing import Any, NamedTuple
+
+from ...._numerics.compiled import fourier
+from ...._numerics.compiled.fourier import to_momentum, to_position
+from ...._numerics.compiled.jit import implements, inlined, row_of
+from ...._numerics.compiled.simd import (
+    add,
+    fma,
+    load,
+    mul,
+    pair,
+    prefetch,
+    spread,
+    store,
+    swap,
+    times,
+    times_conj,
+    total,
+)
+from ...._utils import LANES, Array, aligned, pad, squeeze_rows
+from .. import interface
+from .dynamics import Factor, GridDynamics, cis, cis_any, factor, update
+
+
+class Strang(NamedTuple):
+    state: Array  # The position buffer of `fourier`.
+    fourier: fourier.Fourier
+    dt: Array  # (intervals or 1,)
+    kinetic: Factor
+    potential: Factor
+    controls: Array  # (controls, size), real.
+    norms: Array
+    coupled: Array  # The sum of several controls in the present interval.
+    half: Array  # P of the present interval.
+
+
+def suits(dynamics: GridDynamics) -> bool:
+    """Tell whether there is one level, and all controls are real potentials."""
+    plain = dynamics.levels == 1 and not (dynamics.controls.imag.any() or dynamics.kicks.any())
+    return plain and not dynamics.takes_potential
+
+
+def needs_couplings(dynamics: GridDynamics) -> bool:
+    return True
+
+
+def build(dynamics: GridDynamics, dt: Array, threads: int) -> Strang:
+    plans = fourier.plan(dynamics.shape, dynamics.batch, threads, walls=dynamics.walls)
+    return Strang(
+        state=plans.position,
+        fourier=plans,
+        dt=squeeze_rows(dt),
+        kinetic=factor(dynamics.kinetic, plans.scale, dt.max()),
+        potential=factor(dynamics.potential, 1.0, dt.max()),
+        controls=pad(dynamics.controls.real, float),
+        norms=dynamics.control_norms,
+        coupled=aligned(len(plans.position), float),
+        half=aligned(len(plans.position)),
+    )
+
+
+@inlined
+def _product(a: Any, b: Any, adjoint: bool) -> Any:
+    return times_conj(a, b) if adjoint else times(a, b)
+
+
+@inlined
+def _coupled(system: Strang, n: int, field: Array) -> tuple[Array, float, float]:
+    """Return ``eps . controls`` as a vector and its factor, and a bound on its size."""
+    controls, out = system.controls, system.coupled
+    largest = abs(field[0, n]) * system.norms[0]
+    if len(controls) == 1:
+        return controls[0], field[0, n], largest
+    for j in range(1, len(controls)):
+        largest += abs(field[j, n]) * system.norms[j]
+        earlier, weight = (controls[0], field[0, n]) if j == 1 else (out, 1.0)
+        control, eps = controls[j], field[j, n]
+        for i in range(len(out)):
+            out[i] = weight * earlier[i] + eps * control[i]
+    return out, 1.0, largest
+
+
+@inlined
+def _first_half(
+    system: Strang, angles: Array, factor: float, terms: int, upcoming: Array, adjoint: bool
+) -> None:
+    """Work out P, apply it, and fetch `upcoming` from memory meanwhile."""
+    x = system.state
+    for i in range(0, len(x), LANES):
+        prefetch(upcoming, i)
+        angle = mul(spread(angles, i), pair(factor, factor))
+        phase = cis(angle, terms) if terms else cis_any(angle)
+        phase = times(phase, load(system.potential.values, i))
+        store(system.half, i, phase)
+        store(x, i, _product(load(x, i), phase, adjoint))
+
+
+@inlined
+def _propagate(system: Strang, n: int, field: Array, upcoming: Array, adjoint: bool) -> None:
+    dt = system.dt[row_of(system.dt, n)]
+    update(system.kinetic, n, dt)
+    update(system.potential, n, dt / 2)
+    angles, factor, largest = _coupled(system, n, field)
+    # As few terms as are exact to rounding.
+    if largest * dt / 2 < 0.03:
+        _first_half(system, angles, -factor * dt / 2, 4, upcoming, adjoint)
+    elif largest * dt / 2 < 0.4:
+        _first_half(system, angles, -factor * dt / 2, 7, upcoming, adjoint)
+    else:
+        _first_half(system, angles, -factor * dt / 2, 0, upcoming, adjoint)
+    plans, x, half = system.fourier, system.state, system.half
+    to_momentum(plans)
+    y = plans.momentum
+    for i in range(0, len(x), LANES):
+        store(y, i, _product(load(y, i), load(system.kinetic.values, i), adjoint))
+    to_position(plans)
+    for i in range(0, len(x), LANES):
+        store(x, i, _product(load(x, i), load(half, i), adjoint))
+
+
+@implements(interface.step, Strang)
+def _step(system: Strang, n: int, field: Array, psi: Array, upcoming: Array) -> None:
+    _propagate(system, n, field, upcoming, False)
+
+
+@implements(interface.step_back, Strang)
+def _step_back(
+    system: Strang, n: int, field: Array, chi: Array, psi: Array, later: Array, out: Array
+) -> None:
+    _propagate(system, n, field, psi, True)
+    for j in range(len(out)):
+        out[j] = (later[j] + interface.coupling(system, j, chi, psi)) / 2
+
+
+@implements(interface.coupling, Strang)
+def _coupling(system: Strang, j: int, chi: Array, psi: Array) -> float:
+    control = system.controls[j]
+    this = other = pair(0.0, 0.0)
+    for i in range(0, len(psi), LANES):
+        product = mul(load(chi, i), swap(load(psi, i)))
+        # Two sums take turns, which hides the latency of the additions.
+        this, other = other, fma(product, spread(control, i), this)
+    value = total(add(this, other))
+    return value.real - value.imag

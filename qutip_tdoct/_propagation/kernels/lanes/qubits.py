@@ -1,0 +1,254 @@
+"""Many two-level kets without loss, each under its own H, in the closed form of `two_level`.
+
+Here a pack holds one real number of each of eight kets. cos and sinc are series, at an angle that
+has been halved until they converge, so that all lanes take the same way.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...._numerics.compiled.jit import implements, inlined, rarely, row_of, subroutine, tail
+from ...._numerics.compiled.simd import (
+    Pack,
+    exchange_lanes,
+    exchange_parts,
+    load,
+    splat,
+    store,
+    total,
+)
+from ...._utils import Array, aligned, pad, squeeze_rows
+from .. import interface
+from ..matrices.two_level import PAULI
+from .dynamics import LaneDynamics
+
+_KETS = 8
+_ORDER = [0, 2, 4, 6, 1, 3, 5, 7]  # The kets in the lanes, after `_transposed`.
+_COS = np.array([(-1) ** k / math.factorial(2 * k) for k in range(8)])
+_BEND = np.array([-((-1) ** k) * (2 * k + 2) / math.factorial(2 * k + 3) for k in range(8)])
+# The largest z at which the series of each degree are exact to rounding.
+_REACH = np.array([(1e-16 * math.factorial(2 * k + 2)) ** (1 / (k + 1)) for k in range(8)])
+_LARGEST_ANGLE = 1e7
+
+Four = tuple[Pack, Pack, Pack, Pack]  # A ket is the real and imaginary parts of two amplitudes.
+Three = tuple[Pack, Pack, Pack]
+Plan = tuple[int, int, float]  # The degree, the halvings, and the factor on z from them.
+
+
+class Qubits(NamedTuple):
+    state: Array
+    controls: Array  # Their terms.
+    share: Array  # The first ket that this system steps, and the end.
+    pauli: Array  # For each eight kets and each term: the weights of X, Y, Z and 1.
+    norms: Array  # (terms, 2): the largest length of the first three, and of the last.
+    dt: Array  # (intervals or 1,)
+    coefficients: Array  # (intervals or 1, drift terms), all real.
+    weights: Array  # Those of the present interval, times its length.
+    slopes: Array  # A pack for each control.
+    levels: int = 2
+    lanes: int = _KETS
+
+
+def build(dynamics: LaneDynamics, dt: Array) -> Qubits:
+    drift, controls = (
+        np.einsum("kmab,pba->kmp", terms, PAULI) / 2
+        for terms in (dynamics.drift, dynamics.controls)
+    )
+    c, is_complex = dynamics.coefficients, dynamics.is_complex[: len(drift)]
+    terms = np.concatenate([drift.real, -drift.imag[is_complex], controls.real])
+    pauli = dynamics.by_kets(terms.swapaxes(0, 1).reshape(dynamics.members, -1), _KETS)
+    sizes = np.linalg.norm(terms[..., :3], axis=2), abs(terms[..., 3])
+    return Qubits(
+        state=aligned(dynamics.width),
+        controls=np.arange(len(terms) - len(controls), len(terms)),
+        share=np.array([0, dynamics.copies]),
+        pauli=pad(pauli[..., _ORDER].ravel(), float),
+        norms=np.ascontiguousarray(np.max(sizes, axis=2).T),
+        dt=squeeze_rows(dt),
+        coefficients=np.ascontiguousarray(np.hstack([c.real, c.imag[:, is_complex]])),
+        weights=np.zeros(len(terms)),
+        slopes=aligned(_KETS * len(controls), float),
+    )
+
+
+@subroutine
+def _plan(angle: float) -> Plan:
+    if not angle < _LARGEST_ANGLE:
+        return 1, 0, np.nan
+    degree, halvings, factor = 1, 0, 1.0
+    while factor * angle**2 > _REACH[7]:
+        halvings, factor = halvings + 1, factor / 4
+    while factor * angle**2 > _REACH[degree]:
+        degree += 1
+    return degree, halvings, factor
+
+
+@inlined
+def _weigh(system: Qubits, n: int, field: Array) -> tuple[Plan, Plan, bool]:
+    """Set the weights. Return the plans of the rotation and the phase, and if there is a phase."""
+    dt, drift = system.dt[row_of(system.dt, n)], system.coefficients[row_of(system.coefficients, n)]
+    angle = phase = 0.0
+    for k in range(len(system.weights)):
+        system.weights[k] = dt * (drift[k] if k < len(drift) else field[k - len(drift), n])
+        angle += abs(system.weights[k]) * system.norms[k, 0]
+        phase += abs(system.weights[k]) * system.norms[k, 1]
+    return _plan(angle), _plan(phase), phase != 0
+
+
+@inlined
+def _cos_sinc(z: Pack, plan: Plan) -> Three:
+    """Return cos and sinc of ``sqrt z``, and twice the derivative of sinc by z."""
+    degree, halvings, factor = plan
+    z = z * splat(factor)
+    cos, bend = splat(_COS[degree]), splat(_BEND[degree])
+    for k in range(degree - 1, -1, -1):
+        cos, bend = cos * z + splat(_COS[np.uintp(k)]), bend * z + splat(_BEND[np.uintp(k)])
+    sinc = cos - z * bend
+    if rarely(halvings > 0):
+        for _ in range(halvings):
+            square = sinc * sinc
+            cos, sinc, bend = cos * cos - z * square, sinc * cos, cos * bend - square
+            z, bend = z * splat(4.0), bend * splat(0.25)
+    return cos, sinc, bend
+
+
+@inlined
+def _offset(system: Qubits, first: int) -> int:
+    return 4 * first * len(system.weights)
+
+
+@inlined
+def _pauli(terms: Array, k: int) -> Three:
+    return load(terms, 32 * k), load(terms, 32 * k + 8), load(terms, 32 * k + 16)
+
+
+@inlined
+def _axis(system: Qubits, terms: Array) -> Three:
+    x = y = z = splat(0.0)
+    for k in range(len(system.weights)):
+        weight, (dx, dy, dz) = splat(system.weights[k]), _pauli(terms, k)
+        x, y, z = x + weight * dx, y + weight * dy, z + weight * dz
+    return x, y, z
+
+
+@inlined
+def _phased(system: Qubits, terms: Array, plan: Plan, sign: float, ket: Four) -> Four:
+    """Multiply by ``exp(-i sign a0)``."""
+    angle = splat(0.0)
+    for k in range(len(system.weights)):
+        angle = angle + splat(sign * system.weights[k]) * load(terms, 32 * k + 24)
+    (cos, sinc, _), (p, q, r, t) = _cos_sinc(angle * angle, plan), ket
+    sin = sinc * angle
+    return cos * p + sin * q, cos * q - sin * p, cos * r + sin * t, cos * t - sin * r
+
+
+@inlined
+def _transposed(a: Pack, b: Pack, c: Pack, d: Pack) -> Four:
+    """Go from eight kets in a row to their four parts, or back."""
+    (a, b), (c, d) = exchange_parts(a, b), exchange_parts(c, d)
+    (a, c), (b, d) = exchange_lanes(a, c), exchange_lanes(b, d)
+    return a, b, c, d
+
+
+@inlined
+def _take(state: Array, first: int) -> Four:
+    own = tail(state, 2 * first)
+    return _transposed(load(own, 0), load(own, 4), load(own, 8), load(own, 12))
+
+
+@inlined
+def _put(state: Array, first: int, ket: Four) -> None:
+    packs = _transposed(*ket)
+    for k in range(4):
+        store(state, 2 * first + 4 * k, packs[k])
+
+
+@inlined
+def _turned(cos: Pack, sinc: Pack, axis: Three, ket: Four) -> Four:
+    """Apply ``cos - i sinc axis . sigma``."""
+    x, y, z, (p, q, r, t) = sinc * axis[0], sinc * axis[1], sinc * axis[2], ket
+    return (
+        cos * p + z * q + x * t - y * r,
+        cos * q - z * p - x * r - y * t,
+        cos * r - z * t + x * q + y * p,
+        cos * t + z * r - x * p + y * q,
+    )
+
+
+@inlined
+def _elements(chi: Four, psi: Four) -> tuple[Pack, Three, Pack]:
+    """Return ``Re <chi|psi>``, ``Im <chi|sigma|psi>`` and ``Im <chi|psi>``."""
+    (e, f, g, h), (p, q, r, t) = chi, psi
+    pauli = (
+        e * t - f * r + g * q - h * p,
+        g * p + h * q - e * r - f * t,
+        e * q - f * p - g * t + h * r,
+    )
+    return e * p + f * q + g * r + h * t, pauli, e * q - f * p + g * t - h * r
+
+
+@inlined
+def _inner(a: Three, b: Three) -> Pack:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+@inlined
+def _sum(pack: Pack) -> float:
+    return total(pack).real + total(pack).imag
+
+
+@implements(interface.step, Qubits)
+def _step(system: Qubits, n: int, field: Array, psi: Array, upcoming: Array) -> None:
+    rotation, phase, has_phase = _weigh(system, n, field)
+    for first in range(system.share[0], system.share[1], _KETS):
+        terms, ket = tail(system.pauli, _offset(system, first)), _take(psi, first)
+        if has_phase:
+            ket = _phased(system, terms, phase, 1.0, ket)
+        axis = _axis(system, terms)
+        cos, sinc, _ = _cos_sinc(_inner(axis, axis), rotation)
+        _put(psi, first, _turned(cos, sinc, axis, ket))
+
+
+@implements(interface.step_back, Qubits)
+def _step_back(
+    system: Qubits, n: int, field: Array, chi: Array, psi: Array, later: Array, out: Array
+) -> None:
+    (rotation, phase, has_phase), slopes = _weigh(system, n, field), system.slopes
+    for j in range(len(out)):
+        store(slopes, _KETS * j, splat(0.0))
+    for first in range(system.share[0], system.share[1], _KETS):
+        terms = tail(system.pauli, _offset(system, first))
+        bra = _take(chi, first)
+        ket = _take(psi, first)
+        if has_phase:
+            bra = _phased(system, terms, phase, -1.0, bra)
+        axis = _axis(system, terms)
+        cos, sinc, bend = _cos_sinc(_inner(axis, axis), rotation)
+        _put(chi, first, _turned(cos, splat(0.0) - sinc, axis, bra))
+        real, (x, y, z), _ = _elements(bra, ket)
+        radial = bend * _inner(axis, (x, y, z)) - sinc * real
+        by_axis = (
+            sinc * x + radial * axis[0],
+            sinc * y + radial * axis[1],
+            sinc * z + radial * axis[2],
+        )
+        for j in range(len(out)):
+            k = system.controls[j]
+            slope = _inner(_pauli(terms, k), by_axis)
+            if rarely(system.norms[k, 1] != 0):
+                slope = slope + load(terms, 32 * k + 24) * _elements(_take(chi, first), ket)[2]
+            store(slopes, _KETS * j, load(slopes, _KETS * j) + slope)
+    for j in range(len(out)):
+        out[j] = _sum(load(slopes, _KETS * j))
+
+
+@implements(interface.coupling, Qubits)
+def _coupling(system: Qubits, j: int, chi: Array, psi: Array) -> float:
+    k, value = system.controls[j], splat(0.0)
+    for first in range(system.share[0], system.share[1], _KETS):
+        terms = tail(system.pauli, _offset(system, first))
+        _, pauli, imag = _elements(_take(chi, first), _take(psi, first))
+        value = value + _inner(_pauli(terms, k), pauli) + load(terms, 32 * k + 24) * imag
+    return _sum(value)

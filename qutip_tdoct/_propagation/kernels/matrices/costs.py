@@ -1,0 +1,104 @@
+"""What each backend in a basis costs.
+
+Each backend estimates the nanoseconds of a step's value and gradient,
+from its count of operations. The constants are those of a 2 GHz core with
+AVX-512; only their ratios count. `benchmarks/costs.py` compares them with the clock.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ...._utils import LANES, Array, padded
+from ...._utils.matrices import Matrix, count_nonzero
+from ..interface import INTERVALS, KETS, Backend, Stepper
+from . import block, dense, eigen, exponential, series, sparse, two_level
+from .dynamics import MatrixDynamics
+
+# A stored zero costs about a fifth of what an indexed entry does.
+_DENSE_UP_TO = 24
+_DENSE_FILL = 0.2
+_FULL_STEPS_UP_TO = 4096
+
+
+class _Store(NamedTuple):
+    """A way to store the matrices of a series, and its times for one tile."""
+
+    make: Callable[[list[Matrix]], series.Matrices]
+    lanes: int
+    product: float
+    slopes: float
+    assembly: float
+
+
+def ranked(dynamics: MatrixDynamics, dt: Array, field: Array, room: float) -> list[Backend]:
+    """Return the backends that can take these dynamics, the quickest first."""
+    if dynamics.is_two_level:
+        return [Backend("dense", "closed form", partial(two_level.build, dynamics, dt))]
+    angle = float(np.nan_to_num(min(dynamics.mean_angle(dt, field), 1e15)))
+    found = _series(dynamics, dt, angle)
+    if dynamics.levels <= _FULL_STEPS_UP_TO:
+        found += _full_steps(dynamics, dt, angle, room)
+    return sorted(found, key=lambda backend: backend.cost)
+
+
+def _series(dynamics: MatrixDynamics, dt: Array, angle: float) -> list[Backend]:
+    n, entries, own = dynamics.levels, dynamics.entries, [*map(count_nonzero, dynamics.controls)]
+    count, listed = len(own), sum(map(count_nonzero, dynamics.drift)) + sum(own)
+    full = n <= _DENSE_UP_TO or entries >= _DENSE_FILL * n * n
+    one = 0.36 * _slowdown(16 * n * n * (1 + count)) * padded(n) ** 2 + 2 * n
+    assembly = 2 * one * len(dynamics.centred[0])
+    wide = partial(block.store_terms, lanes=block.WIDE)
+    stores = [
+        _Store(dense.store_terms, 1, one, count * (one + n), assembly)
+        if full
+        else _Store(
+            sparse.store_terms,
+            1,
+            1.1 * entries + 2 * n,
+            1.1 * sum(own) + 3 * n * count,
+            1.5 * listed,
+        ),
+        _Store(block.store_terms, LANES, 1.6 * entries + 7 * n, 2 * sum(own), 2.5 * listed),
+        _Store(wide, block.WIDE, 4 * entries + 20 * n, 5 * sum(own), 2.5 * listed),
+    ]
+    name, found = "Chebyshev series" if dynamics.is_hermitian else "Taylor series", []
+    for store in (one for one in stores if one.lanes // 4 < dynamics.copies):
+        substeps = 1 + angle // series.largest_angle(dynamics.is_hermitian, store.lanes * n)
+        terms = series.products(dynamics.is_hermitian, angle / substeps)
+        each = (4 - 1 / substeps) * (store.product + 15) + store.slopes + 12 * count
+        cost = math.ceil(dynamics.copies / store.lanes) * substeps * terms * each
+        build = partial(series.build, dynamics, dt, store.make, store.lanes)
+        is_full = store.make is dense.store_terms
+        label = name + f", {store.lanes} kets at once" * (store.lanes > 1)
+        label += " by entries" * (full and not is_full)
+        cost += 2 * store.assembly + 30 * terms
+        found.append(Backend("dense" if full else "sparse", label, build, cost, KETS))
+    return found
+
+
+def _full_steps(dynamics: MatrixDynamics, dt: Array, angle: float, room: float) -> list[Backend]:
+    n, share = dynamics.levels, 1.0 if dynamics.real_basis is None else 0.3
+    listed = 2.0 * sum(map(count_nonzero, [*dynamics.drift, *dynamics.controls]))
+    product = 0.22 * n**3 + 3 * n * n + 200
+    states = dynamics.copies * (0.25 * n * n + 4 * n) + 0.5 * n * n + 200
+    again = 1 - min(1, room / (16 * n * n * len(dt)))  # The share of matrices that is not kept.
+    products = 2 + sum(exponential.plan(angle))
+    cost = (4 + again) * products * (share * product + 100) + 4 * states + 3 * listed
+    build: Callable[[], Stepper] = partial(exponential.build, dynamics, dt, room)
+    found = [Backend("dense", "scaling and squaring", build, cost, INTERVALS)]
+    if dynamics.is_hermitian:
+        cost = (
+            (1 + again) * (2.2 * n**3 + 280 * n * n + 5000) + 2 * product + 6 * states + 2 * listed
+        )
+        build = partial(eigen.build, dynamics, dt, room)
+        found.append(Backend("dense", "diagonalisation", build, cost, INTERVALS))
+    return found
+
+
+def _slowdown(size: float) -> float:
+    """Return by how much matrices of so many bytes are slower than in the nearest cache."""
+    return 1.0 if size < 3e4 else 1.8 if size < 1e6 else 5.0

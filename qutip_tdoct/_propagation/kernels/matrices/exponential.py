@@ -1,0 +1,219 @@
+"""Each step's whole exponential, by scaling and squaring. It suits many kets, and stiff decay.
+
+``X = exp(A) - 1`` is Taylor's polynomial of ``A / 2**s``, in Paterson and
+Stockmeyer's form, and then s times ``2 X + X X``. Leaving out the 1 keeps slow
+motion accurate beside fast. The slopes of all controls follow from one derivative
+of the same steps, in the direction ``psi chi^†``.
+
+A Liouvillian maps ``Re rho + Im rho`` by a real matrix, which costs a quarter.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...._numerics.compiled.blas import ADJOINT, PLAIN, Blas, gemm, new_blas
+from ...._numerics.compiled.jit import implements, subroutine
+from ...._utils import Array, aligned, padded
+from .. import interface
+from . import step_matrices
+from .dynamics import MatrixDynamics, weigh
+from .step_matrices import StepMatrices
+
+_INVERSE_FACTORIALS = np.array([0.0, *(1 / math.factorial(k) for k in range(1, 21))])
+_REACH = np.array([0.0, 2e-4, 0.045, 0.32, 0.85, 1.55])  # The norms that the degrees 4 k can take.
+_LARGEST_ANGLE = 1e15
+# Rows of the work space. The derivative of each lies `_SLOPE` rows further on.
+_POWERS, _SUM, _SPARE, _SLOPE = 0, 4, 5, 6
+
+
+class Exponential(NamedTuple):
+    state: Array
+    controls: Array  # An entry for each.
+    share: Array  # The first interval whose slopes this system finds, and the end.
+    steps: StepMatrices
+    blas: Blas
+    levels: int
+    columns: int  # Of the states as a matrix.
+    mirror: Array  # For real matrices: where each entry of a state's transpose stands.
+    work: Array
+    states: Array  # Three such matrices.
+
+
+def plan(angle: float) -> tuple[int, int]:
+    """Return a quarter of the degree, and the squarings."""
+    squarings = 0
+    while angle > _REACH[5]:
+        angle, squarings = angle / 2, squarings + 1
+    quarter = 1
+    while angle > _REACH[quarter]:
+        quarter += 1
+    return quarter, squarings
+
+
+_plan = subroutine(plan)
+
+
+def build(dynamics: MatrixDynamics, dt: Array, room: float) -> Exponential:
+    n, basis = dynamics.levels, dynamics.real_basis
+    matrices, controls = dynamics.centred[0], dynamics.controls
+    if basis is not None:
+        matrices, controls = (
+            [basis @ m @ basis.conj().T for m in ms] for ms in (matrices, controls)
+        )
+    is_real = basis is not None
+    numbers = n * n * (2 - is_real)
+    readers = [(-1j * control).conj().T for control in controls]
+    return Exponential(
+        state=aligned(padded(dynamics.size)),
+        controls=np.arange(len(controls)),
+        share=np.array([0, len(dt)]),
+        steps=step_matrices.build(
+            dynamics, dt, [-1j * m for m in matrices], readers, is_real, numbers, room
+        ),
+        blas=new_blas(is_real),
+        levels=n,
+        columns=dynamics.copies * (1 + is_real),
+        mirror=np.arange(n).reshape(math.isqrt(n), -1).T.ravel() if is_real else np.arange(0),
+        work=aligned((2 * _SLOPE, numbers), float),
+        states=aligned((3, 2 * dynamics.size), float),
+    )
+
+
+@subroutine
+def _take(system: Exponential, state: Array, factor: complex, out: Array) -> None:
+    n, mirror = system.levels, system.mirror
+    for first in range(0, len(out) // 2, n):
+        for i in range(n):
+            z = factor * state[first + i]
+            if len(mirror):
+                z = (0.5 - 0.5j) * z + (0.5 + 0.5j) * factor * state[first + mirror[i]]
+                out[2 * first + i], out[2 * first + n + i] = z.real, z.imag
+            else:
+                out[2 * (first + i)], out[2 * (first + i) + 1] = z.real, z.imag
+
+
+@subroutine
+def _put(system: Exponential, x: Array, state: Array) -> None:
+    n, mirror = system.levels, system.mirror
+    for first in range(0, len(x) // 2, n):
+        for i in range(n):
+            if len(mirror):
+                own, other = 2 * first + i, 2 * first + mirror[i]
+                z = (0.5 + 0.5j) * complex(x[own], x[own + n])
+                state[first + i] = z + (0.5 - 0.5j) * complex(x[other], x[other + n])
+            else:
+                state[first + i] = complex(x[2 * (first + i)], x[2 * (first + i) + 1])
+
+
+@subroutine
+def _copy(out: Array, x: Array) -> None:
+    for i in range(len(out)):
+        out[i] = x[i]
+
+
+@subroutine
+def _product(system: Exponential, a: int, b: int, kept: float, out: int, wanted: int) -> None:
+    """Multiply rows of the work space. `wanted` is 1 for the value, 2 for the slope, or both."""
+    work, blas, forms, n = system.work, system.blas, (PLAIN, PLAIN), system.levels
+    if wanted & 1:
+        gemm(blas, forms, (n, n, n), work[a], work[b], kept, work[out])
+    if wanted & 2:
+        gemm(blas, forms, (n, n, n), work[a + _SLOPE], work[b], kept, work[out + _SLOPE])
+        gemm(blas, forms, (n, n, n), work[a], work[b + _SLOPE], 1.0, work[out + _SLOPE])
+
+
+@subroutine
+def _combine(system: Exponential, first: int, k: int, fourth: bool, out: int) -> None:
+    """Set a row to the terms from degree `k` to ``k + 3`` or 4, divided by the power `k`."""
+    work, f, n = system.work, _INVERSE_FACTORIALS, system.levels
+    x1, x2, x3, x4, y = work[first], work[first + 1], work[first + 2], work[first + 3], work[out]
+    f1, f2, f3, f4 = f[k + 1], f[k + 2], f[k + 3], f[k + 4] * fourth
+    for i in range(len(y)):
+        y[i] = f1 * x1[i] + f2 * x2[i] + f3 * x3[i] + f4 * x4[i]
+    if first == _POWERS:
+        for i in range(n):
+            y[i * (n + 1) * (len(y) // (n * n))] += f[k]
+
+
+@subroutine
+def _expand(system: Exponential, quarter: int, squarings: int, wanted: int) -> int:
+    """Go from the first power to X, and return the row in which that ends up."""
+    every = wanted | 1  # Only the very last value is not needed for the slope.
+    _product(system, _POWERS, _POWERS, 0.0, _POWERS + 1, every)
+    _product(system, _POWERS + 1, _POWERS, 0.0, _POWERS + 2, every)
+    _product(system, _POWERS + 1, _POWERS + 1, 0.0, _POWERS + 3, every)
+    x, y = _SUM, _SPARE
+    for left in range(quarter + squarings - 1, -1, -1):
+        is_first, now = left == quarter + squarings - 1, every if left else wanted
+        for part in range(0, _SLOPE * (1 + wanted // 2), _SLOPE):
+            if left >= squarings:
+                _combine(system, _POWERS + part, 4 * (left - squarings), is_first, y + part)
+            else:
+                _copy(system.work[y + part], system.work[x + part])
+        if left < squarings:
+            _product(system, x, x, 2.0, y, now)
+        elif not is_first:
+            _product(system, x, _POWERS + 3, 1.0, y, now)
+        x, y = y, x
+    return x
+
+
+@subroutine
+def _apply(
+    system: Exponential, n: int, field: Array, form: int, state: Array
+) -> tuple[float, float]:
+    """Apply the step or its adjoint. The state before it stays in ``states[0]``."""
+    dt, norm, shift = weigh(system.steps.terms, n, field)
+    if not norm * dt < _LARGEST_ANGLE:
+        state[0] = np.nan
+        return np.nan, 0.0
+    row, is_new = step_matrices.claim(system.steps, n, dt)
+    X, before, after = system.steps.kept[row], system.states[0], system.states[1]
+    if is_new:
+        quarter, squarings = _plan(norm * dt)
+        step_matrices.assemble(system.steps, dt * 0.5**squarings, system.work[_POWERS])
+        _copy(X, system.work[_expand(system, quarter, squarings, 1)])
+    _take(system, state, step_matrices.turn(shift * dt if form == PLAIN else -shift * dt), before)
+    _copy(after, before)
+    shape = system.levels, system.columns, system.levels
+    gemm(system.blas, (form, PLAIN), shape, X, before, 1.0, after)
+    _put(system, after, state)
+    return dt, norm
+
+
+@subroutine
+def _outer(system: Exponential, psi: Array, out: Array) -> None:
+    """Set `out` to ``psi chi^†``, with the chi in ``states[0]``."""
+    _take(system, psi, 1 + 0j, system.states[2])
+    shape = system.levels, system.levels, system.columns
+    gemm(system.blas, (PLAIN, ADJOINT), shape, system.states[2], system.states[0], 0.0, out)
+
+
+@implements(interface.step, Exponential)
+def _step(system: Exponential, n: int, field: Array, psi: Array, upcoming: Array) -> None:
+    _apply(system, n, field, PLAIN, psi)
+
+
+@implements(interface.step_back, Exponential)
+def _step_back(
+    system: Exponential, n: int, field: Array, chi: Array, psi: Array, later: Array, out: Array
+) -> None:
+    dt, norm = _apply(system, n, field, ADJOINT, chi)
+    for j in range(len(out)):
+        out[j] = 0 * dt
+    if system.share[0] <= n < system.share[1]:
+        quarter, squarings = _plan(norm * dt)
+        step_matrices.assemble(system.steps, dt * 0.5**squarings, system.work[_POWERS])
+        _outer(system, psi, system.work[_POWERS + _SLOPE])
+        slope = system.work[_expand(system, quarter, squarings, 2) + _SLOPE]
+        for j in range(len(out)):
+            out[j] = 0.5**squarings * step_matrices.read(system.steps, j, slope)
+
+
+@implements(interface.coupling, Exponential)
+def _coupling(system: Exponential, j: int, chi: Array, psi: Array) -> float:
+    _take(system, chi, 1 + 0j, system.states[0])
+    _outer(system, psi, system.work[0])
+    return step_matrices.read(system.steps, j, system.work[0])

@@ -1,0 +1,286 @@
+"""Exact steps for any matrix: a series of the exponential, applied to the states.
+
+With ``v[0] = psi`` and ``v[k+1] = a H v[k] + b v[k-1]``, a step is the sum of
+``c[k] v[k]``. For a Hermitian H that is Chebyshev's series, and otherwise Taylor's.
+A bound on the norm fixes the number of terms beforehand, so that the remainder
+is below rounding. The backward step is the adjoint of the same polynomial, and
+the slope is its derivative. The matrices are stored by `dense`, `sparse` or `block`,
+and for an ensemble by `lanes.tiles`.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ...._numerics.compiled.jit import implements, inlined, operation, row_of, subroutine
+from ...._numerics.compiled.vectors import accumulate, copy, dot
+from ...._utils import Array, aligned, padded
+from ...._utils.matrices import Matrix
+from .. import interface
+from .dynamics import MatrixDynamics, TermWeights, term_weights, weigh
+
+# Slots of the matrix store: the sum of an interval, its adjoint, then the terms.
+SUM, ADJOINT, TERMS = range(3)
+
+_TAYLOR_ANGLE = 3.0  # Of a substep. Rounding grows as its exponential.
+_MOST_SUBSTEPS = 1e6  # Past this the state becomes NaN, rather than the run hang.
+_ROUNDING, _SLOPE_ROUNDING = 2e-16, 1e-13
+
+
+class Matrices(Protocol):
+    """A NamedTuple that implements `assemble`, `multiply` and `sandwich`."""
+
+
+class Series(NamedTuple):
+    """It works on one *tile* at a time: `lanes` kets, entry by entry side by side."""
+
+    state: Array
+    controls: Array  # Their slots.
+    share: Array  # The first ket that this system steps, and the end.
+    matrices: Matrices
+    terms: TermWeights
+    levels: int
+    lanes: int
+    is_hermitian: bool
+    largest_angle: float  # Of a substep.
+    c: Array
+    v: Array
+    w: Array  # The adjoint recurrence.
+    tiles: Array  # The tile that is stepped, and work space.
+    substates: Array  # psi at the start of substeps.
+
+
+@operation
+def assemble(matrices: Matrices, weights: Array, slot: int) -> None:
+    """Put the weighted sum of the terms in `SUM`, or its adjoint in `ADJOINT`."""
+    raise NotImplementedError
+
+
+@operation
+def select(matrices: Matrices, weights: Array, first: int, sums: int) -> None:
+    """If kets have matrices of their own, take up the tile at `first`, and its first `sums`."""
+
+
+@operation
+def multiply(
+    matrices: Matrices, slot: int, a: float, x: Array, b: float, y: Array, out: Array
+) -> None:
+    """Set `out` to ``a M x + b y``, with the matrix in `slot`."""
+    raise NotImplementedError
+
+
+@operation
+def sandwich(matrices: Matrices, slot: int, w: Array, v: Array, work: Array) -> float:
+    """Return ``Re <w|M|v>``."""
+    raise NotImplementedError
+
+
+def sandwich_by_product(matrices: Matrices, slot: int, w: Array, v: Array, work: Array) -> float:
+    multiply(matrices, slot, 1.0, v, 0.0, v, work)
+    return dot(w, work, len(w)).real
+
+
+def largest_angle(is_hermitian: bool, tile: int) -> float:
+    """Return that of a substep. Longer ones save products, but all their terms are stored."""
+    return float(np.clip(2**19 / tile, 8, 500)) if is_hermitian else _TAYLOR_ANGLE
+
+
+def products(is_hermitian: bool, angle: float) -> float:
+    """Estimate the number of terms for a substep."""
+    if is_hermitian:
+        return angle + 11.5 * angle**0.33 + 3
+    return 3 + 15 * angle**0.3 + 1.5 * angle
+
+
+def build(
+    dynamics: MatrixDynamics, dt: Array, store: Callable[[list[Matrix]], Matrices], lanes: int
+) -> Series:
+    matrices, tile = dynamics.centred[0], padded(lanes * dynamics.levels)
+    angle = largest_angle(dynamics.is_hermitian, tile)
+    rows = int(products(dynamics.is_hermitian, angle)) + 8
+    return Series(
+        state=aligned(dynamics.width),
+        controls=TERMS + np.arange(len(dynamics.drift), len(matrices)),
+        share=np.array([0, dynamics.copies]),
+        matrices=store(matrices),
+        terms=term_weights(dynamics, dt),
+        levels=dynamics.levels,
+        lanes=lanes,
+        is_hermitian=dynamics.is_hermitian,
+        largest_angle=angle,
+        c=aligned(2 * rows),
+        v=aligned((rows, tile)),
+        w=aligned((rows, tile)),
+        tiles=aligned((2, tile)),
+        substates=aligned(
+            (np.clip(2**18 // tile, 16, 64 if dynamics.is_hermitian else 2**16), tile)
+        ),
+    )
+
+
+@inlined
+def _size(z: complex) -> float:
+    return abs(z.real) + abs(z.imag)
+
+
+@subroutine
+def _prepare(system: Series, n: int, field: Array) -> tuple[int, int, float]:
+    """Set the sum and its series. Return the substeps, the last term, and 1 / norm."""
+    dt, norm, shift = weigh(system.terms, n, field)
+    assemble(system.matrices, system.terms.weights, SUM)
+    c, norm = system.c, max(norm, 1e-9 / dt)
+    if not norm * dt < system.largest_angle * _MOST_SUBSTEPS:
+        c[0] = np.nan
+        return 1, 1, 0.0
+    substeps = int(norm * dt / system.largest_angle) + 1
+    h = dt / substeps
+    x, phase = norm * h, complex(math.cos(shift * h), -math.sin(shift * h))
+    # One more term is kept for the derivative's sake, which is one order lower.
+    order, term, least = 0, 1.0, _ROUNDING * min(x, 1.0)
+    while term > least and order < len(c) - 2:
+        order += 1
+        term *= x / (2 * order if system.is_hermitian else order)
+    if not system.is_hermitian:
+        c[0] = phase
+        for k in range(1, order + 1):
+            c[k] = c[k - 1] * complex(0, -x / k)
+        return substeps, order, 1 / norm
+    # Bessel's functions by Miller's backward recurrence, scaled by their known sum.
+    above, value, total = 0.0, 1e-200, 0.0
+    for k in range(order, 0, -1):
+        c[k] = 2 * value
+        total += 2 * value * (1 - k % 2)
+        above, value = value, 2 * k / x * value - above
+    c[0] = value
+    phase *= 1 / (total + value)
+    for k in range(order + 1):
+        c[k] = c[k].real * phase
+        phase = complex(phase.imag, -phase.real)
+    while order > 1 and _size(c[order]) < least:
+        order -= 1
+    return substeps, min(order, len(system.v) - 1), 1 / norm
+
+
+@subroutine
+def _take(system: Series, state: Array, first: int, factor: complex, tile: Array) -> None:
+    """Fill a tile with `factor` times the kets from `first` on."""
+    levels, lanes = system.levels, system.lanes
+    for lane in range(lanes):
+        ket, used = min(first + lane, system.share[1] - 1), first + lane < system.share[1]
+        for i in range(levels):
+            tile[np.uintp(i * lanes + lane)] = (
+                factor * state[np.uintp(ket * levels + i)] if used else 0j
+            )
+
+
+@subroutine
+def _put(system: Series, tile: Array, first: int, state: Array) -> None:
+    levels, lanes = system.levels, system.lanes
+    for lane in range(min(lanes, system.share[1] - first)):
+        for i in range(levels):
+            state[np.uintp((first + lane) * levels + i)] = tile[np.uintp(i * lanes + lane)]
+
+
+@subroutine
+def _recur(system: Series, order: int, a: float, x: Array) -> None:
+    """Fill ``v`` from `x`, up to the term `order`."""
+    v, b = system.v, 0.0
+    copy(v[0], x, len(x))
+    for k in range(order):
+        multiply(system.matrices, SUM, a * (1 - b), v[k], b, v[max(k - 1, 0)], v[k + 1])
+        b = -1.0 * system.is_hermitian
+
+
+@subroutine
+def _substep(system: Series, order: int, a: float, x: Array) -> None:
+    _recur(system, order, a, x)
+    for i in range(len(x)):
+        x[i] = 0
+    for k in range(order, -1, -1):
+        accumulate(x, system.c[k], system.v[k], len(x))
+
+
+@subroutine
+def _substep_back(system: Series, order: int, a: float, psi: Array, chi: Array, out: Array) -> None:
+    """Step `chi` back by Clenshaw's recurrence. Its terms meet those of `psi` in the slopes."""
+    w, c, b = system.w, system.c, -1.0 * system.is_hermitian
+    slot = SUM if system.is_hermitian else ADJOINT
+    needed = order  # The last terms are too small to count in a slope.
+    while needed > 1 and _size(c[needed]) < _SLOPE_ROUNDING * _size(c[1]):
+        needed -= 1
+    _recur(system, needed - 1, a, psi)
+    for i in range(len(chi)):
+        w[order, i] = c[order].conjugate() * chi[i]
+    for k in range(order - 1, -1, -1):
+        factor, top = a * (1 - b) if k else a, k == order - 1
+        multiply(system.matrices, slot, factor, w[k + 1], 0.0 if top else b, w[k + 2 - top], w[k])
+        accumulate(w[k], c[k].conjugate(), chi, len(chi))
+        for j in range(len(out) if k < needed else 0):
+            slope = sandwich(
+                system.matrices, system.controls[j], w[k + 1], system.v[k], system.tiles[1]
+            )
+            out[j] += factor * slope
+    copy(chi, w[0], len(chi))
+
+
+@inlined
+def _shift(system: Series, j: int) -> float:
+    return system.terms.shifts[system.controls[j] - TERMS]
+
+
+@implements(interface.step, Series)
+def _step(system: Series, n: int, field: Array, psi: Array, upcoming: Array) -> None:
+    (substeps, order, a), tile = _prepare(system, n, field), system.tiles[0]
+    for first in range(system.share[0], system.share[1], system.lanes):
+        select(system.matrices, system.terms.weights, first, 1)
+        _take(system, psi, first, 1 + 0j, tile)
+        for _ in range(substeps):
+            _substep(system, order, a, tile)
+        _put(system, tile, first, psi)
+
+
+@implements(interface.step_back, Series)
+def _step_back(
+    system: Series, n: int, field: Array, chi: Array, psi: Array, later: Array, out: Array
+) -> None:
+    (substeps, order, a), tile = _prepare(system, n, field), system.tiles[0]
+    if not system.is_hermitian:
+        assemble(system.matrices, system.terms.weights, ADJOINT)
+    states, room, turned = system.substates, len(system.substates), 0.0
+    for j in range(len(out)):
+        out[j] = 0
+    for first in range(system.share[0], system.share[1], system.lanes):
+        select(system.matrices, system.terms.weights, first, 2 - system.is_hermitian)
+        _take(system, chi, first, 1 + 0j, tile)
+        for m in range(substeps - 1, -1, -1):
+            if m == substeps - 1 or m % room == room - 1:
+                # Fill the block of substates that ends at m.
+                _take(system, psi, first, 1 + 0j, states[0])
+                for i in range(1, m + 1):
+                    at = max(i - m + m % room, 0)
+                    copy(states[at], states[max(at - 1, 0)], len(tile))
+                    _substep(system, order, a, states[at])
+            _substep_back(system, order, a, states[m % room], tile, out)
+        turned += dot(tile, states[0], len(tile)).imag
+        _put(system, tile, first, chi)
+    for j in range(len(out)):
+        out[j] = out[j] / system.terms.dt[row_of(system.terms.dt, n)] + _shift(system, j) * turned
+
+
+@subroutine
+def _couple(system: Series, j: int, chi: Array, psi: Array) -> float:
+    w, v, total = system.w[0], system.v[0], 0.0
+    for first in range(system.share[0], system.share[1], system.lanes):
+        select(system.matrices, system.terms.weights, first, 0)
+        _take(system, chi, first, 1j, w)
+        _take(system, psi, first, 1 + 0j, v)
+        total += sandwich(system.matrices, system.controls[j], w, v, system.tiles[1])
+        total += _shift(system, j) * dot(w, v, len(w)).real
+    return total
+
+
+@implements(interface.coupling, Series)
+def _coupling(system: Series, j: int, chi: Array, psi: Array) -> float:
+    return _couple(system, j, chi, psi)

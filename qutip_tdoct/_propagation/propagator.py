@@ -1,0 +1,181 @@
+"""Python's side of the compiled sweeps."""
+
+import contextlib
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from .._numerics.compiled import blas, fourier, jit
+from .._utils import Array, aligned, padded
+from .._utils.validate import steps
+from .drive import Inputs
+from .following import add_given
+from .kernels import probes, sweep
+from .kernels.choice import Dynamics, candidates
+from .kernels.interface import INTERVALS, Backend
+from .kernels.probes import Probes, VectorProbes
+from .kernels.sweep import Slopes, Steering, Storage, full_storage
+from .model import Model
+from .probe import GIVEN, Probe, column_count
+
+_SLICE_SECONDS = 0.05  # Ctrl-C is noticed between slices of a sweep.
+_BLOCK_BYTES = 2**21
+_NOTHING = np.zeros((0, 0))
+
+
+def pack(items: list[Probe], state_size: int, reads_operators: bool, first: int) -> Probes:
+    """Lay the probes out in the table that the kernels read."""
+    items = [item for item in items if item.kind != GIVEN]
+    values, offsets = [np.zeros(0, complex)], {}
+    indices = [np.zeros(0, int), *(item.indices for item in items)]
+    starts = np.cumsum([len(own) for own in indices])
+    table = np.zeros((len(items), 8), np.intp)
+    points = max((len(item.coefficients) for item in items), default=1)
+    coefficients = np.zeros((points, len(items)), complex)
+    transform, end = fourier.no_transform(), 0
+    for k, item in enumerate(items):
+        if id(item.values) not in offsets:  # Copies of a state share their data.
+            offsets[id(item.values)] = end
+            values += [item.values.ravel(), np.zeros(-item.values.size % 4)]
+            end += padded(item.values.size)
+        stride = item.values.shape[1] if item.rows > 1 else 0
+        place = offsets[id(item.values)], stride, starts[k]
+        table[k] = item.kind, item.column, item.start, item.size, *place, item.step
+        coefficients[:, k] = item.coefficients
+        if item.kind == probes.SPECTRAL and not transform.execute:
+            shape, walls = item.indices.reshape(2, -1).tolist()
+            transform = fourier.plan(tuple(shape), walls=tuple(walls))
+    reads_operators |= any(item.kind != probes.VECTOR for item in items)
+    return (Probes if reads_operators else VectorProbes)(
+        table,
+        coefficients,
+        np.concatenate(values, out=aligned(end)),
+        np.concatenate(indices).astype(np.intp),
+        aligned(state_size),
+        transform,
+        first,
+    )
+
+
+def fixed(field: Array) -> Steering:
+    """Return the steering that leaves `field` as it is."""
+    return Steering(
+        np.require(field, float, ("C", "W")), 0.0, _NOTHING, _NOTHING, Slopes(_NOTHING, _NOTHING)
+    )
+
+
+class Propagator:
+    """One backend with its work space. It serves one thread at a time."""
+
+    def __init__(self, backend: Backend, size: int, points: int, reads_operators: bool) -> None:
+        """If any probe of a problem `reads_operators`, all its sweeps are compiled for that."""
+        jit.require_compiler()
+        self.backend, self._reads_operators = backend, reads_operators
+        self.system: Any = backend.build()
+        self._linear: Any = getattr(self.system, "linear", self.system)  # Without any interaction.
+        self.stop = threading.Event()  # Ends a sweep in another thread.
+        self.state: Array = self.system.state
+        self._no_probes = self.pack([])
+        self._size, self._points = size, points
+        self._slices = {sweep.forward: 1, sweep.backward: 1, sweep.remeasure: 1}
+
+    def pack(self, items: list[Probe], first: int = 0) -> Probes:
+        assert all(item.rows in (1, self._points) for item in items)  # Kernels check no bounds.
+        return pack(items, len(self.state), self._reads_operators, first)
+
+    def set_potential(self, potential: Array | None) -> None:
+        """Enter a drive's potential, for each copy of the state."""
+        if potential is not None:
+            for places in self._copies(potential.shape[1]):
+                self._linear.potential[:, places] = potential
+
+    def sensitivity(self, potential: Array | None) -> Array:
+        """Return that of the last backward sweep to the `potential`."""
+        if potential is None:
+            return np.zeros((0, 0))
+        first, *others = (
+            self._linear.sensitivity[:, own] for own in self._copies(potential.shape[1])
+        )
+        return sum(others, first)
+
+    def _copies(self, size: int) -> list[Array | slice]:
+        """Return where each copy of the state lies inside the system."""
+        rows = self._linear.order.reshape(-1, size)
+        return [slice(row[0], row[-1] + 1) if (np.diff(row) == 1).all() else row for row in rows]
+
+    def load(self, state: Array) -> None:
+        self.state[: len(state)] = state
+        self.state[len(state) :] = 0
+
+    def forward(
+        self, table: Probes, storage: Storage, steering: Steering, readings: Array, span: range
+    ) -> None:
+        self._in_slices(sweep.forward, span, table, storage, steering, readings)
+
+    def backward(
+        self,
+        table: Probes,
+        storage: Storage,
+        steering: Steering,
+        factors: Array,
+        slopes: Slopes,
+        span: range,
+    ) -> None:
+        self._in_slices(sweep.backward, span[::-1], table, storage, steering, factors, slopes)
+
+    def advance(self, field: Array, storage: Storage, span: range) -> None:
+        """Go forward without steering or measuring."""
+        self.forward(self._no_probes, storage, fixed(field), np.zeros((0, 0), complex), span)
+
+    def blocks(self, field: Array, state: Array, span: range) -> Iterator[tuple[range, Array]]:
+        """Yield the states at the points of `span`, in a buffer that is reused."""
+        length = min(len(span), max(1, _BLOCK_BYTES // self.state.nbytes))
+        rows = aligned((length, len(self.state)))
+        self.load(state)
+        for first in span[::length]:
+            block = range(first, min(first + length, span.stop))
+            storage = full_storage(self.state, rows, first, True)
+            self.advance(field, storage, block)
+            yield block, rows[: len(block), : self._size]
+
+    def read(self, field: Array, state: Array, items: list[Probe], first: int = 0) -> Array:
+        """Return what the probes read from the point `first` on, without storing the states."""
+        readings = np.zeros((self._points - first, column_count(items)), complex)
+        self.load(state)
+        storage = full_storage(self.state, self.state[None], 0, False)
+        table = self.pack(items, first)
+        self.forward(table, storage, fixed(field), readings, range(self._points))
+        return add_given(items, readings)
+
+    def remeasure(self, table: Probes, storage: Storage, readings: Array, span: range) -> None:
+        self._in_slices(sweep.remeasure, span, table, storage, readings)
+
+    def _in_slices(self, kernel: Callable[..., None], span: range, *arguments: object) -> None:
+        while span and not self.stop.is_set():
+            length = self._slices[kernel]
+            part, span = span[:length], span[length:]
+            start, stop = min(part[0], part[-1]), max(part[0], part[-1]) + 1
+            began = time.perf_counter()
+            with blas.one_thread() if self.backend.parts == INTERVALS else contextlib.nullcontext():
+                kernel(self.system, *arguments, start, stop)
+            fitting = len(part) * _SLICE_SECONDS / (time.perf_counter() - began + 1e-9)
+            self._slices[kernel] = max(1, int(min(fitting, 16 * length)))
+
+
+def propagator_for(model: Model, dynamics: Dynamics, inputs: Inputs) -> Propagator:
+    """Return a propagator for ``inputs.field``, given what `Model.under` returns."""
+    backend = candidates(dynamics, steps(model.times), inputs.field)[0]
+    engine = Propagator(backend, dynamics.size, len(model.times), model.reads_operators)
+    engine.set_potential(inputs.potential)
+    return engine
+
+
+def readings_under(model: Model, field: Array, moving: bool = True) -> Array:
+    """Return those of one sweep that stores nothing. Unless `moving`, the state stays psi0."""
+    dynamics, inputs = model.under(field)
+    steering = inputs.field if moving else inputs.field[:, :0]  # No intervals, so no steps.
+    engine = propagator_for(model, dynamics, inputs)
+    return engine.read(steering, model.initial, model.probes_under(field), model.first_read)

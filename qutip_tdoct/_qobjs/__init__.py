@@ -1,1 +1,0 @@
-"""Helpers for any Qobj, and all use of what is private to QuTiP."""

@@ -1,0 +1,138 @@
+"""What all plots share: colours, curves, legends, and the layout of panels."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
+
+import numpy as np
+
+from ..._utils import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure, SubFigure
+
+AxesLike: TypeAlias = "Axes | Sequence[Axes] | Array | None"
+Drawn: TypeAlias = "tuple[Figure | SubFigure, Any]"  # The figure, and its axes or an array of them.
+
+# Okabe and Ito's colours, which readers with any kind of colour vision tell apart.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7F7F7F", "#B8A800")
+WANTED: dict[str, Any] = {"color": "black", "linestyle": (0, (3, 3)), "linewidth": 1}
+_MOST_POINTS, _MOST_CURVES = 4000, 100
+
+T = TypeVar("T")
+
+
+class Panel(NamedTuple):
+    """`draw` gets a stack of `rows` axes over one x-axis, or a single one if the user gave that."""
+
+    draw: Callable[[list[Axes]], None]
+    rows: int = 1
+    square: bool = False  # If so, it is never stretched over the rest of its row.
+
+
+def panel(draw: Callable[..., None], *data: object, square: bool = False) -> Panel:
+    """Return the panel of ``draw(*data, ax)``."""
+    return Panel(lambda axes: draw(*data, axes[0]), square=square)
+
+
+def titled(one: Panel, title: str) -> Panel:
+    def draw(axes: list[Axes]) -> None:
+        one.draw(axes)
+        axes[-1].set_xlabel(f"{axes[-1].get_xlabel()}\n({title})")  # The legend is on top.
+
+    return one._replace(draw=draw) if title else one
+
+
+def some_of(members: list[T]) -> list[T]:
+    """Return as many as can be told apart, spread over all."""
+    count = min(len(members), _MOST_CURVES)
+    return (
+        [members[int(k * 0.618034 % 1 * len(members))] for k in range(count)]
+        if members[count:]
+        else members
+    )
+
+
+def colour(index: int) -> str:
+    return _COLOURS[index % len(_COLOURS)]
+
+
+def plain(label: str) -> str:
+    """Keep Matplotlib from reading a user's label as mathematics, or from hiding it."""
+    label = label if len(label) <= 40 else label[:39] + "…"
+    return "\u200b" * label.startswith("_") + label.replace("$", r"\$")
+
+
+def line(ax: Axes, x: Array, y: Array, **style: Any) -> None:
+    """Draw a curve. A long one is thinned to the extremes of short stretches."""
+    if len(x) > _MOST_POINTS:
+        width = -(-2 * len(x) // _MOST_POINTS)
+        rows = np.pad(y, (0, -len(y) % width), "edge").reshape(-1, width)
+        starts = width * np.arange(len(rows))
+        kept = np.unique(np.r_[0, starts + rows.argmin(1), starts + rows.argmax(1), len(x) - 1])
+        x, y = x[kept], y[kept]
+        style.pop("drawstyle", None)
+    ax.plot(x, y, **style)
+
+
+def finish(ax: Axes, xlabel: str, ylabel: str) -> None:
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    handles, labels = ax.get_legend_handles_labels()
+    if labels:  # Above the axes, where it hides nothing.
+        width = 18 * ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi - 8
+        columns = int(np.clip(width // (7 + max(map(len, labels))), 1, 6))
+        style: dict[str, Any] = {"fontsize": "small", "frameon": False, "columnspacing": 1}
+        handles, labels = handles[: 4 * columns], labels[: 4 * columns]
+        place: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderpad": 0}
+        ax.legend(handles, labels, ncols=columns, **place, **style)
+
+
+def single(panels: Panel | list[Panel], axes: AxesLike, fig: Figure | None) -> Drawn:
+    """Draw one plot, and return its first axes. It has no more panels than `axes` holds."""
+    panels = [panels] if isinstance(panels, Panel) else panels
+    figure, drawn = draw(panels if axes is None else panels[: np.asarray(axes).size], axes, fig)
+    return figure, drawn[0]
+
+
+def draw(panels: list[Panel], axes: AxesLike, fig: Figure | None) -> Drawn:
+    from matplotlib.ticker import ScalarFormatter
+
+    if axes is None:
+        stacks = _new_axes(panels, fig)
+    else:
+        stacks = [[ax] for ax in np.asarray(axes).ravel()]
+        if len(stacks) < len(panels) or not hasattr(stacks[0][0], "plot"):
+            raise ValueError(f"axes must hold {len(panels)} Matplotlib axes, but is {axes}.")
+    for one, stack in zip(panels, stacks, strict=False):
+        one.draw(stack)
+        for ax in stack:  # Times in seconds would have labels so long that they run together.
+            if isinstance(formatter := ax.xaxis.get_major_formatter(), ScalarFormatter):
+                formatter.set_powerlimits((-3, 4))
+        for ax in stack[:-1]:
+            ax.xaxis.get_offset_text().set_visible(False)
+            ax.tick_params(labelbottom=False)
+            ax.xaxis.label.set_visible(False)
+    return stacks[0][0].figure, np.array([ax for stack in stacks for ax in stack])
+
+
+def _new_axes(panels: list[Panel], fig: Figure | None) -> list[list[Axes]]:
+    count = len(panels)
+    columns = 1 if count == 1 else 3 if count == 3 or count > 6 else 2
+    rows = [panels[k : k + columns] for k in range(0, count, columns)]
+    heights = [max(3.1, *(0.9 * one.rows for one in row)) for row in rows]
+    if fig is None:
+        from matplotlib import pyplot
+
+        size = (6, 10, 14)[columns - 1], 0.4 + sum(heights)
+        fig = pyplot.figure(figsize=size, layout="constrained")
+    cells, stacks = fig.add_gridspec(len(rows), columns, height_ratios=heights), []
+    for k, one in enumerate(panels):
+        rest = k == count - 1 and not one.square  # The last takes the rest of its row.
+        cell = cells[k : None if rest else k + 1]
+        stack = cell.subgridspec(one.rows, 1, hspace=0)
+        parts = [stack[row] for row in range(one.rows)] if one.rows > 1 else [cell]
+        first = fig.add_subplot(parts[0])
+        stacks.append([first, *(fig.add_subplot(part, sharex=first) for part in parts[1:])])
+    return stacks

@@ -1,0 +1,286 @@
+"""The optimised fields, their spectra, and the parameters.
+
+What was achieved: the targets' curves, the convergence, and an emitted spectrum.
+
+The constraints over time, beside their bounds.
+
+A filter function before and after, over the spectrum of the noise.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+from textwrap import fill
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
+
+import numpy as np
+from scipy import fft
+
+from ..._utils import Array
+from ..._utils.validate import midpoints
+from ..record import Record, TermResult
+from ..text import achieved, number, standing
+from .canvas import WANTED, Panel, colour, finish, line, panel, plain, some_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_ROWS, _MOST_NUMBERS = 8, 24
+
+
+def controls(record: Record) -> Panel:
+    """Each field gets a row of its own, but two of like size share one."""
+    peaks = abs(record.controls).max(axis=1)
+    if not len(peaks):
+        return panel(parameter_values, record)
+    alike = len(peaks) == 2 and peaks.max() <= 5 * peaks.min()
+    return Panel(partial(_controls, record), 1 if alike else min(len(peaks), _MOST_ROWS))
+
+
+def _controls(record: Record, axes: list[Axes]) -> None:
+    times = record.times
+    for ax, rows in zip(axes, np.array_split(range(len(record.controls)), len(axes)), strict=True):
+        labels = [plain(record.labels[j]) for j in rows]
+        for j, label in zip(rows, labels, strict=True):
+            field = np.append(record.controls[j], record.controls[j, -1])
+            style = {"color": colour(j), "linewidth": 1, "label": label if len(rows) > 1 else None}
+            line(ax, times, field, drawstyle="steps-post", **style)
+        if len(record.controls) == 1 and (peaks := _peaks(record.controls[0])) is not None:
+            at, height = midpoints(times)[peaks], abs(record.controls[0, peaks])
+            style = {"color": colour(1), "linestyle": "--", "linewidth": 1.2}
+            line(ax, at, height, label="envelope", **style)
+            line(ax, at, -height, **style)
+        finish(ax, "time", labels[0] if len(rows) == 1 else "field")
+        if len(axes) > 2 and len(rows) == 1:  # Upright, a name would reach into the next row.
+            ax.set_ylabel(fill(labels[0], 12), rotation=0, ha="right", va="center", size="small")
+
+
+def parameter_values(record: Record, ax: Axes) -> None:
+    """Show each number's guess and result, as shares of the larger, since units differ."""
+    rows = [
+        (name + (f"[{k}]" if np.ndim(value) else ""), old, new)
+        for name, value in record.args.items()
+        for k, (old, new) in enumerate(np.broadcast(record.guess_args[name], value))
+    ][:_MOST_NUMBERS]
+    numbers, y = np.array([row[1:] for row in rows]), -np.arange(len(rows))
+    shares = numbers / np.maximum(abs(numbers).max(axis=1, keepdims=True), 1e-300)
+    ax.hlines(y, *shares.T, color="lightgrey")
+    ax.plot(shares[:, 0], y, "o", color="grey", fillstyle="none", label="guess")
+    ax.plot(shares[:, 1], y, "o", color=colour(0), label="optimised")
+    ax.set_yticks(y, [f"{plain(name)} = {new:.5g}" for name, _, new in rows])
+    ax.set(xlim=(min(0, shares.min()) - 0.05, 1.05), ylim=(0.5 - len(rows), 0.5))
+    finish(ax, "value, over the larger of the two", "parameter")
+
+
+def spectrum(record: Record, ax: Axes) -> None:
+    from scipy.signal import zoom_fft  # It is slow to import.
+
+    times, count = record.times, len(record.times) - 1
+    even = midpoints(np.linspace(times[0], times[-1], count + 1))
+    fields, dt = record.controls[:, np.searchsorted(times[1:-1], even)], np.ptp(times) / count
+    share = (abs(fft.rfft(fields)) ** 2).sum(axis=0).cumsum()
+    bins = min(max(12, 2 * np.searchsorted(share, 0.995 * share[-1])), count / 2)
+    # Between the bins of a plain transform too, or the curve would be a polygon.
+    omega = np.linspace(0, 2 * np.pi * bins / np.ptp(times), int(max(600, 4 * bins)))
+    power = abs(dt * zoom_fft(fields, omega[-1], len(omega), fs=2 * np.pi / dt, endpoint=True)) ** 2
+    for j, row in enumerate(power):
+        label = plain(record.labels[j]) if len(power) > 1 else None
+        line(ax, omega, row, color=colour(j), linewidth=1.2, label=label)
+    if power.any():
+        ax.set(yscale="log", ylim=(1e-6 * power.max(), 3 * power.max()))
+    finish(ax, r"angular frequency $\omega$", r"power $|\epsilon(\omega)|^2$")
+
+
+def _peaks(field: Array) -> Array | None:
+    """Return the crest of each half-period, or None if the field has no carrier."""
+    halves = np.split(np.arange(len(field)), np.flatnonzero(np.diff(field > 0)) + 1)
+    if not 10 <= len(halves) <= len(field) / 2:
+        return None
+    low, high = np.percentile([len(half) for half in halves], [25, 75])
+    if high > 1.5 * low:
+        return None
+    peaks = np.array([half[abs(field[half]).argmax()] for half in halves])
+    heights = abs(field[peaks])
+    return peaks if abs(np.diff(heights)).sum() < 0.5 * heights.sum() else None
+
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def targets(record: Record, ax: Axes) -> None:
+    """An ensemble's members are drawn faintly, under their weighted mean."""
+    terms, times = record.mean_terms(), record.times
+    for member in some_of(record.members):
+        for k, term in enumerate(member.terms):
+            line(ax, times, term.curve, color=colour(k), linewidth=0.6, alpha=0.3)
+    for k, term in enumerate(terms):
+        name = _name(term, len(terms)) + ", weighted mean" * bool(record.members)
+        style = {"color": colour(k), "linewidth": 2 if record.members else 1.5}
+        line(ax, times, term.curve, label=f"{name}: {achieved(term, times)}", **style)
+        if term.final:
+            ax.plot(times[-1], term.curve[-1], "o", color=colour(k))
+        if term.window is not None:
+            inside = np.flatnonzero(np.diff(np.r_[0, term.window > 0, 0])).reshape(-1, 2)
+            for start, stop in inside[:50]:
+                ax.axvspan(times[start], times[stop - 1], color=colour(k), alpha=0.1, linewidth=0)
+    tracked = [term.reference for term in terms if term.reference is not None]
+    for k, reference in enumerate(tracked):
+        line(ax, times, reference, label=None if k else "wanted", **WANTED)
+    finish(ax, "time", "achieved value")
+
+
+def members(record: Record, ax: Axes) -> None:
+    """Draw each member's J1; if all are near their best, what each lacks."""
+    values = np.array([member.J1 for member in record.members])
+    best, label = {member.ceiling for member in record.members}, "$J_1$"
+    shown = np.append(values, record.J1)
+    if len(best) == 1 and (top := best.pop()) and top - values.min() < 0.1 * abs(top):
+        shown, label = np.maximum(top - shown, 1e-16 * abs(top)), f"${top:.6g} - J_1$"
+        ax.set_yscale("log")
+    elif np.ptp(values) < (least := 1e-4 * abs(record.J1)):  # Rounding must not fill the panel.
+        ax.set_ylim(record.J1 - least, record.J1 + least)
+    if ax.get_yscale() == "linear":
+        ax.ticklabel_format(axis="y", useOffset=False)  # It would overprint the legend.
+    worst = int(values.argmin())
+    ax.plot(shown[:-1], "o", color=colour(0), markersize=5 if len(values) < 50 else 2)
+    ax.plot(worst, shown[worst], "o", color=colour(1), label=f"worst: {number(values[worst])}")
+    ax.axhline(shown[-1], label=f"weighted mean: {number(record.J1)}", **WANTED)
+    ax.locator_params("x", integer=True)
+    finish(ax, "member", label)
+
+
+def _name(term: TermResult, count: int) -> str:
+    if term.label.split("[")[0] not in ("target", "final_target"):
+        return plain(term.label)
+    return "achieved" if count == 1 else f"achieved, {term.label}"
+
+
+def convergence(record: Record, ax: Axes) -> None:
+    """Show what J lacks of its best value on a log axis, if it comes near that."""
+    history, best = record.history, record.ceiling
+    curves, label = np.array([history.J, history.J1]), "functional"
+    if best is not None and best - history.J1[-1] <= 0.5 * max(abs(best), best - history.J1[0]):
+        gaps = best - curves
+        curves = np.maximum(gaps, 1e-16 * max(abs(best), gaps.max()) or 1e-16)
+        label = f"distance below {round(best, 12) if abs(best) > 1e-3 else best:.6g}"
+        ax.set_yscale("log")
+    elif curves.min() > 0 and curves.max() > 30 * curves.min() and best is None:
+        ax.set_yscale("log")
+    marker = "." if len(history.J) < 40 else None
+    ax.plot(curves[0], color=colour(0), marker=marker, label="$J = J_1 + J_2$")
+    ax.plot(curves[1], color=colour(1), marker=marker, linestyle="--", label="$J_1$")
+    if len(history.J) > 200:
+        ax.set_xscale("symlog", linthresh=1)
+        ax.set_xlim(left=0)
+    else:
+        ax.locator_params("x", integer=True)
+    finish(ax, "iteration", label)
+
+
+class EmissionView(NamedTuple):
+    times: Array
+    guess: Array | None
+    optimised: Array
+    taper: Array | None
+    bands: list[Array]
+
+
+def emission(view: EmissionView, ax: Axes) -> None:
+    times = np.linspace(view.times[0], view.times[-1], count := len(view.times))
+    taper = np.sin(np.linspace(0, np.pi, count)) ** 2 if view.taper is None else view.taper
+    dt, length = times[1] - times[0], max(8 * count, 4096)
+    omega = 2 * np.pi * fft.rfftfreq(length, dt)
+    curves = {"guess": view.guess, "optimised": view.optimised}
+    powers = {
+        name: abs(dt * fft.rfft(taper * np.interp(times, view.times, curve), length)) ** 2
+        for name, curve in curves.items()
+        if curve is not None
+    }
+    most, ends = np.max(list(powers.values()), axis=0), [b[1] for b in view.bands if b[1] < np.inf]
+    last = 2 * max(ends) if ends else 1.1 * omega[most >= 1e-8 * most.max()].max()
+    shown = omega <= last
+    for (name, power), shade in zip(
+        powers.items(), ["grey", colour(0)][-len(powers) :], strict=True
+    ):
+        line(ax, omega[shown], power[shown], color=shade, linewidth=1, label=name)
+    for k, (low, high) in enumerate(view.bands):
+        style: dict[str, Any] = {
+            "color": colour(4),
+            "alpha": 0.2,
+            "linewidth": 0,
+            "label": None if k else "band",
+        }
+        ax.axvspan(low, min(high, omega[-1]), **style)
+    if most.any():
+        lowest = max(np.percentile(most[shown], 5) / 100, 1e-14 * most.max())
+        ax.set(yscale="log", ylim=(lowest, 3 * most.max()), xlim=(0, min(last, omega[-1])))
+    finish(ax, r"angular frequency $\omega$", "emitted power")
+
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_CONSTRAINTS = 4
+
+
+def constraints(record: Record) -> Panel:
+    """Each constraint gets a row of its own, since their sizes differ."""
+    return Panel(partial(_draw, record), min(len(record.constraints), _MOST_CONSTRAINTS))
+
+
+def _draw(record: Record, axes: list[Axes]) -> None:
+    groups, times = np.array_split(range(len(record.constraints)), len(axes)), record.times
+    for ax, group in zip(axes, groups, strict=True):
+        for k in group:
+            one, counted = record.constraints[k], np.isfinite(record.constraints[k].curve)
+            for other in (
+                c
+                for member in some_of(record.members)
+                for c in member.constraints
+                if c.label == one.label
+            ):
+                line(ax, times, other.curve, color=colour(k), linewidth=0.6, alpha=0.3)
+            line(ax, times, one.curve, color=colour(k))
+            when = times[-1] if one.time is None else one.time
+            ax.plot(
+                when, one.value, "o", color=colour(k), label=f"{plain(one.label)}: {standing(one)}"
+            )
+            for bound in {one.at_least, one.at_most} - {None}:
+                line(
+                    ax,
+                    times,
+                    np.where(counted | (counted.sum() == 1), cast(float, bound), np.nan),
+                    **WANTED,
+                )
+        finish(ax, "time", "value")
+        if np.ptp(limits := ax.get_ylim()) < 0.01 * abs(limits[0]):  # All is on its bound.
+            ax.set_ylim(*sorted((0, 1.1 * limits[0])))
+
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def filter_function(label: str, shown: dict[str, Array], before: Array | None, ax: Axes) -> None:
+    omega, after, spectrum = shown["frequencies"], shown["filter"], shown.get("spectrum")
+    if before is not None:
+        line(ax, omega, before, color="grey", linewidth=1, label="guess")
+    line(ax, omega, after, color=colour(0), label="optimised")
+    if (positive := omega[omega > 0]).size and omega[0] >= 0 and omega[-1] > 300 * positive[0]:
+        ax.set_xscale("log")
+    if (peak := max(after.max(), 0 if before is None else before.max())) > 0:
+        ax.set(yscale="log", ylim=(max(0.3 * after.min(), 1e-10 * peak), 3 * peak))
+    if spectrum is not None and spectrum.any():
+        ax.fill_between([], [], color=colour(4), alpha=0.25, linewidth=0, label="noise")
+        behind = ax.twinx()
+        floor = max(0.3 * spectrum[spectrum > 0].min(), 1e-8 * spectrum.max())
+        behind.fill_between(
+            omega, floor, np.maximum(spectrum, floor), color=colour(4), alpha=0.25, linewidth=0
+        )
+        behind.set(yscale="log", ylim=(floor, 3 * spectrum.max()), ylabel=r"$S(\omega)$")
+        ax.set_zorder(behind.get_zorder() + 1)
+        ax.patch.set_visible(False)
+    ax.set_xlim(positive[0] if ax.get_xscale() == "log" else omega[0], omega[-1])
+    named = label not in ("target", "final_target")
+    finish(ax, r"angular frequency $\omega$", "filter function" + f", {plain(label)}" * named)

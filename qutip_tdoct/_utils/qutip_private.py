@@ -1,0 +1,207 @@
+"""Every use of a private or undocumented part of QuTiP.
+
+None falls back to a default, which could change a number in silence. If a new QuTiP
+drops one, `tests/qobjs/test_qutip_private.py` names it.
+"""
+
+import inspect
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import qutip
+from qutip import Coefficient, Qobj, QobjEvo
+from qutip.core import dimensions
+from qutip.core.cy._element import _FuncElement, _MapElement, _ProdElement
+from qutip.core.cy.coefficient import InterCoefficient, MulCoefficient, StrFunctionCoefficient
+from qutip.core.cy.qobjevo import _Feedback
+from qutip.core.dimensions import Compound, Dimensions
+from qutip.core.dimensions import Space as Space
+from qutip.core.energy_restricted import EnrSpace
+from qutip.settings import available_cpu_count
+from qutip.solver.parallel import mp_context
+from qutip.solver.result import ExpectOp
+
+from . import Args, Array
+
+#: The functions and constants that a string coefficient may use.
+STRING_NAMES = StrFunctionCoefficient.str_env
+#: How QuTiP starts its processes.
+PROCESS_CONTEXT = mp_context
+
+
+def usable_cores() -> int:
+    """Return QuTiP's count, which follows QUTIP_NUM_PROCESSES, Slurm and the affinity."""
+    return available_cpu_count()
+
+
+def dims_of(value: Qobj) -> Dimensions:
+    """Return the dims as an object. The public list would lose a restricted space."""
+    return value._dims
+
+
+def space_of(value: Qobj) -> Space:
+    """Return the Hilbert space of a ket, an operator or a superoperator."""
+    return value._dims[0].oper[0] if value._dims[0].issuper else value._dims[0]
+
+
+def is_product(space: Space) -> bool:
+    """Tell whether a space is a plain tensor product, which its list of dims describes."""
+    return space._pure_dims
+
+
+def space_to_tree(space: Space) -> Any:
+    if isinstance(space, EnrSpace):
+        return {"modes": space.dims, "excitations": space.n_excitations}
+    if hasattr(space, "spaces"):
+        kind = "product" if isinstance(space, Compound) else "sum"
+        return {kind: [space_to_tree(part) for part in space.spaces]}
+    return space.size
+
+
+def space_from_tree(tree: Any) -> Space:
+    if not isinstance(tree, dict):
+        return Space(tree)
+    if "modes" in tree:
+        return EnrSpace(tuple(tree["modes"]), tree["excitations"])
+    kind = Compound if "product" in tree else dimensions.SumSpace
+    return kind(*map(space_from_tree, *tree.values()))
+
+
+def header(value: Qobj) -> str:
+    """Return the first line of a Qobj's text."""
+    return value._str_header()
+
+
+def start_result(result: qutip.Result, options: dict[str, Any], stats: dict[str, Any]) -> None:
+    """Initialise a result, but for ``states`` and ``e_data``, which QuTiP would bind to lists."""
+    super(qutip.Result, result).__init__(options, solver="tdoct", stats=stats)
+
+
+def expect_op(result: qutip.Result, op: Any) -> ExpectOp:
+    """Return an entry of ``result.e_ops``."""
+    return ExpectOp(op, result._e_op_func(op), None)
+
+
+def is_feedback(value: object) -> bool:
+    """Tell whether a QobjEvo or an entry of args depends on the state."""
+    if isinstance(value, QobjEvo):
+        return bool(value._feedback_functions or value._solver_only_feedback)
+    return isinstance(value, _Feedback)
+
+
+def asked_by_tensor() -> bool:
+    """``qutip.tensor`` evaluates its factors just to learn their dims."""
+    frame = inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith("qutip_tdoct."):
+        frame = frame.f_back
+    return frame is not None and frame.f_globals.get("__name__") == "qutip.core.tensor"
+
+
+@dataclass(frozen=True, eq=False)
+class Element:
+    """A term of a QobjEvo that comes from a function, perhaps through QuTiP's arithmetic."""
+
+    raw: Any
+
+    def __call__(self, t: float, /, **args: Any) -> Qobj:
+        return (self.raw.replace_arguments(args) if args else self.raw)(t)
+
+    def source(self) -> tuple[Callable[..., Qobj] | None, Args]:
+        """Return the function inside and its args; None if there are several."""
+        found = list(_functions_in(self.raw))
+        return (found[0]._func, found[0]._args) if len(found) == 1 else (None, {})
+
+    def image(self, op: Qobj) -> Qobj:
+        """Return the operator that the `coefficient` would multiply if the `source` gave `op`."""
+        return _image(self.raw, op)
+
+    def coefficient(self, t: float, /, **args: Any) -> complex:
+        return (self.raw.replace_arguments(args) if args else self.raw).coeff(t)
+
+    @property
+    def has_fixed_coefficient(self) -> bool:
+        return not isinstance(self.raw, _ProdElement)
+
+
+def _functions_in(raw: Any) -> Iterator[Any]:
+    if isinstance(raw, _ProdElement):
+        yield from chain(_functions_in(raw._left), _functions_in(raw._right))
+    elif isinstance(raw, _MapElement | _FuncElement):
+        yield raw._base if isinstance(raw, _MapElement) else raw
+
+
+def _image(raw: Any, op: Qobj) -> Qobj:
+    if isinstance(raw, _ProdElement):
+        op = _image(raw._left, op) @ _image(raw._right, op)
+    elif not isinstance(raw, _MapElement):
+        return op if isinstance(raw, _FuncElement) else raw.qobj(0)
+    for transform in raw._transform:
+        op = transform(op)
+    return op
+
+
+def terms_of(evo: QobjEvo, args: Args) -> list[Qobj | list[Any] | Element]:
+    """Return the terms under `args`, as in the list format but with an `Element` for a function."""
+    bound = QobjEvo(evo, args=dict(args), compress=False)
+    return [
+        item if isinstance(item, Qobj) or isinstance(item[0], Qobj) else Element(raw)
+        for item, raw in zip(bound.to_list(), bound._getstate()["elements"], strict=True)
+    ]
+
+
+def string_of(coefficient: Any) -> Any:
+    """Return the expression and the args of a coefficient, if it is an interpreted string."""
+    return coefficient.__reduce__()[1] if type(coefficient) is StrFunctionCoefficient else None
+
+
+def spline_of(coefficient: object) -> tuple[Array, Array] | None:
+    """Return the knots and the polynomials of a coefficient, if it was made from an array."""
+    is_spline = isinstance(coefficient, InterCoefficient)
+    return InterCoefficient.__reduce__(coefficient)[1][:2] if is_spline else None
+
+
+def reduce_spline(value: object) -> tuple[Any, ...] | None:
+    """Return how to pickle an array's coefficient. cloudpickle fails on QuTiP's own way."""
+    return (_spline, value.__reduce__()[1]) if type(value) is InterCoefficient else None
+
+
+def _spline(*state: Any) -> InterCoefficient:
+    return InterCoefficient.restore(*state)
+
+
+class Steps(InterCoefficient):
+    """A coefficient that is constant on each interval, and equal only to itself.
+
+    QuTiP merges the terms of a QobjEvo whose coefficients are close by an
+    absolute tolerance, and does so again inside ``sesolve``.
+    """
+
+    def __init__(self, values: Array, times: Array) -> None:
+        self._given = values, times
+        held = np.append(values, values[-1]).astype(complex)
+        # A step length of 0 makes the look-up a search, which is right on any scale.
+        self._prepare(np.array(times), held[None], 0.0)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Steps, self._given
+
+    def __eq__(self, other: object) -> bool:
+        return self is other
+
+    def __add__(self, other: Any) -> Any:
+        return Coefficient.__add__(self, other)
+
+    def __mul__(self, other: Any) -> Any:
+        if isinstance(other, Coefficient):
+            return MulCoefficient(self, other)
+        return Coefficient.__mul__(self, other)
+
+    def copy(self) -> "Steps":
+        return self
+
+    def conj(self) -> "Steps":
+        values, times = self._given
+        return Steps(values.conj(), times) if values.imag.any() else self

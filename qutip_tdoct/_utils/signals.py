@@ -1,0 +1,233 @@
+"""Signals: functions of time in any of the forms that users write."""
+
+import copy
+from collections.abc import Callable, Collection
+from functools import cached_property
+from types import CodeType
+from typing import Any
+
+import numpy as np
+import qutip
+from qutip import Coefficient
+from scipy.interpolate import BSpline, PPoly, make_interp_spline
+
+from . import Args, Array, SignalLike, describe, validate
+from .binding import (
+    coefficient_style,
+    identifiers,
+    keywords_for,
+    parameters,
+    string_function,
+    takes_any,
+    takes_dict,
+    with_args,
+)
+from .calls import each_time, used
+from .qutip_private import STRING_NAMES, spline_of, string_of
+
+
+class SampledCoefficient(Coefficient):
+    """A QuTiP coefficient that can be evaluated at many times at once."""
+
+    def sample(self, times: Array) -> Array:
+        raise NotImplementedError
+
+    def __call__(self, t: float, _args: Args | None = None, **kwargs: Any) -> complex:
+        bound = self.replace_arguments(_args, **kwargs) if _args or kwargs else self
+        return complex(bound.sample(np.array([t], float))[0])
+
+    def __eq__(self, other: object) -> bool:
+        return self is other
+
+    def copy(self) -> "SampledCoefficient":
+        return self
+
+
+class Signal:
+    """A number, function, string, coefficient, or array over points or intervals.
+
+    An array over the points is joined by straight lines, or by a cubic spline
+    if `spline` is set, as in QuTiP's list format. One over the intervals is
+    constant on each, and on a point it takes the mean of both sides.
+    """
+
+    def __init__(self, value: SignalLike, name: str, tlist: Array, *, spline: bool = False) -> None:
+        self.name, self._tlist, self._spline = name, tlist, spline
+        self._args: Args = {}
+        if spline and isinstance(value, PPoly | BSpline):
+            value = qutip.coefficient(value)  # Which does not extrapolate.
+        self._style = coefficient_style()
+        if hasattr(value, "dims") and hasattr(value, "isket"):
+            raise TypeError(f"{name} must be a signal, but is {describe(value)}.")
+        if not (callable(value) or isinstance(value, str)):
+            value = validate.array(value, name)
+            if value.shape not in ((), (len(tlist),), (len(tlist) - 1,)):
+                found = f"length {len(value)}" if value.ndim == 1 else f"shape {value.shape}"
+                raise ValueError(
+                    f"{name} must have length {len(tlist)} (the points of tlist) or "
+                    f"{len(tlist) - 1} (its intervals), but has {found}."
+                )
+        self._value: Any = value
+
+    @property
+    def is_array(self) -> bool:
+        return isinstance(self._value, np.ndarray)
+
+    @property
+    def is_constant(self) -> bool:
+        return self.is_array and self._value.ndim == 0
+
+    @property
+    def lacks_args(self) -> bool:
+        """Whether it needs `args` that have not been bound yet."""
+        if isinstance(self._value, str):
+            names = self._compiled().co_names
+            known = {"t", "min", "max", *self._args, *STRING_NAMES}
+            return any(n not in known and not hasattr(np, n) for n in names)
+        if self.is_array or isinstance(self._value, Coefficient):
+            return False
+        if takes_dict(self._value, self._style) or takes_any(self._value):
+            return not self._args
+        return any(
+            p.default is p.empty
+            and p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)
+            and p.name not in self._args
+            for p in parameters(self._value)[1:]
+        )
+
+    def bind(self, args: Args | None) -> "Signal":
+        """Return this signal with further `args`."""
+        bound = copy.copy(self)
+        bound._args = {**self._args, **(args or {})}
+        return bound
+
+    @property
+    def is_opaque(self) -> bool:
+        """Whether only calls can tell which names it takes."""
+        is_plain = self.is_array or isinstance(self._value, str) or spline_of(self._value)
+        return not is_plain and self._keywords is None
+
+    def names_used(self, names: Collection[str], times: Array) -> set[str]:
+        """Return those of `names`, which are among its args, that it takes."""
+        value = self._value
+        if self.is_array or not names or spline_of(value):
+            return set()
+        if isinstance(value, str):
+            return identifiers(self._compiled()) & set(names)
+        if self.is_opaque:
+            return used(self.function(), times, self._args, names)
+        return set(keywords_for(value, self._args, 1)) & set(names)
+
+    def taken(self, args: Args) -> Args:
+        """Return those of `args` that its `function` accepts."""
+        return args if self._keywords is None else {k: args[k] for k in self._keywords if k in args}
+
+    @cached_property
+    def _keywords(self) -> list[str] | None:
+        value = self._value
+        if (
+            isinstance(value, str | Coefficient)
+            or takes_dict(value, self._style)
+            or takes_any(value)
+        ):
+            return None
+        return [p.name for p in parameters(value)[1:]]
+
+    def function(self) -> Callable[..., Any]:
+        """Return ``f(t, **names)``, in which the names replace some of the args."""
+        value, args = self._value, self._args
+        if self.is_array:
+            return lambda t: self(np.atleast_1d(t)).reshape(np.shape(t))
+        if string := string_of(value):  # It would be compiled anew for each value.
+            return string_function(string[0].strip(), {**string[1], **args})
+        if isinstance(value, str):  # Interpreted: Cython may be missing, and gains nothing here.
+            self._compiled()
+            return string_function(value.strip(), args)
+        if isinstance(value, Coefficient):
+            return value.replace_arguments(dict(args))
+        return with_args(value, args, self._style)
+
+    def _compiled(self) -> CodeType:
+        try:
+            return compile(self._value.strip(), self.name, "eval")
+        except SyntaxError as error:
+            raise ValueError(
+                f"{self.name} must be an expression in t, but is {self._value!r}."
+            ) from error
+
+    def real(self, times: Array, remedy: str = "") -> Array:
+        return validate.real(self(times), self.name, remedy)
+
+    def __call__(self, times: Array) -> Array:
+        values = self._from_array(times) if self.is_array else self._from_function(times)
+        if (bad := ~np.isfinite(values)).any():
+            raise ValueError(
+                f"{self.name} must be finite, with no NaN or inf, but is "
+                f"{np.real_if_close(values[bad][0])} at t = {times[bad][0]:g}."
+            )
+        return values
+
+    def _from_array(self, times: Array) -> Array:
+        values, points = self._value, self._tlist
+        if values.ndim == 0:
+            return np.full(len(times), values)
+        self._check_span(times)
+        if len(values) < len(points):
+            left, right = (
+                values[np.searchsorted(points[1:-1], times, side)] for side in ("left", "right")
+            )
+            return (left + right) / 2
+        if self._spline and not np.array_equal(times, points):
+            return make_interp_spline(points, values, min(3, len(points) - 1))(times)
+        return np.interp(times, points, values)
+
+    def _check_span(self, times: Array) -> None:
+        """Refuse to stretch an array over another run; a solver may overshoot."""
+        start, stop = self._tlist[[0, -1]]
+        slack = 1e-9 * (stop - start)
+        if len(times) > 1 and (times[0] < start - slack or times[-1] > stop + slack):
+            raise ValueError(
+                f"{self.name} is given from t = {start:g} to {stop:g}, but tlist runs from "
+                f"{times[0]:g} to {times[-1]:g}. Build it with the same tlist."
+            )
+
+    def _from_function(self, times: Array) -> Array:
+        function = self.function()
+        if isinstance(function, SampledCoefficient):
+            return function.sample(times)
+        if (spline := spline_of(function)) is not None:
+            return _interpolate(*spline, times)
+        return each_time(function, self.name, times)
+
+
+class SignalCoefficient(SampledCoefficient):
+    """A signal for QuTiP's arithmetic."""
+
+    def __init__(self, signal: Signal, names: Args | None = None, function: Any = None) -> None:
+        super().__init__({})
+        self._signal, self._names = signal, names or {}
+        self._function = function or signal.function()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SignalCoefficient, (self._signal, self._names)
+
+    def __call__(self, t: float, _args: Args | None = None, **kwargs: Any) -> complex:
+        given = {**self._names, **(_args or {}), **kwargs}
+        return complex(self._function(t, **self._signal.taken(given)))
+
+    def sample(self, times: Array) -> Array:
+        return self._signal.bind(self._names)(times)
+
+    def replace_arguments(self, _args: Args | None = None, **kwargs: Any) -> "SignalCoefficient":
+        names = {**self._names, **(_args or {}), **kwargs}
+        return SignalCoefficient(self._signal, names, self._function)
+
+
+def _interpolate(knots: Array, pieces: Array, times: Array) -> Array:
+    """Give QuTiP's values, whose own look-up takes uneven times on a small scale for even ones."""
+    if pieces.shape[1] == len(knots):  # A last piece holds the last value.
+        polynomial = PPoly(pieces, np.append(knots, 2 * knots[-1] - knots[0]))
+    else:
+        polynomial = PPoly(pieces, knots)
+    inside = polynomial(np.clip(times, knots[0], knots[-1]))
+    return np.where(times > knots[-1] + 1e-12 * np.ptp(knots), pieces[-1, -1], inside)
