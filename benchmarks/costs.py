@@ -23,7 +23,7 @@ def rows():
     for system, kets, step in named[:: int(sys.argv[1]) if sys.argv[1:] else 1]:
         steps = 400 if system[0] == "full" and system[1] < 20 else 40
         problem, field = cases.gate(system, kets, step, steps)
-        dynamics = problem._prepared.discrete.model.dynamics
+        dynamics = problem._discrete.system.dynamics
         found, timed = choice.candidates(dynamics, np.full(steps, float(step)), field, room=1e9), []
         for one in [one for one in found if one.cost < 3 * found[0].cost]:
             with mock.patch(

@@ -37,7 +37,7 @@ def threads():
 def gates():
     for name, (system, kets, step) in common.GATES.items():
         problem, field = cases.gate(system, kets, step, steps=150)
-        if problem._prepared.discrete.model.dynamics.size < 64 * 16 and step < 100:
+        if problem._discrete.system.dynamics.size < 64 * 16 and step < 100:
             continue
         runs = [
             problem.optimize(guess=field, options={"max_iter": 4, "num_cpus": count})

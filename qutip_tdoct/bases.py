@@ -19,9 +19,8 @@ from scipy.interpolate import BSpline
 
 from ._controls.control import Basis
 from ._utils import Array, describe, validate
-from ._utils.calls import Values
-from ._utils.kept import KeptFunction, comparing_all
-from ._utils.validate import midpoints, uniform_step
+from ._utils.functions import UserFunction, Values, comparing_all
+from ._utils.validate import Undefined, midpoints, uniform_step
 
 __all__ = ["sines", "splines", "steps"]
 
@@ -73,7 +72,7 @@ def _sample_response(response: Callable[[float], float], times: Array) -> Array:
     dt, count = uniform_step(times, "A response"), len(times) - 1
     nodes, weights = np.polynomial.legendre.leggauss(3)
 
-    function = KeptFunction(response, "response")
+    function = UserFunction(response, "response")
 
     def half_cells(sign: int) -> Array:
         delays = sign * dt / 2 * (np.arange(2 * count - 1)[:, None] + (nodes + 1) / 2)
@@ -86,7 +85,7 @@ def _sample_response(response: Callable[[float], float], times: Array) -> Array:
     after = half_cells(1)
     try:
         before = half_cells(-1)
-    except ValueError:  # It is not finite there.
+    except Undefined:  # It is not finite there.
         before = np.zeros_like(after)
     if abs(before[-1]) > 0.5 * abs(after).max():
         before = np.zeros_like(after)

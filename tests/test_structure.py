@@ -6,12 +6,11 @@ from graphlib import TopologicalSorter
 from pathlib import Path
 
 import qutip_tdoct
-from qutip_tdoct._checks import diagnostics
 
 ROOT = Path(qutip_tdoct.__file__).parent
 # Each part may import only those before it.
 ORDER = """
-    family _utils _numerics _controls _propagation _optimize _grid _sampling _targets _problem
+    family _utils _numerics _controls _propagation _grid _sampling _targets _problem _optimize
     _results _checks _api bases shapes models __init__
 """.split()  # noqa: SIM905
 SOURCES = {path.relative_to(ROOT).with_suffix("").parts: path for path in ROOT.rglob("*.py")}
@@ -71,13 +70,7 @@ def test_private_parts_of_other_libraries_stand_in_their_files():
     assert {module[-1] for module in foreign} == {"qutip_private", "numba_private"}
 
 
-def test_each_check_is_listed():
-    listed = {module.__name__.split(".")[-1] for module in diagnostics.BEFORE + diagnostics.AFTER}
-    files = {module[1] for module in SOURCES if module[0] == "_checks"}
-    assert files - listed == {"__init__", "diagnostics", "finding"}
-
-
 def test_nothing_outside_knows_the_kinds_of_target():
-    shared = {"constraint", "kind", "objective", "requirement", "shared_angles", "target", "term"}
+    shared = {"constraint", "functional", "objective", "shared_angles", "target", "target_sum"}
     outside = [pair for pair in imports() if pair[0][0] not in ("_targets", "__init__")]
     assert {name[1] for _, name in outside if name[0] == "_targets"} <= shared

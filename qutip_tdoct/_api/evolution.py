@@ -48,7 +48,7 @@ class Evolution(qutip.Result):
 
     @cached_property
     def absorbed(self) -> float:
-        return self._details.trajectory.discrete.layout.trace - trace_of(self._final)
+        return self._details.trajectory.problem.layout.trace - trace_of(self._final)
 
     @property
     def states(self) -> Sequence[Any]:

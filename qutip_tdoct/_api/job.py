@@ -1,33 +1,39 @@
-"""One optimisation, from its options to its result.
+"""One optimisation, from its options to its result. A single problem is an ensemble of one.
 
-`Job.run` needs only what pickles, so it may run in a worker. `Job.finish` adds
-what the caller's process alone has: the problem's functions.
+`Job.run` returns plain data, so it may run in a worker. `Job.finish` makes the `Result` of that.
 """
 
+import contextlib
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
+from .._checks import user_functions
 from .._checks.diagnostics import diagnosed
-from .._checks.finding import Outcome
+from .._controls.channel import ControlRow
+from .._controls.limits import common_limits, default_labels
 from .._optimize import auto, constrained, endings, lbfgs, monotonic, verdict, zigzag
 from .._optimize.endings import Ending
+from .._optimize.landscape import Landscape
 from .._optimize.run import Method, Run, Snapshot, Start
-from .._problem import safeguard
-from .._problem.lower import Discrete
-from .._problem.prepare import Prepared
-from .._propagation.landscape import Landscape
-from .._propagation.sweeper import Sweeper
+from .._problem.discretise import DiscreteProblem
+from .._propagation import workers
+from .._propagation.simulation import Simulation
 from .._results import archive, result_file
 from .._results.archive import Checkpoint
 from .._results.details import Computed, Stored
 from .._results.record import Record, record_of
-from .._utils import PathLike, machine, warn
+from .._targets.objective import Objective
+from .._targets.shared_angles import SharedAngles
+from .._utils import Array, PathLike, SignalLike, describe, machine, validate, warn
+from .._utils.functions import notice_changes
 from .._utils.qutip_private import usable_cores
-from .options import Options
-from .progress import Progress
-from .result import Result
+from .options import Options, Progress
+from .result import Result, load
 
 _MAX_ITER = 1000, 5000  # The default, without constraints and with them.
 _KEPT_OPTIONS = ("method", "eta", "gamma", "max_iter", "tol", "store_states", "store_final_state")
@@ -35,124 +41,82 @@ _KEPT_OPTIONS = ("method", "eta", "gamma", "max_iter", "tol", "store_states", "s
 
 @dataclass(frozen=True)
 class Job:
-    problems: list[Discrete]
+    """The search for one field that serves all `problems`."""
+
+    problems: list[DiscreteProblem]
     start: Start
     options: Options
+    weights: Array | None = None  # Those of an ensemble's members.
+    shares_angles: bool | None = None  # As `shared_angles` of `optimize_ensemble`.
 
     def __post_init__(self) -> None:
-        if self.options.method == "monotonic":
-            for problem in self.problems:
-                monotonic.check(problem.model)
+        for problem in self.problems if self.options.method == "monotonic" else ():
+            monotonic.check(problem.system, problem.targets)
         if self.options.checkpoint is not None:
             archive.require_writable(self.options.checkpoint, "options['checkpoint']")
+        notice_changes(f for problem in self.problems for f in problem.live_functions)
 
     @property
     def has_constraints(self) -> bool:
-        return any(problem.model.objective.constrained for problem in self.problems)
+        return any(problem.targets.constraints for problem in self.problems)
 
     @property
     def max_iter(self) -> int:
         given = self.options.max_iter
         return _MAX_ITER[self.has_constraints] if given is None else given
 
-    def solve(self, problems: Sequence[Prepared]) -> Result:
+    def solve(self) -> Result:
         with machine.held():
-            return self.finish(self.run(), problems)
+            return self.finish(self.run())
 
     def run(self, cancelled: Callable[[], bool] = bool) -> Record:
-        """Optimise; and again with plain calls, if calls with arrays have misled the run."""
-        record = self.optimise(cancelled)
+        """Optimise. If users' functions gave wrong values for arrays, do so again without those."""
+        record = self._optimise(cancelled)
         if record.error is not None or record.ending.interrupted:
             return record
         try:
             with machine.allowed():
-                field = self.problems[0].model.limits.rows(record.controls, record.args)
-                same = safeguard.confirm(
-                    self.problems, field, [one.figures for one in record.parts]
-                )
+                if user_functions.confirm(self.problems, record):
+                    return record
         except KeyboardInterrupt:
             return replace(record, ending=endings.INTERRUPTED)
         except Exception as error:  # It is raised in `finish`, with the result attached.
             return replace(record, error=error)
-        if same:
-            return record
-        safeguard.give_up_arrays(self.problems)
-        return replace(self.optimise(cancelled), gave_up_arrays=True)
+        user_functions.give_up_arrays(self.problems)
+        return replace(self._optimise(cancelled), gave_up_arrays=True)
 
-    def optimise(self, cancelled: Callable[[], bool]) -> Record:
-        options = self.options
-        threads = options.num_cpus or usable_cores()
-        sweeper = Sweeper(self.problems[0].model, options.max_memory, threads)
-        stats = {"trajectory": "recomputed" if sweeper.recomputes else "stored"}
-        return self.run_on(sweeper, stats, cancelled)
-
-    def run_on(
-        self, landscape: Landscape, stats: dict[str, Any], cancelled: Callable[[], bool] = bool
-    ) -> Record:
-        options, stats = self.options, {"method": self.options.method, **stats}
-        progress = Progress(options.progress_bar, self.max_iter, "iteration")
-        checkpoint = None if options.checkpoint is None else Checkpoint(options.checkpoint)
-        done = len(self.start.history.J) - 1 if self.start.history else 0
-
-        def watch(snapshot: Snapshot, is_guess: bool) -> bool:
-            now = snapshot.iteration(landscape.limits)
-            progress.update(now.iteration - done, f"J = {now.J:.9g}  J1 = {now.J1:.7g}")
-            if checkpoint:
-                checkpoint.offer(lambda path: self._save(self.describe(snapshot, stats), path))
-            if cancelled():
-                raise KeyboardInterrupt
-            return not is_guess and options.callback is not None and bool(options.callback(now))
-
-        run = Run(landscape, self.start, self.max_iter, options.tol, watch)
-        try:
-            record = self.describe(run.execute(self._method(), verdict.judge), stats)
-        except Exception as error:
-            if run.snapshot is None:
-                raise
-            ending = Ending(f"Stopped by {error!r}. Pass continue_from=result to go on.")
-            record = replace(
-                self.describe(replace(run.snapshot, ending=ending), stats), error=error
-            )
-        finally:
-            progress.close()
-        if checkpoint:
-            checkpoint.write(partial(self._save, record))
-        return record
-
-    def describe(self, snapshot: Snapshot, stats: dict[str, Any]) -> Record:
-        return record_of(self.problems[0], snapshot.point, snapshot, self.start.guess.field, stats)
-
-    def finish(self, record: Record, problems: Sequence[Prepared], hurry: bool = False) -> Result:
-        """Return the result, or raise the run's error with the result attached.
+    def finish(self, record: Record, hurry: bool = False) -> Result:
+        """Check the run and return its result, or raise its error with the result attached.
 
         In a `hurry`, as after Ctrl-C, nothing is worked out before it is read.
         """
+        options = self.options
         if record.gave_up_arrays:  # Perhaps in a worker, which has its own copies.
-            safeguard.give_up_arrays(self.problems)
+            user_functions.give_up_arrays(self.problems)
         details = [
-            Computed(problem, own, self.options.store_states)
-            for problem, own in zip(problems, record.members or [record], strict=True)
+            Computed(problem, own, options.store_states)
+            for problem, own in zip(self.problems, record.members or [record], strict=True)
         ]
         result = Result(replace(record, error=None), details, self._kept_options())
         try:
             if record.error is not None:
                 raise record.error
-            if not (hurry or result.interrupted):
-                with machine.allowed():
-                    for problem in problems:
-                        safeguard.require_no_hidden_names(problem, record.controls, record.args)
-                    if record.warnings is None:
-                        outcomes = [
-                            Outcome(
-                                one.trajectory,
-                                own,
-                                one.problem.finer if self.options.check_step else None,
-                            )
-                            for one, own in zip(details, record.parts, strict=True)
-                        ]
-                        record = diagnosed(record, outcomes)
-                    result = Result(record, details, self._kept_options())
-                    self._complete(result, details, record.warnings or [])
+            if hurry or result.interrupted:
+                return result
+            with machine.allowed():
+                for problem in self.problems:
+                    user_functions.require_no_hidden_names(problem, record)
+                if record.warnings is None:
+                    record = diagnosed(
+                        record, [one.trajectory for one in details], options.check_step
+                    )
+                result = Result(record, details, self._kept_options())
+                for one in details:
+                    _ = one.e_data  # Now, while the functions in e_ops still mean the same.
+                if options.checkpoint is not None:
+                    Checkpoint(options.checkpoint).write(result.save)
+                for warning in record.warnings or []:
+                    warn(warning)
         except KeyboardInterrupt:
             result.interrupted = True  # What is missing is worked out when it is read.
         except Exception as error:
@@ -164,13 +128,91 @@ class Job:
             raise
         return result
 
-    def _complete(self, result: Result, details: list[Computed], warnings: list[str]) -> None:
-        for one in details:
-            _ = one.e_data  # Now, while the functions in e_ops still mean the same.
-        if self.options.checkpoint is not None:
-            Checkpoint(self.options.checkpoint).write(result.save)
-        for warning in warnings:
-            warn(warning)
+    def landscape(self) -> Landscape:
+        """Join the limits, the simulation and the objective of all members."""
+        options, count = self.options, len(self.problems)
+        weights = np.ones(1) if self.weights is None else self.weights
+        targets = [problem.targets for problem in self.problems]
+        angles = SharedAngles(targets, weights) if self.shares_angles else None
+        objective = Objective(angles.objectives() if angles else targets, weights, angles)
+        sharers = workers.sharers(
+            options.map, options.num_cpus, count
+        )  # Each may hold all members.
+        memory = machine.budget(options.max_memory, sharers) / (
+            sharers if options.max_memory else 1
+        )
+        threads = (options.num_cpus or usable_cores()) if options.map == "serial" else 1
+        guess = self.start.guess.field
+        # An ensemble's final targets need no values on the way, and its result measures them once.
+        skips = count > 1 and objective.is_final and options.method != "monotonic"
+        systems = [problem.system for problem in self.problems]
+        simulation = Simulation(systems, guess, memory, threads, guess.shape[1] * skips)
+        limits = common_limits([one.limits for one in systems], weights)
+        if options.method == "monotonic":
+            simulation.together(limits)
+        return Landscape(limits, simulation, objective)
+
+    def _optimise(self, cancelled: Callable[[], bool]) -> Record:
+        options, landscape = self.options, self.landscape()
+        if options.map == "serial":
+            return self._run_on(landscape, cancelled)
+        arguments, objective = (
+            (options.map, options.num_cpus, len(self.problems)),
+            landscape.objective,
+        )
+        # Leaving by an exception does not wait for the sweeps that the workers still run.
+        with contextlib.suppress(_Interrupted), workers.executor(*arguments) as pool:
+            is_sum = not (objective.constraints or objective.angles)
+            release = landscape.simulation.distribute(
+                pool, workers.worker_count(*arguments), objective if is_sum else None
+            )
+            try:
+                record = self._run_on(landscape, cancelled)
+            finally:
+                release()
+            if record.ending.interrupted:
+                raise _Interrupted
+        return record
+
+    def _run_on(self, landscape: Landscape, cancelled: Callable[[], bool]) -> Record:
+        options = self.options
+        progress = Progress(options.progress_bar, self.max_iter, "iteration")
+        checkpoint = None if options.checkpoint is None else Checkpoint(options.checkpoint)
+        done = len(self.start.history.J) - 1 if self.start.history else 0
+
+        def describe(snapshot: Snapshot) -> Record:
+            stats: dict[str, Any] = {"method": options.method}
+            if self.weights is None:
+                stats["trajectory"] = "recomputed" if landscape.simulation.recomputes else "stored"
+            else:
+                stats["weights"] = self.weights.tolist()
+            guess = self.start.guess.field
+            return record_of(
+                self.problems, landscape.objective, snapshot, guess, stats, self.shares_angles
+            )
+
+        def watch(snapshot: Snapshot, is_guess: bool) -> bool:
+            now = snapshot.iteration(landscape.limits)
+            progress.update(now.iteration - done, f"J = {now.J:.9g}  J1 = {now.J1:.7g}")
+            if checkpoint:
+                checkpoint.offer(lambda path: self._save(describe(snapshot), path))
+            if cancelled():
+                raise KeyboardInterrupt
+            return not is_guess and options.callback is not None and bool(options.callback(now))
+
+        run = Run(landscape, self.start, self.max_iter, options.tol, watch)
+        try:
+            record = describe(run.execute(self._method(), verdict.judge))
+        except Exception as error:
+            if run.snapshot is None:
+                raise
+            ending = Ending(f"Stopped by {error!r}. Pass continue_from=result to go on.")
+            record = replace(describe(replace(run.snapshot, ending=ending)), error=error)
+        finally:
+            progress.close()
+        if checkpoint:
+            checkpoint.write(partial(self._save, record))
+        return record
 
     def _method(self) -> Method:
         if self.options.method == "monotonic":
@@ -186,3 +228,69 @@ class Job:
     def _kept_options(self) -> dict[str, Any]:
         kept = {name: getattr(self.options, name) for name in _KEPT_OPTIONS}
         return {**kept, "max_iter": self.max_iter}
+
+
+class _Interrupted(Exception):
+    """Leaves an executor after Ctrl-C."""
+
+
+def start_of(
+    problem: DiscreteProblem,
+    earlier: Result | PathLike | None = None,
+    guess: SignalLike | Sequence[SignalLike] | None = None,
+) -> Start:
+    statement = problem.statement
+    if earlier is None:
+        if guess is None:
+            return Start(statement.first, is_default=statement.guess.is_default)
+        return Start(statement.other_guess(guess))
+    if isinstance(earlier, str | bytes | os.PathLike):
+        earlier = load(earlier)
+    if not isinstance(earlier, Result):
+        raise TypeError(
+            "continue_from must be an earlier result or the path of one, but is "
+            f"{describe(earlier)}."
+        )
+    field = validate.array(earlier.optimized_controls, "The field of continue_from")
+    times, tlist = np.array(earlier.times), statement.tlist
+    limits, record = statement.limits, earlier._record
+    shape = limits.fields, len(tlist) - 1
+    if field.shape != shape or abs(times - tlist).max() > 1e-9 * np.ptp(tlist):
+        raise ValueError(
+            f"continue_from must have the same tlist and controls, here {len(tlist)} times "
+            f"from {tlist[0]:g} to {tlist[-1]:g} and {limits.fields} control(s), but "
+            f"has {len(times)} from {times[0]:g} to {times[-1]:g} and {len(field)}. To "
+            "start from it on other times, interpolate its field and pass that as guess."
+        )
+    args = limits.parameters(statement.first.field)  # A parameter may be new.
+    for name, value in earlier.optimized_args.items():
+        if name not in args or np.shape(value) != np.shape(args[name]):
+            raise ValueError(
+                f"continue_from has the parameter {name!r} of shape {np.shape(value)}, which "
+                "controls must have too. To fix its value, give it equal bounds."
+            )
+        args[name] = value
+    order = _matching_rows(limits.controls[: limits.fields], record)
+    rows, weights = limits.rows(field[order], args), [record.weights[k] for k in order]
+    pulse = limits.project(rows, (*weights, *[None] * (len(rows) - len(field))))
+    # Under a new shape the old field's penalty may be astronomical.
+    if limits.penalty(pulse.field) < -100 * problem.targets.scale:
+        tapered = [c.taper(row) for c, row in zip(limits.controls, pulse.field, strict=True)]
+        pulse = limits.project(np.array(tapered), pulse.weights)
+    same = np.array_equal(pulse.field, record.controls)
+    return Start(pulse, record.history, record.memo if same else {}, statement.guess.is_default)
+
+
+def _matching_rows(channels: list[ControlRow], record: Record) -> list[int]:
+    """Return the earlier row of each field: that with its name or its label, or else the next."""
+    plain, order = default_labels(len(channels)), list[Any]([None] * len(channels))
+    names = record.names or record.labels  # Old files have only labels, whose default is the name.
+    for earlier, keys in (
+        (names, [c.name for c in channels]),
+        (record.labels, [c.label for c in channels]),
+    ):
+        for j, key in enumerate(keys):
+            if order[j] is None and key and key not in plain and earlier.count(key) == 1:
+                order[j] = None if earlier.index(key) in order else earlier.index(key)
+    rest = iter(k for k in range(len(channels)) if k not in order)
+    return [next(rest) if k is None else k for k in order]

@@ -10,20 +10,16 @@ from time import monotonic
 from typing import Any
 
 from .._checks.diagnostics import diagnosed
-from .._checks.finding import Outcome
-from .._problem.prepare import Prepared
-from .._propagation import engines
+from .._propagation import workers
 from .._results import archive
 from .._results.record import Record
 from .._results.trajectory import Trajectory
 from .._utils import OptionsLike, machine, warn
-from .._utils.pickling import is_picklable
-from .job import Job
-from .options import Options, read_options
-from .problem import Problem, prepared_of
-from .progress import Progress
+from .._utils.functions import is_picklable, notice_changes
+from .job import Job, start_of
+from .options import Options, Progress, read_options
+from .problem import Problem, discretised
 from .result import Result
-from .start import start_of
 
 _GRACE_SECONDS = 0.7  # For interrupted workers to hand in their last iteration.
 
@@ -65,7 +61,7 @@ def optimize_each(
     True
     """
     settings = read_options(options, many=True)
-    members = prepared_of(problems)
+    members = discretised(problems)
     if settings.map in ("parallel", "mpi") and not is_picklable(settings.callback):
         raise TypeError(
             f"options['callback'] is sent to the workers of map '{settings.map}', so it must "
@@ -76,13 +72,13 @@ def optimize_each(
     for k, problem in enumerate(members):
         try:
             own = _own_options(settings, k, len(members))
-            jobs[k] = Job([problem.discrete], start_of(problem), own)
+            jobs[k] = Job([problem], start_of(problem), own)
         except ValueError as error:
             results[k] = error
     with machine.held():
         records, hurry = _run_all(jobs, settings)
         for k, record in records.items():
-            results[k] = _finish(jobs[k], record, members[k], hurry)
+            results[k] = _finish(jobs[k], record, hurry)
             hurry = hurry or getattr(results[k], "interrupted", False)
     try:
         _warn(results)
@@ -100,7 +96,7 @@ def _own_options(settings: Options, k: int, count: int) -> Options:
         own = replace(own, checkpoint=path.with_stem(f"{path.stem}-{k}"))
     if settings.map == "serial":
         return own
-    sharers = engines.sharers(settings.map, settings.num_cpus, count)
+    sharers = workers.sharers(settings.map, settings.num_cpus, count)
     return replace(own, num_cpus=1, max_memory=own.max_memory or machine.budget(None, sharers))
 
 
@@ -108,15 +104,14 @@ def _work(token: str, job: Job) -> Record | None:
     record = None
     with machine.held():
         try:
+            problem = job.problems[0]
+            notice_changes(problem.live_functions)
             record = job.run(lambda: token in _cancelled)
-            problem, checking = job.problems[0], job.options.check_step
-            complete = problem.finer or problem.has_exact_steps or not checking
-            if complete and not record.ending.interrupted:
+            if not record.ending.interrupted:
                 # What fails here is tried again by the caller, who has the run by then.
                 with machine.allowed(), contextlib.suppress(Exception):
                     trajectory = Trajectory(problem, record.controls, record.args)
-                    finer = (lambda: problem.finer) if checking else None
-                    record = diagnosed(record, [Outcome(trajectory, record, finer)])
+                    record = diagnosed(record, [trajectory], job.options.check_step)
         except KeyboardInterrupt:
             _cancelled.add(token)
     return record
@@ -134,7 +129,7 @@ class _Scan:
     def run(self, pool: Executor, jobs: dict[int, Job], at_once: int) -> None:
         try:
             for k, job in jobs.items():
-                future = pool.submit(_work, self._token, job)
+                future = workers.submit(pool, _work, self._token, job)
                 self._running[future] = k
                 future.add_done_callback(self._ended.put)
                 while len(self._running) >= at_once:
@@ -182,7 +177,7 @@ def _run_all(
     progress = Progress(settings.progress_bar, len(jobs), "run")
     scan = _Scan(progress)
     try:
-        engine = engines.executor(settings.map, settings.num_cpus, len(jobs))
+        engine = workers.executor(settings.map, settings.num_cpus, len(jobs))
         with engine as pool, machine.allowed():
             scan.run(pool, jobs, 1 if settings.map == "serial" else len(jobs))
     except KeyboardInterrupt:
@@ -192,13 +187,11 @@ def _run_all(
     return scan.records, False
 
 
-def _finish(
-    job: Job, record: Record | BaseException, problem: Prepared, hurry: bool
-) -> Result | BaseException:
+def _finish(job: Job, record: Record | BaseException, hurry: bool) -> Result | BaseException:
     if isinstance(record, BaseException):
         return record
     try:
-        return job.finish(record, [problem], hurry)
+        return job.finish(record, hurry)
     except Exception as error:
         return error
 

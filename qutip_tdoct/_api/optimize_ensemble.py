@@ -1,20 +1,17 @@
 """One field for several problems."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._controls.limits import Limits
-from .._propagation.model import Model
+from .._propagation.system import System
 from .._targets.shared_angles import SharedAngles
 from .._utils import Array, OptionsLike, PathLike, validate
-from .ensemble_job import EnsembleJob
+from .job import Job, start_of
 from .options import read_options
-from .problem import Problem, prepared_of
+from .problem import Problem, discretised
 from .result import Result
-from .start import start_of
 
 _SHARED = "name index bounds shape band fluence basis corridor slew area ends".split()  # noqa: SIM905
 
@@ -65,7 +62,7 @@ def optimize_ensemble(
     [True, True, True]
     """
     settings = read_options(options, many=True)
-    members = prepared_of(problems)
+    members = discretised(problems)
     if not members:
         raise ValueError("problems must have at least one Problem, but is empty.")
     if settings.method == "monotonic" and settings.map != "serial":
@@ -74,18 +71,15 @@ def optimize_ensemble(
             f"cannot take options['map'] = {settings.map!r}. Use method 'auto' or 'lbfgs'."
         )
     shares = _read_weights(weights, len(members))
-    discretes = [problem.discrete for problem in members]
-    limits = _common_limits([discrete.model for discrete in discretes], shares)
-    angles = SharedAngles([discrete.sampled.objective for discrete in discretes], shares)
+    _require_one_field([problem.system for problem in members])
     if shared_angles is not None and validate.flag(shared_angles, "shared_angles"):
-        angles.require_alike()
+        SharedAngles([problem.targets for problem in members], shares).require_alike()
         if settings.method == "monotonic":
             raise ValueError(
                 "method 'monotonic' cannot take shared_angles=True. Use method 'auto' or 'lbfgs'."
             )
     start = start_of(members[0], continue_from)
-    job = EnsembleJob(discretes, start, settings, shares, limits, angles, shared_angles)
-    return job.solve(members)
+    return Job(members, start, settings, shares, shared_angles).solve()
 
 
 def _read_weights(weights: ArrayLike | None, count: int) -> Array:
@@ -101,25 +95,19 @@ def _read_weights(weights: ArrayLike | None, count: int) -> Array:
     return values / values.sum()
 
 
-def _common_limits(models: list[Model], weights: Array) -> Limits:
-    """Check that one field suits all problems. Their penalties are averaged."""
-    first = models[0]
-    for k, model in enumerate(models):
-        if difference := _difference(first, model):
+def _require_one_field(systems: list[System]) -> None:
+    """Check that one field suits all problems."""
+    first = systems[0]
+    for k, system in enumerate(systems):
+        if difference := _difference(first, system):
             raise ValueError(
                 "The problems of an ensemble share one field, so they must have the same "
                 f"tlist, controls and limits, but problems[0] and problems[{k}] differ in "
                 f"{difference}."
             )
-    controls = []
-    for own in zip(*(model.limits.controls for model in models), strict=True):
-        alpha, beta = weights @ [(control.alpha, control.beta) for control in own]
-        strength = max(control.strength for control in own)
-        controls.append(replace(own[0], alpha=float(alpha), beta=float(beta), strength=strength))
-    return replace(first.limits, controls=controls)
 
 
-def _difference(a: Model, b: Model) -> str:
+def _difference(a: System, b: System) -> str:
     if len(a.times) != len(b.times) or abs(a.times - b.times).max() > 1e-12 * np.ptp(a.times):
         return "tlist: " + " and ".join(
             f"{len(t)} times from {t[0]:g} to {t[-1]:g}" for t in (a.times, b.times)

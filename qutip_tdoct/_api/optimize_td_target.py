@@ -4,17 +4,16 @@ from collections.abc import Sequence
 
 from numpy.typing import ArrayLike
 
-from .._checks.diagnostics import checked
+from .._checks.problem import checked
 from .._controls.control import ControlsLike
-from .._problem.prepare import prepare
-from .._problem.read import Arguments
+from .._problem.discretise import discretise
+from .._problem.statement import read
 from .._targets.constraint import ConstraintsLike
 from .._targets.target import TargetLike
 from .._utils import Args, EOpsLike, OptionsLike, PathLike, QobjEvoLike, SignalLike, StateLike
-from .job import Job
+from .job import Job, start_of
 from .options import read_options
 from .result import Result
-from .start import start_of
 
 
 def optimize_td_target(
@@ -127,6 +126,20 @@ def optimize_td_target(
     0.9997
     """
     settings = read_options(options)
-    given = Arguments.among(locals())
-    problem = checked(prepare(given))
-    return Job([problem.discrete], start_of(problem, continue_from), settings).solve([problem])
+    statement = read(
+        H,
+        psi0,
+        tlist,
+        target=target,
+        controls=controls,
+        alpha=alpha,
+        guess=guess,
+        final_target=final_target,
+        exponent=exponent,
+        c_ops=c_ops,
+        e_ops=e_ops,
+        args=args,
+        constraints=constraints,
+    )
+    problem = checked(discretise(statement))
+    return Job([problem], start_of(problem, continue_from), settings).solve()

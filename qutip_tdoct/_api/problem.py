@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks.diagnostics import checked
+from .._checks.problem import checked
 from .._controls.control import ControlsLike
-from .._problem.prepare import Prepared, prepare
-from .._problem.read import Arguments, Statement
-from .._propagation.sweeper import Sweeper
+from .._optimize.landscape import Landscape
+from .._problem.discretise import DiscreteProblem, discretise
+from .._problem.statement import Statement, read
 from .._targets.constraint import ConstraintsLike
 from .._targets.target import TargetLike
 from .._utils import (
@@ -26,11 +26,10 @@ from .._utils import (
     describe,
     validate,
 )
-from .._utils.recall import recalling
-from .job import Job
-from .options import read_options
+from .._utils.functions import notice_changes
+from .job import Job, start_of
+from .options import Options, read_options
 from .result import Result
-from .start import start_of
 
 
 class Problem:
@@ -71,13 +70,34 @@ class Problem:
         args: Args | None = None,
         constraints: ConstraintsLike | None = None,
     ) -> None:
-        given = Arguments.among(locals())
-        with recalling():
-            self._prepared, self._workspace = checked(prepare(given)).settled(), threading.local()
+        statement = read(
+            H,
+            psi0,
+            tlist,
+            target=target,
+            controls=controls,
+            alpha=alpha,
+            guess=guess,
+            final_target=final_target,
+            exponent=exponent,
+            c_ops=c_ops,
+            e_ops=e_ops,
+            args=args,
+            constraints=constraints,
+        )
+        self._discrete, self._workspace = checked(discretise(statement)).frozen(), threading.local()
 
     @property
     def _statement(self) -> Statement:
-        return self._prepared.statement
+        return self._discrete.statement
+
+    @property
+    def _landscape(self) -> Landscape:
+        """That of `value_and_grad`. Each thread has its own work space."""
+        if not hasattr(self._workspace, "landscape"):
+            job = Job([self._discrete], start_of(self._discrete), Options(num_cpus=1))
+            self._workspace.landscape = job.landscape()
+        return self._workspace.landscape
 
     @property
     def tlist(self) -> Array:
@@ -111,13 +131,12 @@ class Problem:
                     f"as {describe(value)}."
                 )
             parameters[name] = validate.real(validate.array(value, name), name)
-        if not hasattr(self._workspace, "sweeper"):
-            self._workspace.sweeper = Sweeper(self._prepared.discrete.model, None)
-        sweeper = self._workspace.sweeper
-        point = sweeper.evaluate(
+        notice_changes(self._discrete.live_functions)
+        landscape = self._landscape
+        point = landscape.evaluate(
             limits.rows(validate.real(values, "field").reshape(shape), parameters)
         )
-        gradient = sweeper.gradient(point)
+        gradient = landscape.gradient(point)
         out = point.J, gradient[: limits.fields].reshape(values.shape)
         return out if args is None else (*out, limits.parameters(gradient.sum(1, keepdims=True)))
 
@@ -132,25 +151,25 @@ class Problem:
 
         The arguments are those of `optimize_td_target`.
         """
-        problem, settings = self._prepared, read_options(options)
+        problem, settings = self._discrete, read_options(options)
         start = start_of(problem, continue_from, guess)
-        return Job([problem.discrete], start, settings).solve([problem])
+        return Job([problem], start, settings).solve()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_prepared": self._prepared}
+        return {"_discrete": self._discrete}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, _workspace=threading.local())
 
     def __repr__(self) -> str:
-        discrete, (controls, intervals) = self._prepared.discrete, self.guess_controls.shape
+        problem, (controls, intervals) = self._discrete, self.guess_controls.shape
         return (
-            f"<Problem: dims {discrete.layout.space.as_list()}, {intervals} steps, "
-            f"{controls} control(s), {len(discrete.sampled.objective.terms)} target term(s)>"
+            f"<Problem: dims {problem.layout.space.as_list()}, {intervals} steps, "
+            f"{controls} control(s), {len(problem.targets.terms)} target term(s)>"
         )
 
 
-def prepared_of(problems: Iterable[Problem]) -> list[Prepared]:
+def discretised(problems: Iterable[Problem]) -> list[DiscreteProblem]:
     """Return what the problems hold, for the functions that take several."""
     if not hasattr(problems, "__iter__"):
         raise TypeError(f"problems must be a list of Problem, but is {describe(problems)}.")
@@ -158,4 +177,4 @@ def prepared_of(problems: Iterable[Problem]) -> list[Prepared]:
     for k, problem in enumerate(out):
         if not isinstance(problem, Problem):
             raise TypeError(f"problems[{k}] must be a Problem, but is {describe(problem)}.")
-    return [problem._prepared for problem in out]
+    return [problem._discrete for problem in out]

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import time_step, truncation
-from .._checks.diagnostics import checked, diagnose
-from .._checks.finding import Outcome
-from .._problem.prepare import prepare
-from .._problem.read import Arguments
+from .._checks import CUTOFF_ERROR, STEP_ERROR, Outcome
+from .._checks.diagnostics import diagnose
+from .._checks.problem import checked
+from .._problem.discretise import discretise
+from .._problem.statement import read
 from .._results.details import Computed
 from .._utils import Args, EOpsLike, OptionsLike, QobjEvoLike, StateLike, warn
 from .evolution import Evolution
@@ -62,8 +62,8 @@ def propagate(
     idle = (*_OPTIONS, *["progress_bar"] * (not settings.progress_bar))
     if others := [k for k, value in (options or {}).items() if k not in idle and value is not None]:
         raise ValueError(f"propagate takes the options {_OPTIONS}, but got {others[0]!r}.")
-    given = Arguments(H, psi0, tlist, c_ops=c_ops, e_ops=e_ops, args=args, optimises=False)
-    problem = checked(prepare(given))
+    statement = read(H, psi0, tlist, c_ops=c_ops, e_ops=e_ops, args=args, optimises=False)
+    problem = checked(discretise(statement))
     began, details = time.perf_counter(), Computed(problem, None, settings.store_states)
     trajectory = details.trajectory
     if not np.isfinite(trajectory.frames).all():
@@ -72,13 +72,12 @@ def propagate(
             "the energies times the time step are beyond reach: check the units of H and tlist."
         )
     _ = details.e_data  # Now, while the functions in e_ops still mean the same.
-    finer = problem.finer if settings.check_step else None
-    warnings, (sizes,) = diagnose([Outcome(trajectory, None, finer)])
+    warnings, (sizes,) = diagnose([Outcome(trajectory, None, settings.check_step)])
     for warning in warnings:
         warn(warning)
     backend, propagator = trajectory.backend
     stats = {"backend": backend, "propagator": propagator, "run time": time.perf_counter() - began}
     kept = {key: getattr(settings, key) for key in _OPTIONS}
-    final = problem.discrete.layout.state(trajectory.frames[-1])
-    errors = sizes.get(time_step.TOPIC), sizes.get(truncation.TOPIC)
+    final = problem.layout.state(trajectory.frames[-1])
+    errors = sizes.get(STEP_ERROR), sizes.get(CUTOFF_ERROR)
     return Evolution(problem.statement.tlist, final, details, errors, stats, kept)

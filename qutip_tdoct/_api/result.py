@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import qutip
 
-from .._checks import time_step
+from .._checks import Outcome, refinement
 from .._results import archive, hamiltonian, result_file, text, views
 from .._results.details import Details, Stored
 from .._results.plots import canvas, dynamics, figures
@@ -140,8 +140,8 @@ class Result(Evolution):
         qutip.Result
             Not renormalised. For a list of kets, a list of results.
         """
-        discrete = self._details.trajectory.discrete
-        layout = discrete.layout
+        problem = self._details.trajectory.problem
+        layout = problem.layout
         if psi0 is None:
             psi0 = layout.given if layout.listed else layout.given[0]
         if validate.is_listed(psi0):
@@ -158,12 +158,11 @@ class Result(Evolution):
         that they do, that is returned instead.
         """
         parts, weights = self.members or [self], self.stats.get("weights", [1])
-        change = abs(float(np.dot(weights, [part._change(np.array([[0.5]])) for part in parts])))
+        outcomes = [Outcome(p._details.trajectory, p._record.parts[0]) for p in parts]
+        change = abs(float(np.dot(weights, list(map(refinement.change_on_halving, outcomes)))))
         estimate = self.step_error
         if estimate is None:
-            errors = [
-                time_step.estimate(p._details.problem.finer(), *p._record.parts) or 0 for p in parts
-            ]
+            errors = [found.error if (found := refinement.of_steps(one)) else 0 for one in outcomes]
             estimate = abs(float(np.dot(weights, errors)))
         return estimate if estimate > 4 * change + 1e-4 * abs(self.J1) else change
 
@@ -318,10 +317,6 @@ class Result(Evolution):
         return (
             text.figures(record) + text.controls(record, self.fluence) + rows + text.ending(record)
         )
-
-    def _change(self, fractions: Array) -> float:
-        model = self._details.problem.with_cut_steps(fractions)
-        return time_step.refined_J1(model, self._record) - self._record.parts[0].J1
 
 
 def load(path: PathLike) -> Result:

@@ -1,1 +1,33 @@
-"""What a run checks about itself. Each check is one file; `diagnostics` lists them."""
+"""Checks that warn when a problem or a result is not what it seems.
+
+A check is a function that yields each `Finding`. Before a run it gets the `DiscreteProblem`, and is
+listed in `problem.checked`. After a run it gets the `Outcome`, and is listed in `diagnostics`.
+"""
+
+from typing import NamedTuple
+
+from .._results.record import Record
+from .._results.trajectory import Trajectory
+from .._utils import AccuracyWarning, Array
+
+# The topics whose sizes are reported, as the result's attributes of these names.
+STEP_ERROR, CUTOFF_ERROR = "step_error", "cutoff_error"
+
+
+class Finding(NamedTuple):
+    """What a check has found."""
+
+    warning: str  # Its cause, its size and a remedy. Empty if there is only a figure to report.
+    topic: str = ""  # Of the warnings on one topic, only the largest is shown.
+    size: float = 0.0  # Compared within its topic.
+    unless: str = ""  # A topic whose warning would explain this one, and so replaces it.
+    category: type[Warning] = AccuracyWarning  # Before a run it may be another.
+
+
+class Outcome(NamedTuple):
+    """One problem under the field that a run has found."""
+
+    trajectory: Trajectory
+    record: Record | None  # There is none for `propagate`.
+    refines: bool = True  # Whether the checks may sweep finer models.
+    on_finer_steps: Array | None = None  # The measured values there, if they are known already.

@@ -1,4 +1,4 @@
-"""The lists of checks, and running them."""
+"""Runs the checks after a run, and gathers what they find for all members of an ensemble."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,52 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from .._grid.operator import own_layers
-from .._problem.prepare import Prepared
 from .._results.record import Record
-from .._utils import warn
-from . import (
-    as_matrices,
-    coarse_spectrum,
-    coarse_target,
-    edges,
-    gate_as_observable,
-    growing_norm,
-    lost_mask,
-    mixed_target,
-    potential_defaults,
-    time_step,
-    truncation,
-    under_mask,
-)
-from .finding import Finding, Outcome
+from .._results.trajectory import Trajectory
+from . import CUTOFF_ERROR, STEP_ERROR, Finding, Outcome, evolution, refinement
 
-BEFORE = [
-    potential_defaults,
-    coarse_target,
-    gate_as_observable,
-    mixed_target,
-    as_matrices,
-    lost_mask,
-    under_mask,
+_CHECKS = [
+    evolution.growing_norm,
+    refinement.time_step,
+    evolution.grid_edges,
+    refinement.cutoff,
+    evolution.coarse_spectrum,
 ]
-AFTER = [growing_norm, time_step, edges, truncation, coarse_spectrum]
-
-
-@own_layers()
-def checked(problem: Prepared) -> Prepared:
-    """Warn of what speaks against a problem, and return it."""
-    for module in BEFORE:
-        for finding in module.check(problem):
-            warn(finding.warning, finding.category)
-    return problem
 
 
 def diagnose(outcomes: Sequence[Outcome]) -> tuple[list[str], list[dict[str, float]]]:
     """Return the warnings, and for each outcome the size of its findings by topic."""
     found = [
-        [one for module in AFTER for one in module.check(outcome)]
-        for outcome in time_step.with_finer_readings(outcomes)
+        [one for check in _CHECKS for one in check(outcome)]
+        for outcome in refinement.with_shared_sweeps(outcomes)
     ]
     worst: dict[str, Finding] = {}
     for one in chain(*found):
@@ -63,11 +35,12 @@ def diagnose(outcomes: Sequence[Outcome]) -> tuple[list[str], list[dict[str, flo
     return [one.warning for one in worst.values() if one.unless not in worst], sizes
 
 
-def diagnosed(whole: Record, outcomes: Sequence[Outcome]) -> Record:
+def diagnosed(whole: Record, trajectories: Sequence[Trajectory], refines: bool) -> Record:
     """Return the record of a run or an ensemble with its warnings and its errors."""
-    warnings, sizes = diagnose(outcomes)
+    pairs = zip(trajectories, whole.parts, strict=True)
+    warnings, sizes = diagnose([Outcome(*pair, refines) for pair in pairs])
     errors: list[dict[str, Any]] = [
-        {key: own.get(key) for key in (time_step.TOPIC, truncation.TOPIC)} for own in sizes
+        {key: own.get(key) for key in (STEP_ERROR, CUTOFF_ERROR)} for own in sizes
     ]
     members = [replace(one, **own) for one, own in zip(whole.members, errors, strict=False)]
     means: dict[str, Any] = {}

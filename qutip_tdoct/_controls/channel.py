@@ -38,7 +38,7 @@ class Disc(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Channel:
+class ControlRow:
     """The penalty and the constraints of one row."""
 
     alpha: float

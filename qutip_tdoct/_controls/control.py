@@ -106,7 +106,7 @@ class Parameter:
     def __post_init__(self) -> None:
         validate.name(self.name, "The name of a Parameter")
         validate.number(self.alpha, f"The alpha of {self.name!r}", 0)
-        first, other = (readings := self._readings())[0], readings[-1]
+        first, other = (measured := self._readings())[0], measured[-1]
         pairs = zip(other, self.values().flat, strict=True)
         if other != first and all(low <= x <= high for (low, high), x in pairs):
             warn(

@@ -18,7 +18,7 @@ from .._numerics import interior_point
 from .._numerics.interior_point import Inequalities, NormalEquations, Quadratic
 from .._utils import Array, slices
 from .channel import Disc
-from .limit_rows import ChannelRows, Rows
+from .limit_rows import LinearLimits, Rows
 
 _MOST_PAIRS = 5e6  # Of entries within one row, in all. Past this a map counts as a full matrix.
 _LEEWAY = 4  # Points between two solutions have more rounding than those.
@@ -40,7 +40,7 @@ class ConvexSet:
 
     has_edge = True
 
-    def __init__(self, channels: list[ChannelRows], discs: Sequence[Disc], dt: Array) -> None:
+    def __init__(self, channels: list[LinearLimits], discs: Sequence[Disc], dt: Array) -> None:
         self.channels, self._dt = channels, dt
         self.blocks = slices([one.size for one in channels])
         self.size = self.blocks[-1].stop

@@ -12,10 +12,10 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from .._utils import Array, slices
-from .channel import Channel, Pulse
+from .channel import ControlRow, Pulse
 from .convex_set import ConvexSet
 from .feasible_set import FeasibleSet
-from .limit_rows import ChannelRows
+from .limit_rows import LinearLimits
 from .limits import Limits
 
 
@@ -104,7 +104,7 @@ class ConvexCoordinates:
     def __init__(self, limits: Limits, origin: Pulse, scale: float) -> None:
         self._limits, (metric, flat) = limits, _metric(limits, scale)
         own = zip(limits.controls, origin.variables, metric, strict=True)
-        rows = [ChannelRows(channel, limits.dt, start, size) for channel, start, size in own]
+        rows = [LinearLimits(channel, limits.dt, start, size) for channel, start, size in own]
         self.feasible = ConvexSet(rows, limits.discs, limits.dt)
         stiffness = None if limits.stiffness is None else limits.stiffness / flat[:, None]
         self.weights, self.curvature = self.feasible.curvature(stiffness)
@@ -134,7 +134,7 @@ def _metric(limits: Limits, scale: float) -> tuple[Array, Array]:
     return metric, scale * flat / metric**2
 
 
-def _unit(control: Channel, dt: Array, metric: float) -> Array:
+def _unit(control: ControlRow, dt: Array, metric: float) -> Array:
     """Return the change of each variable for a unit of length."""
     if control.basis is None:
         envelope = np.sqrt(control.shape) if control.band is None else control.shape

@@ -7,7 +7,7 @@ from scipy import fft, sparse
 from scipy.sparse import csr_array
 
 from .._utils import Array, machine
-from .channel import Channel
+from .channel import ControlRow
 
 
 class Rows(NamedTuple):
@@ -19,10 +19,10 @@ class Rows(NamedTuple):
     high: Any = np.inf
 
 
-class ChannelRows:
+class LinearLimits:
     """Its `kinds` are x itself, the variables, the field, and the field's differences."""
 
-    def __init__(self, channel: Channel, dt: Array, start: Array, metric: float) -> None:
+    def __init__(self, channel: ControlRow, dt: Array, start: Array, metric: float) -> None:
         """At x = 0 the variables are `start`. A unit of x is a fluence of about ``metric**-2``."""
         self.channel, self._dt, (low, high) = channel, dt, channel.ranges
         if channel.basis is None and channel.band is None:
@@ -90,7 +90,7 @@ def _diagonal(values: Array) -> csr_array:
     return out
 
 
-def _functions(channel: Channel) -> csr_array:
+def _functions(channel: ControlRow) -> csr_array:
     """Return a column for each function of the basis, or for each cosine and sine of the band."""
     basis, count = channel.basis, len(channel.shape)
     if basis is not None and basis.response is None:

@@ -4,25 +4,31 @@ A *field* has the shape (rows, intervals). The first rows are the controls. Each
 number of a parameter is one more row, with a constant as its only basis function.
 """
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
+from .._numerics.calculus import pointwise_slope
 from .._numerics.compiled.vectors import weighted_power
 from .._utils import Args, Array
+from .._utils.functions import Values, finite
+from .._utils.validate import Undefined
 from . import projection
-from .channel import Channel, Disc, Pulse, Weights
+from .channel import ControlRow, Disc, Pulse, Weights
 
 
 @dataclass(frozen=True)
 class Limits:
     """The limits of all rows."""
 
-    controls: list[Channel]
+    controls: list[ControlRow]
     dt: Array
     discs: tuple[Disc, ...] = ()
+    # (rows, intervals - 2): the weights of a further penalty on the squared second differences.
+    bending: Array | None = None
 
     @cached_property
     def fields(self) -> int:
@@ -86,14 +92,63 @@ class Limits:
         power = weighted_power(self.cost.ravel(), field.ravel())
         if self.stiffness is not None:
             power += (self.stiffness * np.diff(field) ** 2).sum()
+        if self.bending is not None:
+            power += (self.bending * (field @ self._bends) ** 2).sum()
         return 0.0 - power
 
-    def gradient(self, field: Array, slopes: Array) -> Array:
-        """Return dJ/dfield, given the slopes of J1 from a backward sweep."""
-        half = self.dt * slopes.T - self.cost * field
+    def penalty_gradient(self, field: Array) -> Array:
+        """Return dJ2/dfield."""
+        out = self._twice_cost * field
         if self.stiffness is not None:
-            half += np.diff(self.stiffness * np.diff(field), prepend=0, append=0)
-        return 2 * half
+            out += 2 * np.diff(self.stiffness * np.diff(field), prepend=0, append=0)
+        if self.bending is not None:
+            out -= 2 * (self.bending * (field @ self._bends)) @ self._bends.T
+        return out
+
+    @cached_property
+    def _twice_cost(self) -> Array:
+        return -2 * self.cost
+
+    @cached_property
+    def _bends(self) -> sparse.sparray:
+        """The map from a row to how far each value lies from the line between its neighbours."""
+        dt = self.dt
+        left = (dt[1:-1] + dt[2:]) / (dt[:-2] + 2 * dt[1:-1] + dt[2:])
+        bands = [-left, np.ones_like(left), left - 1]
+        return sparse.diags_array(bands, offsets=[0, -1, -2], shape=(len(dt), len(left)))
+
+    def derivative_by_row(
+        self,
+        j: int,
+        field: Array,
+        function: Callable[[Array], Array],
+        terms: Array,
+        what: str,
+        times: Array,
+    ) -> Array:
+        """Return the derivative of ``function(field)`` by row `j`, as a finite difference.
+
+        This is how J depends on every optimised name. The function gives one number for each of
+        the `times`, which depends on the field at that time alone. At `field` itself it is the real
+        part of the sum of `terms`, of shape (times, terms). Errors say that it belongs to `what`.
+        """
+        control, changed, failures = self.controls[j], field.copy(), []
+
+        def where_defined(row: Array) -> Array:
+            changed[j] = row
+            try:
+                return function(changed)
+            except Undefined as error:  # A shorter step may stay where it is defined.
+                failures.append(error)
+                return np.full(len(row), np.nan)
+
+        step = max(1e-4 / (control.strength * self.dt.sum()), 1e-7 * abs(field[j]).max())
+        value, size = terms.real.sum(axis=1), abs(terms).sum(axis=1)
+        found = pointwise_slope(where_defined, field[j], value, step, control.bounds, size, True)
+        if failures and np.isnan(found).all():
+            raise failures[-1]
+        values = Values({control.label: field[j]}, {})
+        return finite(found, f"The derivative of {what} by {control.label!r}", times, values)
 
     def project(self, field: Array, weights: Weights = ()) -> Pulse:
         """Return the nearest allowed field."""
@@ -130,6 +185,18 @@ class Limits:
             size = np.hypot(rows[a], rows[b])
             factor = np.where(size > radius, (1 - 1e-15) * radius / np.maximum(size, radius), 1)
             rows[a], rows[b] = factor * rows[a], factor * rows[b]
+
+
+def common_limits(members: list[Limits], weights: Array) -> Limits:
+    """Return the limits of an ensemble, whose members differ at most in penalties and strengths."""
+    if len(members) == 1:
+        return members[0]
+    controls = []
+    for own in zip(*(limits.controls for limits in members), strict=True):
+        alpha, beta = weights @ [(control.alpha, control.beta) for control in own]
+        strength = max(control.strength for control in own)
+        controls.append(replace(own[0], alpha=float(alpha), beta=float(beta), strength=strength))
+    return replace(members[0], controls=controls)
 
 
 def default_labels(count: int) -> list[str]:

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from .._utils import Array
-from .channel import Channel, Disc, Weights
+from .channel import ControlRow, Disc, Weights
 from .convex_set import Clash, ConvexSet
-from .limit_rows import ChannelRows
+from .limit_rows import LinearLimits
 
 # What each keyword sets, and its value without it.
 _WITHOUT: dict[str, dict[str, Any]] = {
@@ -18,11 +18,15 @@ _WITHOUT: dict[str, dict[str, Any]] = {
 
 
 def project(
-    channels: list[Channel], radius: float | None, dt: Array, signals: Array, weights: Weights = ()
+    channels: list[ControlRow],
+    radius: float | None,
+    dt: Array,
+    signals: Array,
+    weights: Weights = (),
 ) -> list[Array]:
     """Return the variables of one channel, or of two that share a disc. Raise `Clash` for none."""
     own = zip(channels, signals, weights or (None,) * len(channels), strict=True)
-    rows = [ChannelRows(c, dt, c.fit(signal, known), 1.0) for c, signal, known in own]
+    rows = [LinearLimits(c, dt, c.fit(signal, known), 1.0) for c, signal, known in own]
     allowed = ConvexSet(rows, [Disc(0, 1, radius)] if radius else [], dt)
     x: Any = np.zeros(allowed.size)
     if not allowed.holds(x):
@@ -63,10 +67,10 @@ def _with_fluence(allowed: ConvexSet, x: Array, dt: Array) -> Array:
     raise Clash
 
 
-def clashing(channels: list[Channel], radius: float | None, dt: Array) -> list[str]:
+def clashing(channels: list[ControlRow], radius: float | None, dt: Array) -> list[str]:
     """Return keywords that no field meets together, and of which each is needed for that."""
 
-    def fails(own: list[Channel], radius: float | None) -> bool:
+    def fails(own: list[ControlRow], radius: float | None) -> bool:
         try:
             project(own, radius, dt, np.zeros((len(own), len(dt))))
         except Clash:

@@ -11,10 +11,11 @@ import numpy as np
 from qutip import Qobj
 
 from .._propagation.kernels.probes import DIAGONAL, GAUSSIAN, SPECTRAL
-from .._propagation.probe import Probe, matrix_probe
+from .._propagation.probes import Probe, matrix_probe
 from .._utils import Args, Array
 from .._utils.qutip_private import Element, asked_by_tensor
 from .._utils.signals import Signal
+from .._utils.validate import Undefined
 from .data import GridData
 from .mesh import Embedding, Mesh
 from .operator import fixed_factor, potential_operator
@@ -65,7 +66,7 @@ class MovingGaussian:
         centres = np.column_stack([signal.real(times) for signal in self.path])
         for r, (start, stop, _) in zip(centres.T, self.mesh.axes, strict=True):
             if len(times) > 1 and (outside := (r < start) | (r > stop)).any():
-                raise ValueError(
+                raise Undefined(
                     f"path must stay on the grid, between {start:g} and {stop:g}, but is "
                     f"{r[outside][0]:g} at t = {times[outside][0]:g}. Widen the grid."
                 )

@@ -12,8 +12,8 @@ from qutip import Qobj, QobjEvo
 
 from .._numerics.eigensolvers import lowest_levels
 from .._utils import Array, describe, qobjs, validate, warn
-from .._utils.binding import REQUIRED, further_arguments
 from .._utils.qutip_private import Space
+from .._utils.signals import REQUIRED, further_arguments
 from .data import embedding_of
 from .eigenstates import stationary_states
 from .mesh import LEAK, Embedding, Profile, at_open_ends, common_mesh, find_embedding, read_mesh

@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from scipy import fft
 
 from .._utils import Array, validate
-from .._utils.calls import on_points
+from .._utils.functions import on_points
 
 Profile = Callable[..., ArrayLike] | ArrayLike
 

@@ -17,8 +17,8 @@ from qutip.core import data as layer
 from scipy import fft, sparse
 
 from .._utils import Array, machine
-from .._utils.binding import REQUIRED, further_arguments
 from .._utils.qutip_private import Element, asked_by_tensor, dims_of, header
+from .._utils.signals import REQUIRED, further_arguments
 from . import algebra
 from .data import Defaults, GridData, GridMatrix, embeddings_of
 from .mesh import Embedding, Mesh, Profile

@@ -10,10 +10,10 @@ from .._controls.feasible_set import ActiveSet
 from .._controls.limits import Limits
 from .._numerics.compiled import blas
 from .._numerics.interior_point import Quadratic
-from .._propagation.landscape import Landscape, Point, visit
 from .._utils import Array
-from .._utils.calls import Undefined
+from .._utils.validate import Undefined
 from .inverse_hessian import InverseHessian, Smoother, combine, inner, length
+from .landscape import Landscape, Point
 
 # The directions in which the curvature is measured, if some of it is known and if none is.
 _PROBES, BLIND_PROBES = 5, 15
@@ -167,7 +167,7 @@ class Ascent:
 
     def _visit(self, x: Array) -> Trial:
         try:
-            return Trial(x, visit(self._landscape, self._map.pulse(x)))
+            return Trial(x, self._landscape.evaluate(*self._map.pulse(x)))
         except Undefined as error:
             self.undefined = error
             return Trial(x, replace(self.point, J1=np.nan))

@@ -6,10 +6,10 @@ Small gains alone do not end the run, because a plateau has those as well.
 
 from collections.abc import Iterator
 
-from .._propagation.landscape import Point
 from . import starts, verdict
 from .ascent import ascent_from
 from .endings import AT_ROUNDING, CONVERGED, ZERO_GRADIENT, Ending
+from .landscape import Point
 from .run import Abandoned, Run
 
 _QUIET_ITERATIONS = 3

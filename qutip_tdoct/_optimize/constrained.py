@@ -13,12 +13,12 @@ import numpy as np
 
 from .._controls.channel import Pulse
 from .._controls.limits import Limits
-from .._propagation.inequality import Price
-from .._propagation.lagrangian import inequalities
-from .._propagation.landscape import Landscape, Point, valued, visit
+from .._targets.constraint import Multipliers
 from .._utils import Array
+from .._utils.validate import Undefined
 from . import auto, endings, starts
 from .endings import Ending
+from .landscape import Landscape, Point
 from .multipliers import refined, remembered, worst_miss
 from .run import Run, Snapshot, Start
 
@@ -57,8 +57,8 @@ def _starts(run: Run, first: Point) -> Iterator[tuple[Point, float]]:
         pulse = _with_parameters(limits, first.field, first.field, factor)
         if not np.array_equal(pulse.field[limits.fields :], tried[limits.fields :]):
             tried = pulse.field
-            with contextlib.suppress(ValueError):  # The functions need not reach so far.
-                yield visit(run.landscape, pulse), 1.0
+            with contextlib.suppress(Undefined):  # The functions need not reach so far.
+                yield run.landscape.evaluate(*pulse), 1.0
 
 
 def _with_parameters(limits: Limits, fields: Array, parameters: Array, factor: float) -> Pulse:
@@ -99,13 +99,13 @@ def _solved_from(run: Run, pulse: Pulse, scale: float) -> Snapshot | None:
     """
     landscape = run.landscape
     try:
-        prices = _first_prices(landscape, visit(landscape, pulse), _STIFF * scale)
-        point = starts.best_fields(landscape.priced(prices, scale), pulse)
-    except ValueError:  # The functions need not reach so far.
+        prices = _first_prices(landscape, landscape.evaluate(*pulse), _STIFF * scale)
+        point = starts.best_fields(landscape.with_multipliers(prices, scale), pulse)
+    except Undefined:  # The functions need not reach so far.
         return None
-    pairs = zip(inequalities(landscape.objective, point.readings), prices, strict=True)
+    pairs = zip(landscape.objective.inequalities(point.measured), prices, strict=True)
     miss = max(one.miss(values) / price.unit for (one, values), price in pairs)
-    if not (miss < 1e-3 and run.last.J + run.least_gain < valued(landscape, point).J):
+    if not (miss < 1e-3 and run.last.J + run.least_gain < landscape.revalued(point).J):
         return None
     method = partial(refined, prices=[price.times(1 / _STIFF) for price in prices], scale=scale)
     return Run(landscape, Start(point.pulse), _TRIAL_ITERATIONS, run.tol).execute(method)
@@ -120,8 +120,8 @@ def _scale(landscape: Landscape, guess: Point) -> float:
     return max(abs(guess.J2), turns[: limits.fields].sum()) or turns.sum() or 1.0
 
 
-def _first_prices(landscape: Landscape, guess: Point, scale: float) -> list[Price]:
-    found, prices = inequalities(landscape.objective, guess.readings), []
+def _first_prices(landscape: Landscape, guess: Point, scale: float) -> list[Multipliers]:
+    found, prices = landscape.objective.inequalities(guess.measured), []
     for one, values in found:
         if not np.isfinite(miss := one.miss(values)):
             raise ValueError(
@@ -129,19 +129,21 @@ def _first_prices(landscape: Landscape, guess: Point, scale: float) -> list[Pric
             )
         unit = (one.room if 0 < one.room < np.inf else one.size) + max(miss, 0)
         rho = _FIRST_RHO[bool(miss <= one.tolerance)] * scale / len(found)
-        prices.append(Price(np.zeros(len(values)), rho, unit))
+        prices.append(Multipliers(np.zeros(len(values)), rho, unit))
     return prices
 
 
-def _rough_climb(run: Run, first: Point, prices: list[Price], scale: float) -> tuple[Ending, Point]:
+def _rough_climb(
+    run: Run, first: Point, prices: list[Multipliers], scale: float
+) -> tuple[Ending, Point]:
     def watch(snapshot: Snapshot, _: bool) -> bool:
         if not np.array_equal(snapshot.point.field, run.last.field):
-            run.accept(valued(run.landscape, snapshot.point))
+            run.accept(run.landscape.revalued(snapshot.point))
             run.proceed()
         return False
 
     run.proceed()
-    landscape, pulse = run.landscape.priced(prices, scale), first.pulse
+    landscape, pulse = run.landscape.with_multipliers(prices, scale), first.pulse
     if 0 < landscape.limits.fields < len(pulse.field) and worst_miss(run.landscape, first) > 1:
         # While the fields do little, a duration would follow its price alone, even through 0.
         pulse = starts.best_fields(landscape, pulse).pulse

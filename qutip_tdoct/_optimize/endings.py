@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from .._controls.limits import Limits
-from .._propagation.inequality import Inequality
+from .._targets.constraint import Inequality
 from .._utils import Array
 
 

@@ -6,8 +6,9 @@ sharp edge, which moves by whole time steps.
 
 import numpy as np
 
-from .._propagation.landscape import Landscape, Point, slope_of_J1, visit
 from .._utils import Array
+from .._utils.validate import Undefined
+from .landscape import Landscape, Point
 
 
 def without_slope(landscape: Landscape, point: Point) -> Array:
@@ -15,7 +16,7 @@ def without_slope(landscape: Landscape, point: Point) -> Array:
     limits = landscape.limits
     flat = np.array([c.name is not None and c.bounds[0] < c.bounds[1] for c in limits.controls])
     if flat.any():
-        change = abs(slope_of_J1(landscape, point)).sum(axis=1)
+        change = abs(landscape.gradient_of_J1(point)).sum(axis=1)
         flat &= change <= 1e-12 * landscape.scale * limits.turns(np.ones_like(point.field))
     return flat
 
@@ -29,8 +30,10 @@ def beside(landscape: Landscape, point: Point, rows: Array, angle: float = 0.2) 
     upwards = [c.bounds[1] > row.max() for c, row in zip(limits.controls, point.field, strict=True)]
     size = np.where(upwards, angle, -angle) * rows / limits.turns(ramp)
     try:
-        return visit(landscape, limits.project(point.field + size[:, None] * ramp, point.weights))
-    except ValueError:  # The functions do not reach so far.
+        return landscape.evaluate(
+            *limits.project(point.field + size[:, None] * ramp, point.weights)
+        )
+    except Undefined:  # The functions do not reach so far.
         return point
 
 

@@ -4,11 +4,11 @@ import numpy as np
 from scipy.optimize import Bounds, minimize
 
 from .._controls.coordinates import Coordinates
-from .._propagation.landscape import Point, visit
 from .._utils import Array
 from . import auto
 from .ascent import off_plateau
 from .endings import AT_ROUNDING, CONVERGED, Ending
+from .landscape import Point
 from .run import Run
 
 _ENDLESS = 2**31 - 1  # The `Run` counts the iterations.
@@ -46,7 +46,7 @@ def _climb(run: Run, first: Point, gradient: Array) -> tuple[Ending, Point]:
         if not x.any():
             latest, slope = first, gradient
         else:
-            latest = visit(landscape, coordinates.pulse(x))
+            latest = landscape.evaluate(*coordinates.pulse(x))
             if not np.isfinite(latest.J):  # Make the line search step back.
                 return (landscape.scale - first.J) / scale, origin
             slope = landscape.gradient(latest)

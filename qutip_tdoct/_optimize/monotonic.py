@@ -10,12 +10,12 @@ Small gains end the run only at a maximum. On a plateau the scheme goes on as it
 import numpy as np
 
 from .._propagation.kernels.sweep import Slopes
-from .._propagation.landscape import Point
-from .._propagation.model import Model
-from .._propagation.probe import FIELD
-from .._propagation.sweeper import Sweeper
+from .._propagation.probes import FIELD
+from .._propagation.system import System
+from .._targets.target_sum import TargetSum
 from .ascent import off_plateau
 from .endings import AT_ROUNDING, CONVERGED, STALLED, Ending
+from .landscape import Point
 from .run import Run
 
 _RECOVERY = 1.1  # The damping relaxes by this factor after each success.
@@ -28,20 +28,20 @@ ON_PLATEAU = Ending(
 )
 
 
-def check(model: Model) -> None:
+def check(system: System, targets: TargetSum) -> None:
     """Refuse what an update of one interval at a time cannot do."""
-    limits = model.limits
-    if constrained := model.objective.constrained:
+    limits = system.limits
+    if constrained := targets.constrained:
         raise ValueError(
             f"method 'monotonic' cannot take constraints, but there is "
             f"{constrained[0][0].label!r}. Use method 'auto'."
         )
-    if getattr(model.dynamics, "interaction", None):
+    if getattr(system.dynamics, "interaction", None):
         raise ValueError(
             "method 'monotonic' needs a linear equation, so it cannot take grid.interaction. Use "
             "method 'auto' or 'lbfgs'."
         )
-    if any(probe.kind == FIELD for probe in model.probes):
+    if any(probe.kind == FIELD for probe in system.probes):
         raise ValueError(
             "method 'monotonic' cannot take a target that depends on the field itself, as "
             "sensitivity does. Use method 'auto' or 'lbfgs'."
@@ -66,8 +66,11 @@ def check(model: Model) -> None:
 
 
 def optimise(run: Run, point: Point, *, eta: float, gamma: float) -> Ending:
-    sweeper, memo = run.landscape, run.memo
-    assert isinstance(sweeper, Sweeper)
+    landscape, memo = run.landscape, run.memo
+    sweeper, derivatives = (
+        landscape.simulation.together(landscape.limits),
+        landscape.objective.derivatives,
+    )
     if eta == gamma == 0:
         return NO_MIXING
     shapes = [memo.get(key, np.zeros(0)).T.shape for key in Slopes._fields]
@@ -76,20 +79,25 @@ def optimise(run: Run, point: Point, *, eta: float, gamma: float) -> Ending:
         seen = Slopes(memo["exact"], memo["at_points"])
         damping = float(memo["damping"])
     else:
-        seen, damping = sweeper.slopes(point), 1.0
-        if flat := run.flat_start(point, sweeper.limits.gradient(point.field, seen.exact)):
+        seen, damping = sweeper.slopes(point.field, derivatives(point.measured)), 1.0
+        limits = landscape.limits
+        gradient = 2 * limits.dt * seen.exact.T + limits.penalty_gradient(point.field)
+        if flat := run.flat_start(point, gradient):
             return flat
     doubted, beyond = False, -np.inf  # The J that a step off a plateau would reach.
     while True:
         run.proceed()
         for trial in range(_MOST_TRIALS):
-            new, slopes = sweeper.iterate(point, seen, damping * eta, damping * gamma)
+            measurement, slopes = sweeper.iterate(
+                point.field, derivatives(point.measured), seen, damping * eta, damping * gamma
+            )
+            new = landscape.point_of(measurement)
             if point.J <= new.J < np.inf:
                 break
             if abs(new.J - point.J) <= 100 * run.rounding and (trial or doubted):
-                return ON_PLATEAU if off_plateau(sweeper, point, run.least_gain) else AT_ROUNDING
+                return ON_PLATEAU if off_plateau(landscape, point, run.least_gain) else AT_ROUNDING
             if trial == 0:
-                seen = sweeper.slopes(point)
+                seen = sweeper.slopes(point.field, derivatives(point.measured))
             damping /= 2 ** (trial + 1)
         else:
             return STALLED
@@ -103,7 +111,7 @@ def optimise(run: Run, point: Point, *, eta: float, gamma: float) -> Ending:
         doubted = small
         run.accept(point, {**seen._asdict(), "damping": np.array(damping)})
         if converged:
-            if (higher := off_plateau(sweeper, point, run.least_gain)) is None:
+            if (higher := off_plateau(landscape, point, run.least_gain)) is None:
                 return CONVERGED
             if gain == 0:
                 return ON_PLATEAU

@@ -4,13 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._propagation.inequality import Inequality, Price
-from .._propagation.lagrangian import inequalities
-from .._propagation.landscape import Landscape, Point, valued
+from .._targets.constraint import Inequality, Multipliers
 from .._utils import Array, slices
 from . import endings
 from .ascent import Ascent, Trial, ascent_from
 from .endings import Ending
+from .landscape import Landscape, Point
 from .run import Run
 
 _GROWTH = 4.0  # That of rho, unless the excess has fallen to a share of the last:
@@ -20,16 +19,16 @@ _AIM = 0.1  # The share of its tolerance to which an inequality is solved.
 _STALLS, _MOST_GROWTH = 6, 1e12  # It gives up after so many climbs in vain, or this growth of rho.
 
 
-def remembered(run: Run, point: Point) -> list[Price] | None:
+def remembered(run: Run, point: Point) -> list[Multipliers] | None:
     """Return the prices of the run that is continued, if they fit."""
-    counts = [len(values) for _, values in inequalities(run.landscape.objective, point.readings)]
+    counts = [len(values) for _, values in run.landscape.objective.inequalities(point.measured)]
     if not np.array_equal(run.memo.get("counts", ()), counts):
         return None
     multipliers = [run.memo["multipliers"][own] for own in slices(counts)]
-    return list(map(Price, multipliers, run.memo["rho"], run.memo["units"]))
+    return list(map(Multipliers, multipliers, run.memo["rho"], run.memo["units"]))
 
 
-def _memo(prices: list[Price]) -> dict[str, Array]:
+def _memo(prices: list[Multipliers]) -> dict[str, Array]:
     multipliers, rho, units = zip(*prices, strict=True)
     counts = np.array([len(own) for own in multipliers])
     return {
@@ -40,10 +39,10 @@ def _memo(prices: list[Price]) -> dict[str, Array]:
     }
 
 
-def refined(run: Run, point: Point, prices: list[Price], scale: float) -> Ending:
+def refined(run: Run, point: Point, prices: list[Multipliers], scale: float) -> Ending:
     """Update the prices until the constraints are met or come no nearer."""
-    landscape = run.landscape.priced(prices, scale)
-    ascent, stalls, least = ascent_from(landscape, valued(landscape, point)), 0, np.inf
+    landscape = run.landscape.with_multipliers(prices, scale)
+    ascent, stalls, least = ascent_from(landscape, landscape.revalued(point)), 0, np.inf
     before, most = np.full(len(prices), np.inf), _MOST_GROWTH * max(price.rho for price in prices)
     while stalls < _STALLS and max(price.rho for price in prices) < most:
         has_settled = _climb(run, ascent, prices)
@@ -57,8 +56,8 @@ def refined(run: Run, point: Point, prices: list[Price], scale: float) -> Ending
         stalls, least = ((stalls + has_settled if has_stalled else 0), min(miss, least))
         prices = _next_prices(prices, now, _PROGRESS[has_settled] * before)
         before = np.array([max(g.max(), 0) for g in now.excess])
-        landscape = run.landscape.priced(prices, scale)
-        ascent.change_landscape(landscape, valued(landscape, ascent.point))
+        landscape = run.landscape.with_multipliers(prices, scale)
+        ascent.change_landscape(landscape, landscape.revalued(ascent.point))
     return endings.CONVERGED if worst_miss(run.landscape, ascent.point) <= 1 else endings.INFEASIBLE
 
 
@@ -73,8 +72,8 @@ class _Standing(NamedTuple):
         return self.misses.max() <= _AIM and self.gap <= 100 * run.fine_tol
 
 
-def _standing(landscape: Landscape, point: Point, prices: list[Price]) -> _Standing:
-    found = inequalities(landscape.objective, point.readings)
+def _standing(landscape: Landscape, point: Point, prices: list[Multipliers]) -> _Standing:
+    found = landscape.objective.inequalities(point.measured)
     excess = [one.excess(values, p.unit)[0] for (one, values), p in zip(found, prices, strict=True)]
     update = gap = 0.0
     for g, price in zip(excess, prices, strict=True):
@@ -91,7 +90,7 @@ def _standing(landscape: Landscape, point: Point, prices: list[Price]) -> _Stand
     )
 
 
-def _next_prices(prices: list[Price], now: _Standing, hoped: Array) -> list[Price]:
+def _next_prices(prices: list[Multipliers], now: _Standing, hoped: Array) -> list[Multipliers]:
     """Update the multipliers, and raise rho where the excess has not fallen as `hoped`."""
     out = []
     for k, ((one, _), g, price) in enumerate(
@@ -100,17 +99,19 @@ def _next_prices(prices: list[Price], now: _Standing, hoped: Array) -> list[Pric
         forces, is_slow = price.forces(g), now.misses[k] > _AIM and g.max() > hoped[k]
         # With less, the Lagrangian would have a kink at the target's best value.
         least = forces.max() / one.radius(price.unit)
-        out.append(Price(forces, max(price.rho * (_GROWTH if is_slow else 1), least), price.unit))
+        out.append(
+            Multipliers(forces, max(price.rho * (_GROWTH if is_slow else 1), least), price.unit)
+        )
     return out
 
 
 def worst_miss(landscape: Landscape, point: Point) -> float:
     return max(
-        one.miss(v) / one.tolerance for one, v in inequalities(landscape.objective, point.readings)
+        one.miss(v) / one.tolerance for one, v in landscape.objective.inequalities(point.measured)
     )
 
 
-def _climb(run: Run, ascent: Ascent, prices: list[Price]) -> bool:
+def _climb(run: Run, ascent: Ascent, prices: list[Multipliers]) -> bool:
     """Climb as far as these prices deserve. Tell whether it has no more to gain."""
     gains, memo = list[float](), _memo(prices)
     while len(gains) < 3 or max(gains[-3:]) >= run.fine_tol:
@@ -126,7 +127,7 @@ def _climb(run: Run, ascent: Ascent, prices: list[Price]) -> bool:
     return True
 
 
-def _leave_saddle(run: Run, ascent: Ascent, prices: list[Price]) -> bool:
+def _leave_saddle(run: Run, ascent: Ascent, prices: list[Multipliers]) -> bool:
     if (trial := ascent.leave_saddle(run.least_gain)) is not None:
         run.proceed()
         _take(run, ascent, trial, _memo(prices))
@@ -134,5 +135,5 @@ def _leave_saddle(run: Run, ascent: Ascent, prices: list[Price]) -> bool:
 
 
 def _take(run: Run, ascent: Ascent, trial: Trial, memo: dict[str, Array]) -> None:
-    run.accept(valued(run.landscape, trial.point), memo)
+    run.accept(run.landscape.revalued(trial.point), memo)
     ascent.move(trial)

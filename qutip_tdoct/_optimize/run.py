@@ -10,10 +10,10 @@ import numpy as np
 
 from .._controls.channel import Pulse
 from .._controls.limits import Limits
-from .._propagation.landscape import Landscape, Point, visit
 from .._utils import Args, Array, machine
 from . import endings, flat_names
 from .endings import Ending
+from .landscape import Landscape, Point
 
 _RELATIVE_TOL = 1e-9
 _ROUNDING = 4e-16
@@ -136,7 +136,7 @@ class Run:
     @property
     def fine_tol(self) -> float:
         """As `tol`, but by default also far below what J still lacks of its ceiling."""
-        lacking = 1e-5 * (self.landscape.ceiling - self.last.J)
+        lacking = 1e-5 * (self.landscape.upper_bound - self.last.J)
         return (
             self.tol if self.given_tol is not None else min(self.tol, max(lacking, 1e-4 * self.tol))
         )
@@ -235,7 +235,7 @@ class Run:
         return flat_names.stepwise(self.landscape, self.last, self.stuck)
 
     def _optimise(self, method: Method) -> Ending:
-        self.guess = point = visit(self.landscape, self.start.guess)
+        self.guess = point = self.landscape.evaluate(*self.start.guess)
         if not np.isfinite(point.J):
             raise ValueError(
                 f"J must be finite for the guess, but is {point.J}. Either H amplifies the "
@@ -253,7 +253,7 @@ class Run:
         if self.iterations_left <= 0:
             return endings.EVALUATED
         self.stuck = np.zeros(len(point.field), bool)
-        if not self.landscape.objective.constrained:  # Else J1 alone does not tell.
+        if not self.landscape.objective.is_constrained:  # Else J1 alone does not tell.
             self.stuck = flat_names.without_slope(self.landscape, point)
         first = flat_names.beside(self.landscape, point, self.stuck)
         try:

@@ -10,10 +10,10 @@ import numpy as np
 
 from .._controls.channel import Pulse
 from .._controls.limits import Limits
-from .._propagation.landscape import Landscape, Point, slope_of_J1, visit
-from .._propagation.mean import EnsembleMean
 from .._utils import Array
+from .._utils.validate import Undefined
 from .ascent import ascent_from
+from .landscape import Landscape, Point
 from .run import Run
 
 _AMPLIFIED = (1.0, 2.0, 4.0, 8.0)  # The angles to which a guess that does nothing is scaled up.
@@ -29,7 +29,7 @@ def has_slowed(values: list[float], landscape: Landscape) -> bool:
     """Tell from J at each iteration whether a run has settled near some maximum."""
     if len(values) <= _WINDOW:
         return False
-    lacking = min(landscape.ceiling - values[-1], values[-1] - values[0])
+    lacking = min(landscape.upper_bound - values[-1], values[-1] - values[0])
     return values[-1] - values[-1 - _WINDOW] < _SLOW * lacking
 
 
@@ -41,11 +41,11 @@ def if_trapped(run: Run, iterations: int, has_settled: bool) -> Iterator[Point] 
     Once an ensemble has settled, any shortfall is reason to doubt it.
     """
     objective, limits = run.landscape.objective, run.landscape.limits
-    if isinstance(objective, EnsembleMean):
-        if has_settled and np.nanmax(objective.shortfalls(run.last.readings)) > _NEAR:
+    if len(objective.members) > 1:
+        if has_settled and np.nanmax(objective.gaps(run.last.measured)) > _NEAR:
             return by_widening(run)
     elif iterations == _WINDOW or (has_settled and iterations < _WINDOW):
-        gaps = objective.shortfalls(run.last.readings)
+        gaps = objective.gaps(run.last.measured)
         met = np.flatnonzero(gaps < 1 - _LOST)
         if 2 * len(met) > np.isfinite(gaps).sum() and (gaps[met[0] : met[-1]] > _LOST).any():
             return by_widening(run)
@@ -71,16 +71,16 @@ def by_widening(run: Run) -> Iterator[Point]:
     Each stage adds the next parts that are still half met, so that they follow their neighbours.
     """
     landscape, point = run.landscape, run.guess
-    order, count = landscape.order(point.field), 0
+    order, count = landscape.parts(point.field), 0
     least, most = (-(-len(order) // stages) for stages in _STAGES[::-1])
     while len(order) > 1:
-        gaps = landscape.objective.shortfalls(point.readings)[order[count:]]
+        gaps = landscape.objective.gaps(point.measured)[order[count:]]
         count += int(np.clip(np.append(gaps > 0.5, True).argmax(), least, most if count else least))
         if count >= len(order):
             yield point
             return
-        part = landscape.narrowed(order[:count])
-        point = visit(landscape, _rough_maximum(part, point.pulse, part.limits))
+        part = landscape.of_parts(order[:count])
+        point = landscape.evaluate(*_rough_maximum(part, point.pulse, part.limits))
 
 
 def with_parameters_held(run: Run) -> Iterator[Point]:
@@ -104,7 +104,7 @@ def with_parameters_moved(run: Run) -> Iterator[Point]:
     onwards = np.where(last.field < run.guess.field, -1, 1) * is_parameter
     step = _HOP * onwards / limits.turns(np.ones_like(last.field))[:, None]
     for side in (1, -1):
-        with contextlib.suppress(ValueError):  # The functions need not reach so far.
+        with contextlib.suppress(Undefined):  # The functions need not reach so far.
             pulse = limits.project(last.field + side * step, last.weights)
             if last.J + run.least_gain < (point := best_fields(run.landscape, pulse)).J:
                 yield point
@@ -114,7 +114,7 @@ def best_fields(landscape: Landscape, pulse: Pulse) -> Point:
     pairs = zip(landscape.limits.controls, pulse.field[:, 0], strict=True)
     held = [c if c.index is None else replace(c, bounds=(x, x)) for c, x in pairs]
     limits = replace(landscape.limits, controls=held)
-    return visit(landscape, _rough_maximum(landscape, pulse, limits))
+    return landscape.evaluate(*_rough_maximum(landscape, pulse, limits))
 
 
 def amplified(run: Run) -> Iterator[Point]:
@@ -122,10 +122,10 @@ def amplified(run: Run) -> Iterator[Point]:
 
     A target n transitions away grows as the 2n-th power of a weak field, which rounding hides.
     """
-    first, ceiling = run.guess.J1, run.landscape.ceiling
-    for angle in _AMPLIFIED if np.isfinite(ceiling) else ():
+    first, upper_bound = run.guess.J1, run.landscape.upper_bound
+    for angle in _AMPLIFIED if np.isfinite(upper_bound) else ():
         for point in _scaled(run, run.guess.field, [angle]):
-            if point.J1 - first > _NEAR * (ceiling - first):
+            if point.J1 - first > _NEAR * (upper_bound - first):
                 yield point
                 return
 
@@ -143,7 +143,7 @@ def from_noise(run: Run, bar: float) -> Iterator[Point]:
     for point in chain(*noises):
         tried: list[Point] = []
         for _ in range(3):
-            slope = slope_of_J1(run.landscape, point) / limits.dt
+            slope = run.landscape.gradient_of_J1(point) / limits.dt
             if not (np.isfinite(slope).all() and slope.any()):
                 break
             tried += (new := _scaled(run, slope, [2, 4, 8]))
@@ -163,18 +163,18 @@ def _scaled(run: Run, change: Array, angles: list[Any]) -> list[Point]:
     change = change * (is_field | run.stuck[:, None]) * [c.shape for c in limits.controls]
     for angle in angles:
         size = angle / np.maximum(limits.turns(change), 1e-200)
-        with contextlib.suppress(ValueError):  # The functions need not reach so far.
+        with contextlib.suppress(Undefined):  # The functions need not reach so far.
             pulse = limits.project(run.guess.field * ~is_field + size[:, None] * change)
-            points.append(visit(run.landscape, pulse))
+            points.append(run.landscape.evaluate(*pulse))
     return [point for point in points if np.isfinite(point.J)]
 
 
 def _rough_maximum(landscape: Landscape, pulse: Pulse, limits: Limits) -> Pulse:
     """Climb until J is near its ceiling or slows down. Nothing enters the history."""
-    ascent = ascent_from(landscape, visit(landscape, pulse), limits)
+    ascent = ascent_from(landscape, landscape.evaluate(*pulse), limits)
     values = [ascent.point.J]
     while len(values) <= _STAGE_ITERATIONS and not has_slowed(values, landscape):
-        if landscape.ceiling - ascent.point.J1 < _NEAR * landscape.scale:
+        if landscape.upper_bound - ascent.point.J1 < _NEAR * landscape.scale:
             break
         rounding = 1e-12 * abs(values[-1])
         if (trial := ascent.search(rounding) or ascent.leave_saddle(100 * rounding)) is None:

@@ -11,7 +11,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .._propagation.mean import EnsembleMean
+from .._targets.objective import Objective
+from .._utils.validate import Undefined
 from . import endings
 from .endings import Ending
 from .run import Run
@@ -34,11 +35,11 @@ class Idle:
         fields = limits.controls[: limits.fields]
         if fields and all(c.allows_zero for c in fields):
             rest = last.field * (np.arange(len(last.field)) >= len(fields))[:, None]
-            with contextlib.suppress(ValueError):  # A function need not be defined there.
+            with contextlib.suppress(Undefined):  # A function need not be defined there.
                 self._off = landscape.evaluate(rest).J1
         elif not fields and abs(last.J1 - self._unmoved) <= run.tol:
             self._off = last.J1
-        room = _room(self._off, landscape.ceiling, abs(last.J2))
+        room = _room(self._off, landscape.upper_bound, abs(last.J2))
         share = 1e-6 if limits.is_weak(last.field) else 1e-18
         self._margin = max(1e-8 * abs(self._off), run.tol, share * room)
         self.bar = max(last.J, self._off) + self._margin  # What another start must reach.
@@ -49,25 +50,25 @@ class Idle:
         if self._off + self._margin < last.J:
             return False
         idle = np.fmin(self._off, self._unmoved)
-        return last.J1 - idle <= _NOTABLE * _room(idle, self._landscape.ceiling, abs(last.J2))
+        return last.J1 - idle <= _NOTABLE * _room(idle, self._landscape.upper_bound, abs(last.J2))
 
     @cached_property
     def _unmoved(self) -> float:
-        with contextlib.suppress(ValueError), np.errstate(all="ignore"):
-            readings = self._landscape.unmoved(self._last.field)
-            return self._landscape.objective.shares(readings).sum()
+        with contextlib.suppress(Undefined), np.errstate(all="ignore"):
+            measured = self._landscape.at_rest(self._last.field)
+            return self._landscape.objective.value(measured)
         return np.nan  # A function of the user's is not defined there.
 
 
 def is_best(run: Run) -> bool:
     """Tell whether J1 has reached its ceiling."""
     landscape, J1 = run.landscape, run.last.J1
-    return landscape.ceiling - J1 <= 1e-6 * landscape.scale + 1e-4 * abs(J1)
+    return landscape.upper_bound - J1 <= 1e-6 * landscape.scale + 1e-4 * abs(J1)
 
 
 def judge(run: Run, ending: Ending) -> Ending:
     """Return the method's ending, corrected by what the run has achieved."""
-    if run.landscape.objective.constrained:
+    if run.landscape.objective.is_constrained:
         return _with_constraints(run, ending)
     idle, last = Idle(run), run.last
     faults: list[str] = []
@@ -78,8 +79,8 @@ def judge(run: Run, ending: Ending) -> Ending:
         faults.append(endings.no_slope(names))
     elif ending is not endings.ZERO_GRADIENT and idle.matches():
         faults.append(endings.idle(last.J1, run.landscape.limits, last.field))
-    elif isinstance(mean := run.landscape.objective, EnsembleMean):
-        gaps = mean.shortfalls(last.readings)
+    elif len((mean := run.landscape.objective).members) > 1:
+        gaps = mean.gaps(last.measured)
         if np.nanmax(gaps) - np.nanmin(gaps) > _FAR_APART:
             worst, best = int(np.nanargmax(gaps)), int(np.nanargmin(gaps))
             given_up, text = _far_apart(run, mean, worst, best)
@@ -92,33 +93,31 @@ def judge(run: Run, ending: Ending) -> Ending:
 
 def _with_constraints(run: Run, ending: Ending) -> Ending:
     """Name each constraint that is missed; in an ensemble, by its worst member."""
-    objective, readings = run.landscape.objective, run.last.readings
-    members = [("", objective, readings)]
-    if isinstance(objective, EnsembleMean):
-        pairs = enumerate(zip(objective.objectives, objective.split(readings), strict=True))
-        members = [(f" of member {k}", *pair) for k, pair in pairs]
+    objective, measured = run.landscape.objective, run.last.measured
+    whose = " of member {}" * (len(objective.members) > 1)
     missed = sorted(
-        (miss / one.tolerance, c.label, endings.missed(repr(c.label) + whose, one, miss))
-        for whose, own, columns in members
-        for c, place in own.constrained
-        for one in c.inequalities
-        if not (miss := one.miss(c.values(columns[:, place]))) <= one.tolerance
+        (miss / one.tolerance, c.label, endings.missed(repr(c.label) + whose.format(k), one, miss))
+        for k, c, columns in objective.constraints
+        for one in c.sides
+        if not (miss := one.miss(c.values(measured[:, columns]))) <= one.tolerance
     )
     texts = [*{label: text for _, label, text in missed}.values()]
     texts += endings.on_bounds(run.landscape.limits, run.last.field)
     return replace(ending, message=" ".join([ending.message, *texts]))
 
 
-def _far_apart(run: Run, mean: EnsembleMean, worst: int, best: int) -> tuple[bool, str]:
+def _far_apart(run: Run, mean: Objective, worst: int, best: int) -> tuple[bool, str]:
     """Return whether the worst member has got nowhere, and what to say of it."""
-    values, given_up = mean.values(run.last.readings), False
-    with contextlib.suppress(ValueError), np.errstate(all="ignore"):
-        unmoved = mean.values(run.landscape.unmoved(run.last.field))[worst]
-        ceiling = min(mean.objectives[worst].ceiling, values[best])
-        given_up = values[worst] - unmoved <= _NOTABLE * (ceiling - unmoved) and unmoved < ceiling
+    values, given_up = mean.member_values(run.last.measured), False
+    with contextlib.suppress(Undefined), np.errstate(all="ignore"):
+        unmoved = mean.member_values(run.landscape.at_rest(run.last.field))[worst]
+        upper_bound = min(mean.members[worst].upper_bound, values[best])
+        given_up = (
+            values[worst] - unmoved <= _NOTABLE * (upper_bound - unmoved) and unmoved < upper_bound
+        )
     return given_up, endings.far_apart(values, worst, best, run.start.is_default)
 
 
-def _room(idle: float, ceiling: float, penalty: float) -> float:
+def _room(idle: float, upper_bound: float, penalty: float) -> float:
     """Return how much there is to gain, or without a ceiling the size of what is at stake."""
-    return ceiling - idle if np.isfinite(ceiling) else abs(idle) + penalty
+    return upper_bound - idle if np.isfinite(upper_bound) else abs(idle) + penalty

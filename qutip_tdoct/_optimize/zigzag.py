@@ -7,18 +7,15 @@ the step. The history has the true J, and leaves out rough fields that were high
 """
 
 import contextlib
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from .._propagation.inequality import Price
-from .._propagation.lagrangian import inequalities
-from .._propagation.landscape import Landscape, Point
 from .._utils import Array
+from .._utils.validate import Undefined
 from . import endings
 from .endings import Ending
+from .landscape import Landscape, Point
 from .run import Method, Run, Snapshot, Start
 
 _FIRST_ITERATIONS = 15  # After these the price is measured anew, since a guess may not show it.
@@ -26,41 +23,9 @@ _LINEAR = 0.01  # The share of its squared change with which a constraint counts
 _ANGLE = 0.1  # The size of the ripple that measures it, in units that turn the state by a radian.
 
 
-class _Stiffened:
-    """A landscape whose J2 also has the price."""
-
-    def __init__(self, landscape: Landscape, weights: Array) -> None:
-        self._landscape, self._weights, dt = landscape, weights, landscape.limits.dt
-        self._left = (dt[1:-1] + dt[2:]) / (dt[:-2] + 2 * dt[1:-1] + dt[2:])
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._landscape, name)
-
-    def evaluate(self, field: Array) -> Point:
-        point = self._landscape.evaluate(field)
-        return replace(point, J2=point.J2 - (self._weights * self._bends(field) ** 2).sum())
-
-    def gradient(self, point: Point) -> Array:
-        out, forces = self._landscape.gradient(point), 2 * self._weights * self._bends(point.field)
-        out[:, :-2] += self._left * forces
-        out[:, 1:-1] -= forces
-        out[:, 2:] += (1 - self._left) * forces
-        return out
-
-    def narrowed(self, parts: Array) -> "_Stiffened":
-        return _Stiffened(self._landscape.narrowed(parts), self._weights)
-
-    def priced(self, prices: Sequence[Price], scale: float) -> "_Stiffened":
-        return _Stiffened(self._landscape.priced(prices, scale), self._weights)
-
-    def _bends(self, field: Array) -> Array:
-        """Return how far each value is from the line between its neighbours."""
-        return field[:, 1:-1] - self._left * field[:, :-2] - (1 - self._left) * field[:, 2:]
-
-
 def optimise(run: Run, first: Point, *, method: Method, names: set[str]) -> Ending:
     """Run `method`, for targets that take `names` at all times."""
-    limits, may_fall = run.landscape.limits, bool(run.landscape.objective.constrained)
+    limits, may_fall = run.landscape.limits, bool(run.landscape.objective.is_constrained)
     rows = [j for j, one in enumerate(limits.controls[: limits.fields]) if one.name in names]
     waiting: list[tuple[Point, dict[str, Array]]] = []
 
@@ -80,7 +45,8 @@ def optimise(run: Run, first: Point, *, method: Method, names: set[str]) -> Endi
 
     start, left = Start(first.pulse, None, run.memo, run.start.is_default), run.iterations_left
     for most in (min(_FIRST_ITERATIONS, left), left):
-        landscape: Any = _Stiffened(run.landscape, _weights(run.landscape, first, rows))
+        stiff = replace(limits, bending=_weights(run.landscape, first, rows))
+        landscape = replace(run.landscape, limits=stiff)
         inner = Run(landscape, start, min(most, left), run.given_tol, watch)
         last = inner.execute(method)
         first, left = last.point, left - (last.count - 1)
@@ -103,7 +69,7 @@ def _weights(landscape: Landscape, point: Point, rows: list[int]) -> Array:
         size = min(_ANGLE / (control.strength * limits.dt.sum()), np.ptp(control.bounds) / 4)
         fields[:, j] = np.clip(fields[:, j], control.bounds[0] + size, control.bounds[1] - size)
         fields[:, j] += np.outer([-size, 0, size], ripple)
-        with contextlib.suppress(ValueError):  # The functions need not reach so far.
+        with contextlib.suppress(Undefined):  # The functions need not reach so far.
             curvature = _curvature(landscape, list(map(landscape.evaluate, fields)))
             out[j] = curvature / (size or 1) ** 2 * limits.dt[1:-1] / limits.dt.sum()
     return np.nan_to_num(out)
@@ -115,7 +81,7 @@ def _curvature(landscape: Landscape, points: list[Point]) -> float:
     A constraint that is linear in the field has none, so a little of its squared change counts too.
     """
     total = abs(points[0].J1 - 2 * points[1].J1 + points[2].J1)
-    found = (inequalities(landscape.objective, point.readings) for point in points)
+    found = (landscape.objective.inequalities(point.measured) for point in points)
     for (one, low), (_, middle), (_, high) in zip(*found, strict=True):
         bend = abs((low - 2 * middle + high).mean()) / one.scale
         change = (((high - low) / one.size) ** 2).mean() if len(middle) > 1 else 0

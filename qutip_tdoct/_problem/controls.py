@@ -1,5 +1,9 @@
-"""From the controls to their limits."""
+"""From the controls to their limits.
 
+The first field.
+"""
+
+import numbers
 import reprlib
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,13 +15,12 @@ from qutip import Qobj
 from scipy import sparse
 
 from .._controls import projection
-from .._controls.channel import Channel, Disc
-from .._controls.control import Basis, Control, ControlsLike, Parameter, check_operator
+from .._controls.channel import ControlRow, Disc, Pulse
+from .._controls.control import COMPLEX, Basis, Control, ControlsLike, Parameter, check_operator
 from .._controls.convex_set import Clash
 from .._controls.limits import Limits, default_labels
 from .._sampling.states import Layout, strength
 from .._utils import Args, Array, SignalLike, describe, qobjs, validate
-from .._utils.recall import recall
 from .._utils.signals import Signal
 from .._utils.validate import band_bins, midpoints, steps
 
@@ -46,18 +49,6 @@ class Controls:
             raise ValueError(f"controls must have each name once, but has {twice[0]!r} twice.")
 
     @property
-    def _content(self) -> list[Any]:
-        """All that the limits and the guess follow from, which the operators are not."""
-        pairs = [control._amplitude for control in self.fields]
-        return [
-            self.parameters,
-            *(
-                {**vars(one), "op": isinstance(one.op, str) and one.op, "pair": pairs.index(pair)}
-                for one, pair in zip(self.fields, pairs, strict=True)
-            ),
-        ]
-
-    @property
     def operators(self) -> list[Qobj]:
         """Those of the fields that are linear."""
         return [control.op for control in self.fields if isinstance(control.op, Qobj)]
@@ -84,7 +75,7 @@ class Controls:
         ones = np.ones(len(tlist) - 1)
         constant = Basis(ones[None]) if self.parameters else None
         for one in self.parameters:
-            row = Channel(
+            row = ControlRow(
                 one.alpha / np.ptp(tlist), 1, ones, basis=constant, label=one.name, name=one.name
             )
             pairs = zip(one.ranges(), np.ndindex(one.values().shape), strict=True)
@@ -100,7 +91,7 @@ class Controls:
         for j, control in enumerate(self.fields):
             if isinstance(control.op, Qobj):
                 qobjs.dims(control.op, self.arguments[j], layout.space)
-                rows[j] = replace(rows[j], strength=_strength(control.op, layout))
+                rows[j] = replace(rows[j], strength=strength(control.op, layout))
         return replace(limits, controls=rows)
 
     def _require_a_field(self, limits: Limits, rows: list[int], radius: float | None) -> None:
@@ -128,7 +119,7 @@ class Controls:
             labels.append(label or default_labels(len(given))[j])
         return labels
 
-    def _discs(self, limits: list[Channel]) -> tuple[Disc, ...]:
+    def _discs(self, limits: list[ControlRow]) -> tuple[Disc, ...]:
         discs = []
         for amplitude in dict.fromkeys(c._amplitude for c in self.fields if c._amplitude):
             rows = [j for j, control in enumerate(self.fields) if control._amplitude is amplitude]
@@ -143,13 +134,9 @@ class Controls:
         return tuple(discs)
 
 
-def _strength(op: Qobj, layout: Layout) -> float:
-    return recall(lambda: strength(op, layout), op, layout.purified, layout.states)
-
-
 def _channel(
     control: Control, argument: str, alpha: object, label: str, tlist: Array, args: Args
-) -> Channel:
+) -> ControlRow:
     if alpha is not None:
         validate.number(alpha, "alpha", 0)
     if control.fluence is not None:
@@ -185,7 +172,7 @@ def _channel(
         () if control.ends is None else tuple(None if x is None else float(x) for x in control.ends)
     )
     bands = None if control.band is None else validate.bands(control.band)
-    return Channel(
+    return ControlRow(
         alpha=validate.number(alpha, "alpha"),
         strength=1.0,
         shape=shape,
@@ -262,3 +249,99 @@ def _basis(
             f"tlist, but has shape {given.shape}. Build it with the same tlist."
         )
     return given
+
+
+_GUESS_ANGLE = 0.04  # How far the default guess can turn the state.
+
+
+class Guess:
+    """The guesses that the user gave, sampled. A field without one rests at its centre."""
+
+    def __init__(
+        self,
+        own: Sequence[SignalLike | None],
+        shared: SignalLike | Sequence[SignalLike | None] | None,
+        centres: Args,
+        limits: Limits,
+        tlist: Array,
+        args: Args,
+    ) -> None:
+        """`own` are the controls' guesses, and `shared` is that of the call."""
+        given = [
+            b if a is None else a
+            for a, b in zip(own, _each(shared, len(own), len(tlist)), strict=True)
+        ]
+        self.centres = centres
+        self._tlist = tlist
+        self._missing = [signal is None for signal in given]
+        self._weights: list[Array | None] = [None] * len(limits.controls)
+        rows = np.zeros((len(given), len(tlist) - 1))
+        for j, (signal, channel) in enumerate(zip(given, limits.controls, strict=False)):
+            name = "guess" if len(given) == 1 else f"The guess of controls[{j}]"
+            if signal is None:
+                rows[j] = channel.shape * _at_rest(channel, centres.get(channel.name or ""), tlist)
+            elif channel.basis is not None and _are_weights(signal, len(channel.basis), len(tlist)):
+                self._weights[j] = weights = validate.real(validate.array(signal, name), name)
+                rows[j] = channel.field(weights)
+            else:
+                rows[j] = Signal(signal, name, tlist).bind(args).real(midpoints(tlist), COMPLEX)
+                rows[j] = channel.taper(rows[j])
+        self._rows = limits.rows(rows, centres)
+
+    @property
+    def is_default(self) -> bool:
+        return all(self._missing) and bool(self._missing)
+
+    def resting(self, limits: Limits) -> Pulse:
+        """Return the guess inside the limits, without the default's ramps."""
+        return limits.project(self._rows, tuple(self._weights))
+
+    def pulse(self, limits: Limits) -> Pulse:
+        """Return the guess inside the limits, whose strengths are known."""
+        rows = self._rows.copy()
+        for j, (missing, channel) in enumerate(zip(self._missing, limits.controls, strict=False)):
+            # All fields of a fixed fluence are equally near to 0.
+            lost = (
+                channel.fluence and not np.clip(channel.fit(rows[j], None), *channel.bounds).any()
+            )
+            if missing or lost:
+                rows[j] = missing * rows[j] + channel.taper(ramp(j, channel, self._tlist))
+        return limits.project(rows, tuple(self._weights))
+
+
+def ramp(j: int, channel: ControlRow, tlist: Array) -> Array:
+    """Return a weak ramp: it has every frequency, and differs between controls."""
+    duration = tlist[-1] - tlist[0]
+    values = 0.5 + ((midpoints(tlist) - tlist[0]) / duration) ** (j + 1)
+    if channel.band is not None:
+        values = channel.filter(values)
+        values /= abs(values).max()
+    sign = -1 if channel.bounds[1] <= 0 else 1
+    return sign * _GUESS_ANGLE / (channel.strength * duration) * values * channel.shape
+
+
+def _at_rest(channel: ControlRow, centre: object, tlist: Array) -> Array:
+    """Return a field's value in args, or else the straight line between its fixed ends."""
+    times, ends = midpoints(tlist), [end for end in channel.ends or () if end is not None]
+    if isinstance(centre, numbers.Real):
+        ends = [float(centre)]
+    return np.interp(times, times[[0, -1]], (ends[0], ends[-1]) if ends else (0, 0))
+
+
+def _are_weights(signal: Any, functions: int, points: int) -> bool:
+    is_array = isinstance(signal, list | tuple | np.ndarray) and np.shape(signal) == (functions,)
+    return is_array and functions not in (points, points - 1)
+
+
+def _each(guess: Any, count: int, points: int) -> list[Any]:
+    """Tell a list of signals from a signal that is a list."""
+    if isinstance(guess, list | tuple | np.ndarray) and np.iterable(guess) and len(guess):
+        nested = any(x is None or callable(x) or np.iterable(x) for x in guess[:count])
+        if len(guess) == count and (nested or count not in (points, points - 1)):
+            return list(guess)
+        if nested:
+            raise ValueError(
+                f"guess must be one signal, or one for each of the {count} controls, but "
+                f"has {len(guess)} rows."
+            )
+    return [guess] * count

@@ -8,7 +8,7 @@ import numpy as np
 from qutip import Qobj, QobjEvo, expect
 
 from .._grid.mesh import Embedding, common_embedding
-from .._propagation.probe import Probe
+from .._propagation.probes import Probe
 from .._sampling import observables
 from .._sampling.named_observables import read_following, sample_following
 from .._sampling.sampled import skew_part
@@ -16,9 +16,8 @@ from .._sampling.states import Layout
 from .._sampling.varying import Varying, read_varying
 from .._utils import Array, EOpsLike, describe, qobjs, validate
 from .._utils.arrays import Args
-from .._utils.binding import keywords_for, takes_any
-from .._utils.calls import Values, call
-from .._utils.pickling import is_picklable, with_present_variables
+from .._utils.functions import UserFunction, Values, call
+from .._utils.signals import keywords_for, takes_any
 
 
 class Expectations:
@@ -38,7 +37,7 @@ class Expectations:
         self.given: dict[Any, Any] = (
             dict(e_ops) if isinstance(e_ops, dict) else dict(enumerate(validate.listed(e_ops)))
         )
-        self._layout, self._tlist, self._frozen = layout, tlist, dict[Any, Any]()
+        self._layout, self._tlist, self._functions = layout, tlist, dict[Any, UserFunction]()
         self.probes: list[Probe] = []
         self._operators: dict[Any, tuple[slice, bool]] = {}  # Columns, and if it is real.
         self._taken: dict[Any, list[str]] = {}  # The optimised names that each takes.
@@ -52,29 +51,24 @@ class Expectations:
                 self._add_operator(key, source)
             elif callable(op):
                 self._taken[key] = list(keywords_for(op, names, 2)) if not takes_any(op) else []
-                self._call(key, tlist[0], layout.state(layout.initial()), names)
+                self._functions[key] = function = UserFunction(op, name, is_e_op=True)
+                self._call(key, tlist[0], layout.state(initial := layout.initial()), names)
+                # In psi0 the value may be 0 whatever its variables are; in a generic state hardly.
+                state = layout.state(
+                    initial + np.sin(np.arange(1, initial.size + 1) ** 2) / initial.size**0.5
+                )
+                taken = {k: names[k] for k in self._taken[key]}
+                function.examples = [
+                    ((float(tlist[len(tlist) // 3]), validate.listed(state)[0]), taken)
+                ]
             else:
                 raise TypeError(
                     f"{name} must be an operator or a function f(t, state), but is {describe(op)}."
                 )
 
-    def __getstate__(self) -> dict[str, Any]:
-        given = {key: op if is_picklable(op) else _lost for key, op in self.given.items()}
-        args = self._args if is_picklable(self._args) else {}
-        return {**self.__dict__, "given": given, "_frozen": {}, "_args": args}
-
-    def freeze(self) -> None:
-        """Keep the functions' present variables. They may collect data, so none is copied."""
-        self._frozen = {key: with_present_variables(op) for key, op in self.given.items()}
-        for function in (f for one in self.probes if one.source for f in one.source.functions):
-            function.freeze()
-
     def available(self, values: Values) -> dict[Any, Any]:
-        """Return the e_ops as QuTiP takes them, given the names' `values` at the points.
-
-        Those that were lost to pickling are left out.
-        """
-        out = {key: op for key, op in self.given.items() if op is not _lost}
+        """Return the e_ops as QuTiP takes them, given the names' `values` at the points."""
+        out = dict(self.given)
         for key, op in out.items():
             if self._taken[key] or isinstance(op, list):
                 args = self._args if isinstance(op, list) else {}
@@ -88,9 +82,9 @@ class Expectations:
     ) -> dict[Any, Any]:
         """Return the values over time; with a list of kets, a row for each."""
         out: dict[Any, Any] = {key: [] for key in self.given}
-        readings = read(self.probes) if self.probes else np.zeros((0, 0))
+        measured = read(self.probes) if self.probes else np.zeros((0, 0))
         for key, (columns, real) in self._operators.items():
-            own = readings[:, columns]
+            own = measured[:, columns]
             if real and self._taken[key]:  # It was Hermitian at the guess.
                 real = abs(own.imag).max() <= 1e-10 * abs(own).max() + 1e-14
             rows = (own.real if real else own).T.copy()
@@ -117,7 +111,7 @@ class Expectations:
     def _call(self, key: Any, t: float, state: Any, names: Args) -> Any:
         if isinstance(state, list):
             return [self._call(key, t, one, names) for one in state]
-        function, taken = self._frozen.get(key, self.given[key]), self._taken[key]
+        function, taken = self._functions[key], self._taken[key]
         return call(
             lambda t: function(t, state, **{k: names[k] for k in taken}), f"e_ops[{key!r}]", t
         )
@@ -130,7 +124,3 @@ def _with_names(op: Any, tlist: Array, args: Args, values: Values, t: float, sta
     sampled = read_varying(op, "e_ops", tlist, {**args, **names}).sample(np.array([t]))
     value = sum(c[0] * expect(part, state) for part, c in sampled.without_table().terms)
     return np.real_if_close(value)[()]
-
-
-def _lost(t: float, state: Any) -> None:
-    raise RuntimeError("it could not be pickled; define it at the top level of a module")

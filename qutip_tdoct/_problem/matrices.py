@@ -1,4 +1,7 @@
-"""From the Hamiltonian and the collapse operators to an equation of motion."""
+"""From the sampled Hamiltonian and collapse operators to an equation of motion in matrices.
+
+With a density matrix the generator is ``i L``, which acts on the columns of rho, stacked.
+"""
 
 from itertools import product
 

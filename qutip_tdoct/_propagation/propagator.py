@@ -11,15 +11,13 @@ import numpy as np
 from .._numerics.compiled import blas, fourier, jit
 from .._utils import Array, aligned, padded
 from .._utils.validate import steps
-from .drive import Inputs
-from .following import add_given
 from .kernels import probes, sweep
 from .kernels.choice import Dynamics, candidates
 from .kernels.interface import INTERVALS, Backend
 from .kernels.probes import Probes, VectorProbes
 from .kernels.sweep import Slopes, Steering, Storage, full_storage
-from .model import Model
-from .probe import GIVEN, Probe, column_count
+from .probes import GIVEN, Probe, add_given, column_count
+from .system import Inputs, System
 
 _SLICE_SECONDS = 0.05  # Ctrl-C is noticed between slices of a sweep.
 _BLOCK_BYTES = 2**21
@@ -74,10 +72,12 @@ class Propagator:
         """If any probe of a problem `reads_operators`, all its sweeps are compiled for that."""
         jit.require_compiler()
         self.backend, self._reads_operators = backend, reads_operators
-        self.system: Any = backend.build()
-        self._linear: Any = getattr(self.system, "linear", self.system)  # Without any interaction.
+        self.stepper: Any = backend.build()
+        self._linear: Any = getattr(
+            self.stepper, "linear", self.stepper
+        )  # Without any interaction.
         self.stop = threading.Event()  # Ends a sweep in another thread.
-        self.state: Array = self.system.state
+        self.state: Array = self.stepper.state
         self._no_probes = self.pack([])
         self._size, self._points = size, points
         self._slices = {sweep.forward: 1, sweep.backward: 1, sweep.remeasure: 1}
@@ -111,20 +111,20 @@ class Propagator:
         self.state[len(state) :] = 0
 
     def forward(
-        self, table: Probes, storage: Storage, steering: Steering, readings: Array, span: range
+        self, table: Probes, storage: Storage, steering: Steering, measured: Array, span: range
     ) -> None:
-        self._in_slices(sweep.forward, span, table, storage, steering, readings)
+        self._in_slices(sweep.forward, span, table, storage, steering, measured)
 
     def backward(
         self,
         table: Probes,
         storage: Storage,
         steering: Steering,
-        factors: Array,
+        derivatives: Array,
         slopes: Slopes,
         span: range,
     ) -> None:
-        self._in_slices(sweep.backward, span[::-1], table, storage, steering, factors, slopes)
+        self._in_slices(sweep.backward, span[::-1], table, storage, steering, derivatives, slopes)
 
     def advance(self, field: Array, storage: Storage, span: range) -> None:
         """Go forward without steering or measuring."""
@@ -143,15 +143,15 @@ class Propagator:
 
     def read(self, field: Array, state: Array, items: list[Probe], first: int = 0) -> Array:
         """Return what the probes read from the point `first` on, without storing the states."""
-        readings = np.zeros((self._points - first, column_count(items)), complex)
+        measured = np.zeros((self._points - first, column_count(items)), complex)
         self.load(state)
         storage = full_storage(self.state, self.state[None], 0, False)
         table = self.pack(items, first)
-        self.forward(table, storage, fixed(field), readings, range(self._points))
-        return add_given(items, readings)
+        self.forward(table, storage, fixed(field), measured, range(self._points))
+        return add_given(items, measured)
 
-    def remeasure(self, table: Probes, storage: Storage, readings: Array, span: range) -> None:
-        self._in_slices(sweep.remeasure, span, table, storage, readings)
+    def remeasure(self, table: Probes, storage: Storage, measured: Array, span: range) -> None:
+        self._in_slices(sweep.remeasure, span, table, storage, measured)
 
     def _in_slices(self, kernel: Callable[..., None], span: range, *arguments: object) -> None:
         while span and not self.stop.is_set():
@@ -160,22 +160,27 @@ class Propagator:
             start, stop = min(part[0], part[-1]), max(part[0], part[-1]) + 1
             began = time.perf_counter()
             with blas.one_thread() if self.backend.parts == INTERVALS else contextlib.nullcontext():
-                kernel(self.system, *arguments, start, stop)
+                kernel(self.stepper, *arguments, start, stop)
             fitting = len(part) * _SLICE_SECONDS / (time.perf_counter() - began + 1e-9)
             self._slices[kernel] = max(1, int(min(fitting, 16 * length)))
 
 
-def propagator_for(model: Model, dynamics: Dynamics, inputs: Inputs) -> Propagator:
+def propagator_for(system: System, dynamics: Dynamics, inputs: Inputs) -> Propagator:
     """Return a propagator for ``inputs.field``, given what `Model.under` returns."""
-    backend = candidates(dynamics, steps(model.times), inputs.field)[0]
-    engine = Propagator(backend, dynamics.size, len(model.times), model.reads_operators)
+    backend = candidates(dynamics, steps(system.times), inputs.field)[0]
+    engine = Propagator(backend, dynamics.size, len(system.times), system.reads_operators)
     engine.set_potential(inputs.potential)
     return engine
 
 
-def readings_under(model: Model, field: Array, moving: bool = True) -> Array:
-    """Return those of one sweep that stores nothing. Unless `moving`, the state stays psi0."""
-    dynamics, inputs = model.under(field)
+def measure(system: System, field: Array, moving: bool = True) -> tuple[Array, Array]:
+    """Return the measured values and the final state of one sweep that stores nothing.
+
+    Unless it is `moving`, the state stays psi0.
+    """
+    dynamics, inputs = system.under(field)
     steering = inputs.field if moving else inputs.field[:, :0]  # No intervals, so no steps.
-    engine = propagator_for(model, dynamics, inputs)
-    return engine.read(steering, model.initial, model.probes_under(field), model.first_read)
+    engine = propagator_for(system, dynamics, inputs)
+    probes = system.probes_under(field)
+    measured = engine.read(steering, system.initial, probes, system.first_measured)
+    return measured, engine.state[: dynamics.size]

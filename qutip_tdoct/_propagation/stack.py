@@ -1,6 +1,18 @@
-"""An ensemble's members as one problem: in lanes if they are alike, and else block-diagonal."""
+"""Which members of an ensemble are alike, and their common dynamics and drive.
 
-from collections.abc import Sequence
+An ensemble's members as one problem: in lanes if they are alike, and else block-diagonal.
+
+The readings of many problems under one field, by sweeps that store nothing.
+
+The order of an ensemble's members, from its middle outwards.
+
+Users give no parameter to sort by, so members are compared by their states under one seeded field.
+"""
+
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import accumulate
 from typing import Any
 
@@ -9,41 +21,124 @@ from scipy import sparse
 
 from .._controls.limits import Limits
 from .._utils import Array, side_by_side
-from .._utils.matrices import Matrix, compact
-from .alike import joined
-from .kernels.choice import Dynamics
+from .._utils.matrices import SMALL, Matrix, compact
+from .._utils.validate import steps
+from .kernels.choice import Dynamics, candidates
 from .kernels.grids.dynamics import Diagonal, GridDynamics, LevelCoupling
+from .kernels.lanes.dynamics import in_lanes
 from .kernels.matrices.dynamics import MatrixDynamics
-from .kernels.probes import SPECTRAL
-from .mean import EnsembleMean
-from .model import Model
+from .kernels.probes import SPECTRAL, VECTOR
+from .probes import Probe
+from .propagator import measure
+from .system import Drive, Inputs, SpanExceeded, System
+
+_FEWEST = 4  # For fewer members it is not worth compiling another backend.
+_CALL = 3e5  # The nanoseconds that Python takes for a member's value and gradient on its own.
+
+
+@dataclass(frozen=True)
+class SharedDrive:
+    """The drive of members that have the same functions, which the `leader` calls for all."""
+
+    leader: Drive
+    members: list[Any]  # Each is a `NamedDrive`.
+    signature = None
+
+    @cached_property
+    def dynamics(self) -> Dynamics:
+        parts: list[Any] = [one.following(self.leader).dynamics for one in self.members]
+        return in_lanes(parts)
+
+    def inputs(self, field: Array) -> Inputs:
+        with self._widening():
+            return self.leader.inputs(field)
+
+    def pull_back(
+        self, field: Array, inputs: Inputs, gradient: Array, by_potential: Array
+    ) -> Array:
+        with self._widening():
+            return self.leader.pull_back(field, inputs, gradient, by_potential)
+
+    @contextmanager
+    def _widening(self) -> Iterator[None]:
+        try:
+            yield
+        except SpanExceeded as exceeded:
+            raise SpanExceeded(replace(self, leader=exceeded.wider)) from None
+
+
+def joined(systems: list[System]) -> tuple[Dynamics, Drive | None]:
+    """Return the dynamics and the drive of members that are alike."""
+    if drives := [system.drive for system in systems if system.drive]:
+        return (drive := SharedDrive(drives[0], drives)).dynamics, drive
+    parts: list[Any] = [system.dynamics for system in systems]
+    return in_lanes(parts), None
+
+
+def in_groups(systems: list[System], field: Array) -> list[list[int]]:
+    """Return the members that are to run in lanes together, and the others one by one."""
+    found: dict[Hashable, list[int]] = {}
+    for k, system in enumerate(systems):
+        found.setdefault(_signature(system) or k, []).append(k)
+    return [
+        group
+        for own in found.values()
+        for group in ([own] if _gains([systems[k] for k in own], field) else [[k] for k in own])
+    ]
+
+
+def _signature(system: System) -> Hashable | None:
+    """Return what members must have in common: their sizes, and all that depends on time."""
+    own, drive = system.dynamics, system.drive
+    if not isinstance(own, MatrixDynamics) or own.levels > SMALL or (drive and not drive.signature):
+        return None
+    sizes = own.levels, own.copies, own.is_liouvillian, own.coefficients.shape
+    return sizes, own.coefficients.tobytes(), drive.signature if drive else len(own.controls)
+
+
+def _gains(systems: list[System], field: Array) -> bool:
+    """Tell whether lanes are quicker. They have only a series, which stiff members make long."""
+    if len(systems) < _FEWEST:
+        return False
+    if all(getattr(system.dynamics, "is_two_level", False) for system in systems):
+        return True
+    dt, chosen = steps(systems[0].times), np.unique(np.linspace(0, len(systems) - 1, 5).astype(int))
+    alone = [
+        candidates(dynamics, dt, inputs.field)[0].cost + _CALL / len(dt)
+        for dynamics, inputs in (systems[k].under(field) for k in chosen)
+    ]
+    dynamics, drive = joined(systems)
+    dynamics, inputs = replace(systems[0], dynamics=dynamics, drive=drive).under(field)
+    return candidates(dynamics, dt, inputs.field)[0].cost < len(systems) * np.mean(alone)
+
 
 _TOGETHER = "method 'monotonic' steps an ensemble's members together, so"
 _INSTEAD = "Use method 'auto' or 'lbfgs'."
 
 
-def stack(models: list[Model], weights: Array, limits: Limits, are_alike: bool) -> Model:
+def stack(systems: list[System], are_alike: bool = True) -> System:
     """The members' states follow each other, as do their readings."""
-    starts = accumulate((model.dynamics.size for model in models), initial=0)
-    columns = accumulate((model.columns for model in models), initial=0)
+    if len(systems) == 1:
+        return systems[0]
+    starts = accumulate((system.dynamics.size for system in systems), initial=0)
+    columns = accumulate((system.columns for system in systems), initial=0)
     probes = [
         probe.moved(start, column)
-        for model, start, column in zip(models, starts, columns, strict=False)
-        for probe in model.probes
+        for system, start, column in zip(systems, starts, columns, strict=False)
+        for probe in system.probes
     ]
     if len({tuple(probe.indices) for probe in probes if probe.kind == SPECTRAL}) > 1:
         raise ValueError(f"{_TOGETHER} their targets must be on grids of one shape. {_INSTEAD}")
     drive = None
-    if len(models) == 1:
-        dynamics, drive = models[0].dynamics, models[0].drive
-    elif are_alike:
-        dynamics, drive = joined(models)
+    if are_alike:
+        dynamics, drive = joined(systems)
     else:
-        dynamics = _dynamics([model.dynamics for model in models])
-    mean = EnsembleMean([model.objective for model in models], weights)
-    reads_operators = any(model.reads_operators for model in models)
-    initial = np.concatenate([model.initial for model in models])
-    return Model(models[0].times, dynamics, initial, probes, mean, limits, reads_operators, drive)
+        dynamics = _dynamics([system.dynamics for system in systems])
+    reads_operators = any(system.reads_operators for system in systems)
+    initial = np.concatenate([system.initial for system in systems])
+    return System(
+        systems[0].times, dynamics, initial, probes, systems[0].limits, reads_operators, drive
+    )
 
 
 def _dynamics(parts: list[Any]) -> Dynamics:
@@ -111,3 +206,51 @@ def _diagonal(parts: list[Diagonal]) -> Diagonal:
         side_by_side(*(part.coefficients for part in parts)),
         np.hstack(tables),
     )
+
+
+_BATCH_BYTES = 8e6
+
+
+def measure_each(
+    systems: list[System], field: Array, moving: bool = True, first: int = 0
+) -> Iterator[Array]:
+    """Yield them in order, from the point `first` on. Problems that are alike share a sweep."""
+    each = 16 * (field.shape[1] + 1 - first) * max(system.columns for system in systems)
+    count = max(16, int(_BATCH_BYTES // each))
+    for start in range(0, len(systems), count):
+        batch, found = systems[start : start + count], dict[int, Array]()
+        for group in in_groups(batch, field):
+            own = [batch[k] for k in group]
+            whole = replace(stack(own), first_measured=first)
+            ends = np.cumsum([system.columns for system in own])
+            parts = np.hsplit(measure(whole, field, moving)[0], ends[:-1])
+            found.update(zip(group, parts, strict=True))
+        yield from (found[k] for k in range(len(batch)))
+
+
+_VECTORS, _TIMES = 6, 24
+
+
+def from_the_middle(systems: list[System], limits: Limits, field: Array) -> Array:
+    """Return the index of the most central member, and then the others by their distance."""
+    ramps = 1 + np.cos(np.outer(1 + np.arange(len(field)), np.linspace(0, np.pi, field.shape[1])))
+    change = ramps * [control.shape * (control.index is None) for control in limits.controls]
+    field = limits.project(field + change / (limits.turns(change)[:, None] + 1e-200)).field
+    probed = [replace(system, probes=_random_probes(system.dynamics.size)) for system in systems]
+    marks = np.array(list(map(_fingerprint, measure_each(probed, field))))
+    middle = marks[np.linalg.norm(marks - marks.mean(axis=0), axis=1).argmin()]
+    return np.argsort(np.linalg.norm(marks - middle, axis=1), kind="stable")
+
+
+def _random_probes(size: int) -> list[Probe]:
+    vectors = np.random.default_rng(0).normal(size=(_VECTORS, 2 * size)).view(complex)
+    return [Probe(VECTOR, size, one, np.ones(1), column=k) for k, one in enumerate(vectors)]
+
+
+def _fingerprint(measured: Array) -> Array:
+    """Return ``|<r|psi(t)>|**2 / t`` for some random r, which a global phase does not change.
+
+    Early times count most, since the states of two members drift apart only up to a limit.
+    """
+    points = np.ceil(np.linspace(0, len(measured) - 1, _TIMES + 1)[1:]).astype(int)
+    return (abs(measured[points]) ** 2 / points[:, None]).ravel()

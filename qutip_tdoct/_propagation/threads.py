@@ -37,9 +37,9 @@ class ThreadedPropagator(Propagator):
         self._workers: list[Propagator] = []
         if backend.parts is None or backend.cost * points < _FROM_NANOSECONDS:
             return
-        unit, end = self.system.lanes if self._by_kets else 1, self.system.share[1]
+        unit, end = self.stepper.lanes if self._by_kets else 1, self.stepper.share[1]
         count = min(threads, -(-end // unit))
-        if count < 2 or not (self._by_kets or len(self.system.steps.kept) >= points):
+        if count < 2 or not (self._by_kets or len(self.stepper.steps.kept) >= points):
             return
         # The first share is the calling thread's. It starts sooner, and should not have to wait.
         units, lead = -(-end // unit), _WAKING / (backend.cost * points) if self._by_kets else 0
@@ -48,29 +48,29 @@ class ThreadedPropagator(Propagator):
         for share in pairwise(np.minimum(edges, end)):
             worker = Propagator(backend, size, points, reads_operators)
             if not self._by_kets:
-                steps = worker.system.steps._replace(
-                    kept=self.system.steps.kept, keys=self.system.steps.keys
+                steps = worker.stepper.steps._replace(
+                    kept=self.stepper.steps.kept, keys=self.stepper.steps.keys
                 )
-                worker.system = worker.system._replace(steps=steps)
-            worker.system.share[:] = share
+                worker.stepper = worker.stepper._replace(steps=steps)
+            worker.stepper.share[:] = share
             self._workers.append(worker)
         self._pool = ThreadPoolExecutor(count)  # Its threads end when it is collected.
 
     def forward(
-        self, table: Probes, storage: Storage, steering: Steering, readings: Array, span: range
+        self, table: Probes, storage: Storage, steering: Steering, measured: Array, span: range
     ) -> None:
         if not self._helps(table, steering):
-            return super().forward(table, storage, steering, readings, span)
+            return super().forward(table, storage, steering, measured, span)
         if not self._by_kets:
             self._each(lambda worker, _: self._prepare(worker, steering.field, span))
-            return super().forward(table, storage, steering, readings, span)
-        own = np.zeros((len(self._workers), *readings.shape), complex)
+            return super().forward(table, storage, steering, measured, span)
+        own = np.zeros((len(self._workers), *measured.shape), complex)
 
         def run(worker: Propagator, k: int) -> None:
             worker.forward(_private(table), self._storage(worker, storage), steering, own[k], span)
 
         self._each(run)
-        readings += own.sum(axis=0)
+        measured += own.sum(axis=0)
         self._gather()
 
     def backward(
@@ -78,18 +78,18 @@ class ThreadedPropagator(Propagator):
         table: Probes,
         storage: Storage,
         steering: Steering,
-        factors: Array,
+        derivatives: Array,
         slopes: Slopes,
         span: range,
     ) -> None:
         if not self._helps(table, steering) or storage.overwrite or slopes.at_points.size:
-            return super().backward(table, storage, steering, factors, slopes, span)
+            return super().backward(table, storage, steering, derivatives, slopes, span)
         own = np.zeros((len(self._workers), *slopes.exact.shape))
 
         def run(worker: Propagator, k: int) -> None:
             found = Slopes(own[k], slopes.at_points)
             worker.backward(
-                _private(table), self._storage(worker, storage), steering, factors, found, span
+                _private(table), self._storage(worker, storage), steering, derivatives, found, span
             )
 
         self._each(run)
@@ -103,7 +103,7 @@ class ThreadedPropagator(Propagator):
     def _part(self, worker: Propagator) -> slice:
         """Return the entries of the state that a worker keeps right."""
         if self._by_kets:
-            return slice(*worker.system.share * worker.system.levels)
+            return slice(*worker.stepper.share * worker.stepper.levels)
         return slice(0, len(self.state))
 
     def _storage(self, worker: Propagator, storage: Storage) -> Storage:
@@ -119,7 +119,9 @@ class ThreadedPropagator(Propagator):
     def _prepare(self, worker: Propagator, field: Array, span: range) -> None:
         """Have the worker work out its matrices, by stepping a state that does not count."""
         worker.state[:] = 0
-        own = range(max(span.start, worker.system.share[0]), min(span.stop, worker.system.share[1]))
+        own = range(
+            max(span.start, worker.stepper.share[0]), min(span.stop, worker.stepper.share[1])
+        )
         worker.advance(field, full_storage(worker.state, worker.state[None], 0, False), own)
 
     def _each(self, task: Callable[[Propagator, int], None]) -> None:

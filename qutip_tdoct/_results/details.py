@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NoReturn
 
-from .._problem.prepare import Prepared
-from .._propagation.following import at_points
+from .._problem.discretise import DiscreteProblem
+from .._propagation.probes import at_points
 from .._sampling.named_drive import values_of
 from .._utils import Array
-from .._utils.calls import Values
+from .._utils.functions import Values
 from . import views
 from .record import Record
 from .trajectory import Trajectory
@@ -18,10 +18,12 @@ from .trajectory import Trajectory
 class Computed:
     """Works the details out from the problem, when they are first needed."""
 
-    def __init__(self, problem: Prepared, record: Record | None, store_states: bool | None) -> None:
+    def __init__(
+        self, problem: DiscreteProblem, record: Record | None, store_states: bool | None
+    ) -> None:
         """Without a record there are no controls."""
         given = (record.controls, record.args) if record else (problem.statement.first.field, {})
-        self.trajectory, self.problem = Trajectory(problem.discrete, *given), problem
+        self.trajectory, self.problem = Trajectory(problem, *given), problem
         self._record = record
         self.keeps_states = bool(store_states)
         self._has_states = (
@@ -40,7 +42,7 @@ class Computed:
     @property
     def _values(self) -> Values:
         """Those of the names, at the points."""
-        return values_of(self.problem.discrete.model.limits, at_points(self.trajectory.field))
+        return values_of(self.problem.limits, at_points(self.trajectory.field))
 
     @cached_property
     def e_data(self) -> dict[Any, Any]:

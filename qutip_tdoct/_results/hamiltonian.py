@@ -42,7 +42,7 @@ class _InteractionPotential:
 
 
 def optimized_hamiltonian(trajectory: Trajectory) -> QobjEvo:
-    H, times = trajectory.held[0], trajectory.discrete.model.times
+    H, times = trajectory.held[0], trajectory.problem.system.times
     terms = _held(H, times)
     for op, values in trajectory.controls:
         unit, steps = _term(op, values, times)
@@ -55,14 +55,14 @@ def optimized_hamiltonian(trajectory: Trajectory) -> QobjEvo:
             terms[k] = linearised(op) if op is term else [linearised(op), coefficient]
     if not interactions:
         return QobjEvo(terms or H.zero, compress=False)
-    state = qutip.SESolver.StateFeedback(default=trajectory.discrete.layout.given[0])
+    state = qutip.SESolver.StateFeedback(default=trajectory.problem.layout.given[0])
     return QobjEvo(
         [*terms, _InteractionPotential(interactions)], args={"state": state}, compress=False
     )
 
 
 def replay(trajectory: Trajectory, psi0: Qobj, e_ops: EOpsLike, store_states: bool) -> qutip.Result:
-    H, times = optimized_hamiltonian(trajectory), trajectory.discrete.model.times
+    H, times = optimized_hamiltonian(trajectory), trajectory.problem.system.times
     options = {
         "method": "dop853",  # It never looks past the time that it is asked for.
         "first_step": np.diff(times).min(),

@@ -1,20 +1,31 @@
 """The figures of a run: plain data, which a file can hold."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from itertools import count
 from typing import Any
 
 import numpy as np
 
 from .._optimize.endings import Ending
 from .._optimize.run import History, Snapshot
-from .._problem.lower import Discrete
-from .._propagation.landscape import Point
-from .._targets.requirement import Requirement
-from .._targets.term import Term
-from .._utils import Args, Array
-from .._utils.pickling import is_picklable
+from .._problem.discretise import DiscreteProblem
+from .._propagation.stack import measure_each
+from .._targets.constraint import Requirement
+from .._targets.functional import Term
+from .._targets.objective import Objective
+from .._targets.shared_angles import SharedAngles
+from .._targets.target_sum import TargetSum
+from .._utils import Args, Array, slices
+from .._utils.functions import is_picklable
 
 _CONSTRAINTS_EXTRAS = "angles", "gate", "frequencies", "filter", "spectrum", "between"
+_CLEARLY_WORSE = 1e-4, 1e-2  # A loss of fidelity counts from the infidelity on, within this range.
+
+
+def number(value: float) -> str:
+    """Show a fidelity by what it lacks."""
+    return f"1 - {1 - value:.1e}" if 0 < 1 - value < 1e-3 else f"{value:.4g}"
 
 
 @dataclass(frozen=True)
@@ -116,7 +127,7 @@ class Record:
     guess_args: Args = field(default_factory=dict)  # and their guesses.
     step_error: float | None = None  # The estimated error of J1, with its sign.
     cutoff_error: float | None = None  # The same from truncated oscillators, if there are any.
-    ceiling: float | None = None  # The most that J1 can be, if that is known.
+    upper_bound: float | None = None  # The most that J1 can be, if that is known.
     trace: float = 1.0  # That of psi0.
     size: float = 0.0  # That of J1, beside which an error is large or small.
     warnings: list[str] | None = None  # Those of the checks after the run, once they are done.
@@ -158,66 +169,135 @@ class Record:
 
 
 def record_of(
-    discrete: Discrete, point: Point, snapshot: Snapshot, guess: Array, stats: dict[str, Any]
+    problems: list[DiscreteProblem],
+    objective: Objective,
+    snapshot: Snapshot,
+    guess: Array,
+    stats: dict[str, Any],
+    shares_angles: bool | None = None,
 ) -> Record:
-    """Describe one problem at `point`, which is that of `snapshot` or a member of it."""
-    model, objective, limits = discrete.model, discrete.sampled.objective, discrete.model.limits
-    parts = zip(objective.split(point.readings), objective.shares(point.readings), strict=True)
-    terms = [_term_result(term, own, float(share)) for (term, own), share in parts]
-    backend, propagator = map(str, point.backends[0])
-    history = snapshot.history
-    return Record(
-        times=model.times,
-        controls=point.field[: limits.fields],
-        guess=guess[: limits.fields],
-        labels=[control.label for control in limits.controls[: limits.fields]],
-        names=[control.name for control in limits.controls[: limits.fields]],
-        weights=list(point.weights[: limits.fields] or [None] * limits.fields),
-        args=limits.parameters(point.field),
-        guess_args=limits.parameters(guess),
-        J1=point.J1,
-        J2=point.J2,
+    """Describe where a run stands. If `stats` has "weights", it is that of an ensemble."""
+    point, history = snapshot.point, snapshot.history
+    limits, systems = problems[0].limits, [problem.system for problem in problems]
+    fields, entries = limits.controls[: limits.fields], slices(s.dynamics.size for s in systems)
+    common: Any = {
+        "times": systems[0].times,
+        "controls": point.field[: limits.fields],
+        "guess": guess[: limits.fields],
+        "labels": [control.label for control in fields],
+        "names": [control.name for control in fields],
+        "weights": list(point.weights[: limits.fields] or [None] * limits.fields),
+        "args": limits.parameters(point.field),
+        "guess_args": limits.parameters(guess),
+        "history": history,
+        "ending": snapshot.ending,
+        "memo": snapshot.memo,
+    }
+
+    def member(k: int, targets: TargetSum, measured: Array) -> Record:
+        layout, (backend, propagator) = (
+            problems[k].layout,
+            point.measurement.backends[k % len(point.measurement.backends)],
+        )
+        shares = targets.shares(measured)
+        pairs = zip(targets.split(measured), shares.tolist(), strict=True)
+        return Record(
+            J1=float(shares.sum()),
+            J2=problems[k].limits.penalty(point.field),
+            terms=[_term_result(term, own, share) for (term, own), share in pairs],
+            constraints=[
+                _constraint_result(one, measured[:, own], systems[k].times)
+                for one, own in targets.constrained
+            ],
+            stats={
+                "backend": backend,
+                "propagator": propagator,
+                "run time": float(history.seconds[-1]),
+                **stats,
+            },
+            final_state=layout.state(point.measurement.final[entries[k]]),
+            follows_ket=targets.followed_ket is not None,
+            upper_bound=targets.upper_bound
+            if targets.terms and targets.upper_bound < np.inf
+            else None,
+            trace=layout.trace,
+            size=targets.size(measured),
+            **common,
+        )
+
+    # The run may have measured only at the last time.
+    values = point.measurement.values
+    measured: Iterable[Array] = [values[:, own] for own in objective.columns]
+    if len(values) == 1:
+        measured = measure_each(systems, point.field)
+    own_targets = [problem.targets for problem in problems]
+    angles, remarks = SharedAngles(own_targets, objective.weights), []
+    if "weights" in stats and angles.families and shares_angles is not False:
+        joined = np.hstack(measured := list(measured))
+        remarks = [] if shares_angles else _on_own_angles(angles, joined)
+    members = list(map(member, count(), own_targets, measured))
+    if shares_angles:
+        turned = map(member, count(), angles.objectives(joined), measured)
+        members = [replace(one, alone=alone) for one, alone in zip(turned, members, strict=True)]
+    whole = _of_ensemble(members, stats["weights"]) if "weights" in stats else members[0]
+    return replace(whole, J1=point.J1, J2=point.J2, remarks=remarks)
+
+
+def _of_ensemble(members: list[Record], weights: list[float]) -> Record:
+    """Join the members' records: all their terms, and each constraint of its worst member."""
+    terms = [
+        replace(t, label=f"member {k}, {t.label}", weight=w * t.weight, value=w * t.value)
+        for k, (w, member) in enumerate(zip(weights, members, strict=True))
+        for t in member.terms
+    ]
+    worst: dict[tuple[int, str], ConstraintResult] = {}
+    for k, one in (pair for member in members for pair in enumerate(member.constraints)):
+        worst[k, one.label] = max(
+            worst.get((k, one.label), one), one, key=lambda c: (not c.met, c.miss)
+        )
+    best: list[Any] = [member.upper_bound for member in members]
+    return replace(
+        members[0],
+        upper_bound=None if None in best else float(np.dot(weights, best)),
         terms=terms,
-        constraints=[
-            _constraint_result(one, point.readings[:, own], model.times)
-            for one, own in objective.constrained
-        ],
-        history=history,
-        ending=snapshot.ending,
-        memo=snapshot.memo,
-        stats={
-            "backend": backend,
-            "propagator": propagator,
-            "run time": float(history.seconds[-1]),
-            **stats,
-        },
-        final_state=discrete.layout.state(point.final),
-        follows_ket=discrete.sampled.objective.followed_ket is not None,
-        ceiling=objective.ceiling if terms and np.isfinite(objective.ceiling) else None,
-        trace=discrete.layout.trace,
-        size=objective.size(point.readings),
+        constraints=list(worst.values()),
+        members=members,
+        alone=None,
     )
 
 
-def _term_result(term: Term, readings: Array, value: float) -> TermResult:
-    shown = {key: np.array(item) for key, item in term.kind.show(readings).items()}
+def _on_own_angles(angles: SharedAngles, measured: Array) -> list[str]:
+    """Warn of each gate that would do clearly worse with one set of angles for all members."""
+    return [
+        f"Each member has taken its own angles for up_to in {label!r}, with which the mean "
+        f"fidelity is {number(own)}. With one set for all it would be {number(common)}. If one "
+        "correction must serve them all, pass shared_angles=True, and otherwise False."
+        for label, own, common in angles.fidelities(measured)
+        if own - common > np.clip(1 - own, *_CLEARLY_WORSE)
+    ]
+
+
+def _term_result(term: Term, measured: Array, value: float) -> TermResult:
+    shown = {key: np.array(item) for key, item in term.functional.show(measured).items()}
     curve, reference = shown.pop("curve"), shown.pop("reference", None)
     window = None if term.window is None else term.window.copy()
     return TermResult(term.label, term.weight, value, term.final, curve, reference, window, shown)
 
 
-def _constraint_result(one: Requirement, readings: Array, times: Array) -> ConstraintResult:
-    values, curve = one.values(readings), np.full(len(times), np.nan)
+def _constraint_result(one: Requirement, measured: Array, times: Array) -> ConstraintResult:
+    values, curve = one.values(measured), np.full(len(times), np.nan)
     if one.final:  # Its course shows how it gets there.
-        curve[:] = sum(t.weight * t.kind.integrand(own) for t, own in one.split(readings))
+        curve[:] = sum(t.weight * t.functional.integrand(own) for t, own in one.split(measured))
     (n, value), curve[one.points] = one.worst(values), values
     shown = {
-        key: np.array(x) for t, own in one.split(readings) for key, x in t.kind.show(own).items()
+        key: np.array(x)
+        for t, own in one.split(measured)
+        for key, x in t.functional.show(own).items()
     }
     return ConstraintResult(
         one.label,
         value,
-        all(side.miss(values) <= side.tolerance for side in one.inequalities),
+        all(side.miss(values) <= side.tolerance for side in one.sides),
         at_least=one.low if one.low > -np.inf else None,
         at_most=one.high if one.high < np.inf else None,
         time=None if one.is_of_whole_run else float(times[n]),

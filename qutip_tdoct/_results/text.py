@@ -4,7 +4,7 @@ import numpy as np
 
 from .._utils import Array
 from .._utils.validate import trapezoid_weights
-from .record import ConstraintResult, Record, TermResult
+from .record import ConstraintResult, Record, TermResult, number
 
 NEGLIGIBLE = 1e-5  # A probability.
 _MOST_LISTED = 4
@@ -14,11 +14,6 @@ Rows = list[tuple[str, str]]
 
 def percent(probability: float) -> str:
     return f"{100 * probability:.3g} %"
-
-
-def number(value: float) -> str:
-    """Show a fidelity by what it lacks."""
-    return f"1 - {1 - value:.1e}" if 0 < 1 - value < 1e-3 else f"{value:.4g}"
 
 
 def achieved(term: TermResult, times: Array) -> str:
@@ -42,7 +37,7 @@ def standing(one: ConstraintResult) -> str:
     """Say what a constraint's worst value is, and what it should be."""
     sides = [
         f"{word} {number(x)}"
-        for word, x in (("≥", one.at_least), ("≤", one.at_most))
+        for word, x in (("at least", one.at_least), ("at most", one.at_most))
         if x is not None
     ]
     verdict = "met" if one.met else f"missed by {one.miss:.3g}"

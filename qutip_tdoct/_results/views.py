@@ -12,9 +12,9 @@ from .._grid.data import GridData
 from .._grid.mesh import Mesh, marginal
 from .._grid.operator import linearised
 from .._numerics.eigensolvers import lowest_levels
-from .._problem.lower import Discrete
-from .._propagation.following import at_points
-from .._propagation.propagator import readings_under
+from .._problem.discretise import DiscreteProblem
+from .._propagation.probes import at_points
+from .._propagation.propagator import measure
 from .._sampling import observables
 from .._sampling.named_drive import values_of
 from .._sampling.named_observables import read_following, sample_following
@@ -67,13 +67,13 @@ class Transfer:
 
 
 def occupations(trajectory: Trajectory) -> Occupations:
-    discrete, at = trajectory.discrete, trajectory.frame_points
-    layout, term = discrete.layout, discrete.sampled.objective.followed_ket
-    ket = term.kind.sought if term else None
+    problem, at = trajectory.problem, trajectory.frame_points
+    layout, term = problem.layout, problem.targets.followed_ket
+    ket = term.functional.sought if term else None
     if ket and ket.following:
-        ket = ket.following(discrete.model.limits, at_points(trajectory.field))
+        ket = ket.following(problem.limits, at_points(trajectory.field))
     given = [*layout.given, *(ket.parts if ket else [])]
-    plain = not discrete.embeddings and all(_basis_index(one) is not None for one in given)
+    plain = not problem.statement.embeddings and all(_basis_index(one) is not None for one in given)
     bras = None if plain else _levels(trajectory.held[0], layout).conj()
     achieved = layout.populations(trajectory.frames, bras)[:, :_KETS_SHOWN].swapaxes(0, 1)
     wanted = achieved[0, :0]
@@ -91,13 +91,15 @@ def occupations(trajectory: Trajectory) -> Occupations:
         else [abs(b).argmax() if abs(b).max() ** 2 > 0.9 else None for b in bras[shown]]
     )
     return Occupations(
-        discrete.model.times[at],
+        problem.system.times[at],
         shown,
         achieved[0][:, shown],
         wanted[:, shown],
         layout.populations(trajectory.frames).sum(axis=2).mean(axis=1) + (1 - layout.trace),
         [
-            f"level {n}" if i is None or discrete.embeddings else _ket_name(layout.space, i)
+            f"level {n}"
+            if i is None or problem.statement.embeddings
+            else _ket_name(layout.space, i)
             for n, i in zip(shown, indices, strict=True)
         ],
         _start_names(layout)[:_KETS_SHOWN],
@@ -106,7 +108,7 @@ def occupations(trajectory: Trajectory) -> Occupations:
 
 
 def transfer(trajectory: Trajectory) -> Transfer | None:
-    layout, last = trajectory.discrete.layout, trajectory.frames[-1:]
+    layout, last = trajectory.problem.layout, trajectory.frames[-1:]
     if not layout.listed:
         return None
     if layout.has_kets:
@@ -118,12 +120,12 @@ def transfer(trajectory: Trajectory) -> Transfer | None:
 
 def density(trajectory: Trajectory, terms: list[TermResult]) -> Density | None:
     """With a list of kets, it is their mean."""
-    discrete, count = trajectory.discrete, len(trajectory.frames)
-    if (embedding := discrete.sampled.shown) is None:
+    problem, count = trajectory.problem, len(trajectory.frames)
+    if (embedding := problem.shown) is None:
         return None
     kept = np.unique(np.linspace(0, count - 1, min(count, _DENSITY_TIMES)).round().astype(int))
     mesh, at = embedding.mesh, trajectory.frame_points[kept]
-    weights = embedding.by_level(discrete.layout.populations(trajectory.frames[kept]).mean(axis=1))
+    weights = embedding.by_level(problem.layout.populations(trajectory.frames[kept]).mean(axis=1))
     shown = np.sort(np.argsort(-weights.sum(axis=2).max(axis=0), kind="stable")[:_SURFACES_SHOWN])
     total = weights.sum(axis=1).reshape(-1, *mesh.shape)
 
@@ -135,14 +137,14 @@ def density(trajectory: Trajectory, terms: list[TermResult]) -> Density | None:
     if len(mesh.shape) > 1:
         plane = total.mean(axis=0).reshape(*mesh.shape[:2], -1).sum(axis=2)
         plane /= math.prod(mesh.spacing[:2])
-    path = _path(discrete, terms, mesh)[at]
+    path = _path(problem, terms, mesh)[at]
     axes = np.array(mesh.axes)
     # Between walls, the first point is half a spacing in.
     axes[:, :2] += np.multiply(mesh.walls, mesh.spacing)[:, None] / 2
-    view = Density(discrete.model.times[at], axes, marginals(total), plane, path)
+    view = Density(problem.system.times[at], axes, marginals(total), plane, path)
     if embedding.levels == 1:
         return view
-    internal = Space([*chain(*embedding.internal_dims(discrete.layout.space.as_list()))])
+    internal = Space([*chain(*embedding.internal_dims(problem.layout.space.as_list()))])
     surfaces = np.array([marginals(weights[:, level]) for level in shown])
     return replace(view, surfaces=surfaces, names=[_ket_name(internal, level) for level in shown])
 
@@ -169,10 +171,10 @@ def guess_curves(trajectory: Trajectory, record: Record) -> dict[str, Array]:
     extras = [one.extras for one in record.terms] + [one.extras for one in record.constraints]
     if not any("band" in own or "filter" in own for own in extras):
         return {}
-    model, objective = trajectory.discrete.model, trajectory.discrete.sampled.objective
-    readings = readings_under(model, model.limits.rows(record.guess, record.guess_args))
-    last = [one.split(readings[:, own])[-1] for one, own in objective.constrained]
-    shown = [term.kind.show(own) for term, own in objective.split(readings) + last]
+    system, objective = trajectory.problem.system, trajectory.problem.targets
+    measured = measure(system, system.limits.rows(record.guess, record.guess_args))[0]
+    last = [one.split(measured[:, own])[-1] for one, own in objective.constrained]
+    shown = [term.functional.show(own) for term, own in objective.split(measured) + last]
     return {
         **{str(k): one["curve"] for k, one in enumerate(shown) if "band" in one},
         **{f"filter {k}": one["filter"] for k, one in enumerate(shown) if "filter" in one},
@@ -181,13 +183,13 @@ def guess_curves(trajectory: Trajectory, record: Record) -> dict[str, Array]:
 
 def curves_of(op: QobjEvoLike, trajectory: Trajectory, record: Record) -> list[Array]:
     """Return an expectation value under the guess and under the optimised field."""
-    discrete, times = trajectory.discrete, record.times
-    near = values_of(discrete.model.limits, trajectory.field).at(0)
+    problem, times = trajectory.problem, record.times
+    near = values_of(problem.limits, trajectory.field).at(0)
     source = read_following(partial(read_varying, op, "op", times), {}, near, times)
-    qobjs.qobj(source.zero, "op", "oper", discrete.layout.space)
+    qobjs.qobj(source.zero, "op", "oper", problem.layout.space)
     hermitian(sampled := sample_following(source, times, near, True), "op", times)
-    observable = observables.expectation(sampled, discrete.layout)
-    runs = (Trajectory(discrete, record.guess, record.guess_args), trajectory)
+    observable = observables.expectation(sampled, problem.layout)
+    runs = (Trajectory(problem, record.guess, record.guess_args), trajectory)
     return [observable.mean(run.read(observable.probes)) for run in runs]
 
 
@@ -206,11 +208,11 @@ def _levels(H: Sampled, layout: Layout) -> Array:
     return np.array([ket.full()[:, 0] for ket in kets])
 
 
-def _path(discrete: Discrete, results: list[TermResult], mesh: Mesh) -> Array:
+def _path(problem: DiscreteProblem, results: list[TermResult], mesh: Mesh) -> Array:
     """Find the path of a moving density, or of positions that are tracked."""
-    path = np.full((len(discrete.model.times), len(mesh.shape)), np.nan)
-    for term, result in zip(discrete.sampled.objective.terms, results, strict=True):
-        if term.weight > 0 and (sought := term.kind.sought) and sought.gaussians:
+    path = np.full((len(problem.system.times), len(mesh.shape)), np.nan)
+    for term, result in zip(problem.targets.terms, results, strict=True):
+        if term.weight > 0 and (sought := term.functional.sought) and sought.gaussians:
             return sought.gaussians[0].centres
         if "axis" in result.extras:
             path[:, result.extras["axis"]] = result.reference

@@ -11,6 +11,7 @@ names is passed point by point instead.
 How strongly each name acts, which sets its unit for the optimiser.
 """
 
+import contextlib
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
@@ -22,12 +23,11 @@ from qutip import Qobj, lindblad_dissipator
 
 from .._controls.limits import Limits
 from .._numerics.span import RealSpan
-from .._propagation.drive import Inputs, SpanExceeded, slope_by_row
 from .._propagation.kernels.choice import Dynamics
+from .._propagation.system import Inputs, SpanExceeded
 from .._utils import Args, Array, machine
-from .._utils.calls import Values, finite
-from .._utils.kept import KeptFunction, compares_all, recall_for
-from .._utils.validate import midpoints
+from .._utils.functions import Values
+from .._utils.validate import Undefined, midpoints
 from .named_terms import CoefficientTerm, FunctionTerm, NamedTerm, scaled_like
 from .states import Layout, strength
 
@@ -109,17 +109,14 @@ class NamedDrive:
         """Those that H and the c_ops take. Others may reach only a target."""
         return {name for term in self.terms for name in term.names}
 
-    @property
-    def functions(self) -> list[KeptFunction]:
-        return [function for term in self.terms for function in term.functions]
-
     @cached_property
-    def likeness(self) -> Hashable | None:
-        if self.potentials or not all(function.identity for function in self.functions):
+    def signature(self) -> Hashable | None:
+        if self.potentials or not all(term.function.identity for term in self.terms):
             return None
-        return tuple((g.is_jump, *(term.likeness for term in g.terms)) for g in self.groups)
+        return tuple((g.is_jump, *(term.signature for term in g.terms)) for g in self.groups)
 
     def following(self, leader: "NamedDrive") -> "NamedDrive":
+        """Return it with operators that fit the inputs of a drive of the same `signature`."""
         groups = [
             replace(own, terms=list(map(scaled_like, own.terms, other.terms)), span=other.span)
             for own, other in zip(self.groups, leader.groups, strict=True)
@@ -149,17 +146,18 @@ class NamedDrive:
             raise SpanExceeded(replace(self, groups=groups))
         return weights
 
-    def slopes(self, field: Array, inputs: Inputs, slopes: Array, sensitivity: Array) -> Array:
-        out = np.zeros(field.shape[::-1])
-        out[:, self.linear] = slopes[:, : len(self.linear)]
+    def pull_back(
+        self, field: Array, inputs: Inputs, gradient: Array, by_potential: Array
+    ) -> Array:
+        """Apply the chain rule; see `Drive.pull_back`."""
+        out = np.zeros(field.shape)
+        out[self.linear] = gradient[: len(self.linear)]
         for j, control in enumerate(self.limits.controls):
-            if control.name not in self.names:
-                continue
-            # The slope by this row is that of one number on each interval.
-            effect = _Linearised(self, field, j, inputs, slopes, sensitivity)
-            out[:, j] = slope_by_row(effect, self.limits, field, j, *effect.present())
-            name = f"The derivative of H by {control.name!r}"
-            finite(out[:, j], name, self.times, values_of(self.limits, field))
+            if control.name in self.names:
+                effect = _Linearised(self, j, inputs, gradient.T, by_potential)
+                out[j] = self.limits.derivative_by_row(
+                    j, field, effect, effect.terms(), "H", self.times
+                )
         return out
 
     def _fields(self, k: int, entries: Entries) -> Array:
@@ -170,15 +168,9 @@ class _Linearised:
     """``sum(dJ/dinput * input(row))`` on each interval, whose slope by the row is that of J."""
 
     def __init__(
-        self,
-        drive: NamedDrive,
-        field: Array,
-        row: int,
-        inputs: Inputs,
-        slopes: Array,
-        sensitivity: Array,
+        self, drive: NamedDrive, row: int, inputs: Inputs, slopes: Array, sensitivity: Array
     ) -> None:
-        self._drive, self._field, self._row = drive, field.copy(), row
+        self._drive = drive
         self._name = name = drive.limits.controls[row].name
         # Each part has a function of the values, its present result, and the slopes by that.
         self._parts: list[tuple[Callable[[Values], Array], Array, Array]] = []
@@ -193,15 +185,12 @@ class _Linearised:
                 function = partial(term.potentials, drive.times)
                 self._parts.append((function, table, sensitivity))
 
-    def present(self) -> tuple[Array, Array]:
-        """Return its value at the field itself, and the size of the terms in that."""
-        terms = [_weighted(present, slopes) for _, present, slopes in self._parts]
-        sums = np.sum([(one.sum(axis=1), abs(one).sum(axis=1)) for one in terms], axis=0)
-        return sums[0], sums[1]
+    def terms(self) -> Array:
+        """Return the terms of that sum at the field itself, of shape (intervals, terms)."""
+        return np.hstack([_weighted(present, slopes) for _, present, slopes in self._parts])
 
-    def __call__(self, row: Array) -> Array:
-        self._field[self._row] = row
-        values = values_of(self._drive.limits, self._field)
+    def __call__(self, field: Array) -> Array:
+        values = values_of(self._drive.limits, field)
         return np.sum([_weighted(f(values), s).sum(axis=1) for f, _, s in self._parts], axis=0)
 
     def _group(self, k: int, entries: Entries, values: Values) -> Array:
@@ -232,31 +221,19 @@ def named_drive(
         replace(g, terms=[t for t in g.terms if not any(t is w for w in whole)]) for g in groups
     ]
     groups, middles = [g for g in groups if g.terms], midpoints(times)
-    functions = [function for term in terms for function in term.functions]
-    inputs = groups, whole, limits, guess, middles
-    spans = recall_for(functions, lambda: _spans(*inputs), *inputs)
-    groups = [replace(group, span=span) for group, span in zip(groups, spans, strict=True)]
-    return NamedDrive(middles, limits, groups, whole, lower)
-
-
-def _spans(
-    groups: list[TermGroup], whole: list[FunctionTerm], limits: Limits, guess: Array, times: Array
-) -> list[RealSpan]:
-    guess = np.repeat(guess, len(times) // guess.shape[1], axis=1)
     units = np.array([[1 / (c.strength * limits.dt.sum())] for c in limits.controls])
     low, high = np.transpose([c.bounds for c in limits.controls])[:, :, None]
     # With round units, problems that are nearly alike try the same fields.
     noise = np.random.default_rng(0).uniform(-1, 1, guess.shape) * 2 ** np.log2(units).round()
-    for tried in (np.clip(guess + noise, low, high), np.clip(guess - noise, low, high), guess):
-        try:
-            values = values_of(limits, tried)
-            groups = [group.including(group.entries(times, values)) for group in groups]
-            for term in whole if tried is not guess and compares_all() else ():
-                term.potentials(times, values)
-        except ValueError:  # The run need never come here.
-            if tried is guess:
-                raise
-    return [group.span for group in groups]
+    for tried in (guess + noise, guess - noise) if len(middles) == len(limits.dt) else ():
+        values = values_of(limits, np.clip(tried, low, high))
+        with contextlib.suppress(Undefined):  # The run need never come here.
+            groups = [group.including(group.entries(middles, values)) for group in groups]
+            for term in whole:  # This shows early whether they take arrays.
+                term.potentials(middles, values)
+    values = values_of(limits, guess)
+    groups = [group.including(group.entries(middles, values)) for group in groups]
+    return NamedDrive(middles, limits, groups, whole, lower)
 
 
 def values_of(limits: Limits, field: Array) -> Values:
@@ -285,14 +262,15 @@ _TIMES = 100, 8  # At which a name's effect is measured, on a coefficient and on
 
 
 def with_strengths(
-    limits: Limits, field: Array, terms: list[tuple[NamedTerm, bool]], layout: Layout, tlist: Array
+    limits: Limits, field: Array, groups: list[TermGroup], layout: Layout, tlist: Array
 ) -> Limits:
     """Return the limits with the strengths of the named rows, near `field`.
 
-    Each term comes with whether it is a collapse operator. A row may act only
+    A row may act only
     once others have moved, as a frequency does at zero amplitude. So a parameter
     is also measured under fields that turn the state by a radian.
     """
+    terms = [(term, group.is_jump) for group in groups for term in group.terms]
     search, duration = _NameUnits(limits, terms, layout, tlist), np.ptp(tlist)
     named = [j for j, control in enumerate(limits.controls) if control.name is not None]
     units = {j: search.unit(field, j) for j in named}
@@ -312,12 +290,12 @@ def with_strengths(
     return replace(limits, controls=controls)
 
 
-def beside(limits: Limits, field: Array) -> Args:
+def beside(limits: Limits, field: Array, angle: float = 1e-4) -> Args:
     """Return values just beside the first of `field`. At 0 an operator may hide its form."""
     rows = []
     for control, row in zip(limits.controls, field[:, :1], strict=True):
         unit = 16.0 ** round(-np.log2(control.strength * limits.dt.sum()) / 4)
-        rows.append(_shifted(row, 1e-4 * unit, control.bounds))
+        rows.append(_shifted(row, angle * unit, control.bounds))
     return values_of(limits, np.array(rows)).at(0)
 
 
@@ -345,7 +323,7 @@ class _NameUnits:
         while shift < 1e24 and bounds[0] < bounds[1]:
             try:
                 turn = turn_under(_shifted(field[j], shift, bounds))
-            except ValueError:  # The functions end here.
+            except Undefined:  # The functions end here.
                 break
             if last and (turn >= 1 or (last[1] > 1e-9 and turn < 2 * last[1])):
                 power = np.log(turn / last[1]) / np.log(shift / last[0]) if turn >= 1 else 0

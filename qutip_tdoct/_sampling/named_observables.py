@@ -8,11 +8,11 @@ from functools import partial
 import numpy as np
 
 from .._controls.limits import Limits
-from .._propagation.probe import Probe, following_probe, given_probe
+from .._propagation.probes import Probe, following_probe, given_probe
 from .._utils import Args, Array, validate
-from .._utils.calls import Unknown, Values
-from .._utils.kept import KeptFunction, compares_all
+from .._utils.functions import Unknown, UserFunction, Values, compares_all
 from .._utils.signals import Signal
+from .._utils.validate import Undefined
 from .named_drive import values_of
 from .named_terms import CoefficientTerm, NamedTerm, set_apart
 from .sampled import Sampled
@@ -22,7 +22,7 @@ Check = Callable[[Sampled], None]
 
 
 @dataclass(frozen=True)
-class Following:
+class NamedOperand:
     """A ket or an operator on some times, for any values of the names. It always pickles."""
 
     fixed: Sampled
@@ -35,11 +35,7 @@ class Following:
     def names(self) -> frozenset[str]:
         return frozenset[str]().union(*(term.names for term in self.terms))
 
-    @property
-    def functions(self) -> list[KeptFunction]:
-        return [function for term in self.terms for function in term.functions]
-
-    def then(self, change: Callable[[Sampled], Sampled]) -> "Following":
+    def then(self, change: Callable[[Sampled], Sampled]) -> "NamedOperand":
         return replace(self, changes=(*self.changes, change))
 
     def __call__(self, limits: Limits, at_points: Array) -> Sampled:
@@ -67,13 +63,9 @@ class Following:
 class NamedSignal:
     """The `Source` of a probe that reads a real signal."""
 
-    function: KeptFunction
+    function: UserFunction
     names: frozenset[str]
     times: Array
-
-    @property
-    def functions(self) -> list[KeptFunction]:
-        return [self.function]
 
     def __call__(self, limits: Limits, at_points: Array) -> list[Probe]:
         found = self.function.over_time(self.times, values_of(limits, at_points).only(self.names))
@@ -86,7 +78,6 @@ class NameValue:
 
     name: str
     index: int
-    functions = ()
 
     @property
     def names(self) -> frozenset[str]:
@@ -101,7 +92,7 @@ def signal_probe(signal: Signal, near: Args, times: Array) -> Probe | None:
     """Return the probe of a signal, if it takes any of the names, which `near` has."""
     if not (names := signal.names_used(list(near), times)):
         return None
-    source = NamedSignal(KeptFunction(signal.function(), signal.name), frozenset(names), times)
+    source = NamedSignal(signal.held.live(names), frozenset(names), times)
     return following_probe(source, 1)
 
 
@@ -115,7 +106,7 @@ def read_following(
     if not near:
         return read(args)
     unknown = {name: Unknown(name) for name in near}
-    with contextlib.suppress(ValueError, TypeError):  # What is wrong anyway shows below.
+    with contextlib.suppress(Undefined, TypeError):  # What is wrong anyway shows below.
         (source := read({**args, **unknown})).sample(tlist, gaussians=True)
         if not any(one.was_used for one in unknown.values()):
             return source
@@ -128,6 +119,6 @@ def sample_following(source: Varying, times: Array, near: Args, gaussians: bool)
     fixed = source.sample(times, gaussians=gaussians)
     if not source.named:
         return fixed
-    following = Following(fixed, list(source.named), times)
+    following = NamedOperand(fixed, list(source.named), times)
     fields = {name: np.full(len(times), x) for name, x in near.items() if not np.ndim(x)}
     return replace(following.at(Values(fields, near)), following=following)

@@ -20,11 +20,10 @@ from .._grid.data import GridData, as_grid_data
 from .._grid.mesh import Embedding
 from .._grid.operator import MovingPotential, fixed_factor
 from .._utils import Args, Array, describe, machine, qobjs
-from .._utils.calls import Values, call, finite, on_points, qobj_at, used, where
-from .._utils.kept import KeptFunction
+from .._utils.functions import UserFunction, Values, call, finite, on_points, qobj_at, used, where
 from .._utils.qobjs import as_sparse
 from .._utils.qutip_private import Element, dims_of
-from .._utils.validate import midpoints
+from .._utils.validate import Undefined, midpoints
 from .varying import QobjFunction, Varying
 
 _CHUNK = 2**15  # The entries that are worked out at once, within the cache.
@@ -34,8 +33,8 @@ _CHUNK = 2**15  # The entries that are worked out at once, within the cache.
 class QuickPotential:
     """``coefficient(t, **names) * factor * profile(t, **names)``."""
 
-    profile: KeptFunction  # On the points of the grid.
-    coefficient: KeptFunction | None
+    profile: UserFunction  # On the points of the grid.
+    coefficient: UserFunction | None
     factor: Array  # On each level and point.
     embedding: Embedding
 
@@ -52,7 +51,7 @@ class QuickPotential:
         return table if is_plain else self.embedding.spread(table) * self.factor
 
 
-def as_quick_potential(function: QobjFunction, name: str) -> QuickPotential | None:
+def as_quick_potential(function: QobjFunction, name: str, names: set[str]) -> QuickPotential | None:
     if not isinstance(function, Element):
         return None
     potential, args = function.source()
@@ -60,7 +59,9 @@ def as_quick_potential(function: QobjFunction, name: str) -> QuickPotential | No
         isinstance(potential, MovingPotential) and (found := fixed_factor(function, potential.mesh))
     ):
         return None
-    profile = KeptFunction(partial(_profile, potential, potential.mesh.positions(), args), name)
+    profile = UserFunction(
+        partial(_profile, potential, potential.mesh.positions(), args), name
+    ).live(names)
     embedding, factor = found
     if function.has_fixed_coefficient:
         number = function.coefficient(0)
@@ -68,7 +69,7 @@ def as_quick_potential(function: QobjFunction, name: str) -> QuickPotential | No
             profile, None, factor * (number if number.imag else number.real), embedding
         )
     return QuickPotential(
-        profile, KeptFunction(function.coefficient, name, False), factor, embedding
+        profile, UserFunction(function.coefficient, name).live(names, False), factor, embedding
     )
 
 
@@ -83,16 +84,12 @@ class CoefficientTerm:
 
     name: str
     names: frozenset[str]
-    function: KeptFunction
+    function: UserFunction
     like: Qobj  # The operator, with a largest entry of 1.
     size: float
 
     @property
-    def functions(self) -> list[KeptFunction]:
-        return [self.function]
-
-    @property
-    def likeness(self) -> Hashable:
+    def signature(self) -> Hashable:
         """The sizes must be near each other, since a span leaves out what is only rounding."""
         return (
             self.function.identity,
@@ -115,17 +112,12 @@ class FunctionTerm:
 
     name: str
     names: frozenset[str]
-    function: KeptFunction
+    function: UserFunction
     like: Qobj  # One of its values.
     quick: QuickPotential | None
 
     @property
-    def functions(self) -> list[KeptFunction]:
-        quick = [self.quick.profile, self.quick.coefficient] if self.quick else []
-        return [self.function, *filter(None, quick)]
-
-    @property
-    def likeness(self) -> Hashable:
+    def signature(self) -> Hashable:
         return self.function.identity, self.names
 
     @property
@@ -189,8 +181,8 @@ class FunctionTerm:
             raise self._changed("T(k) + V(x)")
         return split.flat()
 
-    def _changed(self, form: str) -> ValueError:
-        return ValueError(
+    def _changed(self, form: str) -> Undefined:
+        return Undefined(
             f"{self.name} is {form} at the guess, and must stay so, but has changed its form. "
             "Give its parts as separate terms of a list."
         )
@@ -219,16 +211,20 @@ def set_apart(
     every = whole and any(own for _, own in [*terms, *functions])
     for (op, signal), own in terms:
         if own or every:
-            size, function = qobjs.largest(op), KeptFunction(signal.function(), signal.name)
+            size, function = qobjs.largest(op), signal.held.live(own)
             named.append(
                 CoefficientTerm(signal.name, frozenset(own), function, op / (size or 1), size)
             )
     for f, own in functions:
         if own or every:
-            like, function = qobj_at(f, source.name, tlist[0]), KeptFunction(f, source.name, False)
+            like, function = qobj_at(f, source.name, tlist[0]), f.live(own, False)
             named.append(
                 FunctionTerm(
-                    source.name, frozenset(own), function, like, as_quick_potential(f, source.name)
+                    source.name,
+                    frozenset(own),
+                    function,
+                    like,
+                    as_quick_potential(f.function, source.name, own),
                 )
             )
     rest: list[Any] = [

@@ -15,7 +15,7 @@ from .._grid.data import KINETIC, as_grid_data
 from .._grid.gaussian import gaussian_probes, operator_probes
 from .._numerics.compiled.vectors import weighted_power
 from .._propagation.kernels.probes import DIAGONAL, VECTOR
-from .._propagation.probe import Probe, column_count, following_probe, matrix_probe
+from .._propagation.probes import Probe, column_count, following_probe, matrix_probe
 from .._utils import Array, machine
 from .._utils.qobjs import as_matrix
 from .sampled import Sampled, scale, span
@@ -65,36 +65,36 @@ class Observable:
     def _norm(self) -> float:
         return 1.0 if self.sampled.zero.isket else scale(self.sampled)
 
-    def values(self, readings: Array) -> Array:
+    def values(self, measured: Array) -> Array:
         """Return the shape (points, states)."""
-        values = readings.real**2 + readings.imag**2 if self.form == SQUARED else readings.real
+        values = measured.real**2 + measured.imag**2 if self.form == SQUARED else measured.real
         return values if self.width == self.states else values.sum(axis=1, keepdims=True)
 
-    def factors(self, readings: Array, slopes: Array) -> Array:
+    def derivatives(self, measured: Array, slopes: Array) -> Array:
         """Apply the chain rule: turn dJ by the `values` into dJ by the readings.
 
         For a vector's reading z that is ``dJ/d conj(z)``, and for an operator's ``dJ/dz``.
         """
         if self.form == SQUARED:
-            return slopes * readings
-        return np.broadcast_to(slopes / 2 if self.form == LINEAR else slopes, readings.shape)
+            return slopes * measured
+        return np.broadcast_to(slopes / 2 if self.form == LINEAR else slopes, measured.shape)
 
-    def mean(self, readings: Array) -> Array:
+    def mean(self, measured: Array) -> Array:
         """Return the mean over the states, at each time."""
-        values = self.values(readings)
+        values = self.values(measured)
         return values[:, 0] if values.shape[1] == 1 else values.sum(axis=1) / values.shape[1]
 
-    def mean_factors(self, readings: Array, slopes: Array) -> Array:
-        """Return the `factors`, given dJ by the `mean`."""
-        return self.factors(
-            readings, (slopes if self.states == 1 else slopes / self.states)[:, None]
+    def mean_derivatives(self, measured: Array, slopes: Array) -> Array:
+        """Return the `derivatives`, given dJ by the `mean`."""
+        return self.derivatives(
+            measured, (slopes if self.states == 1 else slopes / self.states)[:, None]
         )
 
-    def total(self, readings: Array, weights: Array) -> float:
+    def total(self, measured: Array, weights: Array) -> float:
         """Return ``weights @ mean(readings)``, in one pass."""
         if self.form != SQUARED or len(weights) == 1:
-            return (weights * self.mean(readings)).sum()
-        sums = [weighted_power(weights, np.ascontiguousarray(z)) for z in readings.T]
+            return (weights * self.mean(measured)).sum()
+        sums = [weighted_power(weights, np.ascontiguousarray(z)) for z in measured.T]
         return sum(sums) / self.states
 
 
@@ -108,10 +108,6 @@ class _Remade:
     @property
     def names(self) -> frozenset[str]:
         return self.following.names
-
-    @property
-    def functions(self) -> list[Any]:
-        return self.following.functions
 
     def __call__(self, limits: Limits, at_points: Array) -> list[Probe]:
         return self.make(self.following(limits, at_points)).probes

@@ -30,7 +30,7 @@ class Sampled:
     embedding: Embedding | None = None
     table: Array | None = None  # A ket or a potential for each time.
     gaussians: list[SampledGaussian] = field(default_factory=list)
-    # If it takes optimised names: its `Following`. All else is then taken near their guesses.
+    # If it takes optimised names: its `NamedOperand`. All else is then taken near their guesses.
     following: Any = None
 
     @property

@@ -6,7 +6,6 @@ small ones.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,11 +18,11 @@ from .._grid.gaussian import MovingGaussian, as_gaussian
 from .._grid.mesh import Embedding, common_embedding
 from .._numerics.span import Span
 from .._utils import Args, Array, QobjEvoLike, describe, qobjs, squeeze_rows, validate
-from .._utils.binding import with_args
-from .._utils.calls import call, qobj_at
+from .._utils.functions import UserFunction, call, qobj_at
 from .._utils.qobjs import as_sparse
 from .._utils.qutip_private import Element, dims_of, is_feedback, terms_of
-from .._utils.signals import Signal, SignalCoefficient
+from .._utils.signals import Signal, SignalCoefficient, with_args
+from .._utils.validate import Undefined
 from .sampled import Sampled, from_row
 
 _MOST_VECTORS = 4  # Past this many, a sampled ket or potential is kept as a table.
@@ -38,16 +37,16 @@ class Varying:
 
     name: str
     terms: list[tuple[Qobj, Signal]]
-    functions: list[QobjFunction]
+    functions: list[UserFunction]  # Each is a `QobjFunction`.
     zero: Qobj  # Has the type and the dims of the whole.
     embeddings: frozenset[Embedding]  # The grids that it is made from,
     embedding: Embedding | None  # and the one on which it is T(k) + V(x).
     named: Sequence[Any] = ()  # Further terms that take optimised names, each a `NamedTerm`.
 
-    @cached_property
+    @property
     def gaussians(self) -> list[MovingGaussian | None]:
         """For each function, the moving Gaussian that it is."""
-        return list(map(as_gaussian, self.functions))
+        return [as_gaussian(one.function) for one in self.functions]
 
     @property
     def is_constant(self) -> bool:
@@ -69,14 +68,14 @@ class Varying:
 
 def read_varying(value: QobjEvoLike, name: str, tlist: Array, args: Args) -> Varying:
     terms: list[tuple[Qobj, Signal]] = []
-    functions: list[QobjFunction] = []
+    functions: list[UserFunction] = []
     for item in _flattened(value, name, tlist, args):
         if isinstance(item, tuple):
             label = f"The coefficient of term {len(terms)} of {name}"
-            signal = Signal(item[1], label, tlist, spline=True).bind(args)
+            signal = Signal(item[1], label, tlist, spline=True).of_problem(args)
             terms.append((qobjs.finite(item[0], name).copy(), signal))
         else:
-            functions.append(item)
+            functions.append(UserFunction(item, name))
     examples = [part for part, _ in terms] + [qobj_at(f, name, tlist[0]) for f in functions]
     if not examples:
         raise ValueError(f"{name} must have at least one term, but is {value!r}.")
@@ -148,7 +147,7 @@ def plus_function(out: Sampled, function: QobjFunction, name: str, times: Array)
 
     def finite(values: Array) -> Array:
         if not np.isfinite(values).all():
-            raise ValueError(f"{name} must be finite, but has NaN or inf at t = {t:g}.")
+            raise Undefined(f"{name} must be finite, but has NaN or inf at t = {t:g}.")
         return values
 
     embedding, zero, dims = out.embedding, out.zero, dims_of(out.zero)

@@ -1,14 +1,175 @@
-"""A requirement on the dynamics, in place of a price."""
+"""One side of a constraint, and its price in an augmented Lagrangian.
 
-from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
-from typing import Any, TypeAlias
+A `Constraint` on given times.
+
+A requirement on the dynamics, in place of a price.
+"""
+
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from .._propagation.probes import in_columns
 from .._utils import Array, describe, validate
-from .requirement import Requirement
+from .._utils.validate import trapezoid_weights
+from .functional import TargetFunctional, Term
 from .target import Target, TargetArgument, TargetLike
+
+_TOLERANCE = 1e-4
+
+
+class Inequality(NamedTuple):
+    """``sign * (value - bound) <= 0``."""
+
+    sign: int
+    bound: float
+    best: float  # The value that meets it with most room. It may be infinite.
+    scale: float  # That of the values.
+
+    @property
+    def room(self) -> float:
+        return self.sign * (self.bound - self.best)
+
+    @property
+    def size(self) -> float:
+        """The distance beside which a miss is large or small."""
+        return min([x for x in (self.room, abs(self.bound)) if 0 < x < np.inf], default=self.scale)
+
+    @property
+    def tolerance(self) -> float:
+        return _TOLERANCE * self.size
+
+    def miss(self, values: Array) -> float:
+        """Return by how much the worst value is outside; less than 0 if all are inside."""
+        return float((self.sign * (values - self.bound)).max())
+
+    def excess(self, values: Array, unit: float) -> tuple[Array, Array]:
+        """Return a g with ``g <= 0`` where it is met, and dg/dvalue.
+
+        Near its best a fidelity is quadratic in the field, so a plain difference would have almost
+        no slope. The root of the distance from the best value keeps its slope.
+        """
+        if not 0 <= self.room < np.inf:
+            return self.sign * (values - self.bound) / unit, np.full(len(values), self.sign / unit)
+        root = np.sqrt(np.maximum(self.sign * (values - self.best), 1e-200 * unit) / unit)
+        return root - self.radius(unit), self.sign / (2 * unit * root)
+
+    def radius(self, unit: float) -> float:
+        """Return how far below 0 the `excess` can go."""
+        return (
+            np.sqrt((self.room or self.tolerance / 4) / unit) if 0 <= self.room < np.inf else np.inf
+        )
+
+
+class Multipliers(NamedTuple):
+    """Rockafellar's term ``mean(max(0, multipliers + rho g)**2) / (2 rho)``."""
+
+    multipliers: Array
+    rho: float
+    unit: float  # Of the values, in `Inequality.excess`.
+
+    def forces(self, g: Array) -> Array:
+        """Return the derivative by each g, times their number. They are the next multipliers."""
+        return np.maximum(0, self.multipliers + self.rho * g)
+
+    def term(self, side: Inequality, values: Array) -> float:
+        """Return what the augmented Lagrangian subtracts from J1."""
+        forces = self.forces(side.excess(values, self.unit)[0])
+        return forces @ forces / (2 * self.rho * len(forces))
+
+    def gradient(self, side: Inequality, values: Array) -> Array:
+        """Return the derivative of that `term` by each of the constraint's values."""
+        g, by_value = side.excess(values, self.unit)
+        return self.forces(g) * by_value / len(g)
+
+    def times(self, factor: float) -> "Multipliers":
+        return Multipliers(factor * self.multipliers, factor * self.rho, self.unit)
+
+
+class Requirement:
+    """Its values are the sum of its terms' integrands, at the `points` at which that counts."""
+
+    def __init__(
+        self, label: str, terms: list[Term], times: Array, low: float, high: float
+    ) -> None:
+        self.label, self.terms, self.low, self.high = label, terms, low, high
+        self.probes, self._columns = in_columns([term.functional.probes for term in terms])
+        self.final, whole = terms[0].final, [term.functional.is_of_whole_run for term in terms]
+        if any(whole) and not all(whole):
+            raise ValueError(
+                f"The constraint {label!r} must hold either at each time or for the whole run, but "
+                "adds up targets of both kinds. Give each its own Constraint."
+            )
+        self.is_of_whole_run, self._average = whole[0], trapezoid_weights(times)
+        profiles = np.array(
+            [np.ones(len(times)) if t.when is None else t.when.at_points for t in terms]
+        )
+        last_only = self.final or self.is_of_whole_run
+        self.points = (
+            np.array([len(times) - 1]) if last_only else np.flatnonzero(profiles.any(axis=0))
+        )
+        if not len(self.points):
+            raise ValueError(
+                f"The window of constraint {label!r} must hold a point of tlist, but holds none."
+            )
+        self._weights = profiles[:, self.points] * [[term.weight] for term in terms]
+
+    @cached_property
+    def sides(self) -> list[Inequality]:
+        terms, low, high = self.terms, self.low, self.high
+        with np.errstate(invalid="ignore"):  # A weight of 0 times an open end.
+            ends = self._weights[:, None] * np.array([t.functional.span for t in terms])[:, :, None]
+        floor, upper_bound = np.sort(np.where(np.isnan(ends), 0, ends), axis=1).sum(axis=0)
+        scale = sum(abs(term.weight) * term.functional.scale for term in terms) or 1.0
+        return [
+            Inequality(sign, bound, best, scale)
+            for sign, bound, best in ((-1, low, upper_bound.max()), (1, high, floor.min()))
+            if np.isfinite(bound)
+        ]
+
+    def with_functionals(
+        self, change: Callable[[TargetFunctional], TargetFunctional]
+    ) -> "Requirement":
+        out = copy.copy(self)
+        out.terms = [replace(term, functional=change(term.functional)) for term in self.terms]
+        return out
+
+    def split(self, measured: Array) -> list[tuple[Term, Array]]:
+        return [(t, measured[:, own]) for t, own in zip(self.terms, self._columns, strict=True)]
+
+    def values(self, measured: Array) -> Array:
+        if self.is_of_whole_run:
+            parts = [
+                np.array([t.functional.value(own, self._average)])
+                for t, own in self.split(measured)
+            ]
+        elif self.final:
+            parts = [t.functional.integrand(own[-1:]) for t, own in self.split(measured)]
+        else:
+            parts = [t.functional.integrand(own)[self.points] for t, own in self.split(measured)]
+        if len(parts) == 1:
+            return self._weights[0] * parts[0]
+        return np.where(self._weights != 0, self._weights * parts, 0).sum(axis=0)
+
+    def worst(self, values: Array) -> tuple[int, float]:
+        """Return the point and the value that are farthest outside, or nearest to a bound."""
+        n = np.maximum(self.low - values, values - self.high).argmax()
+        return int(self.points[n]), float(values[n])
+
+    def derivatives(self, measured: Array, slopes: Array) -> Array:
+        """Turn a derivative by the `values` into that by the readings."""
+        out, rows = np.zeros_like(measured), slice(-1 if self.final else 0, None)
+        for term, columns, own in zip(
+            self.terms, self._columns, self._weights * slopes, strict=True
+        ):
+            weights = np.bincount(self.points, own, len(measured))
+            weights = own * self._average if self.is_of_whole_run else weights[rows]
+            out[rows, columns] = term.functional.derivative(measured[rows, columns], weights)
+        return out
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from scipy import fft
 from .._utils import Array, BandLike, QobjEvoLike, SignalLike, validate
 from .._utils.signals import Signal
 from .._utils.validate import band_bins
-from .kind import Kind, Setting
+from .functional import Setting, TargetFunctional
 from .target import Target, target_of
 
 
@@ -40,7 +40,7 @@ def emission(op: QobjEvoLike, band: BandLike, *, taper: SignalLike | None = None
     return target_of(partial(Emission, op, validate.bands(band), taper))
 
 
-class Emission(Kind):
+class Emission(TargetFunctional):
     span = (0.0, np.inf)
     is_of_whole_run = True
 
@@ -70,21 +70,21 @@ class Emission(Kind):
         # Finer times are uneven, so the spectrum stays that of the problem's own.
         self._own = slice(None, None, (len(setting.times) - 1) // (len(tlist) - 1))
 
-    def value(self, readings: Array, weights: Array) -> float:
-        return weights.sum() * (self._part(readings) ** 2).mean()
+    def value(self, measured: Array, weights: Array) -> float:
+        return weights.sum() * (self._part(measured) ** 2).mean()
 
-    def derivative(self, readings: Array, weights: Array) -> Array:
-        part = self._part(readings)
+    def derivative(self, measured: Array, weights: Array) -> Array:
+        part = self._part(measured)
         slopes = 2 * weights.sum() / part.size * self._taper[:, None] * part
-        return self._observable.factors(readings, slopes)
+        return self._observable.derivatives(measured, slopes)
 
-    def show(self, readings: Array) -> dict[str, Array]:
-        return {"curve": self._observable.mean(readings), "band": self._bands, "taper": self._taper}
+    def show(self, measured: Array) -> dict[str, Array]:
+        return {"curve": self._observable.mean(measured), "band": self._bands, "taper": self._taper}
 
-    def size(self, readings: Array) -> float:
+    def size(self, measured: Array) -> float:
         """Yields span decades, so only an error of a tenth misleads."""
-        return max(10 * (self._part(readings) ** 2).mean(), 1e-20 * self.scale)
+        return max(10 * (self._part(measured) ** 2).mean(), 1e-20 * self.scale)
 
-    def _part(self, readings: Array) -> Array:
-        signal = self._taper[:, None] * self._observable.values(readings[self._own])
+    def _part(self, measured: Array) -> Array:
+        signal = self._taper[:, None] * self._observable.values(measured[self._own])
         return fft.irfft(fft.rfft(signal, axis=0) * self._inside[:, None], len(signal), axis=0)

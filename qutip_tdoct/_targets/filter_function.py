@@ -1,22 +1,177 @@
-"""The filter function of a noise under a field, and the gradient of its weighted sum.
+"""A whole basis of kets at nodes inside each interval, and the way back to the field.
+
+The intervals are cut at the nodes, and the usual sweeps run on the pieces.
+
+The operator of a noise on each interval, as a function of the field.
+
+The filter function of a noise under a field, and the gradient of its weighted sum.
 
 With a whole basis of kets that begins with the d of psi0, ``A(t) = <psi_i(t)|op|psi_a(t)>`` has d
 columns. Less its trace, its Fourier integral is B, and ``F = |B|**2 / d``. The mean over both signs
 of the frequency is the sum over the cosine and the sine.
 """
 
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from qutip import Qobj
 from scipy import linalg
 
+from .._controls.control import Control
+from .._controls.limits import Limits
 from .._numerics import calculus
-from .._propagation.drive import Inputs, SpanExceeded, widened
-from .._propagation.inner_states import InnerStates
-from .._utils import Array, machine
-from .._utils.validate import steps
-from .noise import Noise, slopes_through
+from .._propagation.kernels.choice import candidates
+from .._propagation.kernels.matrices.dynamics import MatrixDynamics
+from .._propagation.kernels.probes import VECTOR
+from .._propagation.kernels.sweep import Slopes, full_storage
+from .._propagation.probes import Probe
+from .._propagation.propagator import Propagator, fixed
+from .._propagation.system import SpanExceeded, System, widened
+from .._sampling.named_drive import values_of
+from .._sampling.named_terms import CoefficientTerm, NamedTerm
+from .._utils import Array, aligned, machine
+from .._utils.matrices import full
+from .._utils.validate import midpoints, steps
+
+
+class InnerStates:
+    """It serves one thread at a time. Its fields are those that the kernels see."""
+
+    def __init__(
+        self, dynamics: MatrixDynamics, times: Array, nodes: Array, field: Array, operators: bool
+    ) -> None:
+        """`field` only chooses the backend, and `operators` is `Model.reads_operators`."""
+        self._shares, levels, table = np.diff(nodes), dynamics.levels, dynamics.coefficients
+        dt = np.outer(steps(times), self._shares).ravel()
+        machine.require(
+            150 * len(dt) * levels**2,
+            f"A sensitivity on {levels} levels, with {len(nodes)} points in each step,",
+            "Use fewer levels or times, or an ensemble in its place.",
+        )
+        table = table if len(table) == 1 else table.repeat(len(self._shares), axis=0)
+        whole = replace(dynamics, copies=levels, coefficients=table)
+        self._span, self._shape = range(len(dt) + 1), (len(dt) + 1, levels, levels)
+        backend = candidates(whole, dt, self._cut(field))[0]
+        self._engine = Propagator(backend, whole.size, len(dt) + 1, operators)
+        self._rows = aligned((len(dt) + 1, whole.width))
+        source = Probe(VECTOR, whole.size, np.zeros((len(dt) + 1, whole.size)), np.ones(1))
+        self._sources = self._engine.pack([source])
+        self._picks = np.arange(0, len(dt), len(self._shares))[:, None] + np.arange(len(nodes))
+
+    def propagate(self, field: Array, kets: Array) -> Array:
+        """Return the shape (intervals, nodes, kets, levels)."""
+        engine = self._engine
+        engine.load(kets.ravel())
+        engine.advance(
+            self._cut(field), full_storage(engine.state, self._rows, 0, True), self._span
+        )
+        return self._rows[:, : kets.size].reshape(self._shape)[self._picks]
+
+    def pull_back(self, field: Array, sources: Array) -> Array:
+        """Turn ``dJ/d conj(states)`` into slopes. The field must be that last propagated."""
+        engine, parts = self._engine, len(self._shares)
+        table = self._sources.values[: np.prod(self._shape)].reshape(self._shape)
+        table[-1], table[:-1] = 0, sources[:, :-1].reshape(-1, *self._shape[1:])
+        table[parts::parts] += sources[:, -1]
+        slopes = Slopes(np.empty((len(table) - 1, len(field))), np.empty((len(table), 0)))
+        engine.state[:] = 0
+        storage, ones = full_storage(engine.state, self._rows, 0, False), np.ones((len(table), 1))
+        engine.backward(
+            self._sources, storage, fixed(self._cut(field)), ones + 0j, slopes, self._span
+        )
+        return self._shares @ slopes.exact.reshape(-1, parts, len(field))
+
+    def _cut(self, field: Array) -> Array:
+        return field.repeat(len(self._shares), axis=1)
+
+
+_STEP = 2e-4  # The share of a named field over which its effect on H is differenced.
+
+
+@dataclass(frozen=True)
+class OperatorNoise:
+    """Any operator. It is held at the midpoints, as H is."""
+
+    fixed: Array  # (intervals or 1, levels, levels): the part that takes no names.
+    terms: list[NamedTerm]
+    system: System
+
+    @property
+    def rows(self) -> list[int]:
+        """Those of the field on which it depends."""
+        names = frozenset[str]().union(*(term.names for term in self.terms))
+        return [j for j, one in enumerate(self.system.limits.controls) if one.name in names]
+
+    def __call__(self, field: Array) -> Array:
+        out = self.fixed
+        for term in self.terms:
+            keys, rows = term.entries(
+                midpoints(self.system.times), values_of(self.system.limits, field)
+            )
+            if isinstance(term, CoefficientTerm):
+                out = out + rows[:, :, None] * term.like.full()
+            else:
+                flat = np.zeros((len(rows), self.fixed[0].size), complex)
+                flat[:, keys] = rows
+                out = out + flat.reshape(-1, *self.fixed.shape[1:])
+        return out
+
+
+@dataclass(frozen=True)
+class FieldNoise:
+    """``sum(u dH/du)`` over some fields u: the effect of one relative error in all of them."""
+
+    scaled: list[int]
+    system: System
+
+    @property
+    def rows(self) -> list[int]:
+        controls = self.system.limits.controls
+        if all(controls[j].name is None for j in self.scaled):
+            return self.scaled
+        return [j for j, one in enumerate(controls) if one.name or j in self.scaled]
+
+    def __call__(self, field: Array) -> Array:
+        if all(self.system.limits.controls[j].name is None for j in self.scaled):
+            return self._controls(field, 1) - self._controls(field, 0)
+        # The differences go towards 0, which keeps them inside most bounds.
+        first, second, third = (self._controls(field, 1 - k * _STEP) for k in range(3))
+        return (3 * first - 4 * second + third) / (2 * _STEP)
+
+    def _controls(self, field: Array, factor: float) -> Array:
+        field = field.copy()
+        field[self.scaled] *= factor
+        dynamics, inputs = self.system.under(field)
+        matrices: Any = dynamics.controls
+        return np.tensordot(inputs.field.T, list(map(full, matrices)), 1)
+
+
+Noise = OperatorNoise | FieldNoise
+
+
+def row_of_control(control: Control, limits: Limits, operators: list[Qobj], name: str) -> int:
+    """Find a control among those of a problem, whose linear ones have these `operators`."""
+    fields, linear = limits.controls[: limits.fields], iter(operators)
+    ops = [one.name or next(linear) for one in fields]
+    rows = [j for j, op in enumerate(ops) if _is_same(op, control.op)]
+    if len(rows) > 1:
+        rows = [j for j in rows if fields[j].label == control.label] or rows
+    if len(rows) != 1:
+        raise ValueError(
+            f"The Control in the sensitivity of {name} must be one of the problem's controls, but "
+            f"has the operator or name of {len(rows)} of them."
+            + " Give each its own label."
+            * bool(rows)
+        )
+    return rows[0]
+
+
+def _is_same(a: Qobj | str, b: Qobj | str) -> bool:
+    if isinstance(a, str) or isinstance(b, str):
+        return isinstance(a, str) and isinstance(b, str) and a == b
+    return np.array_equal(a.full(), b.full())
 
 
 class FilterFunction:
@@ -24,7 +179,7 @@ class FilterFunction:
 
     def __init__(self, noise: Noise, kets: Array, omega: Array, weights: Array) -> None:
         """`weights` are those of the frequencies `omega` in the `value`."""
-        self._noise, self._model, self._drive = noise, noise.model, noise.model.drive
+        self._noise, self._model, self._drive = noise, noise.system, noise.system.drive
         self._count, self._kets = len(kets), np.vstack([kets, linalg.null_space(kets.conj()).T])
         self._omega, self._weights = omega, np.tile(weights, 2) / len(kets)
         self._rules: dict[int, tuple[Any, InnerStates, Array]] = {}  # By their number of nodes.
@@ -32,12 +187,8 @@ class FilterFunction:
 
     def move_to(self, field: Array) -> None:
         self.field = np.zeros(0)  # Until all is done.
-        dynamics: Any = self._model.dynamics
-        self._inputs = Inputs(field, None, None)
-        if self._drive is not None:
-            self._drive, self._inputs = widened(self._drive, field)
-            dynamics = self._drive.dynamics
-        self._choose_rule(dynamics, self._inputs.field)
+        self._drive, self._inputs = widened(self._drive, field)
+        self._choose_rule((self._drive or self._model).dynamics, self._inputs.field)
         self._op, d = self._noise(field), self._count
         self._states = states = self._inner.propagate(self._inputs.field, self._kets)
         self._images = self._applied(states[:, :, :d])
@@ -47,30 +198,36 @@ class FilterFunction:
         self._A = A.reshape(-1, A[0, 0].size).view(float)
         self._B = self._fourier @ self._A
         self.value = float(self._weights @ (self._B**2).sum(axis=1))
-        self.__dict__.pop("slopes", None)
+        self.__dict__.pop("gradient", None)
         self.field = field.copy()
 
     @cached_property
-    def slopes(self) -> Array:
-        """Half the derivative of the `value` by each entry of the field."""
+    def gradient(self) -> Array:
+        """The derivative of the `value` by each entry of the field."""
         states, d, dt = self._states, self._count, steps(self._model.times)
         G = (self._fourier.T @ (self._weights[:, None] * self._B)).view(complex)
         G = G.reshape(*states.shape[:3], d)
         Y, sources = G.swapaxes(2, 3) @ states, G.conj() @ self._images
         sources[:, :, :d] += self._applied(Y)
-        slopes = self._inner.pull_back(self._inputs.field, sources)
+        gradient = 2 * dt * self._inner.pull_back(self._inputs.field, sources).T
         if self._drive is not None:
             try:
-                slopes = self._drive.slopes(self.field, self._inputs, slopes, np.zeros((0, 0)))
+                gradient = self._drive.pull_back(self.field, self._inputs, gradient, np.zeros(0))
             except SpanExceeded as exceeded:
                 self._drive = exceeded.wider
                 self.move_to(self.field)
-                return self.slopes
-        if not self._noise.rows:
-            return dt * slopes.T
-        flat = len(dt), -1, states.shape[3]
-        effect = Y.conj().reshape(flat).swapaxes(1, 2) @ states[:, :, :d].reshape(flat)
-        return dt * slopes.T + slopes_through(self._noise, self.field, self._op, effect)
+                return self.gradient
+        flat, times = (len(dt), -1, states.shape[3]), midpoints(self._model.times)
+        for j in self._noise.rows:  # The operator of the noise itself changes with these.
+            effect = 2 * Y.conj().reshape(flat).swapaxes(1, 2) @ states[:, :, :d].reshape(flat)
+
+            def value(field: Array, effect: Array = effect) -> Array:
+                return (effect * self._noise(field)).real.sum(axis=(1, 2))
+
+            terms = (effect * self._op).real.reshape(len(dt), -1)
+            limits = self._model.limits
+            gradient[j] += limits.derivative_by_row(j, self.field, value, terms, "the noise", times)
+        return gradient
 
     def at(self, omega: Array) -> Array:
         """Return F at any frequencies."""
@@ -92,10 +249,10 @@ class FilterFunction:
         return (flat @ self._op.swapaxes(1, 2)).reshape(kets.shape)
 
     def _choose_rule(self, dynamics: Any, field: Array) -> None:
-        model = self._model
-        self._nodes = nodes = calculus.nodes_for(dynamics.largest_angle(steps(model.times), field))
+        system = self._model
+        self._nodes = nodes = calculus.nodes_for(dynamics.largest_angle(steps(system.times), field))
         if (rule := self._rules.pop(len(nodes), None)) is None or rule[0] is not dynamics:
-            inner = InnerStates(dynamics, model.times, nodes, field, model.reads_operators)
+            inner = InnerStates(dynamics, system.times, nodes, field, system.reads_operators)
             rule = dynamics, inner, self._transform(self._omega)
         self._rules = dict([*self._rules.items()][-1:]) | {len(nodes): rule}
         _, self._inner, self._fourier = rule

@@ -11,12 +11,12 @@ import numpy as np
 from qutip import Qobj
 
 from .._numerics.phase_search import PhaseSearch
-from .._propagation.probe import Probe, in_blocks
+from .._propagation.probes import Probe, in_blocks
 from .._sampling import observables, sampled
 from .._sampling.sampled import Sampled
 from .._sampling.states import Layout
 from .._utils import Array, QobjEvoLike, qobjs, validate
-from .kind import Kind, Setting
+from .functional import Setting, TargetFunctional
 from .target import Target, target_of
 
 
@@ -53,7 +53,7 @@ def follow_gate(
     return target_of(partial(Gate, Qobj(U) if isinstance(U, np.ndarray) else U, generators))
 
 
-class Gate(Kind):
+class Gate(TargetFunctional):
     """The trace of ``U^† V`` is the overlap with the kets that U would give.
 
     It is read apart for each common eigenspace of the generators, as a vector z,
@@ -75,7 +75,7 @@ class Gate(Kind):
         charges, projectors = _eigenspaces(generators, len(kets), setting.name)
         self.phases = _search(charges.tobytes(), charges.shape) if generators else None
         self._count, self.is_mixed, self._final = len(charges), layout.mixed, setting.final
-        self.form = Gate, layout.mixed, charges.tobytes(), charges.shape
+        self.signature = Gate, layout.mixed, charges.tobytes(), charges.shape
         self._angles = None if generators else np.zeros((1, 0))  # Given ones.
         self._last = None if gate.following else gate.rows(slice(-1, None)).reshape(shape)
         self.charges, self._projectors = charges, projectors
@@ -84,49 +84,49 @@ class Gate(Kind):
     def at_angles(self, angles: Array) -> "Gate":
         """Return it with given angles in place of the best: one row, or one for each time."""
         out = copy.copy(self)
-        out._angles, out.form = angles, None if angles.any() else (self.form, 0)
+        out._angles, out.signature = angles, None if angles.any() else (self.signature, 0)
         return out
 
-    def integrand(self, readings: Array) -> Array:
-        if not np.isfinite(readings).all():
-            return np.full(len(readings), np.nan)
-        return self._fidelity(readings, self._best(readings)[0])
+    def integrand(self, measured: Array) -> Array:
+        if not np.isfinite(measured).all():
+            return np.full(len(measured), np.nan)
+        return self._fidelity(measured, self._best(measured)[0])
 
-    def derivative(self, readings: Array, weights: Array) -> Array:
-        v = self._best(readings)[0]  # At the best angles, their own change does not count.
+    def derivative(self, measured: Array, weights: Array) -> Array:
+        v = self._best(measured)[0]  # At the best angles, their own change does not count.
         if self.is_mixed:
             outer = v[:, :, None] * v[:, None].conj()
             return weights[:, None] / 2 * outer.reshape(len(v), -1)
-        return (weights * (v.conj() * readings).sum(axis=1))[:, None] * v
+        return (weights * (v.conj() * measured).sum(axis=1))[:, None] * v
 
-    def show(self, readings: Array) -> dict[str, Array]:
-        v, angles = self._best(readings)
+    def show(self, measured: Array) -> dict[str, Array]:
+        v, angles = self._best(measured)
         gate = np.tensordot(np.exp(1j * self.charges @ angles[-1]), self._projectors, 1)
-        shown = {"curve": self._fidelity(readings, v)}
+        shown = {"curve": self._fidelity(measured, v)}
         if self._last is not None:  # With names it is not known here.
             shown["gate"] = gate @ self._last
         if self.phases is not None:
             shown["angles"] = angles[-1] if self._final else angles
         return shown
 
-    def size(self, readings: Array) -> float:
+    def size(self, measured: Array) -> float:
         return 1.0
 
-    def _matrices(self, readings: Array) -> Array:
-        return readings.reshape(-1, self._count, self._count) if self.is_mixed else readings
+    def _matrices(self, measured: Array) -> Array:
+        return measured.reshape(-1, self._count, self._count) if self.is_mixed else measured
 
-    def _best(self, readings: Array) -> tuple[Array, Array]:
+    def _best(self, measured: Array) -> tuple[Array, Array]:
         """Return the phase factor of each eigenspace, and the angles."""
         if self.phases is not None and self._angles is None:
-            return self.phases.best(self._matrices(readings))
-        angles = cast(Array, self._angles)[-len(readings) :]
+            return self.phases.best(self._matrices(measured))
+        angles = cast(Array, self._angles)[-len(measured) :]
         v = np.exp(1j * angles @ self.charges.T)
-        return np.broadcast_to(v, (len(readings), self._count)), angles
+        return np.broadcast_to(v, (len(measured), self._count)), angles
 
-    def _fidelity(self, readings: Array, v: Array) -> Array:
+    def _fidelity(self, measured: Array, v: Array) -> Array:
         if self.is_mixed:
-            return np.einsum("na,nab,nb->n", v.conj(), self._matrices(readings), v).real
-        return abs((v.conj() * readings).sum(axis=1)) ** 2
+            return np.einsum("na,nab,nb->n", v.conj(), self._matrices(measured), v).real
+        return abs((v.conj() * measured).sum(axis=1)) ** 2
 
 
 @dataclass(frozen=True)

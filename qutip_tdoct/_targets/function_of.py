@@ -1,24 +1,26 @@
-"""Any smooth function of expectation values and amplitudes."""
+"""Any smooth function of expectation values and amplitudes.
+
+A user's function of the time and of further values, which all come as arrays over time.
+"""
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from qutip import Qobj
 
 from .._numerics.calculus import pointwise_slope
-from .._propagation.probe import following_probe, in_columns
+from .._propagation.probes import following_probe, in_columns
 from .._sampling import observables
 from .._sampling.named_observables import NameValue
 from .._sampling.observables import Observable
 from .._sampling.sampled import Sampled, skew_part
-from .._utils import Array, QobjEvoLike, describe, qobjs, slices
-from .._utils.binding import keywords_for
-from .._utils.calls import Undefined
-from .._utils.kept import compares_all
-from .integrand import Integrand
-from .kind import Kind, Setting
+from .._utils import Args, Array, QobjEvoLike, describe, qobjs, slices, validate, warn
+from .._utils.functions import Undefined, UserFunction, agree, compares_all
+from .._utils.signals import keywords_for
+from .functional import Setting, TargetFunctional
 from .target import Target, target_of
 
 
@@ -60,7 +62,7 @@ def function_of(f: Callable[..., ArrayLike], *observables: QobjEvoLike) -> Targe
     return target_of(partial(FunctionOf, f, observables))
 
 
-class FunctionOf(Kind):
+class FunctionOf(TargetFunctional):
     """It differentiates by real numbers: a complex value is two observables."""
 
     scale, span = 1.0, (-np.inf, np.inf)
@@ -72,8 +74,10 @@ class FunctionOf(Kind):
         self._name, self._times, self._final = setting.name, setting.times, setting.final
         self._listed, name = setting.layout.listed, f"The function of {setting.name}"
         taken = keywords_for(f, setting.names, 1 + len(given))
-        self._f = Integrand(f, len(given), setting.args, taken, name, self._listed)
-        self._is_tried, self.functions = False, [self._f.kept]
+        self._f = setting.once(
+            f, lambda f: Integrand(f, len(given), setting.args, taken, name, self._listed)
+        )
+        self._is_tried = False
         groups = [_read(one, setting) for one in given]
         groups += [
             [_name_value(key, k, x)]
@@ -84,28 +88,32 @@ class FunctionOf(Kind):
         self._scales = [part.scale or 1.0 for part in self._parts]
         self._groups = slices(map(len, groups))
         self.probes, self._columns = in_columns([part.probes for part in self._parts])
+        if setting.checking:
+            shape = setting.layout.states, 2 if setting.final else len(setting.times)
+            some = self._arguments([np.full(shape, 0.37 * scale) for scale in self._scales])
+            self._f.kept.examples = [(tuple(some), {}), (tuple(x.T[-1] for x in some), {})]
 
-    def integrand(self, readings: Array) -> Array:
-        if not np.isfinite(readings).all():
-            return np.full(len(readings), np.nan)
-        values = self._values(readings)
-        if self._final and len(readings) > 1:  # Only to be shown, and it need not be defined there.
+    def integrand(self, measured: Array) -> Array:
+        if not np.isfinite(measured).all():
+            return np.full(len(measured), np.nan)
+        values = self._values(measured)
+        if self._final and len(measured) > 1:  # Only to be shown, and it need not be defined there.
             return self._call(values, lenient=True)
         if not self._is_tried or compares_all():
             self._require_local(values, self._call(values))
             self._f.compare_with_scalars(self._arguments(values))
         return self._call(values)
 
-    def value(self, readings: Array, weights: Array) -> float:
-        if not np.isfinite(readings).all():
+    def value(self, measured: Array, weights: Array) -> float:
+        if not np.isfinite(measured).all():
             return np.nan
-        counted, integrand = weights != 0, self.integrand(readings)
-        self._require_finite(integrand, counted, self._values(readings), "is")
+        counted, integrand = weights != 0, self.integrand(measured)
+        self._require_finite(integrand, counted, self._values(measured), "is")
         return (weights * integrand).sum(where=counted)
 
-    def derivative(self, readings: Array, weights: Array) -> Array:
-        counted, values = weights != 0, self._values(readings)
-        integrand, out = self._call(values), np.empty_like(readings)
+    def derivative(self, measured: Array, weights: Array) -> Array:
+        counted, values = weights != 0, self._values(measured)
+        integrand, out = self._call(values), np.empty_like(measured)
         for k, (part, columns) in enumerate(zip(self._parts, self._columns, strict=True)):
             slopes, step = np.empty_like(values[k]), 1e-4 * self._scales[k]
             for row, x in enumerate(values[k]):
@@ -114,22 +122,22 @@ class FunctionOf(Kind):
                 slopes[row] = pointwise_slope(change, x, integrand, step, bounds)
                 self._require_finite(slopes[row], counted, values, "has the derivative")
             slopes = np.where(counted, slopes * weights, 0)
-            out[:, columns] = part.factors(readings[:, columns], slopes.T)
+            out[:, columns] = part.derivatives(measured[:, columns], slopes.T)
         return out
 
-    def show(self, readings: Array) -> dict[str, Array]:
-        return {"curve": self._call(self._values(readings), lenient=True)}
+    def show(self, measured: Array) -> dict[str, Array]:
+        return {"curve": self._call(self._values(measured), lenient=True)}
 
-    def size(self, readings: Array) -> float:
+    def size(self, measured: Array) -> float:
         """Near its best the integrand may be 0, so see what the values of other times give."""
-        orders = (readings, readings[::-1])
+        orders = (measured, measured[::-1])
         curves = abs(np.array([self._call(self._values(z), lenient=True) for z in orders]))
         return curves.max(where=np.isfinite(curves), initial=0)
 
-    def _values(self, readings: Array) -> list[Array]:
+    def _values(self, measured: Array) -> list[Array]:
         """Return each real number as an array of shape (states, points)."""
         pairs = zip(self._parts, self._columns, strict=True)
-        return [np.ascontiguousarray(part.values(readings[:, place]).T) for part, place in pairs]
+        return [np.ascontiguousarray(part.values(measured[:, place]).T) for part, place in pairs]
 
     def _call_with(self, values: list[Array], k: int, row: int, x: Array) -> Array:
         changed = values[k].copy()
@@ -201,3 +209,112 @@ def _read(given: QobjEvoLike, setting: Setting) -> list[Observable]:
             "For the phase between two levels, use the operator ket_a * ket_b.dag()."
         )
     return [observables.amplitude(sampled.mapped(Sampled.dag), layout, part) for part in (1, 1j)]
+
+
+class Integrand:
+    """One that takes only scalars is called once for each time."""
+
+    def __init__(
+        self,
+        f: Callable[..., ArrayLike],
+        count: int,
+        args: Args,
+        names: Args,
+        name: str,
+        listed: bool,
+    ) -> None:
+        """`f` takes t and `count` values; if `listed`, each has a row for each ket of psi0.
+
+        After those come the numbers of the optimised `names`, which it gets as keywords.
+        """
+        fixed = {key: x for key, x in keywords_for(f, args, 1 + count).items() if key not in names}
+        function: Any = partial(f, **fixed)
+        if names:
+            shapes = {key: np.shape(x) for key, x in names.items()}
+            function = partial(_with_names, function, count, shapes)
+        self.kept, self._name, self._listed = UserFunction(function, name).live(), name, listed
+
+    def __call__(self, arguments: list[Array], lenient: bool) -> Array:
+        """Return a real number for each time. If `lenient`, it is NaN where the function fails."""
+        count = len(arguments[0])
+        if count == 1:  # An array of one entry would pass for a scalar.
+            arguments = [np.repeat(one, 2, axis=-1) for one in arguments]
+        with np.errstate(all="ignore"):
+            out = self._evaluate(arguments, lenient)[:count]
+        if out.dtype.kind == "c" and not lenient:
+            validate.real(out[np.isfinite(out)], self._name, "Return a real part or a modulus.")
+        return out.real.astype(float, copy=False)
+
+    def compare_with_scalars(self, arguments: list[Array]) -> None:
+        """Go over to single times if they give other numbers. It need not take them at all."""
+        if not self.kept.takes_arrays:
+            return
+        quick = self(arguments, lenient=True)
+        try:
+            with np.errstate(all="ignore"):
+                rows = zip(*(argument.T for argument in arguments), strict=True)
+                plain = np.real([self.kept.function(*row) for row in rows]).reshape(quick.shape)
+        except Exception:  # Arrays are all that it was promised.
+            return
+        if self.kept.takes_arrays and not agree(quick, plain):
+            self.kept.takes_arrays = False
+            warn(
+                f"{self._name} gives other numbers for arrays than for single times, by up to "
+                f"{np.nanmax(abs(quick - plain)):.3g}, so it gets single times, which is slower. "
+                "Use no other times in it, and give numpy.vectorize its otypes.",
+                UserWarning,
+            )
+
+    def _evaluate(self, arguments: list[Array], lenient: bool) -> Array:
+        count, fault = len(arguments[0]), ""
+        if self.kept.takes_arrays:
+            try:
+                out = np.asarray(self.kept.function(*arguments))
+            except Exception as error:  # Perhaps it takes only scalars.
+                fault = f"on arrays it raised {error!r}, and "
+            else:
+                if out.shape == (count,) and out.dtype.kind in "biufc":
+                    return out
+                if out.ndim:
+                    raise self._wrong_shape(out.shape, (count,))
+        out = np.full(count, np.nan, complex)
+        for n in range(count):
+            try:
+                one = self.kept.function(*(argument.T[n] for argument in arguments))
+            except Exception as error:
+                if lenient:
+                    continue
+                raise Undefined(
+                    f"{self._name} failed: {fault}at t = {arguments[0][n]:g} it "
+                    f"raised {error!r}. It must take t and {len(arguments) - 1} value(s)."
+                ) from error
+            if np.ndim(one) or np.asarray(one).dtype.kind not in "biufc":
+                raise self._wrong_shape(np.shape(one) or one, ())
+            out[n] = one
+        self.kept.takes_arrays &= lenient
+        return out
+
+    def _wrong_shape(self, found: object, needed: tuple[int, ...]) -> Undefined:
+        return Undefined(
+            f"{self._name} must return one real number for each time, in the "
+            f"shape {needed}, but gave {'the shape ' * isinstance(found, tuple)}{found!r}."
+            + " Combine the rows of the kets, as with .mean(axis=0)."
+            * self._listed
+        )
+
+
+def _with_names(
+    f: Callable[..., ArrayLike],
+    count: int,
+    shapes: dict[str, tuple[int, ...]],
+    t: Any,
+    *values: Any,
+) -> ArrayLike:
+    """An array of parameters comes as that array, and any other name like `t`."""
+    left, names = iter(values[count:]), {}
+    for name, shape in shapes.items():
+        if shape:
+            names[name] = np.array([np.ravel(next(left))[0] for _ in range(shape[0])])
+        else:
+            names[name] = np.reshape(next(left), np.shape(t))[()]
+    return f(t, *values[:count], **names)

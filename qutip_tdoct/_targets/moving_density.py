@@ -12,8 +12,7 @@ from .._grid.gaussian import MovingGaussian
 from .._grid.grid import Grid
 from .._grid.operator import as_evo
 from .._utils import Args, Array, describe, validate, warn
-from .._utils.binding import with_args
-from .._utils.signals import Signal
+from .._utils.signals import Signal, with_args
 
 
 def moving_density(

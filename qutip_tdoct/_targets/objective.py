@@ -1,211 +1,180 @@
-"""J1 as the sum of its terms."""
+"""The objective: J1 as a function of the values that a simulation has measured.
 
-from collections.abc import Callable, Hashable, Sequence
+    J1 = sum_k weights[k] J1_k(measured values of member k) - the constraints' terms
+
+Each J1_k is a `TargetSum`. The constraints' terms are those of an augmented Lagrangian, and are
+there only if `multipliers` are given. The measured values have the shape (times, columns), with
+the members' columns side by side.
+"""
+
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from .._propagation.probe import Probe, in_columns
-from .._utils import Array
-from .kind import Kind
-from .requirement import Requirement
-from .term import Term
-from .window import share_between
+from .._utils import Array, picked, slices
+from .constraint import Inequality, Multipliers, Requirement
+from .shared_angles import SharedAngles
+from .target_sum import TargetSum
 
 
-@dataclass(frozen=True)
-class TargetSum:
-    """``J1 = weights . (sum of running terms)**exponent + final terms at T``."""
+class MemberConstraint(NamedTuple):
+    member: int
+    requirement: Requirement
+    columns: slice  # Among the measured values of all members.
 
-    terms: list[Term]
-    weights: Array
-    exponent: int
-    constraints: Sequence[Requirement] = ()  # Their readings come after those of the terms.
 
-    @cached_property
-    def _in_columns(self) -> tuple[list[Probe], list[slice]]:
-        groups = [term.kind.probes for term in self.terms]
-        return in_columns(groups + [one.probes for one in self.constraints])
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """J1 and its derivatives, for the members of an ensemble or for a single problem."""
 
-    @cached_property
-    def _slices(self) -> list[slice]:
-        return self._in_columns[1][: len(self.terms)]
+    members: list[TargetSum]
+    weights: Array  # Of the members. They add up to 1.
+    angles: SharedAngles | None = None  # If the members' gates take one set of angles.
+    multipliers: Sequence[Multipliers] = ()  # For each of the `inequalities`, or for none.
 
     @cached_property
-    def constrained(self) -> list[tuple[Any, slice]]:
-        return list(zip(self.constraints, self._in_columns[1][len(self.terms) :], strict=True))
+    def columns(self) -> list[slice]:
+        """Each member's columns of the measured values."""
+        return slices(member.columns for member in self.members)
 
-    @property
-    def columns(self) -> int:
-        return self._in_columns[1][-1].stop
+    @cached_property
+    def constraints(self) -> list[MemberConstraint]:
+        return [
+            MemberConstraint(k, one, slice(place.start + own.start, place.start + own.stop))
+            for k, (member, place) in enumerate(zip(self.members, self.columns, strict=True))
+            for one, own in member.constrained
+        ]
 
-    @property
-    def probes(self) -> list[Probe]:
-        return self._in_columns[0]
-
-    @property
+    @cached_property
     def scale(self) -> float:
-        return self._combined([term.kind.scale for term in self.terms]) or 1.0
+        """About the largest that J1 can be, so that tolerances can be relative."""
+        return float(self.weights @ self._sizes[1])
 
     @cached_property
-    def ceiling(self) -> float:
-        best = [t.weight and max(t.weight * end for end in t.kind.span) for t in self.terms]
-        if np.inf in best:
-            return np.inf
-        final = sum(one for one, term in zip(best, self.terms, strict=True) if term.final)
-        return float(
-            final + sum((w * _total(on, best) ** self.exponent).sum() for w, on in self._stretches)
-        )
-
-    @property
-    def all_terms(self) -> list[Term]:
-        return self.terms + [term for one in self.constraints for term in one.terms]
+    def upper_bound(self) -> float:
+        """A value that J1 cannot exceed. It may be infinite."""
+        counted = self.weights > 0
+        return float(self.weights[counted] @ self._sizes[0, counted])
 
     @property
     def has_targets(self) -> bool:
-        return bool(self.terms)
+        return any(member.terms for member in self.members)
+
+    @property
+    def is_constrained(self) -> bool:
+        """Whether it has constraints that are no part of J1."""
+        return bool(self.constraints) and not self.multipliers
 
     @property
     def is_final(self) -> bool:
-        return all(term.final for term in self.all_terms)
+        """Whether it needs the measured values of the last time alone."""
+        return all(member.is_final for member in self.members)
 
-    @cached_property
-    def form(self) -> Hashable | None:
-        if self.exponent > 1 or not all(term.kind.form for term in self.terms):
-            return None
-        return self.columns, *(
-            (t.kind.form, t.weight, t.final, t.when and t.when.weights.tobytes())
-            for t in self.terms
-        )
+    def value(self, measured: Array) -> float:
+        """Return J1."""
+        J1 = self.weights @ self.member_values(measured)
+        return float(J1 - sum(self._constraint_terms(measured)))
 
-    def with_kinds(self, change: Callable[[Kind], Kind]) -> "TargetSum":
-        """Return it with other kinds, which have the same probes."""
-        terms = [replace(term, kind=change(term.kind)) for term in self.terms]
-        return replace(
-            self, terms=terms, constraints=[c.with_kinds(change) for c in self.constraints]
-        )
-
-    @property
-    def followed_ket(self) -> Term | None:
-        """The first running term that asks for a ket."""
-        wanted = (term for term in self.terms if term.weight > 0 and not term.final)
-        return next((t for t in wanted if t.kind.sought and t.kind.sought.zero.isket), None)
-
-    def all_split(self, readings: Array) -> list[tuple[Term, Array]]:
-        """As `split`, with the terms of the constraints too."""
-        further = [pair for one, own in self.constrained for pair in one.split(readings[:, own])]
-        return self.split(readings) + further
-
-    def split(self, readings: Array) -> list[tuple[Term, Array]]:
-        """Return each term with its own columns."""
-        return [
-            (t, readings[..., columns]) for t, columns in zip(self.terms, self._slices, strict=True)
+    def derivatives(self, measured: Array) -> Array:
+        """Return the derivative of J1 by each measured value: the sources of the costates."""
+        parts = [
+            member.derivatives(measured[:, columns], self.weights[members])
+            for member, members, columns in self._groups
         ]
-
-    def size(self, readings: Array) -> float:
-        """Return the size that J1 has in a run, beside which an error is large or small."""
-        return self._combined(
-            [t.kind.size(own) * self._share(t) for t, own in self.split(readings)]
-        )
-
-    def shares(self, readings: Array) -> Array:
-        parts = self._active(readings, 1)
-        return np.array([kind.value(own, weights) for kind, own, weights in parts])
-
-    def factors(self, readings: Array) -> Array:
-        parts = [k.derivative(own, w) for k, own, w in self._active(readings, self.exponent)]
-        if parts and parts[0].shape == readings.shape:
-            return np.ascontiguousarray(parts[0], complex)
-        out = np.zeros_like(readings)
-        for part, columns in zip(parts, self._slices, strict=True):
-            out[-len(part) :, columns] = part
-        return out
-
-    def member_values(self, readings: Array) -> Array:
-        out = np.zeros(readings.shape[1])
-        for kind, own, weights in self._active(readings, 1):
-            out += weights @ kind.integrand(own.reshape(-1, own.shape[2])).reshape(len(own), -1)
-        return out
-
-    def member_factors(self, readings: Array, weights: Array) -> Array:
-        out = np.zeros_like(readings)
-        for (kind, own, times), columns in zip(
-            self._active(readings, 1), self._slices, strict=True
-        ):
-            found = kind.derivative(own.reshape(-1, own.shape[2]), np.outer(times, weights).ravel())
-            out[-len(own) :, :, columns] = found.reshape(own.shape)
-        return out
-
-    def shortfalls(self, readings: Array) -> Array:
-        """Those of the first running term that is sought and has a best value."""
-        for term, own in self.split(readings):
-            (low, high), weights = term.kind.span, term.weighted(self.weights)
-            if term.weight > 0 and not term.final and 0 < high - low < np.inf:
-                gaps = (high - term.kind.integrand(own)) / (high - low)
-                return np.where(weights > 0, gaps, np.nan)
-        return np.full(len(readings), np.nan)
-
-    def narrowed(self, parts: Array) -> "TargetSum":
-        weights = np.zeros_like(self.weights)
-        weights[parts] = self.weights[parts]
-        terms = [replace(term, weight=0.0) if term.final else term for term in self.terms]
-        return replace(self, terms=terms, weights=weights / weights.sum())
-
-    def _active(self, readings: Array, factor: int) -> list[tuple[Kind, Array, Array]]:
-        """Return each kind with the rows that count for it, and their weights."""
-        pairs = self.split(readings)
-        if self.exponent == 1:
-            weights: list[Any] = [term.weighted(self.weights) for term in self.terms]
-        else:
-            curves = [0 if t.final else t.weight * t.kind.integrand(own) for t, own in pairs]
-            powers = [
-                (w * _total(on, curves) ** (self.exponent - 1), on) for w, on in self._stretches
-            ]
-            weights = [
-                factor * t.weight * sum(w * on[k] for w, on in powers)
-                for k, t in enumerate(self.terms)
-            ]
-        return [
-            (t.kind, own[-1:], t.weighted(np.ones(1))) if t.final else (t.kind, own, w)
-            for (t, own), w in zip(pairs, weights, strict=True)
-        ]
-
-    @cached_property
-    def _stretches(self) -> list[tuple[Array, list[Any]]]:
-        """Cut the run at the windows' edges. Each stretch has its weights, and each term's profile.
-
-        The power of the sum is taken within a stretch, so that an edge still counts exactly.
-        """
-        windows = [term.when for term in self.terms if term.when]
-        edges = sorted({-np.inf, np.inf, *(edge for one in windows for edge in one.edges)})
-        return [
-            (
-                self.weights * (share_between(windows[0].times, a, b) if windows else 1),
-                [
-                    not t.final
-                    if t.when is None
-                    else t.when.profile * (t.when.edges[0] <= a < t.when.edges[1])
-                    for t in self.terms
-                ],
+        out = parts[0]
+        if parts[1:]:
+            out = np.empty_like(measured)
+            for part, (_, _, columns) in zip(parts, self._groups, strict=True):
+                out[:, columns] = part
+        multipliers = iter(self.multipliers)
+        for _, constraint, columns in self.constraints if self.multipliers else ():
+            values = constraint.values(measured[:, columns])
+            by_values = -np.sum(
+                [next(multipliers).gradient(s, values) for s in constraint.sides], 0
             )
-            for a, b in pairwise(edges)
+            if np.any(by_values):
+                out[:, columns] = constraint.derivatives(measured[:, columns], by_values)
+        return out
+
+    def member_values(self, measured: Array) -> Array:
+        """Return each member's own J1, without the constraints' terms."""
+        out = np.empty(len(self.members))
+        for member, members, columns in self._groups:
+            out[members] = member.values(measured[:, columns], len(members))
+        return out
+
+    def inequalities(self, measured: Array) -> list[tuple[Inequality, Array]]:
+        """Return each side of each constraint, with the values that must meet it."""
+        return [
+            (side, values)
+            for _, constraint, columns in self.constraints
+            for values in [constraint.values(measured[:, columns])]
+            for side in constraint.sides
         ]
 
-    def _share(self, term: Term) -> float:
-        """Return the share of the run in which a term counts."""
-        return (
-            1.0 if term.window is None else float(self.weights @ term.window) ** (1 / self.exponent)
+    def gaps(self, measured: Array) -> Array:
+        """Return what each *part* lacks of its best, over its scale; NaN if it does not count.
+
+        The parts are the members of an ensemble, or else the times of a single problem.
+        """
+        if len(self.members) == 1:
+            return self.members[0].gaps(measured)
+        terms = self._constraint_terms(measured)
+        owners = np.bincount(self._owners[: len(terms)], terms, len(self.members))
+        values = self.member_values(measured) - owners / np.maximum(self.weights, 1e-30)
+        values[self.weights == 0] = np.nan
+        bounds, scales = self._sizes
+        return (np.where(np.isfinite(bounds), bounds, np.nanmax(values)) - values) / scales
+
+    def of_parts(self, parts: Array) -> "Objective":
+        """Return the objective in which some parts alone count: some members, or some times."""
+        if len(self.members) == 1:
+            return replace(self, members=[self.members[0].at_times(parts)])
+        return self._of_members(parts, 1 / self.weights[parts].sum())
+
+    def block_derivatives(self, members: tuple[int, ...], measured: Array) -> Array:
+        """Return the `derivatives` by the measured values of some members, from those alone."""
+        if members not in (blocks := self.__dict__.setdefault("_blocks", {})):
+            blocks[members] = self._of_members(np.array(members), 1.0)
+        return blocks[members].derivatives(measured)
+
+    def _of_members(self, members: Array, factor: float) -> "Objective":
+        chosen, pairs = members.tolist(), [*zip(self._owners, self.multipliers, strict=False)]
+        return Objective(
+            [self.members[k] for k in chosen],
+            factor * self.weights[members],
+            self.angles and self.angles.of_members(members),
+            [one.times(factor) for k in chosen for owner, one in pairs if owner == k],
         )
 
-    def _combined(self, sizes: list[float]) -> float:
-        sums = {False: 0.0, True: 0.0}
-        for term, size in zip(self.terms, sizes, strict=True):
-            sums[term.final] += abs(term.weight) * size
-        return sums[False] ** self.exponent + sums[True]
+    def _constraint_terms(self, measured: Array) -> list[float]:
+        """Return the augmented Lagrangian's term for each inequality."""
+        found = self.inequalities(measured) if self.multipliers else []
+        return [one.term(*pair) for one, pair in zip(self.multipliers, found, strict=True)]
 
+    @cached_property
+    def _owners(self) -> Array:
+        """The member that has each inequality."""
+        return np.array([k for k, one, _ in self.constraints for _ in one.sides], int)
 
-def _total(profiles: list[Any], values: list[Any]) -> Any:
-    return sum(profile * value for profile, value in zip(profiles, values, strict=True))
+    @cached_property
+    def _sizes(self) -> Array:
+        """The upper bound and the scale of each member's J1, of shape (2, members)."""
+        return np.array([(member.upper_bound, member.scale) for member in self.members]).T
+
+    @cached_property
+    def _groups(self) -> list[tuple[TargetSum, Array, Array | slice]]:
+        """Each distinct J1_k, with the members that have it and their columns.
+
+        Members whose J1 is the same function of their measured values are evaluated at once.
+        """
+        found: dict[Hashable, list[int]] = {}
+        for k, member in enumerate(self.members):
+            found.setdefault(member.signature or k, []).append(k)
+        return [
+            (self.members[own[0]], np.array(own), picked(self.columns, own))
+            for own in found.values()
+        ]

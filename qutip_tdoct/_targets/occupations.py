@@ -84,14 +84,14 @@ class _Curves:
     def _check(self, values: Array, times: Array) -> None:
         k, n = np.unravel_index(values.argmin(), values.shape)
         if values[k, n] < -1e-9:
-            raise ValueError(
+            raise validate.Undefined(
                 f"{self.signals[k].name} is negative, {values[k, n]:g} at t = {times[n]:g}. "
                 "All occupations must lie in [0, 1]."
             )
         total = values.sum(axis=0)
         n = abs(total - 1).argmax()
         if abs(total[n] - 1) > 1e-6:
-            raise ValueError(
+            raise validate.Undefined(
                 f"The occupations must sum to 1, but their sum is {total[n]:.7g} at "
                 f"t = {times[n]:g}. Name the remaining levels, or use track for one level."
             )

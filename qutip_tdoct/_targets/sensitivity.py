@@ -12,14 +12,13 @@ from qutip import Qobj
 
 from .._controls.control import Control
 from .._propagation.kernels.matrices.dynamics import MatrixDynamics
-from .._propagation.model import Model
-from .._propagation.probe import field_probes
+from .._propagation.probes import field_probes
+from .._propagation.system import System
 from .._utils import Array, QobjEvoLike, describe, qobjs, validate
-from .._utils.kept import compares_all
+from .._utils.functions import compares_all
 from .._utils.validate import midpoints
-from .filter_function import FilterFunction
-from .kind import Kind, Setting
-from .noise import FieldNoise, Noise, OperatorNoise, row_of_control
+from .filter_function import FieldNoise, FilterFunction, Noise, OperatorNoise, row_of_control
+from .functional import Setting, TargetFunctional
 from .target import Target, target_of
 
 Spectrum = tuple[Array, Array]
@@ -97,7 +96,7 @@ def _read_spectrum(spectrum: Any) -> Spectrum | None:
     return omega, S * np.ones_like(omega)
 
 
-class Sensitivity(Kind):
+class Sensitivity(TargetFunctional):
     """It reads only the field, and propagates a whole basis itself."""
 
     span = (0.0, np.inf)
@@ -128,15 +127,16 @@ class Sensitivity(Kind):
             qobjs.qobj(source.zero, f"The op of {self._name}", "oper", layout.space)
             rows = source.sample(midpoints(setting.times)).without_table().rows()
             self._fixed = rows.reshape(-1, *source.zero.shape)
-            self.functions = [function for term in self._terms for function in term.functions]
         self.probes = field_probes(setting.rows)
 
-    def on(self, model: Model, operators: list[Qobj], guess: Array) -> "Sensitivity":
-        if not (isinstance(model.dynamics, MatrixDynamics) and model.dynamics.is_hermitian):
+    def on(self, system: System, operators: list[Qobj], guess: Array) -> "Sensitivity":
+        if not (isinstance(system.dynamics, MatrixDynamics) and system.dynamics.is_hermitian):
             self._refuse("an H that is not Hermitian")
-        out, duration = copy.copy(self), np.ptp(model.times)
-        rows = [row_of_control(one, model.limits, operators, self._name) for one in self._controls]
-        noise = FieldNoise(rows, model) if rows else OperatorNoise(self._fixed, self._terms, model)
+        out, duration = copy.copy(self), np.ptp(system.times)
+        rows = [row_of_control(one, system.limits, operators, self._name) for one in self._controls]
+        noise = (
+            FieldNoise(rows, system) if rows else OperatorNoise(self._fixed, self._terms, system)
+        )
         op = noise(guess)
         if (defect := abs(op - op.conj().swapaxes(1, 2)).max()) > 1e-8 * abs(op).max():
             raise ValueError(
@@ -150,40 +150,38 @@ class Sensitivity(Kind):
         return out
 
     def __getstate__(self) -> dict[str, Any]:
-        """A Control may hold functions. They have done their part once it is on a model."""
-        state = {**vars(self), "_local": None}
-        return {**state, "_controls": []} if "_noise" in state else state
+        return {**vars(self), "_local": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _local=threading.local())
 
-    def value(self, readings: Array, weights: Array) -> float:
-        return weights.sum() * self._under(readings).value
+    def value(self, measured: Array, weights: Array) -> float:
+        return weights.sum() * self._under(measured).value
 
-    def derivative(self, readings: Array, weights: Array) -> Array:
-        out = np.zeros_like(readings)
-        out[:-1] = weights.sum() * self._under(readings).slopes.T
+    def derivative(self, measured: Array, weights: Array) -> Array:
+        out = np.zeros_like(measured)
+        out[:-1] = weights.sum() * self._under(measured).gradient.T / 2
         return out
 
-    def show(self, readings: Array) -> dict[str, Array]:
-        found, omega = self._under(readings), self._omega
+    def show(self, measured: Array) -> dict[str, Array]:
+        found, omega = self._under(measured), self._omega
         shown = {"curve": found.course()}
         if self._spectrum is None:
-            omega = np.geomspace(0.03, 100, 200) / np.ptp(self._noise.model.times)
+            omega = np.geomspace(0.03, 100, 200) / np.ptp(self._noise.system.times)
         else:
             shown["spectrum"] = S = self._spectrum[1]
             between = np.sqrt(S[1:] * S[:-1]) * found.at(midpoints(omega))
             shown["between"] = np.array([found.value, between @ np.diff(omega) / (2 * np.pi)])
         return {**shown, "frequencies": omega, "filter": found.at(omega)}
 
-    def size(self, readings: Array) -> float:
-        return max(self._under(readings).value, 1e-4 * self.scale)
+    def size(self, measured: Array) -> float:
+        return max(self._under(measured).value, 1e-4 * self.scale)
 
-    def _under(self, readings: Array) -> FilterFunction:
+    def _under(self, measured: Array) -> FilterFunction:
         if (found := getattr(self._local, "found", None)) is None:
             found = FilterFunction(self._noise, self._kets, self._omega, self._weights)
             self._local.found = found
-        field = np.ascontiguousarray(readings[:-1].real.T)
+        field = np.ascontiguousarray(measured[:-1].real.T)
         if compares_all() or not np.array_equal(field, found.field):
             found.move_to(field)
         return found

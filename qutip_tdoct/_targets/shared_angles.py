@@ -13,8 +13,8 @@ import numpy as np
 
 from .._utils import Array, slices
 from .follow_gate import Gate
-from .kind import Kind
-from .objective import TargetSum
+from .functional import TargetFunctional
+from .target_sum import TargetSum
 
 
 @dataclass(frozen=True)
@@ -27,9 +27,9 @@ class _Family:
     label: str
     rows: slice  # Those of the readings that count.
 
-    def take(self, readings: Array) -> Array:
+    def take(self, measured: Array) -> Array:
         """Return each member's z or M, in the shape (times, members, eigenspaces[, the same])."""
-        own, count = readings[:, self.columns], len(self.gates[0].charges)
+        own, count = measured[:, self.columns], len(self.gates[0].charges)
         return own.reshape(*own.shape[:2], count, -1) if self.gates[0].is_mixed else own
 
     def mean(self, own: Array) -> Array:
@@ -38,17 +38,17 @@ class _Family:
             return np.einsum("m,nmab->nab", self.weights, own)
         return (self.weights[:, None] * own).swapaxes(1, 2) @ own.conj()
 
-    def best(self, readings: Array) -> tuple[Array, Array]:
+    def best(self, measured: Array) -> tuple[Array, Array]:
         """Return the factor that turns each reading, and the angles."""
         phases: Any = self.gates[0].phases
-        v, angles = phases.best(np.nan_to_num(self.mean(self.take(readings)), False, 0, 0, 0))
+        v, angles = phases.best(np.nan_to_num(self.mean(self.take(measured)), False, 0, 0, 0))
         turns = v.conj()[:, :, None] * v[:, None] if self.gates[0].is_mixed else v.conj()
         return turns.reshape(len(v), 1, -1), angles
 
-    def through_angles(self, turned: Array, factors: Array) -> Array:
+    def through_angles(self, turned: Array, derivatives: Array) -> Array:
         """Return what the factors gain because the best angles follow the readings."""
         own, is_mixed = self.take(turned), self.gates[0].is_mixed
-        torque = 2 * (self.take(factors).conj() * own).imag.sum(axis=1)  # dJ by the phases.
+        torque = 2 * (self.take(derivatives).conj() * own).imag.sum(axis=1)  # dJ by the phases.
         if is_mixed:
             torque = torque.sum(axis=2) - torque.sum(axis=1)
         W, B = self.mean(own).real, self.gates[0].charges
@@ -76,12 +76,16 @@ class SharedAngles:
         places = slices(objective.columns for objective in self.members)
         for objective, place, weight in zip(self.members, places, self.weights, strict=True):
             columns = np.arange(place.start, place.stop)[None]
-            free = [pair for pair in objective.all_split(columns) if _has_angles(pair[0].kind)]
+            free = [
+                pair for pair in objective.all_split(columns) if _has_angles(pair[0].functional)
+            ]
             for k, (term, own) in enumerate(free):
-                found.setdefault((k, term.final, term.kind.form), []).append((term, own[0], weight))
+                found.setdefault((k, term.final, term.functional.signature), []).append(
+                    (term, own[0], weight)
+                )
         return [
             _Family(
-                [term.kind for term in terms],
+                [term.functional for term in terms],
                 np.array(columns),
                 np.maximum(weights, 1e-30) / np.maximum(weights, 1e-30).sum(),
                 terms[0].label,
@@ -91,7 +95,7 @@ class SharedAngles:
         ]
 
     def require_alike(self) -> None:
-        counts = [sum(_has_angles(t.kind) for t in one.all_terms) for one in self.members]
+        counts = [sum(_has_angles(t.functional) for t in one.all_terms) for one in self.members]
         if not max(counts):
             raise ValueError(
                 "shared_angles=True needs a target follow_gate(U, up_to=...), but there is none."
@@ -104,20 +108,22 @@ class SharedAngles:
                 f"{min(counts)}."
             )
 
-    def objectives(self, readings: Array | None = None) -> list[TargetSum]:
-        """Return the members' objectives at the best angles for `readings`, or else at 0."""
-        changed: dict[int, Kind] = {}
+    def objectives(self, measured: Array | None = None) -> list[TargetSum]:
+        """Return the members' objectives at the best angles for `measured`, or else at 0."""
+        changed: dict[int, TargetFunctional] = {}
         for family in self.families:
             zero = np.zeros((1, family.gates[0].charges.shape[1]))
-            angles = zero if readings is None else family.best(readings)[1]
+            angles = zero if measured is None else family.best(measured)[1]
             changed.update({id(gate): gate.at_angles(angles) for gate in family.gates})
-        return [one.with_kinds(lambda kind: changed.get(id(kind), kind)) for one in self.members]
+        return [
+            one.with_functionals(lambda kind: changed.get(id(kind), kind)) for one in self.members
+        ]
 
-    def fidelities(self, readings: Array) -> list[tuple[str, float, float]]:
+    def fidelities(self, measured: Array) -> list[tuple[str, float, float]]:
         """Return each gate's label, and its mean fidelity with own and with common angles."""
         found = []
         for family in self.families:
-            rows, gate = readings[family.rows], family.gates[0]
+            rows, gate = measured[family.rows], family.gates[0]
             own = rows[:, family.columns]
             both = [
                 one.integrand(z.reshape(-1, z.shape[2])).reshape(len(z), -1) @ family.weights
@@ -132,23 +138,23 @@ class SharedAngles:
             found.append((family.label, float(both[0].mean()), float(both[1].mean())))
         return found
 
-    def turned(self, readings: Array) -> tuple[Array, list[Array]]:
-        out, turns = readings.copy(), [one.best(readings[one.rows])[0] for one in self.families]
+    def rotate(self, measured: Array) -> tuple[Array, list[Array]]:
+        out, turns = measured.copy(), [one.best(measured[one.rows])[0] for one in self.families]
         for family, turn in zip(self.families, turns, strict=True):
             out[family.rows, family.columns] *= turn
         return out, turns
 
-    def pull_back(self, turned: Array, memo: list[Array], factors: Array) -> Array:
-        out = factors.copy()
+    def pull_back(self, turned: Array, memo: list[Array], derivatives: Array) -> Array:
+        out = derivatives.copy()
         for family, turn in zip(self.families, memo, strict=True):
-            rows, own = family.rows, factors[family.rows, family.columns]
-            gain = family.through_angles(turned[rows], factors[rows])
+            rows, own = family.rows, derivatives[family.rows, family.columns]
+            gain = family.through_angles(turned[rows], derivatives[rows])
             out[rows, family.columns] = (own + gain) * turn.conj()
         return out
 
-    def narrowed(self, parts: Array) -> "SharedAngles":
+    def of_members(self, parts: Array) -> "SharedAngles":
         return SharedAngles([self.members[k] for k in parts], self.weights[parts])
 
 
-def _has_angles(kind: Kind) -> bool:
+def _has_angles(kind: TargetFunctional) -> bool:
     return isinstance(kind, Gate) and kind.phases is not None

@@ -1,4 +1,7 @@
-"""Targets that can be weighted, windowed and added."""
+"""The plain target: the population of a ket, or the expectation value of an operator.
+
+Targets that can be weighted, windowed and added.
+"""
 
 from __future__ import annotations
 
@@ -7,12 +10,49 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeAlias
 
+from .._sampling.sampled import Sampled, lowest_value
 from .._sampling.varying import Varying
 from .._utils import Array, QobjEvoLike, Range, SignalLike, validate
-from .expectation import Expectation
-from .kind import Maker, Setting
-from .term import Term
-from .window import WindowArgument
+from .functional import Maker, Setting, TargetFunctional, Term, WindowArgument
+
+
+class Expectation(TargetFunctional):
+    """With a list of kets as psi0, the integrand is the mean over them."""
+
+    def __init__(self, given: QobjEvoLike, setting: Setting) -> None:
+        layout, zero = setting.layout, setting.source(given).zero
+        like_gate = layout.listed and zero.shape == (len(layout.given),) * 2
+        self._observable = setting.observable(given, "For a gate, use follow_gate(U)." * like_gate)
+        self.probes, self.scale = self._observable.probes, self._observable.scale
+        self.sought = sampled = self._observable.sampled
+        self.signature = self._observable.form, self._observable.width, self._observable.states
+        self.span = self._observable.span
+        if layout.deviation:
+            setting.refuse_exponent("can be negative, since psi0 is traceless")
+        if setting.checking and not zero.isket:
+            _check_sign(sampled, self.scale, setting)
+
+    def integrand(self, measured: Array) -> Array:
+        return self._observable.mean(measured)
+
+    def value(self, measured: Array, weights: Array) -> float:
+        return self._observable.total(measured, weights)
+
+    def derivative(self, measured: Array, weights: Array) -> Array:
+        return self._observable.mean_derivatives(measured, weights)
+
+    def show(self, measured: Array) -> dict[str, Array]:
+        return {"curve": self._observable.mean(measured)}
+
+    def size(self, measured: Array) -> float:
+        return max(abs(self._observable.mean(measured)).max(), 1e-4 * self.scale)
+
+
+def _check_sign(op: Sampled, scale: float, setting: Setting) -> None:
+    if setting.exponent > 1 and not setting.final:
+        lowest = lowest_value(op, setting.name)
+        if lowest < -1e-10 * scale:
+            setting.refuse_exponent(f"is indefinite, with the eigenvalue {lowest:.3g}")
 
 
 @dataclass(frozen=True)
@@ -63,10 +103,6 @@ class Target:
             replace(s, windows=s.windows + windows, label=str(label or "") or s.label)
             for s in entries
         )
-
-    @property
-    def _content(self) -> tuple[_Entry, ...]:
-        return self._entries
 
     def __add__(self, other: TargetLike) -> Target:
         if isinstance(other, numbers.Number):

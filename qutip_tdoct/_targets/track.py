@@ -5,11 +5,11 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._propagation.probe import in_columns
+from .._propagation.probes import in_columns
 from .._sampling import sampled
 from .._utils import Args, Array, QobjEvoLike, SignalLike, validate
 from .._utils.signals import Signal
-from .kind import Kind, Setting
+from .functional import Setting, TargetFunctional
 from .target import Target, target_of
 
 
@@ -43,7 +43,7 @@ def track(
     return target_of(partial(Tracking, op, reference))
 
 
-class Tracking(Kind):
+class Tracking(TargetFunctional):
     def __init__(self, op: QobjEvoLike, signal: Signal, setting: Setting) -> None:
         self._observable = setting.observable(op)
         setting.refuse_exponent("is made by track, which is negative")
@@ -54,27 +54,27 @@ class Tracking(Kind):
         self.scale = (abs(self._reference).max() or self._observable.scale) ** 2
         self.span = (-np.inf, 0.0)
 
-    def integrand(self, readings: Array) -> Array:
-        return -(self._miss(readings) ** 2)
+    def integrand(self, measured: Array) -> Array:
+        return -(self._miss(measured) ** 2)
 
-    def derivative(self, readings: Array, weights: Array) -> Array:
-        slopes = 2 * weights * self._miss(readings)
-        own = self._observable.mean_factors(readings[:, : self._observable.width], slopes)
+    def derivative(self, measured: Array, weights: Array) -> Array:
+        slopes = 2 * weights * self._miss(measured)
+        own = self._observable.mean_derivatives(measured[:, : self._observable.width], slopes)
         return np.column_stack([own, -slopes / 2]) if self._is_read else own
 
-    def show(self, readings: Array) -> dict[str, Array]:
-        shown = dict(zip(("reference", "curve"), self._curves(readings), strict=True))
+    def show(self, measured: Array) -> dict[str, Array]:
+        shown = dict(zip(("reference", "curve"), self._curves(measured), strict=True))
         if (axis := sampled.position_axis(self._observable.sampled)) is not None:
             shown["axis"] = np.array(axis)
         return shown
 
-    def size(self, readings: Array) -> float:
-        return np.abs(self._curves(readings)).max() ** 2
+    def size(self, measured: Array) -> float:
+        return np.abs(self._curves(measured)).max() ** 2
 
-    def _miss(self, readings: Array) -> Array:
-        return np.subtract(*self._curves(readings))
+    def _miss(self, measured: Array) -> Array:
+        return np.subtract(*self._curves(measured))
 
-    def _curves(self, readings: Array) -> tuple[Array, Array]:
+    def _curves(self, measured: Array) -> tuple[Array, Array]:
         """Return what is wanted, and what is achieved."""
-        wanted = readings[:, -1].real if self._is_read else self._reference[-len(readings) :]
-        return wanted, self._observable.mean(readings[:, : self._observable.width])
+        wanted = measured[:, -1].real if self._is_read else self._reference[-len(measured) :]
+        return wanted, self._observable.mean(measured[:, : self._observable.width])

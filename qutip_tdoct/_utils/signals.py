@@ -1,29 +1,96 @@
-"""Signals: functions of time in any of the forms that users write."""
+"""Which of `args` a function or a string takes, by QuTiP's rules.
+
+Signals: functions of time in any of the forms that users write.
+"""
 
 import copy
+import inspect
 from collections.abc import Callable, Collection
-from functools import cached_property
+from functools import cached_property, partial
 from types import CodeType
 from typing import Any
 
 import numpy as np
 import qutip
+from numpy.typing import ArrayLike
 from qutip import Coefficient
 from scipy.interpolate import BSpline, PPoly, make_interp_spline
 
 from . import Args, Array, SignalLike, describe, validate
-from .binding import (
-    coefficient_style,
-    identifiers,
-    keywords_for,
-    parameters,
-    string_function,
-    takes_any,
-    takes_dict,
-    with_args,
-)
-from .calls import each_time, used
+from .functions import UserFunction, each_time, used
 from .qutip_private import STRING_NAMES, spline_of, string_of
+from .validate import Undefined
+
+REQUIRED = inspect.Parameter.empty
+
+
+def parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    """Return none for a spline or a ufunc, whose options such as ``nu`` are not the user's."""
+    owner = getattr(function, "__self__", function)
+    if isinstance(owner, np.ufunc) or any(
+        kind.__module__.startswith("scipy.interpolate") for kind in type(owner).__mro__
+    ):
+        return []
+    try:
+        return list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):  # Built-in functions may not tell.
+        return []
+
+
+def coefficient_style() -> str:
+    """Return QuTiP's setting: whether functions take args as a dict, as keywords, or either."""
+    key = "function_coefficient_style"  # Announced to go in QuTiP 5.5, with the dict style.
+    return qutip.settings.core[key] if key in qutip.settings.core else "pythonic"  # noqa: SIM401
+
+
+def with_args(function: Callable[..., Any], args: Args, style: str = "") -> Callable[..., Any]:
+    """Bind those of `args` that the function takes, as QuTiP does. Keywords replace them."""
+    if takes_dict(function, style or coefficient_style()):
+        return lambda t, **names: function(t, {**args, **names})
+    args = keywords_for(function, args, 1)
+    return partial(function, **args) if args else function
+
+
+def string_function(expression: str, args: Args) -> Callable[..., Any]:
+    """Return a string as a function, with the names that QuTiP gives it."""
+    code = compile(expression, "<string>", "eval")
+    scope = {**STRING_NAMES, **args}
+    scope = {name: scope[name] for name in identifiers(code) if name in scope}
+    return lambda t, **names: eval(code, {**scope, **names, "t": t})
+
+
+def identifiers(code: CodeType) -> set[str]:
+    inner = (identifiers(one) for one in code.co_consts if isinstance(one, CodeType))
+    return set(code.co_names).union(*inner)
+
+
+def keywords_for(function: Callable[..., Any], args: Args, positional: int) -> Args:
+    """Return those of `args` that the function takes after its first `positional` arguments."""
+    names = [p.name for p in parameters(function) if p.kind is not p.VAR_POSITIONAL]
+    if takes_any(function):
+        return {name: value for name, value in args.items() if name not in names[:positional]}
+    return {name: args[name] for name in names[positional:] if name in args}
+
+
+def takes_any(function: Callable[..., Any]) -> bool:
+    return any(p.kind is p.VAR_KEYWORD for p in parameters(function))
+
+
+def takes_dict(function: Callable[..., Any], style: str) -> bool:
+    rest = parameters(function)[1:]
+    if style == "dict":
+        return bool(rest) and rest[0].kind not in (rest[0].VAR_KEYWORD, rest[0].KEYWORD_ONLY)
+    named = [(p.name, p.kind) for p in rest] == [("args", inspect.Parameter.POSITIONAL_OR_KEYWORD)]
+    return named and style == "auto"
+
+
+def further_arguments(f: Callable[..., ArrayLike], coordinates: int) -> Args:
+    """Return the names that `f` takes after the coordinates, with their defaults or `REQUIRED`."""
+    return {
+        p.name: p.default
+        for k, p in enumerate(parameters(f))
+        if p.kind is p.KEYWORD_ONLY or (p.kind is p.POSITIONAL_OR_KEYWORD and k >= coordinates)
+    }
 
 
 class SampledCoefficient(Coefficient):
@@ -54,6 +121,7 @@ class Signal:
     def __init__(self, value: SignalLike, name: str, tlist: Array, *, spline: bool = False) -> None:
         self.name, self._tlist, self._spline = name, tlist, spline
         self._args: Args = {}
+        self._held: UserFunction | None = None
         if spline and isinstance(value, PPoly | BSpline):
             value = qutip.coefficient(value)  # Which does not extrapolate.
         self._style = coefficient_style()
@@ -98,7 +166,20 @@ class Signal:
     def bind(self, args: Args | None) -> "Signal":
         """Return this signal with further `args`."""
         bound = copy.copy(self)
-        bound._args = {**self._args, **(args or {})}
+        bound._args, bound._held = {**self._args, **(args or {})}, None
+        return bound
+
+    @property
+    def held(self) -> UserFunction:
+        """Its `function`, of which a Problem keeps a copy. From now on, that gives its values."""
+        self._held = self._held or UserFunction(self.function(), self.name)
+        return self._held
+
+    def of_problem(self, args: Args) -> "Signal":
+        """As `bind`, for a signal that a Problem may come to sample again."""
+        bound = self.bind(args)
+        if not (self.is_array or spline_of(self._value)):
+            _ = bound.held
         return bound
 
     @property
@@ -161,7 +242,7 @@ class Signal:
     def __call__(self, times: Array) -> Array:
         values = self._from_array(times) if self.is_array else self._from_function(times)
         if (bad := ~np.isfinite(values)).any():
-            raise ValueError(
+            raise Undefined(
                 f"{self.name} must be finite, with no NaN or inf, but is "
                 f"{np.real_if_close(values[bad][0])} at t = {times[bad][0]:g}."
             )
@@ -186,13 +267,13 @@ class Signal:
         start, stop = self._tlist[[0, -1]]
         slack = 1e-9 * (stop - start)
         if len(times) > 1 and (times[0] < start - slack or times[-1] > stop + slack):
-            raise ValueError(
+            raise Undefined(
                 f"{self.name} is given from t = {start:g} to {stop:g}, but tlist runs from "
                 f"{times[0]:g} to {times[-1]:g}. Build it with the same tlist."
             )
 
     def _from_function(self, times: Array) -> Array:
-        function = self.function()
+        function = self._held.function if self._held else self.function()
         if isinstance(function, SampledCoefficient):
             return function.sample(times)
         if (spline := spline_of(function)) is not None:

@@ -105,12 +105,16 @@ def array(value: Any, name: str) -> Array:
     return out
 
 
+class Undefined(ValueError):
+    """A user's function has no usable value at these arguments. A search may step back from it."""
+
+
 def real(values: Array, name: str, remedy: str = "") -> Array:
     """Return the real part, if the imaginary part is only rounding."""
     if abs(values.imag).max(initial=0) > 1e-14 * abs(values).max(initial=0):
         worst = values.flat[abs(values.imag).argmax()]
         message = f"{name} must be real, but has the complex value {worst}. {remedy}"
-        raise ValueError(message.strip())
+        raise Undefined(message.strip())
     return np.array(values.real, float)
 
 

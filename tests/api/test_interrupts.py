@@ -14,7 +14,7 @@ import pytest
 import systems as s
 
 import qutip_tdoct as tdoct
-from qutip_tdoct._api.job import Job
+from qutip_tdoct._api import job
 
 posix = pytest.mark.skipif(os.name != "posix", reason="sends signals")
 
@@ -133,14 +133,14 @@ def test_threads_do_not_disturb_each_other(path, monkeypatch):
 
 @posix
 def test_ctrl_c_while_the_result_is_built_loses_nothing(monkeypatch):
-    describe = Job.describe
+    describe = job.record_of
 
     def interrupted(*arguments):
         signal.raise_signal(signal.SIGINT)
         return describe(*arguments)
 
     expected = s.solve(s.qubit(e_ops=[s.qubit()["H"]]), max_iter=3)
-    monkeypatch.setattr(Job, "describe", interrupted)
+    monkeypatch.setattr(job, "record_of", interrupted)
     result = s.solve(s.qubit(e_ops=[s.qubit()["H"]]), max_iter=3)
     assert result.interrupted and signal.getsignal(signal.SIGINT) is signal.default_int_handler
     np.testing.assert_array_equal(result.expect, expected.expect)

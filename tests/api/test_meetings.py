@@ -14,9 +14,7 @@ import systems as s
 from plain import Plain, expect, gate_fidelity
 
 import qutip_tdoct as tdoct
-from qutip_tdoct._propagation.inequality import Price
-from qutip_tdoct._propagation.lagrangian import inequalities
-from qutip_tdoct._propagation.sweeper import Sweeper
+from qutip_tdoct._targets.constraint import Multipliers
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::qutip_tdoct.AccuracyWarning", "ignore:This problem runs as matrices"
@@ -375,11 +373,11 @@ def test_the_gradient_of_a_constraint(kind):
     choice.update(backend=backend, target=kind, psi0="list", constraint="beside")
     choice["control"] = "name" if kind == "with names" else "linear"
     choice["window"] = "none" if kind in ("final", "emission", "sensitivity") else "edges"
-    sweeper = Sweeper(build(choice)[0]._prepared.discrete.model, None)
+    plain = build(choice)[0]._landscape
     rng = np.random.default_rng(0)
     field, change = 0.3 * rng.normal(size=(2, 1, 12))
-    count = len(inequalities(sweeper.objective, sweeper.evaluate(field).readings)[0][1])
-    landscape = sweeper.priced([Price(9 + rng.random(count), 2.0, 0.7)], 1.0)
+    count = len(plain.objective.inequalities(plain.evaluate(field).measured)[0][1])
+    landscape = plain.with_multipliers([Multipliers(9 + rng.random(count), 2.0, 0.7)], 1.0)
     up, down = (landscape.evaluate(field + h * change).J for h in (1e-6, -1e-6))
     gradient = landscape.gradient(landscape.evaluate(field))
     assert (gradient * change).sum() == pytest.approx((up - down) / 2e-6, rel=1e-5)

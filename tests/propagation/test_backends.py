@@ -97,9 +97,9 @@ def test_backends_threads_and_memory_change_nothing(name, kind, method, use):
 def test_kept_matrices_stay_within_max_memory(use):
     use("diagonalisation")
     case = {**gate("closed", levels=40, kets=1)[0], "tlist": np.linspace(0, 1, 201)}
-    sweeper = Sweeper(tdoct.Problem(**case)._prepared.discrete.model, 1e6)
-    sweeper.evaluate(np.zeros((2, 200)))
-    assert 9e5 < sweeper._rows.nbytes + sweeper._engine.system.steps.kept.nbytes <= 1e6
+    sweeper = Sweeper(tdoct.Problem(**case)._discrete.system, 1e6)
+    sweeper.forward(np.zeros((2, 200)))
+    assert 9e5 < sweeper._rows.nbytes + sweeper._engine.stepper.steps.kept.nbytes <= 1e6
 
 
 @pytest.mark.parametrize(

@@ -155,8 +155,7 @@ def test_results_and_problems_pickle_with_lambdas():
     assert copy.states == result.states and copy.optimized_H(3.33) == H(3.33)
     assert pickle.loads(pickle.dumps(H))(3.33) == H(3.33)
     assert (copy.replay().final_state - result.final_state).norm() < 1e-8
-    with pytest.raises(RuntimeError, match="could not be pickled"):
-        copy.time_step_error()
+    assert copy.time_step_error() == result.time_step_error()
     problem = pickle.loads(pickle.dumps(tdoct.Problem(**{**with_lambdas(), "e_ops": None})))
     assert problem.optimize(options={"max_iter": 3}).J == result.J
 

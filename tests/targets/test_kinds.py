@@ -10,8 +10,7 @@ import systems as s
 from scipy.linalg import expm
 
 import qutip_tdoct as tdoct
-from qutip_tdoct._targets.expectation import Expectation
-from qutip_tdoct._targets.target import target_of
+from qutip_tdoct._targets.target import Expectation, target_of
 
 pytestmark = s.rough
 BACKENDS = ["two levels", "dense", "sparse", "grid", "open", "kets", "open kets"]

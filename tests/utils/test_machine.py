@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import pytest
 from systems import linux, output, start
 
-from qutip_tdoct._propagation import engines
+from qutip_tdoct._propagation import workers as engines
 from qutip_tdoct._utils import machine
 from qutip_tdoct._utils import machine as memory
 

@@ -133,7 +133,7 @@ def targets(record: Record, ax: Axes) -> None:
 def members(record: Record, ax: Axes) -> None:
     """Draw each member's J1; if all are near their best, what each lacks."""
     values = np.array([member.J1 for member in record.members])
-    best, label = {member.ceiling for member in record.members}, "$J_1$"
+    best, label = {member.upper_bound for member in record.members}, "$J_1$"
     shown = np.append(values, record.J1)
     if len(best) == 1 and (top := best.pop()) and top - values.min() < 0.1 * abs(top):
         shown, label = np.maximum(top - shown, 1e-16 * abs(top)), f"${top:.6g} - J_1$"
@@ -158,7 +158,7 @@ def _name(term: TermResult, count: int) -> str:
 
 def convergence(record: Record, ax: Axes) -> None:
     """Show what J lacks of its best value on a log axis, if it comes near that."""
-    history, best = record.history, record.ceiling
+    history, best = record.history, record.upper_bound
     curves, label = np.array([history.J, history.J1]), "functional"
     if best is not None and best - history.J1[-1] <= 0.5 * max(abs(best), best - history.J1[0]):
         gaps = best - curves

@@ -1,0 +1,129 @@
+"""The control landscape: J = J1 + J2 as a function of the field, and its gradient.
+
+It joins three parts that know nothing of each other:
+
+    field --Simulation.forward--> measured values --Objective.value--> J1
+    dJ1/dfield <--Simulation.backward-- Objective.derivatives <-- measured values
+
+and the `Limits`, which give the penalty J2. An optimiser that wants another J, such as an
+augmented Lagrangian, replaces one part, and so goes on with the same work space.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._controls.channel import Pulse, Weights
+from .._controls.limits import Limits
+from .._propagation.simulation import Simulation
+from .._propagation.stack import from_the_middle
+from .._propagation.sweeper import Measurement, distance
+from .._targets.constraint import Multipliers
+from .._targets.objective import Objective
+from .._utils import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A field, and what one forward sweep found for it."""
+
+    measurement: Measurement
+    weights: Weights  # Those of the bases, which give the field.
+    measured: Array  # The measured values as the objective takes them, after any shared angles.
+    rotations: Any  # The factors by which those angles have turned them.
+    J1: float = np.nan
+    J2: float = np.nan
+
+    @property
+    def field(self) -> Array:
+        return self.measurement.field
+
+    @property
+    def pulse(self) -> Pulse:
+        return Pulse(self.field, self.weights)
+
+    @property
+    def J(self) -> float:
+        return self.J1 + self.J2
+
+    def distance(self, other: "Point") -> float:
+        """Return about the largest angle between the states under the two fields."""
+        return max(map(distance, self.measurement.samples, other.measurement.samples))
+
+
+@dataclass(frozen=True)
+class Landscape:
+    limits: Limits
+    simulation: Simulation
+    objective: Objective
+    given_scale: float | None = None  # Replaces that of the objective.
+
+    @property
+    def scale(self) -> float:
+        """About the size that J can have, so that tolerances can be relative."""
+        return self.given_scale or self.objective.scale
+
+    @property
+    def upper_bound(self) -> float:
+        return self.objective.upper_bound
+
+    @property
+    def sweeps(self) -> int:
+        return self.simulation.sweeps
+
+    def evaluate(self, field: Array, weights: Weights = ()) -> Point:
+        """Return J for a field of shape (rows, intervals), by one forward sweep."""
+        return self.point_of(self.simulation.forward(field, self.objective), weights)
+
+    def point_of(self, measurement: Measurement, weights: Weights = ()) -> Point:
+        """Return J for a forward sweep that is done already."""
+        angles = self.objective.angles
+        measured, turns = angles.rotate(measurement.values) if angles else (measurement.values, [])
+        with np.errstate(all="ignore"):  # The optimisers reject what is not finite.
+            J1, J2 = self.objective.value(measured), self.limits.penalty(measurement.field)
+        return Point(measurement, weights, measured, turns, J1, J2)
+
+    def revalued(self, point: Point) -> Point:
+        """Return a point of another landscape of the same simulation, with the J of this one."""
+        with np.errstate(all="ignore"):
+            J1, J2 = self.objective.value(point.measured), self.limits.penalty(point.field)
+        return replace(point, J1=J1, J2=J2, measurement=point.measurement._replace(gradient=None))
+
+    def gradient(self, point: Point) -> Array:
+        """Return dJ/dfield, of the field's shape, by one backward sweep."""
+        return self.gradient_of_J1(point) + self.limits.penalty_gradient(point.field)
+
+    def gradient_of_J1(self, point: Point) -> Array:
+        if point.measurement.gradient is not None:  # Workers have found it already.
+            return point.measurement.gradient
+        derivatives = self.objective.derivatives(point.measured)
+        if angles := self.objective.angles:
+            derivatives = angles.pull_back(point.measured, point.rotations, derivatives)
+        return self.simulation.backward(point.field, derivatives)
+
+    def at_rest(self, field: Array) -> Array:
+        """Return the measured values if every state stayed psi0."""
+        angles, measured = self.objective.angles, self.simulation.at_rest(field)
+        return angles.rotate(measured)[0] if angles else measured
+
+    def with_multipliers(self, multipliers: Sequence[Multipliers], scale: float) -> "Landscape":
+        """Return the landscape of the augmented Lagrangian, whose J is about `scale` in size."""
+        objective = replace(self.objective, multipliers=multipliers)
+        return replace(self, objective=objective, given_scale=scale)
+
+    def parts(self, field: Array) -> Array:
+        """Return the parts of `Objective.gaps`, in an order in which neighbours are alike."""
+        if len(self.objective.members) == 1:
+            return np.arange(field.shape[1] + 1)
+        counted = np.flatnonzero(self.objective.weights)
+        systems = self.simulation.systems
+        return counted[from_the_middle([systems[k] for k in counted], self.limits, field)]
+
+    def of_parts(self, parts: Array) -> "Landscape":
+        """Return the landscape in which some members, or some times, alone count."""
+        simulation = self.simulation
+        if len(self.objective.members) > 1:
+            simulation = simulation.of_members(parts)
+        return replace(self, simulation=simulation, objective=self.objective.of_parts(parts))

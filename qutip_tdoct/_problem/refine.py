@@ -1,0 +1,104 @@
+"""Finer models of a problem, with which the checks ask whether its figures hold.
+
+Each kind of refinement gives a `Refined` problem under the same field, so one comparison
+serves them all.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._propagation.kernels.matrices.dynamics import MatrixDynamics
+from .._propagation.probes import in_blocks
+from .._propagation.system import System
+from .._targets.target_sum import TargetSum
+from .._utils import Array
+from .._utils.matrices import Matrix, from_triplets, triplets
+from .discretise import DiscreteProblem
+
+_EXTRAPOLATION = {1: [1], 2: [2, -1], 3: [3, -3, 1]}  # The next value, from the last few backwards.
+
+
+class Refined(NamedTuple):
+    """A finer model of a problem, and the field of the coarse one as it acts there."""
+
+    system: System
+    targets: TargetSum
+    field: Array
+    removed: float = 1.0  # The share of the coarse model's error that this one does not have.
+    embed: Callable[[Array], Array] = (
+        np.asarray
+    )  # Turns a flat state of the coarse one into its own.
+
+
+def on_finer_steps(problem: DiscreteProblem, finer: DiscreteProblem, field: Array) -> Refined:
+    """Hold each value of the field over the parts of its step. The error is of second order."""
+    coarse, fine = (np.diff(one.system.times) for one in (problem, finer))
+    field = np.repeat(field, len(fine) // len(coarse), axis=1)
+    return Refined(finer.system, finer.targets, field, 1 - (fine**3).sum() / (coarse**3).sum())
+
+
+def with_further_levels(
+    problem: DiscreteProblem, factors: list[int], field: Array
+) -> Refined | None:
+    """Add a level to these tensor factors, which are truncated oscillators. None on a grid.
+
+    A Qobj has no entries beyond its cut-off, so the matrices are extrapolated. For a polynomial in
+    a and a^†, the entry ``<n + k|M|n>`` is ``sqrt((n + k)! / n!)`` times a polynomial in n. That is
+    taken as quadratic on the diagonal, as for a Kerr term, and as constant beside it. The targets
+    measure only the old levels.
+    """
+    system, layout = problem.system, problem.layout
+    (dynamics, inputs), dims, size = system.under(field), layout.space.as_list(), layout.block
+    if (
+        not isinstance(dynamics, MatrixDynamics)
+        or problem.statement.embeddings
+        or size != dynamics.levels
+    ):
+        return None
+    if layout.mixed:  # Its rows and its columns each have all factors.
+        dims, factors = 2 * dims, [*factors, *(len(dims) + factor for factor in factors)]
+    matrices, wider = [*dynamics.drift, *dynamics.controls], list(dims)
+    for factor in factors:
+        matrices = [_extended(matrix, wider, factor) for matrix in matrices]
+        wider[factor] += 1
+    # The old levels come first, in their old order.
+    old: Any = np.ravel_multi_index(np.indices(dims).reshape(len(dims), -1), wider)
+    order = np.concatenate([old, np.setdiff1d(np.arange(math.prod(wider)), old)])
+    matrices, count = [matrix[order][:, order] for matrix in matrices], len(dynamics.drift)
+    probes = [
+        replace(one, start=one.start // size * len(order) + one.start % size)
+        for probe in system.probes_under(field)
+        for one in (in_blocks(probe, size) if probe.size > size else [probe])
+    ]
+
+    def embed(state: Array) -> Array:
+        return np.pad(state.reshape(-1, size), ((0, 0), (0, len(order) - size))).ravel()
+
+    dynamics = MatrixDynamics(
+        matrices[:count], dynamics.coefficients, matrices[count:], dynamics.copies
+    )
+    system = replace(
+        system, dynamics=dynamics, initial=embed(system.initial), probes=probes, drive=None
+    )
+    return Refined(system, problem.targets, inputs.field, 1.0, embed)
+
+
+def _extended(matrix: Matrix, dims: list[int], factor: int) -> Matrix:
+    """Return the matrix with one more level in a tensor factor."""
+    (*sides, values), levels = triplets(matrix), dims[factor]
+    wider = [*dims[:factor], levels + 1, *dims[factor + 1 :]]
+    rows, columns = (np.array(np.unravel_index(side, dims)) for side in sides)
+    rise, lower = abs(rows[factor] - columns[factor]), np.minimum(rows[factor], columns[factor])
+    gap = levels - np.maximum(rows[factor], columns[factor])  # To the new entry of its band.
+    weights = np.pad(_EXTRAPOLATION[min(levels, 3)], (1, levels))[gap]
+    weights = np.where(rise, (gap == 1) * np.sqrt((lower + 1 + rise) / (lower + 1)), weights)
+    shift = gap * (np.arange(len(dims)) == factor)[:, None]
+    places: Any = (
+        np.ravel_multi_index(np.hstack([side, side + shift]), wider) for side in (rows, columns)
+    )
+    row, column = places
+    return from_triplets(row, column, np.append(values, weights * values), math.prod(wider))

@@ -1,0 +1,219 @@
+"""From the arguments of a call to a `Statement`: each is checked, and brought into one form."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from numpy.typing import ArrayLike
+from qutip import Qobj, QobjEvo
+
+from .._controls.channel import Pulse
+from .._controls.control import ControlsLike
+from .._controls.limits import Limits
+from .._grid.data import embeddings_of
+from .._grid.mesh import Embedding, Mesh, absorption_rate, common_embedding
+from .._grid.operator import origin, own_layers
+from .._sampling import named_drive
+from .._sampling.named_drive import TermGroup, by_names, values_of
+from .._sampling.named_terms import set_apart
+from .._sampling.states import Layout, read_states
+from .._sampling.varying import INTERACTION, Varying, read_varying
+from .._targets.constraint import ConstraintArgument, ConstraintsLike
+from .._targets.target import TargetArgument, TargetLike
+from .._utils import (
+    Args,
+    Array,
+    EOpsLike,
+    QobjEvoLike,
+    SignalLike,
+    StateLike,
+    describe,
+    machine,
+    qobjs,
+    validate,
+)
+from .._utils.functions import Unknown, UserFunction, collecting
+from .._utils.qutip_private import dims_of, is_feedback, space_of
+from .._utils.validate import steps
+from .controls import Controls, Guess
+from .expectations import Expectations
+
+_BYTES_PER_STEP = 200  # For a control: its field, its gradient and its measured values.
+
+
+@dataclass(frozen=True)
+class Statement:
+    """The checked problem. It holds the user's functions, so it can be sampled on any times."""
+
+    tlist: Array
+    args: Args  # For all but H and the c_ops. An optimised name raises when it is used.
+    H: Varying  # Without the terms that take optimised names,
+    c_ops: list[Varying]  # and without the operators that do.
+    named: list[TermGroup]  # Those terms and operators.
+    operators: list[Qobj]  # What the linear controls multiply.
+    layout: Layout  # psi0, and how its states lie in the flat vector that is propagated.
+    embeddings: frozenset[Embedding]  # The grids of H and the controls,
+    embedding: Embedding | None  # and the one of them, if there is only one.
+    origins: list[Mesh]  # The grids on which any of its plain Qobj were made.
+    limits: Limits
+    guess: Guess
+    first: Pulse  # The guess inside the limits.
+    targets: list[TargetArgument]
+    constraints: list[ConstraintArgument]
+    exponent: int
+    e_ops: Expectations
+    functions: list[UserFunction]  # All the user's, which reading and sampling have met.
+
+    @property
+    def all_targets(self) -> list[TargetArgument]:
+        """The targets, and those of the constraints."""
+        return self.targets + [one.target for one in self.constraints]
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether H and the c_ops depend on time only through the linear controls."""
+        return not self.named and all(op.is_constant for op in (self.H, *self.c_ops))
+
+    @property
+    def absorption_rate(self) -> Array | None:
+        """The rate at which the grids' masks damp each amplitude, if there are any."""
+        if self.H.zero.issuper or not self.embeddings:
+            return None
+        return absorption_rate(self.embeddings, steps(self.tlist).mean())
+
+    def other_guess(self, given: SignalLike | Sequence[SignalLike]) -> Pulse:
+        """Return another guess of the user's, inside the limits."""
+        own = [None] * self.limits.fields
+        guess = Guess(own, given, self.guess.centres, self.limits, self.tlist, self.args)
+        return guess.pulse(self.limits)
+
+
+@own_layers()
+def read(
+    H: QobjEvoLike,
+    psi0: StateLike,
+    tlist: ArrayLike,
+    *,
+    target: TargetLike | None = None,
+    controls: ControlsLike | None = None,
+    alpha: ArrayLike | None = None,
+    guess: SignalLike | Sequence[SignalLike] | None = None,
+    final_target: TargetLike | None = None,
+    exponent: int = 1,
+    c_ops: QobjEvoLike | Sequence[QobjEvoLike] | None = None,
+    e_ops: EOpsLike | None = None,
+    args: Args | None = None,
+    constraints: ConstraintsLike | None = None,
+    optimises: bool = True,
+) -> Statement:
+    """Check the arguments of `optimize_td_target`; or of `propagate`, which `optimises` nothing."""
+    times, exponent = validate.times(tlist), validate.integer(exponent, "exponent", 1)
+    stated, given = _read_args(args), Controls(controls, optimises)
+    size = _BYTES_PER_STEP * len(times) * len(given.fields)
+    machine.require(size, f"A tlist of {len(times)} times", "Use fewer times.")
+    args = {**stated, **{name: Unknown(name) for name in given.names}}
+
+    # H needs values for the names, so the guess comes first. Its default ramps need H in turn.
+    limits, own = given.limits(alpha, times, args), [one.guess for one in given.fields]
+    first = Guess(own, guess, given.centres(stated), limits, times, args)
+    resting = first.resting(limits).field if given.names else None
+    near = stated if resting is None else {**stated, **values_of(limits, resting).at(0)}
+
+    with collecting(functions := list[UserFunction]()):
+        drift, jumps, named = _read_generators(H, c_ops, given.names, times, near)
+        is_open = drift.zero.issuper or bool(validate.listed(c_ops))
+        layout = read_states(psi0, space_of(drift.zero), is_open)
+        operators = [op.copy() for op in given.operators]
+        embeddings = drift.embeddings.union(*(embeddings_of(op.data) for op in operators))
+        embedding = common_embedding(*embeddings, what="H and controls")
+
+        limits, names = given.with_strengths(limits, layout), {}
+        if resting is not None:
+            limits = named_drive.with_strengths(limits, resting, named, layout, times)
+            names = named_drive.beside(limits, resting)
+
+        setting: Any = {"layout": layout, "tlist": times, "args": args, "embedding": embedding}
+        setting |= {"names": names, "rows": len(limits.controls)}
+        needs_one = optimises and not validate.listed(constraints)
+        return Statement(
+            tlist=times,
+            args=args,
+            H=drift,
+            c_ops=jumps,
+            named=named,
+            operators=operators,
+            layout=layout,
+            embeddings=embeddings,
+            embedding=embedding,
+            origins=[*filter(None, map(origin, [H, *validate.listed(psi0), *given.operators]))],
+            limits=limits,
+            guess=first,
+            first=first.pulse(limits),
+            targets=[
+                TargetArgument(one, name, name != "target", exponent=exponent, **setting)
+                for name, one in _given_targets(target, final_target, exponent, needs_one).items()
+            ],
+            constraints=[
+                ConstraintArgument(one, f"constraints[{k}]", **setting)
+                for k, one in enumerate(validate.listed(constraints))
+            ],
+            exponent=exponent,
+            e_ops=Expectations(e_ops, layout, embedding, times, args, names),
+            functions=functions,
+        )
+
+
+def _read_args(args: Args | None) -> Args:
+    if not isinstance(args, dict | None):
+        raise TypeError(f"args must be a dict, but is {describe(args)}.")
+    for key, value in (args or {}).items():
+        if not isinstance(value, QobjEvo) and is_feedback(value):
+            raise ValueError(
+                f"H must not depend on the state, but args[{key!r}] is feedback. {INTERACTION}"
+            )
+    return dict(args or {})
+
+
+def _read_generators(
+    H: QobjEvoLike, c_ops: Any, names: list[str], tlist: Array, args: Args
+) -> tuple[Varying, list[Varying], list[TermGroup]]:
+    """Return H and the c_ops without what takes the optimised `names`, and that in groups.
+
+    In `args` those names have values near their guesses.
+    """
+    drift, terms = set_apart(_generator(H, "H", tlist, args), names, tlist, args)
+    named, plain = [TermGroup(own, in_c_ops=False, is_jump=False) for own in by_names(terms)], []
+    for k, given in enumerate(validate.listed(c_ops)):
+        op = _generator(given, f"c_ops[{k}]", tlist, args)
+        qobjs.dims(op.zero, op.name, space_of(drift.zero))
+        if terms := set_apart(op, names, tlist, args, whole=True)[1]:
+            named.append(TermGroup(terms, in_c_ops=True, is_jump=op.zero.isoper))
+        else:
+            plain.append(op)
+    return drift, plain, named
+
+
+def _generator(value: QobjEvoLike, name: str, tlist: Array, args: Args) -> Varying:
+    zero = (out := read_varying(value, name, tlist, args)).zero
+    if not (zero.isoper or zero.superrep == "super") or dims_of(zero)[0] != dims_of(zero)[1]:
+        raise TypeError(
+            f"{name} must be a square operator or a Liouvillian, but is {describe(zero)}."
+        )
+    return out
+
+
+def _given_targets(
+    target: TargetLike | None, final_target: TargetLike | None, exponent: int, needs_one: bool
+) -> dict[str, TargetLike]:
+    """Return the targets that there are, by their arguments' names."""
+    both = {"target": target, "final_target": final_target}
+    found = {name: one for name, one in both.items() if one is not None}
+    if needs_one and not found:
+        raise ValueError(
+            "target and final_target are both None. Give at least one of them, or constraints."
+        )
+    if exponent > 1 and target is None:
+        raise ValueError(
+            f"exponent = {exponent} applies to the running target, but target is None."
+        )
+    return found

@@ -1,0 +1,176 @@
+"""Workers: the executors behind ``options["map"]``, and how tasks reach them.
+
+The executors are the same that QuTiP's maps use.
+"""
+
+import contextlib
+import importlib
+import sys
+import threading
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, Future, ProcessPoolExecutor
+from contextlib import contextmanager
+from types import ModuleType
+from typing import Any
+
+import qutip
+
+from .._utils import machine
+from .._utils.functions import dumps, loads
+from .._utils.machine import local_ranks
+from .._utils.qutip_private import PROCESS_CONTEXT, usable_cores
+
+_MOST_ON_WINDOWS = 61  # A process pool cannot wait for more workers there.
+_MOST_RESIDENTS = 4  # A worker forgets older ones, should a release not reach it.
+
+
+class Serial(Executor):
+    """Runs each task at once, in the caller's thread."""
+
+    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        future: Future[Any] = Future()
+        try:
+            future.set_result(fn(*args, **kwargs))
+        except Exception as error:
+            future.set_exception(error)
+        return future
+
+
+def worker_count(engine: Any, num_cpus: int | None, tasks: int) -> int:
+    """Return how many workers to start."""
+    most = _MOST_ON_WINDOWS if sys.platform == "win32" and engine != "mpi" else tasks
+    return 1 if engine == "serial" else max(1, min(num_cpus or usable_cores(), tasks, most))
+
+
+def sharers(engine: Any, num_cpus: int | None, tasks: int) -> int:
+    """Return how many tasks may hold memory at once on one machine.
+
+    The size of an MPI launch or of a user's executor has nothing to do with the
+    cores of this process, so all tasks count unless more is known.
+    """
+    if engine == "mpi":
+        return max(1, min(tasks, local_ranks() or tasks))
+    if isinstance(engine, Executor):
+        return max(1, min(tasks, num_cpus or getattr(engine, "_max_workers", tasks)))
+    return worker_count(engine, num_cpus, tasks)
+
+
+@contextmanager
+def executor(engine: Any, num_cpus: int | None, tasks: int) -> Iterator[Executor]:
+    """Yield an executor. One that is made here is closed here, with what it still runs."""
+    if isinstance(engine, Executor) or engine == "serial":
+        yield Serial() if engine == "serial" else engine
+        return
+    count = worker_count(engine, num_cpus, tasks)
+    pool: Any
+    if engine == "parallel":
+        pool = ProcessPoolExecutor(count, PROCESS_CONTEXT, initializer=machine.hold)
+    elif engine == "loky":
+        pool = _module("loky", "loky").ProcessPoolExecutor(count, initializer=machine.hold)
+    else:  # Under mpiexec the launch decides the number of workers.
+        pool = _module("mpi4py.futures", "mpi").MPIPoolExecutor(count)
+    try:
+        yield pool
+    except BaseException:
+        _abandon(engine, pool)
+        raise
+    pool.shutdown()
+
+
+def _abandon(engine: str, pool: Any) -> None:
+    if engine == "loky":
+        pool.shutdown(kill_workers=True)
+    elif engine == "parallel":
+        for process in list(pool._processes.values()):
+            process.terminate()
+        pool.shutdown(cancel_futures=True)
+    else:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _module(name: str, extra: str) -> Any:
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise ImportError(
+            f"options['map'] = '{extra}' needs {name.split('.')[0]}, which could not be "
+            f"imported. Install qutip_tdoct with its '{extra}' extra."
+        ) from error
+
+
+def submit(pool: Executor, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+    """Submit a call that runs under this process's QuTiP settings, which a spawned one lacks."""
+    return pool.submit(_under_settings, _settings(), function, *arguments)
+
+
+def _settings() -> dict[str, Any]:
+    return {k: x for k, x in qutip.settings.core.options.items() if not isinstance(x, ModuleType)}
+
+
+def _under_settings(settings: dict[str, Any], function: Callable[..., Any], *arguments: Any) -> Any:
+    with contextlib.nullcontext() if settings == _settings() else qutip.CoreOptions(**settings):
+        return function(*arguments)
+
+
+class Resident:
+    """A callable object of which each worker keeps a copy, with its work space, between tasks.
+
+    An executor gives no say over which worker takes a task. So a task names the object by a token.
+    A worker that lacks it says so, and the task goes out once more, with the object.
+    """
+
+    def __init__(self, function: Callable[[Any], Any], pool: Executor, workers: int) -> None:
+        self._pool, self.workers = pool, workers
+        self._token, self._parcel = uuid.uuid4().hex, dumps(function)
+        self._most_tasks = 0
+
+    def map(self, tasks: Sequence[Any]) -> list[Any]:
+        """Return the answer to each task."""
+        answers: list[Any] = [None] * len(tasks)
+        parcels = 0 if self._most_tasks else self.workers
+        self._most_tasks = max(self._most_tasks, len(tasks))
+        while missing := [k for k, answer in enumerate(answers) if answer is None]:
+            futures = [
+                submit(
+                    self._pool, _work, self._token, tasks[k], self._parcel if i < parcels else None
+                )
+                for i, k in enumerate(missing)
+            ]
+            try:
+                for k, future in zip(missing, futures, strict=True):
+                    answers[k] = future.result()
+            except BaseException:
+                for future in futures:
+                    future.cancel()
+                raise
+            parcels = max(self.workers, 2 * parcels)
+        return answers
+
+    def release(self) -> None:
+        """Ask the workers to forget the object."""
+        _release(self._token)
+        with contextlib.suppress(RuntimeError):  # The executor may have broken down.
+            for _ in range(self._most_tasks):
+                self._pool.submit(_release, self._token)
+
+
+_residents: dict[str, Callable[[Any], Any]] = {}
+_lock = threading.Lock()
+
+
+def _work(token: str, task: Any, parcel: bytes | None) -> Any:
+    with _lock:
+        if token not in _residents:
+            if parcel is None:
+                return None
+            for old in list(_residents)[: 1 - _MOST_RESIDENTS]:
+                del _residents[old]
+            _residents[token] = loads(parcel)
+        function = _residents[token]
+    return function(task)
+
+
+def _release(token: str) -> None:
+    with _lock:
+        _residents.pop(token, None)
