@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from .._numerics.calculus import pointwise_slope
-from .._numerics.compiled.vectors import weighted_power
+from .._numerics.compiled.blas import weighted_power
 from .._utils import Args, Array
 from .._utils.functions import Values, finite
 from .._utils.validate import Undefined

@@ -21,7 +21,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from .._utils import Array
-from .compiled.vectors import substitute
+from .compiled.blas import substitute
 
 Solve = Callable[[Array], Array]  # Takes an array of shape (columns of R, any).
 

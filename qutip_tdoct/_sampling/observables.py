@@ -13,7 +13,7 @@ from qutip import Qobj
 from .._controls.limits import Limits
 from .._grid.data import KINETIC, as_grid_data
 from .._grid.gaussian import gaussian_probes, operator_probes
-from .._numerics.compiled.vectors import weighted_power
+from .._numerics.compiled.blas import weighted_power
 from .._propagation.kernels.probes import DIAGONAL, VECTOR
 from .._propagation.probes import Probe, column_count, following_probe, matrix_probe
 from .._utils import Array, machine

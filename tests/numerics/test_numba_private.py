@@ -10,7 +10,7 @@ from systems import linux, output, start
 from qutip_tdoct._numerics.compiled import numba_private
 
 KERNEL = """
-from qutip_tdoct._numerics.compiled.vectors import weighted_power as kernel
+from qutip_tdoct._numerics.compiled.blas import weighted_power as kernel
 print(kernel(np.ones(3), np.full(3, 2.0)), kernel(np.ones(3), np.full(3, 1j)), end=" ")
 print(sum(kernel.stats.cache_hits.values()))
 """

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from qutip_tdoct._numerics.span import Span
-from qutip_tdoct._propagation.kernels.matrices.sparse import _Strips
+from qutip_tdoct._propagation.kernels.matrices.stores import _Strips
 
 
 def test_places_in_a_large_matrix_where_the_default_integer_has_32_bits(monkeypatch):

@@ -1,20 +1,37 @@
-"""Which backend takes which dynamics."""
+"""Which backend takes which dynamics.
 
+What each backend in a basis costs.
+
+Each backend estimates the nanoseconds of a step's value and gradient,
+from its count of operations. The constants are those of a 2 GHz core with
+AVX-512; only their ratios count. `benchmarks/costs.py` compares them with the clock.
+"""
+
+import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from ..._numerics.compiled import fourier
-from ..._utils import Array
+from ..._utils import LANES, Array, padded
+from ..._utils.matrices import Matrix, count_nonzero
 from .grids import condensate, strang, strang_coupled
 from .grids.dynamics import GridDynamics
-from .interface import Backend
-from .lanes import tiles as lane_costs
-from .lanes.dynamics import LaneDynamics
-from .matrices import costs
+from .interface import INTERVALS, KETS, Backend, Stepper
+from .lanes import qubits
+from .lanes.dynamics import TILE, LaneDynamics, tile_store
+from .matrices import eigen, exponential, series, two_level
 from .matrices.dynamics import MatrixDynamics
+from .matrices.stores import WIDE, block_store, dense_store, sparse_store
 
 Dynamics = MatrixDynamics | GridDynamics
+
+# A stored zero costs about a fifth of what an indexed entry does.
+_DENSE_UP_TO = 24
+_DENSE_FILL = 0.2
+_FULL_STEPS_UP_TO = 4096
 
 
 def candidates(
@@ -24,13 +41,110 @@ def candidates(
 
     They may keep matrices in `room` bytes.
     """
+    if isinstance(dynamics, GridDynamics):
+        return [_on_grid(dynamics, dt, threads)]
     if isinstance(dynamics, LaneDynamics):
-        return [lane_costs.backend(dynamics, dt, field)]
-    if isinstance(dynamics, MatrixDynamics):
-        return costs.ranked(dynamics, dt, field, room)
-    module = strang if strang.suits(dynamics) else strang_coupled
+        return [_in_lanes(dynamics, dt, field)]
+    if dynamics.is_two_level:
+        return [Backend("dense", "closed form", partial(two_level.build, dynamics, dt))]
+    angle = _finite_mean_angle(dynamics, dt, field)
+    found = _series(dynamics, dt, angle)
+    if dynamics.levels <= _FULL_STEPS_UP_TO:
+        found += _full_steps(dynamics, dt, angle, room)
+    return sorted(found, key=lambda backend: backend.cost)
+
+
+def _on_grid(dynamics: GridDynamics, dt: Array, threads: int) -> Backend:
+    is_simple = strang.suits(dynamics)
+    module = strang if is_simple else strang_coupled
     name = f"split operator, {fourier.path()} FFTW"
     build: Callable[[], Any] = partial(module.build, dynamics, dt, threads)
     if dynamics.interaction:
         build = partial(condensate.build, dynamics, dt, build)
-    return [Backend("grid", name, build, needs_couplings=module.needs_couplings(dynamics))]
+    needs_couplings = is_simple or strang_coupled.needs_couplings(dynamics)
+    return Backend("grid", name, build, needs_couplings=needs_couplings)
+
+
+def _in_lanes(dynamics: LaneDynamics, dt: Array, field: Array) -> Backend:
+    suffix = ", members in lanes"
+    if dynamics.is_two_level:
+        build = partial(qubits.build, dynamics, dt)
+        return Backend("dense", "closed form" + suffix, build, 20.0 * dynamics.copies, KETS)
+    angle = _finite_mean_angle(dynamics, dt, field)
+    substeps = 1 + angle // series.largest_angle(dynamics.is_hermitian, TILE * dynamics.levels)
+    products = 5 * substeps * series.products(dynamics.is_hermitian, angle / substeps)
+    cost = -(-dynamics.copies // TILE) * products * (5 * dynamics.entries + 20 * dynamics.levels)
+    name = "Chebyshev series" if dynamics.is_hermitian else "Taylor series"
+    store = partial(tile_store, dynamics)
+    return Backend(
+        "dense", name + suffix, partial(series.build, dynamics, dt, store, TILE), cost, KETS
+    )
+
+
+def _finite_mean_angle(dynamics: MatrixDynamics, dt: Array, field: Array) -> float:
+    return float(np.nan_to_num(min(dynamics.mean_angle(dt, field), 1e15)))
+
+
+class _Store(NamedTuple):
+    """A way to store the matrices of a series, and its times for one tile."""
+
+    make: Callable[[list[Matrix]], series.Matrices]
+    lanes: int
+    product: float
+    slopes: float
+    assembly: float
+
+
+def _series(dynamics: MatrixDynamics, dt: Array, angle: float) -> list[Backend]:
+    n, entries, own = dynamics.levels, dynamics.entries, [*map(count_nonzero, dynamics.controls)]
+    count, listed = len(own), sum(map(count_nonzero, dynamics.drift)) + sum(own)
+    full = n <= _DENSE_UP_TO or entries >= _DENSE_FILL * n * n
+    one = 0.36 * _slowdown(16 * n * n * (1 + count)) * padded(n) ** 2 + 2 * n
+    assembly = 2 * one * len(dynamics.centred[0])
+    wide = partial(block_store, lanes=WIDE)
+    options = [
+        _Store(dense_store, 1, one, count * (one + n), assembly)
+        if full
+        else _Store(
+            sparse_store, 1, 1.1 * entries + 2 * n, 1.1 * sum(own) + 3 * n * count, 1.5 * listed
+        ),
+        _Store(block_store, LANES, 1.6 * entries + 7 * n, 2 * sum(own), 2.5 * listed),
+        _Store(wide, WIDE, 4 * entries + 20 * n, 5 * sum(own), 2.5 * listed),
+    ]
+    name, found = "Chebyshev series" if dynamics.is_hermitian else "Taylor series", []
+    for store in (one for one in options if one.lanes // 4 < dynamics.copies):
+        substeps = 1 + angle // series.largest_angle(dynamics.is_hermitian, store.lanes * n)
+        terms = series.products(dynamics.is_hermitian, angle / substeps)
+        each = (4 - 1 / substeps) * (store.product + 15) + store.slopes + 12 * count
+        cost = math.ceil(dynamics.copies / store.lanes) * substeps * terms * each
+        build = partial(series.build, dynamics, dt, store.make, store.lanes)
+        is_full = store.make is dense_store
+        label = name + f", {store.lanes} kets at once" * (store.lanes > 1)
+        label += " by entries" * (full and not is_full)
+        cost += 2 * store.assembly + 30 * terms
+        found.append(Backend("dense" if full else "sparse", label, build, cost, KETS))
+    return found
+
+
+def _full_steps(dynamics: MatrixDynamics, dt: Array, angle: float, room: float) -> list[Backend]:
+    n, share = dynamics.levels, 1.0 if dynamics.real_basis is None else 0.3
+    listed = 2.0 * sum(map(count_nonzero, [*dynamics.drift, *dynamics.controls]))
+    product = 0.22 * n**3 + 3 * n * n + 200
+    states = dynamics.copies * (0.25 * n * n + 4 * n) + 0.5 * n * n + 200
+    again = 1 - min(1, room / (16 * n * n * len(dt)))  # The share of matrices that is not kept.
+    products = 2 + sum(exponential.plan(angle))
+    cost = (4 + again) * products * (share * product + 100) + 4 * states + 3 * listed
+    build: Callable[[], Stepper] = partial(exponential.build, dynamics, dt, room)
+    found = [Backend("dense", "scaling and squaring", build, cost, INTERVALS)]
+    if dynamics.is_hermitian:
+        cost = (
+            (1 + again) * (2.2 * n**3 + 280 * n * n + 5000) + 2 * product + 6 * states + 2 * listed
+        )
+        build = partial(eigen.build, dynamics, dt, room)
+        found.append(Backend("dense", "diagonalisation", build, cost, INTERVALS))
+    return found
+
+
+def _slowdown(size: float) -> float:
+    """Return by how much matrices of so many bytes are slower than in the nearest cache."""
+    return 1.0 if size < 3e4 else 1.8 if size < 1e6 else 5.0

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._numerics.compiled.blas import accumulate, dot
 from ..._numerics.compiled.fourier import Fourier, to_momentum, to_position
 from ..._numerics.compiled.jit import (
     implements,
@@ -24,7 +25,6 @@ from ..._numerics.compiled.jit import (
     subroutine,
     tail,
 )
-from ..._numerics.compiled.vectors import accumulate, dot
 from ..._utils import Array
 from .interface import Stepper, extent
 

@@ -16,8 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._numerics.compiled.blas import copy
 from ..._numerics.compiled.jit import fused, inlined, kernel, rarely, row_of, tail
-from ..._numerics.compiled.vectors import copy
 from ..._utils import Array
 from .interface import Stepper, arrive, coupling, extent, step, step_back
 from .probes import Probes, add_source, measure

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...._numerics.compiled.blas import copy
 from ...._numerics.compiled.jit import implements, inlined, rarely, row_of, subroutine
 from ...._numerics.compiled.simd import load, pair, splat, store, swap, times, times_conj, total
-from ...._numerics.compiled.vectors import copy
 from ...._utils import LANES, Array, aligned, squeeze_rows
 from .. import interface
 from .dynamics import GridDynamics, cis, cis_any

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...._numerics.compiled.blas import accumulate
 from ...._numerics.compiled.jit import inlined, row_of, subroutine
 from ...._numerics.compiled.simd import blend, fma, load, mul, pair, rint, store, swap
-from ...._numerics.compiled.vectors import accumulate
 from ...._utils import LANES, Array, aligned, pad, padded
 
 

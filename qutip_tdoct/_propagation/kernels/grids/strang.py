@@ -49,10 +49,6 @@ def suits(dynamics: GridDynamics) -> bool:
     return plain and not dynamics.takes_potential
 
 
-def needs_couplings(dynamics: GridDynamics) -> bool:
-    return True
-
-
 def build(dynamics: GridDynamics, dt: Array, threads: int) -> Strang:
     plans = fourier.plan(dynamics.shape, dynamics.batch, threads, walls=dynamics.walls)
     return Strang(

@@ -1,14 +1,26 @@
-"""The equations of motion of several members, which differ only in their matrices."""
+"""The equations of motion of several members, which differ only in their matrices.
+
+Matrices for the `series` backend that differ from ket to ket.
+
+They share the pattern of `block.Wide`. Each entry is four packs, with a number for each ket.
+
+The backend for members in lanes, and its cost in the units of `matrices.costs`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from ...._utils import LANES, Array
+from ...._numerics.compiled.jit import implements, inlined, tail
+from ...._numerics.compiled.simd import Pack, blend, load, pair, splat, store, swap, times, total
+from ...._utils import LANES, Array, aligned, pad
 from ...._utils.matrices import Matrix
+from ..matrices import stores
 from ..matrices.dynamics import MatrixDynamics
+from ..matrices.series import ADJOINT, TERMS, assemble, multiply, sandwich, select
 
 TILE = 4 * LANES  # The kets that are stepped together.
 
@@ -75,3 +87,83 @@ def in_lanes(members: Sequence[MatrixDynamics]) -> LaneDynamics:
 
 def _norms(terms: Array) -> Array:
     return np.linalg.svd(terms, compute_uv=False).max(axis=(1, 2))
+
+
+class Tiles(NamedTuple):
+    pattern: stores.Block
+    values: Array  # (tiles, the terms' entries times the kets of a tile)
+    sums: Array  # (2, entries times the kets of a tile)
+    chosen: Array  # The present tile.
+
+
+def tile_store(dynamics: LaneDynamics, terms: list[Matrix]) -> Tiles:
+    masks = [term.any(axis=0) for term in terms]
+    pattern = stores.block_store(masks, TILE)
+    listed = np.hstack([term[:, mask] for term, mask in zip(terms, masks, strict=True)])
+    values = dynamics.by_kets(listed, TILE)
+    sums = aligned((2, pattern.sums.shape[1] * TILE))
+    return Tiles(pattern, pad(values.reshape(len(values), -1)), sums, np.zeros(1, np.intp))
+
+
+implements(assemble, Tiles)(lambda matrices, weights, slot: None)  # That waits for `select`.
+
+
+@implements(select, Tiles)
+def _select(matrices: Tiles, weights: Array, first: int, sums: int) -> None:
+    matrices.chosen[0] = first // TILE
+    values, ends = matrices.values[first // TILE], matrices.pattern.ends
+    for slot in range(sums):
+        out, places = matrices.sums[slot], matrices.pattern.places[slot]
+        signs = pair(1.0, -1.0 if slot == ADJOINT else 1.0)
+        for i in range(0, len(out), LANES):
+            store(out, i, splat(0.0))
+        for k in range(len(weights)):
+            weight = pair(weights[k].real, weights[k].imag)
+            for entry in range(np.intp(ends[k]), np.intp(ends[k + 1])):
+                m, own = tail(values, TILE * entry), tail(out, TILE * np.intp(places[entry]))
+                for i in range(0, TILE, LANES):
+                    store(own, i, load(own, i) + signs * times(load(m, i), weight))
+
+
+@inlined
+def _add_times(sums: tuple[Pack, Pack], m: Array, u: Array, at: int) -> tuple[Pack, Pack]:
+    """Add the products of like parts to one sum, and those of unlike parts to the other."""
+    return sums[0] + load(m, at) * load(u, at), sums[1] + load(m, at) * swap(load(u, at))
+
+
+@inlined
+def _put(out: Array, at: int, a: float, sums: tuple[Pack, Pack], b: float, y: Array) -> None:
+    value = blend(sums[0], sums[1]) + swap(blend(sums[1], sums[0])) * pair(-1.0, 1.0)
+    store(out, at, splat(a) * value + splat(b) * load(y, at))
+
+
+@implements(multiply, Tiles)
+def _multiply(
+    matrices: Tiles, slot: int, a: float, x: Array, b: float, y: Array, out: Array
+) -> None:
+    starts, columns = matrices.pattern.starts[slot], matrices.pattern.columns[slot]
+    for row in range(len(starts) - 1):
+        s0 = s1 = s2 = s3 = splat(0.0), splat(0.0)
+        for entry in range(starts[row], starts[row + 1]):
+            m = tail(matrices.sums[slot], TILE * np.intp(entry))
+            u = tail(x, np.intp(columns[entry]))
+            s0, s1 = _add_times(s0, m, u, 0), _add_times(s1, m, u, LANES)
+            s2, s3 = _add_times(s2, m, u, 2 * LANES), _add_times(s3, m, u, 3 * LANES)
+        _put(out, TILE * row, a, s0, b, y)
+        _put(out, TILE * row + LANES, a, s1, b, y)
+        _put(out, TILE * row + 2 * LANES, a, s2, b, y)
+        _put(out, TILE * row + 3 * LANES, a, s3, b, y)
+
+
+@implements(sandwich, Tiles)
+def _sandwich(matrices: Tiles, slot: int, w: Array, v: Array, work: Array) -> float:
+    pattern, values = matrices.pattern, matrices.values[matrices.chosen[0]]
+    s0 = s1 = splat(0.0)
+    for entry in range(pattern.ends[slot - TERMS], pattern.ends[slot - TERMS + 1]):
+        left = tail(w, np.intp(pattern.places[2, entry]))
+        right = tail(v, np.intp(pattern.places[3, entry]))
+        m = tail(values, TILE * np.intp(entry))
+        for i in range(0, TILE, LANES):
+            s0, s1 = s1, s0 + load(left, i) * times(load(m, i), load(right, i))
+    value = total(s0 + s1)
+    return value.real + value.imag

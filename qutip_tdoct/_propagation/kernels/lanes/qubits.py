@@ -21,7 +21,7 @@ from ...._numerics.compiled.simd import (
 )
 from ...._utils import Array, aligned, pad, squeeze_rows
 from .. import interface
-from ..matrices.two_level import PAULI
+from ..matrices.two_level import pauli_weights
 from .dynamics import LaneDynamics
 
 _KETS = 8
@@ -52,10 +52,7 @@ class Qubits(NamedTuple):
 
 
 def build(dynamics: LaneDynamics, dt: Array) -> Qubits:
-    drift, controls = (
-        np.einsum("kmab,pba->kmp", terms, PAULI) / 2
-        for terms in (dynamics.drift, dynamics.controls)
-    )
+    drift, controls = pauli_weights(dynamics.drift), pauli_weights(dynamics.controls)
     c, is_complex = dynamics.coefficients, dynamics.is_complex[: len(drift)]
     terms = np.concatenate([drift.real, -drift.imag[is_complex], controls.real])
     pauli = dynamics.by_kets(terms.swapaxes(0, 1).reshape(dynamics.members, -1), _KETS)

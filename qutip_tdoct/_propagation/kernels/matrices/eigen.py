@@ -40,16 +40,16 @@ class Eigen(NamedTuple):
 
 
 def build(dynamics: MatrixDynamics, dt: Array, room: float) -> Eigen:
-    n, readers = dynamics.levels, [(-1j * c).conj().T for c in dynamics.controls]
+    n = dynamics.levels
     sizes: Array = np.array([n, n * n + 66 * n, 2 * n * n + 5 * n + 1, 5 * n + 3, 0], blas_int())
     spaces = np.zeros(sizes[1], complex), np.zeros(sizes[2]), np.zeros(sizes[3], blas_int())
     work = aligned((2, n * n))
     return Eigen(
         state=aligned(padded(dynamics.size)),
-        controls=np.arange(len(readers)),
+        controls=np.arange(len(dynamics.controls)),
         share=np.array([0, len(dt)]),
         steps=step_matrices.build(
-            dynamics, dt, dynamics.centred[0], readers, False, 2 * n * n + n, room
+            dynamics, dt, dynamics.centred[0], dynamics.controls, False, 2 * n * n + n, room
         ),
         blas=new_blas(False),
         solver=Solver(lapack("zheevd"), np.array([*b"VL"], np.uint8), sizes, *spaces),

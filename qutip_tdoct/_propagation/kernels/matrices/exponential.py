@@ -64,13 +64,12 @@ def build(dynamics: MatrixDynamics, dt: Array, room: float) -> Exponential:
         )
     is_real = basis is not None
     numbers = n * n * (2 - is_real)
-    readers = [(-1j * control).conj().T for control in controls]
     return Exponential(
         state=aligned(padded(dynamics.size)),
         controls=np.arange(len(controls)),
         share=np.array([0, len(dt)]),
         steps=step_matrices.build(
-            dynamics, dt, [-1j * m for m in matrices], readers, is_real, numbers, room
+            dynamics, dt, [-1j * m for m in matrices], controls, is_real, numbers, room
         ),
         blas=new_blas(is_real),
         levels=n,

@@ -14,8 +14,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from ...._numerics.compiled.blas import accumulate, copy, dot
 from ...._numerics.compiled.jit import implements, inlined, operation, row_of, subroutine
-from ...._numerics.compiled.vectors import accumulate, copy, dot
 from ...._utils import Array, aligned, padded
 from ...._utils.matrices import Matrix
 from .. import interface

@@ -36,7 +36,7 @@ def build(
     dynamics: MatrixDynamics,
     dt: Array,
     matrices: list[Matrix],
-    readers: list[Matrix],
+    controls: list[Matrix],
     is_real: bool,
     numbers: int,
     room: float,
@@ -50,7 +50,7 @@ def build(
         own,
         own.weights.view(float),
         _entries(parts, is_real),
-        _entries(readers, is_real),
+        _entries([(-1j * control).conj().T for control in controls], is_real),
         aligned((rows, numbers), float),
         np.full((rows, len(parts) + 1), np.nan),
     )

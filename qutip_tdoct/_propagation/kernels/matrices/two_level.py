@@ -11,10 +11,11 @@ import numpy as np
 
 from ...._numerics.compiled.jit import fused, implements, inlined, rarely, row_of, tail
 from ...._utils import Array, aligned, squeeze_rows
+from ...._utils.matrices import Matrix
 from .. import interface
 from .dynamics import MatrixDynamics
 
-PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]], [[1, 0], [0, 1]]])
+_PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]], [[1, 0], [0, 1]]])
 
 Vector = tuple[float, float, float]
 
@@ -28,7 +29,8 @@ class ClosedForm(NamedTuple):
 
 
 def build(dynamics: MatrixDynamics, dt: Array) -> ClosedForm:
-    drift, controls = (weights.real for weights in _weights(dynamics))
+    drift = (dynamics.coefficients @ pauli_weights(dynamics.drift)).real
+    controls = pauli_weights(dynamics.controls).real
     dt = squeeze_rows(dt[:, None])
     a = drift * dt
     columns = [a[:, :3], np.broadcast_to(dt, (len(a), 1)), np.cos(a[:, 3:]), -np.sin(a[:, 3:])]
@@ -40,12 +42,8 @@ def build(dynamics: MatrixDynamics, dt: Array) -> ClosedForm:
     )
 
 
-def _weights(dynamics: MatrixDynamics) -> tuple[Array, Array]:
-    drift, controls = (
-        np.einsum("kab,pba->kp", matrices, PAULI) / 2
-        for matrices in (dynamics.drift, dynamics.controls)
-    )
-    return dynamics.coefficients @ drift, controls
+def pauli_weights(matrices: list[Matrix]) -> Array:
+    return np.einsum("...ab,pba->...p", matrices, _PAULI) / 2
 
 
 @inlined

@@ -1,0 +1,319 @@
+"""Full matrices for the `series` backend.
+
+Sparse matrices for the `series` backend.
+
+Rows are taken in strips of `LANES` (the sliced ELLPACK format). A strip holds
+the first entry of each of its rows, then the second, and so on, filled up with
+zeros. One pack then serves all of its rows at once.
+
+Matrices for the `series` backend that act on four or sixteen kets at once.
+
+One pack holds an entry of four kets, so each matrix element is read once for
+them, wherever it stands.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csr_array
+
+from ...._numerics.compiled.blas import accumulate
+from ...._numerics.compiled.jit import implements, inlined, tail
+from ...._numerics.compiled.simd import (
+    Pack,
+    add,
+    blend,
+    fma,
+    gather,
+    has_avx512,
+    load,
+    mul,
+    pair,
+    store,
+    swap,
+    total,
+)
+from ...._utils import LANES, Array, aligned, pad, padded
+from ...._utils.matrices import Matrix, full, triplets
+from .series import ADJOINT, SUM, TERMS, assemble, multiply, sandwich, sandwich_by_product
+
+
+class Dense(NamedTuple):
+    """Each matrix lies in strips of `LANES` rows, in the order it is read."""
+
+    slots: Array
+    adjoints: Array
+
+
+def dense_store(terms: list[Matrix]) -> Dense:
+    size = padded(terms[0].shape[0])
+    out = Dense(aligned((TERMS + len(terms), size**2)), aligned((len(terms), size**2)))
+    for k, term in enumerate(terms):
+        out.slots[TERMS + k] = _dense_strips(term, size)
+        out.adjoints[k] = _dense_strips(term.conj().T, size)
+    return out
+
+
+def _dense_strips(matrix: Matrix, size: int) -> Array:
+    out = aligned((size, size))
+    out[: matrix.shape[0], : matrix.shape[0]] = full(matrix)
+    return out.reshape(-1, LANES, size).transpose(0, 2, 1).ravel()
+
+
+@implements(assemble, Dense)
+def _assemble_dense(matrices: Dense, weights: Array, slot: int) -> None:
+    out = matrices.slots[slot]
+    for i in range(len(out)):
+        out[i] = 0
+    for k in range(len(weights)):
+        if slot == ADJOINT:
+            accumulate(out, weights[k].conjugate(), matrices.adjoints[k], len(out))
+        else:
+            accumulate(out, weights[k], matrices.slots[TERMS + k], len(out))
+
+
+@implements(multiply, Dense)
+def _multiply_dense(
+    matrices: Dense, slot: int, a: float, x: Array, b: float, y: Array, out: Array
+) -> None:
+    matrix, size = matrices.slots[slot], len(x)
+    for i in range(0, size, LANES):
+        re0 = re1 = im0 = im1 = pair(0.0, 0.0)
+        for j in range(0, size, 2):
+            m, u = load(matrix, i * size + j * LANES), x[j]
+            re0 = fma(m, pair(u.real, u.real), re0)
+            im0 = fma(m, pair(u.imag, u.imag), im0)
+            m, u = load(matrix, i * size + (j + 1) * LANES), x[j + 1]
+            re1 = fma(m, pair(u.real, u.real), re1)
+            im1 = fma(m, pair(u.imag, u.imag), im1)
+        value = fma(add(re0, re1), pair(a, a), mul(load(y, i), pair(b, b)))
+        store(out, i, fma(swap(add(im0, im1)), pair(-a, a), value))
+
+
+implements(sandwich, Dense)(sandwich_by_product)
+
+
+_ADD_WHOLE_FROM = 0.3  # A term with this share of all entries is added whole, zeros and all.
+
+
+class Sparse(NamedTuple):
+    """All matrices' strips, one matrix after the other."""
+
+    starts: Array  # (slots, strips + 1)
+    columns: Array
+    values: Array
+    places: Array  # (2, entries): where a term's entry goes in the two sums.
+    whole: Array  # (2, terms): where a term lies in the layout of each sum, or -1.
+
+
+class _Strips:
+    """Where each entry of a pattern is stored."""
+
+    def __init__(self, pattern: csr_array) -> None:
+        pattern = sparse.csr_array(pattern, copy=True)
+        pattern.eliminate_zeros()
+        pattern.sum_duplicates()
+        self._size, counts = pattern.shape[0], np.diff(pattern.indptr)
+        rows = np.repeat(np.arange(self._size, dtype=np.int64), counts)
+        widths = np.pad(counts, (0, padded(self._size) - self._size)).reshape(-1, LANES).max(1)
+        self.starts = LANES * np.r_[0, np.cumsum(widths, dtype=np.int64)]
+        rank = np.arange(pattern.nnz, dtype=np.int64) - pattern.indptr[rows]
+        self._places = self.starts[rows // LANES] + LANES * rank + rows % LANES
+        self._keys = rows * self._size + pattern.indices
+        self.columns = np.zeros(self.starts[-1], np.uint32)
+        self.columns[self._places] = pattern.indices
+
+    def places(self, entries: csr_array) -> Array:
+        keys = entries.row.astype(np.int64) * self._size + entries.col
+        return self._places[np.searchsorted(self._keys, keys)]
+
+    def spread(self, entries: csr_array, values: Array) -> Array:
+        out = np.zeros(self.starts[-1], values.dtype)
+        out[self.places(entries)] = values
+        return out
+
+
+def sparse_store(terms: list[Matrix]) -> Sparse:
+    terms = list(map(csr_array, terms))
+    pattern: csr_array = sum(map(abs, terms))
+    layouts = [_Strips(matrix) for matrix in (pattern, pattern.T, *terms)]
+    ends = np.cumsum([0, *(layout.starts[-1] for layout in layouts)], dtype=np.int64)
+    values = [np.zeros(ends[TERMS], complex)]
+    places = [np.zeros((2, ends[TERMS]), np.int64)]
+    whole, copies, end = np.full((2, len(terms)), -1, np.int64), [], ends[-1]
+    for k, (term, own) in enumerate(zip(terms, layouts[TERMS:], strict=True)):
+        entries = sparse.coo_array(term, copy=True)
+        entries.sum_duplicates()
+        entries.eliminate_zeros()
+        forms = {SUM: entries, ADJOINT: entries.conj().T}
+        values.append(own.spread(entries, entries.data))
+        # A filling zero is added to the first entry, which does no harm.
+        inside = [own.spread(entries, layouts[slot].places(forms[slot])) for slot in forms]
+        places.append(np.array(inside) + ends[:TERMS, None])
+        for slot, form in forms.items() if entries.nnz >= _ADD_WHOLE_FROM * pattern.nnz else ():
+            copies.append(layouts[slot].spread(form, form.data))
+            whole[slot, k], end = end, end + len(copies[-1])
+    return Sparse(
+        np.array([layout.starts + end for layout, end in zip(layouts, ends, strict=False)]),
+        np.concatenate([layout.columns for layout in layouts]),
+        pad(np.concatenate(values + copies)),
+        np.hstack(places).astype(np.uint32),
+        whole,
+    )
+
+
+@implements(assemble, Sparse)
+def _assemble_sparse(matrices: Sparse, weights: Array, slot: int) -> None:
+    starts, values, places = matrices.starts, matrices.values, matrices.places[slot]
+    out = values[starts[slot, 0] : starts[slot, -1]]
+    for i in range(len(out)):
+        out[i] = 0
+    for k in range(len(weights)):
+        if matrices.whole[slot, k] >= 0:
+            weight = weights[k].conjugate() if slot == ADJOINT else weights[k]
+            accumulate(out, weight, values[matrices.whole[slot, k] :], len(out))
+            continue
+        for entry in range(max(starts[TERMS + k, 0], 0), starts[TERMS + k, -1]):
+            value = weights[k] * values[entry]
+            values[places[entry]] += value.conjugate() if slot == ADJOINT else value
+
+
+@implements(multiply, Sparse)
+def _multiply_sparse(
+    matrices: Sparse, slot: int, a: float, x: Array, b: float, y: Array, out: Array
+) -> None:
+    starts = matrices.starts[slot]
+    for strip in range(len(starts) - 1):
+        straight = crossed = pair(0.0, 0.0)
+        for entry in range(starts[strip], starts[strip + 1], LANES):
+            m, u = load(matrices.values, entry), gather(x, matrices.columns, entry)
+            straight, crossed = fma(m, u, straight), fma(m, swap(u), crossed)
+        real = fma(swap(straight), pair(-1.0, -1.0), straight)
+        imag = fma(swap(crossed), pair(1.0, 1.0), crossed)
+        rest = mul(load(y, LANES * strip), pair(b, b))
+        store(out, LANES * strip, fma(blend(real, imag), pair(a, a), rest))
+
+
+implements(sandwich, Sparse)(sandwich_by_product)
+
+
+WIDE = 4 * LANES
+# The sums of sixteen kets stay in registers only with AVX-512. Elsewhere they take two passes.
+_ABREAST = WIDE if has_avx512() else WIDE // 2
+_ONE = np.uint64(1)  # Unsigned places need no test for a negative index.
+
+
+class Block(NamedTuple):
+    """The sum and its adjoint in compressed rows, and the terms entry by entry."""
+
+    starts: Array  # (2, rows + 1)
+    columns: Array  # (2, entries), as places in a tile.
+    sums: Array  # (2, entries)
+    ends: Array  # Where each term's entries begin, and where the last one's end.
+    places: Array  # (4, entries): an entry's place in the two sums, its row and its column.
+    values: Array
+
+
+class Wide(Block):
+    """The same for four packs side by side."""
+
+
+def block_store(terms: list[Matrix], lanes: int = LANES) -> Block:
+    size, entries = terms[0].shape[0], list(map(triplets, terms))
+    rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
+    flat = rows * size + columns, columns * size + rows  # In the sum and in its adjoint.
+    keys, places = zip(*(np.unique(own, return_inverse=True) for own in flat), strict=True)
+    return (Block if lanes == LANES else Wide)(
+        starts=np.array([own.searchsorted(size * np.arange(size + 1)) for own in keys], np.uint64),
+        columns=(lanes * (np.array(keys) % size)).astype(np.uint32),
+        sums=np.zeros(np.shape(keys), complex),
+        ends=np.cumsum([0, *(len(own) for own, _, _ in entries)]).astype(np.uint64),
+        places=np.array([*places, lanes * rows, lanes * columns], np.uint32),
+        values=values.astype(complex),
+    )
+
+
+@implements(assemble, Wide)
+@implements(assemble, Block)
+def _assemble_block(matrices: Block, weights: Array, slot: int) -> None:
+    out, places = matrices.sums[slot], matrices.places[slot]
+    for i in range(len(out)):
+        out[i] = 0
+    for k in range(len(weights)):
+        for entry in range(matrices.ends[k], matrices.ends[k + 1]):
+            value = weights[k] * matrices.values[entry]
+            out[places[entry]] += value.conjugate() if slot == ADJOINT else value
+
+
+@inlined
+def _add_times(sums: tuple[Pack, Pack], m: complex, u: Pack) -> tuple[Pack, Pack]:
+    """Add ``m u``, as two sums for the two parts of `m`."""
+    return fma(u, pair(m.real, m.real), sums[0]), fma(u, pair(m.imag, m.imag), sums[1])
+
+
+@inlined
+def _put(out: Array, at: int, a: float, sums: tuple[Pack, Pack], b: float, y: Array) -> None:
+    value = fma(sums[0], pair(a, a), mul(load(y, at), pair(b, b)))
+    store(out, at, fma(swap(sums[1]), pair(-a, a), value))
+
+
+@implements(multiply, Block)
+def _multiply_block(
+    matrices: Block, slot: int, a: float, x: Array, b: float, y: Array, out: Array
+) -> None:
+    starts, columns, values = matrices.starts[slot], matrices.columns[slot], matrices.sums[slot]
+    for row in range(len(starts) - 1):
+        s0 = s1 = pair(0.0, 0.0), pair(0.0, 0.0)
+        entry, last = starts[row], starts[row + 1]
+        while entry + _ONE < last:  # Two sums side by side hide the latency of the additions.
+            s0 = _add_times(s0, values[entry], load(x, np.intp(columns[entry])))
+            s1 = _add_times(s1, values[entry + _ONE], load(x, np.intp(columns[entry + _ONE])))
+            entry += _ONE + _ONE
+        if entry < last:
+            s0 = _add_times(s0, values[entry], load(x, np.intp(columns[entry])))
+        _put(out, LANES * row, a, (add(s0[0], s1[0]), add(s0[1], s1[1])), b, y)
+
+
+@implements(multiply, Wide)
+def _multiply_wide(
+    matrices: Wide, slot: int, a: float, x: Array, b: float, y: Array, out: Array
+) -> None:
+    starts, columns, values = matrices.starts[slot], matrices.columns[slot], matrices.sums[slot]
+    for row in range(len(starts) - 1):
+        for first in range(0, WIDE, _ABREAST):
+            s0 = s1 = s2 = s3 = pair(0.0, 0.0), pair(0.0, 0.0)
+            kets, at = tail(x, first), WIDE * row + first
+            for entry in range(starts[row], starts[row + 1]):
+                m, u = values[entry], tail(kets, np.intp(columns[entry]))
+                s0, s1 = _add_times(s0, m, load(u, 0)), _add_times(s1, m, load(u, LANES))
+                if _ABREAST == WIDE:
+                    s2 = _add_times(s2, m, load(u, 2 * LANES))
+                    s3 = _add_times(s3, m, load(u, 3 * LANES))
+            _put(out, at, a, s0, b, y)
+            _put(out, at + LANES, a, s1, b, y)
+            if _ABREAST == WIDE:
+                _put(out, at + 2 * LANES, a, s2, b, y)
+                _put(out, at + 3 * LANES, a, s3, b, y)
+
+
+@inlined
+def _sandwich(matrices: Block, slot: int, w: Array, v: Array, lanes: int) -> float:
+    rows, columns = matrices.places[2], matrices.places[3]
+    re0 = re1 = im0 = im1 = pair(0.0, 0.0)
+    for entry in range(matrices.ends[slot - TERMS], matrices.ends[slot - TERMS + 1]):
+        left, right = tail(w, np.intp(rows[entry])), tail(v, np.intp(columns[entry]))
+        straight = mul(load(left, 0), load(right, 0))
+        crossed = mul(load(left, 0), swap(load(right, 0)))
+        for i in range(LANES, lanes, LANES):
+            straight = fma(load(left, i), load(right, i), straight)
+            crossed = fma(load(left, i), swap(load(right, i)), crossed)
+        m = matrices.values[entry]
+        re0, re1 = re1, fma(straight, pair(m.real, m.real), re0)
+        im0, im1 = im1, fma(crossed, pair(m.imag, m.imag), im0)
+    value = total(fma(add(im0, im1), pair(-1.0, 1.0), add(re0, re1)))
+    return value.real + value.imag
+
+
+implements(sandwich, Block)(lambda m, slot, w, v, work: _sandwich(m, slot, w, v, LANES))
+implements(sandwich, Wide)(lambda m, slot, w, v, work: _sandwich(m, slot, w, v, WIDE))
