@@ -49,19 +49,19 @@ def pointwise_slope(
         a, b = ahead - x, behind - x
         with np.errstate(all="ignore"):
             up, down = function(ahead) - value, function(behind) - value
-            slope = (up * (b / a) - down * (a / b)) / (b - a)
+            estimate = (up * (b / a) - down * (a / b)) / (b - a)
             if trusted and abs(up + down).max() <= _STRAIGHT * abs(up - down).max():
-                return slope
+                return estimate
             trusted = False
             if earlier is not None:
-                change, noise = abs(slope - earlier), rounding / step
+                change, noise = abs(estimate - earlier), rounding / step
                 better = change + noise < error
-                best[better] = (slope + (slope - earlier) / (_SHRINK**2 - 1))[better]
-                agreed = change <= _AGREEMENT * abs(slope) + noise
+                best[better] = (estimate + (estimate - earlier) / (_SHRINK**2 - 1))[better]
+                agreed = change <= _AGREEMENT * abs(estimate) + noise
                 error = np.where(agreed, 0, np.fmin(error, change + noise))
                 if not error.any():
                     break
-        earlier, step = slope, step / _SHRINK
+        earlier, step = estimate, step / _SHRINK
     return best
 
 

@@ -107,16 +107,16 @@ class Inequalities(NamedTuple):
     rounding: Array  # By how much each may be exceeded.
 
     def excess(self, t: Array) -> Array:
-        round_ones = ((t[self.pairs] ** 2).sum(axis=0) / self.radii - self.radii) / 2
-        return np.concatenate([self.signs * t[self.rows] - self.limits, round_ones])
+        discs = ((t[self.pairs] ** 2).sum(axis=0) / self.radii - self.radii) / 2
+        return np.concatenate([self.signs * t[self.rows] - self.limits, discs])
 
     def hold(self, t: Array, leeway: float = 1) -> bool:
         return bool((self.excess(t) <= leeway * (self.rounding + 1e-15 * abs(t).max())).all())
 
     def change(self, t: Array, dt: Array) -> Array:
         """Apply the Jacobian of the excess."""
-        round_ones = (t[self.pairs] * dt[self.pairs]).sum(axis=0) / self.radii
-        return np.concatenate([self.signs * dt[self.rows], round_ones])
+        discs = (t[self.pairs] * dt[self.pairs]).sum(axis=0) / self.radii
+        return np.concatenate([self.signs * dt[self.rows], discs])
 
     def force(self, t: Array, z: Array) -> Array:
         """Apply its transpose."""

@@ -25,11 +25,11 @@ class PhaseSearch:
         _, triangle, order = linalg.qr(relative.T, pivoting=True)
         self._leaders = order[: (abs(triangle.diagonal()) > 1e-9).sum()]
         self._to_angles = np.linalg.pinv(relative[self._leaders])
-        self._follow = relative @ self._to_angles  # All phases, from those of the leaders.
-        turns = np.array([_turns(column) for column in self._follow.T])
+        self._to_phases = relative @ self._to_angles  # All phases, from those of the leaders.
+        turns = np.array([_turns(column) for column in self._to_phases.T])
         self._period = 2 * np.pi * turns
-        needed = np.prod(6.0 * turns * np.ptp(self._follow, axis=0))
-        self._starts = self._period * _spread(int(min(2 * needed, _MOST_STARTS)), len(turns))
+        needed = np.prod(6.0 * turns * np.ptp(self._to_phases, axis=0))
+        self._starts = self._period * _quasi_random(int(min(2 * needed, _MOST_STARTS)), len(turns))
 
     def best(self, M: Array) -> tuple[Array, Array]:
         """Return v and the angles, for each Hermitian matrix or each z of ``M = z z^†``."""
@@ -39,7 +39,7 @@ class PhaseSearch:
         return self._v(x), x @ self._to_angles.T / self._size
 
     def _v(self, x: Array) -> Array:
-        return np.exp(1j * x @ self._follow.T)
+        return np.exp(1j * x @ self._to_phases.T)
 
     def _search(self, M: Array) -> Array:
         if not len(self._leaders):
@@ -62,7 +62,7 @@ class PhaseSearch:
 
     def _newton(self, M: Array, x: Array) -> tuple[Array, Array]:
         """Return the value at each x, and a step that leads uphill."""
-        v, B = self._v(x), self._follow
+        v, B = self._v(x), self._to_phases
         if M.ndim == 2:
             w = v.conj() * M[:, None]
             rows, moments = w * w.sum(axis=2, keepdims=True).conj(), w @ B
@@ -70,10 +70,10 @@ class PhaseSearch:
         else:
             W = v.conj()[..., None] * M[:, None] * v[..., None, :]
             rows, cross = W.sum(axis=3), B.T @ W.real @ B
-        value, slope = rows.real.sum(axis=2), rows.imag @ B
-        bends, axes = np.linalg.eigh((B.T * rows.real[..., None, :]) @ B - cross)
-        bends = abs(bends) + 1e-4 * abs(value)[..., None] + 1e-300
-        step = (axes @ ((slope[..., None, :] @ axes)[..., 0, :] / bends)[..., None])[..., 0]
+        value, gradient = rows.real.sum(axis=2), rows.imag @ B
+        curvatures, axes = np.linalg.eigh((B.T * rows.real[..., None, :]) @ B - cross)
+        curvatures = abs(curvatures) + 1e-4 * abs(value)[..., None] + 1e-300
+        step = (axes @ ((gradient[..., None, :] @ axes)[..., 0, :] / curvatures)[..., None])[..., 0]
         return value, step / np.maximum(1, abs(step).max(axis=2, keepdims=True))
 
 
@@ -85,7 +85,7 @@ def _turns(ratios: Array) -> int:
     return math.lcm(*(fraction.denominator for fraction in fractions))
 
 
-def _spread(count: int, dimensions: int) -> Array:
+def _quasi_random(count: int, dimensions: int) -> Array:
     """Return points that fill the centred unit cube evenly, in golden-ratio steps."""
     ratio = 2.0
     for _ in range(50):

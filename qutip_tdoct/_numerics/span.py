@@ -35,7 +35,7 @@ class Span:
         if self.table is not None:
             self.table[n] = values
             return
-        vector = self._spread(np.arange(len(values)) if keys is None else keys, values)
+        vector = self._on_all_keys(np.arange(len(values)) if keys is None else keys, values)
         rest, weights = vector, np.zeros(len(self.basis), complex)
         small = 1e-14 * abs(vector).max(initial=0)
         for _ in range(2):  # The second round removes the first one's rounding.
@@ -47,14 +47,14 @@ class Span:
                 self._coefficients[n, : len(weights)] = weights
                 return
         if len(self.basis) >= self._most:
-            self._require(len(vector))
+            self._require_memory(len(vector))
             self.table = self.coefficients @ self.basis
             self.table[n], self.basis = vector, self.basis[:0]
             return
         norm = np.linalg.norm(rest)
         self.basis = np.vstack([self.basis, rest / norm])
         if len(self.basis) > self._coefficients.shape[1]:
-            self._require(2 * len(self.basis))
+            self._require_memory(2 * len(self.basis))
             self._coefficients = np.pad(self._coefficients, ((0, 0), (0, len(self.basis))))
         self._coefficients[n, : len(self.basis)] = np.append(weights, norm)
 
@@ -62,7 +62,7 @@ class Span:
         rows, columns, values = triplets(matrix)
         self.add(n, values, rows * matrix.shape[1] + columns)
 
-    def _spread(self, keys: Array, values: Array) -> Array:
+    def _on_all_keys(self, keys: Array, values: Array) -> Array:
         if np.array_equal(keys, self.keys):
             return values.astype(complex)
         union = np.union1d(self.keys, keys)
@@ -73,7 +73,7 @@ class Span:
         vector[np.searchsorted(union, keys)] = values
         return vector
 
-    def _require(self, width: int) -> None:
+    def _require_memory(self, width: int) -> None:
         machine.require(
             32 * width * len(self._coefficients),  # The kernels get a copy.
             f"Sampling {self._name} at {len(self._coefficients)} times",

@@ -152,7 +152,7 @@ def gemm(
     shape: tuple[int, int, int],
     A: Array,
     B: Array,
-    kept: float,
+    beta: float,
     out: Array,
 ) -> None:
     """Set `out` to ``A B + kept out``. `shape` has its rows, its columns and the inner size."""
@@ -161,7 +161,7 @@ def gemm(
     sizes[0], sizes[1], sizes[2] = shape
     sizes[3] = shape[0] if forms[0] == PLAIN else shape[2]
     sizes[4] = shape[2] if forms[1] == PLAIN else shape[1]
-    scalars[0], scalars[2] = 1.0, kept
+    scalars[0], scalars[2] = 1.0, beta
     n, k, a, b = tail(sizes, 1), tail(sizes, 2), tail(sizes, 3), tail(sizes, 4)
     call(
         blas.gemm,

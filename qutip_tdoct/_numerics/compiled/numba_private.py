@@ -106,7 +106,7 @@ class _Cache(FunctionCache):
         with contextlib.suppress(Exception):  # Unpickling may raise anything.
             path = self._file(signature, context.codegen())
             content = path.read_bytes()
-            if content[:_DIGEST] == _seal(path, content[_DIGEST:]):
+            if content[:_DIGEST] == _checksum(path, content[_DIGEST:]):
                 return self._impl.rebuild(context, pickle.loads(content[_DIGEST:]))
         _announce()
         return None
@@ -119,7 +119,7 @@ class _Cache(FunctionCache):
         with contextlib.suppress(OSError):
             try:
                 path.parent.mkdir(parents=True, exist_ok=True)
-                temporary.write_bytes(_seal(path, content) + content)
+                temporary.write_bytes(_checksum(path, content) + content)
                 os.replace(temporary, path)
             finally:
                 temporary.unlink(missing_ok=True)
@@ -139,11 +139,11 @@ def _announce() -> None:
         print(message, file=stream, flush=True)
 
 
-def _seal(path: Path, content: bytes) -> bytes:
+def _checksum(path: Path, content: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + content).digest()
 
 
-class _NoMachine:
+class _CodegenWithoutEnvironment:
     """A code generator that keeps no environment, which only built code needs."""
 
     def __init__(self, codegen: Any) -> None:
@@ -156,10 +156,10 @@ class _NoMachine:
         pass
 
 
-class _Unbuilt(JITCodeLibrary):
+class _HelperLibrary(JITCodeLibrary):
     @property
-    def codegen(self) -> _NoMachine:
-        return _NoMachine(self._codegen)
+    def codegen(self) -> _CodegenWithoutEnvironment:
+        return _CodegenWithoutEnvironment(self._codegen)
 
     def _optimize_final_module(self) -> None:
         pass
@@ -171,7 +171,7 @@ class _Unbuilt(JITCodeLibrary):
         return 0
 
 
-class _Linked(JITCodeLibrary):
+class _KernelLibrary(JITCodeLibrary):
     def _optimize_final_module(self) -> None:
         # A helper gets a backend's whole tuple. Only if it is private can the unused parts go.
         for function in self._final_module.functions:
@@ -187,7 +187,7 @@ class _HelperCompiler(Compiler):
     That halves the first call.
     """
 
-    library: type = _Unbuilt
+    library: type = _HelperLibrary
 
     def __init__(self, typing: Any, target: Any, _: Any, *others: Any) -> None:
         library = self.library(target.codegen(), "qutip_tdoct")
@@ -196,4 +196,4 @@ class _HelperCompiler(Compiler):
 
 
 class _KernelCompiler(_HelperCompiler):
-    library = _Linked
+    library = _KernelLibrary

@@ -156,7 +156,7 @@ def fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
     return builder.fadd(builder.fmul(a, b, flags=_FUSE), c, flags=_FUSE)
 
 
-def _allow(symbol: Any, instruction: str) -> None:
+def _define_operator(symbol: Any, instruction: str) -> None:
     """Let an operator act on two packs, part by part, for long formulas."""
     type_callable(symbol)(lambda _: lambda a, b: _PACK if a == b == _PACK else None)
     lower_builtin(symbol, _PackType, _PackType)(
@@ -164,9 +164,9 @@ def _allow(symbol: Any, instruction: str) -> None:
     )
 
 
-_allow(operator.add, "fadd")
-_allow(operator.sub, "fsub")
-_allow(operator.mul, "fmul")
+_define_operator(operator.add, "fadd")
+_define_operator(operator.sub, "fsub")
+_define_operator(operator.mul, "fmul")
 
 
 @_instruction(_PACK)

@@ -31,7 +31,7 @@ Dynamics = MatrixDynamics | GridDynamics
 # A stored zero costs about a fifth of what an indexed entry does.
 _DENSE_UP_TO = 24
 _DENSE_FILL = 0.2
-_FULL_STEPS_UP_TO = 4096
+_STEP_MATRICES_UP_TO = 4096
 
 
 def candidates(
@@ -42,19 +42,19 @@ def candidates(
     They may keep matrices in `room` bytes.
     """
     if isinstance(dynamics, GridDynamics):
-        return [_on_grid(dynamics, dt, threads)]
+        return [_grid_backend(dynamics, dt, threads)]
     if isinstance(dynamics, LaneDynamics):
-        return [_in_lanes(dynamics, dt, field)]
+        return [_lanes_backend(dynamics, dt, field)]
     if dynamics.is_two_level:
         return [Backend("dense", "closed form", partial(two_level.build, dynamics, dt))]
     angle = _finite_mean_angle(dynamics, dt, field)
-    found = _series(dynamics, dt, angle)
-    if dynamics.levels <= _FULL_STEPS_UP_TO:
-        found += _full_steps(dynamics, dt, angle, room)
+    found = _series_backends(dynamics, dt, angle)
+    if dynamics.levels <= _STEP_MATRICES_UP_TO:
+        found += _matrix_backends(dynamics, dt, angle, room)
     return sorted(found, key=lambda backend: backend.cost)
 
 
-def _on_grid(dynamics: GridDynamics, dt: Array, threads: int) -> Backend:
+def _grid_backend(dynamics: GridDynamics, dt: Array, threads: int) -> Backend:
     is_simple = strang.suits(dynamics)
     module = strang if is_simple else strang_coupled
     name = f"split operator, {fourier.path()} FFTW"
@@ -65,14 +65,14 @@ def _on_grid(dynamics: GridDynamics, dt: Array, threads: int) -> Backend:
     return Backend("grid", name, build, needs_couplings=needs_couplings)
 
 
-def _in_lanes(dynamics: LaneDynamics, dt: Array, field: Array) -> Backend:
+def _lanes_backend(dynamics: LaneDynamics, dt: Array, field: Array) -> Backend:
     suffix = ", members in lanes"
     if dynamics.is_two_level:
         build = partial(qubits.build, dynamics, dt)
         return Backend("dense", "closed form" + suffix, build, 20.0 * dynamics.copies, KETS)
     angle = _finite_mean_angle(dynamics, dt, field)
     substeps = 1 + angle // series.largest_angle(dynamics.is_hermitian, TILE * dynamics.levels)
-    products = 5 * substeps * series.products(dynamics.is_hermitian, angle / substeps)
+    products = 5 * substeps * series.estimated_terms(dynamics.is_hermitian, angle / substeps)
     cost = -(-dynamics.copies // TILE) * products * (5 * dynamics.entries + 20 * dynamics.levels)
     name = "Chebyshev series" if dynamics.is_hermitian else "Taylor series"
     store = partial(tile_store, dynamics)
@@ -85,38 +85,53 @@ def _finite_mean_angle(dynamics: MatrixDynamics, dt: Array, field: Array) -> flo
     return float(np.nan_to_num(min(dynamics.mean_angle(dt, field), 1e15)))
 
 
-class _Store(NamedTuple):
+class _StoreOption(NamedTuple):
     """A way to store the matrices of a series, and its times for one tile."""
 
     make: Callable[[list[Matrix]], series.Matrices]
     lanes: int
     product: float
-    slopes: float
+    gradient: float
     assembly: float
 
 
-def _series(dynamics: MatrixDynamics, dt: Array, angle: float) -> list[Backend]:
-    n, entries, own = dynamics.levels, dynamics.entries, [*map(count_nonzero, dynamics.controls)]
-    count, listed = len(own), sum(map(count_nonzero, dynamics.drift)) + sum(own)
+def _series_backends(dynamics: MatrixDynamics, dt: Array, angle: float) -> list[Backend]:
+    n, entries, control_entries = (
+        dynamics.levels,
+        dynamics.entries,
+        [*map(count_nonzero, dynamics.controls)],
+    )
+    count, term_entries = (
+        len(control_entries),
+        sum(map(count_nonzero, dynamics.drift)) + sum(control_entries),
+    )
     full = n <= _DENSE_UP_TO or entries >= _DENSE_FILL * n * n
-    one = 0.36 * _slowdown(16 * n * n * (1 + count)) * padded(n) ** 2 + 2 * n
-    assembly = 2 * one * len(dynamics.centred[0])
+    product = 0.36 * _cache_slowdown(16 * n * n * (1 + count)) * padded(n) ** 2 + 2 * n
+    assembly = 2 * product * len(dynamics.centred[0])
     wide = partial(block_store, lanes=WIDE)
     options = [
-        _Store(dense_store, 1, one, count * (one + n), assembly)
+        _StoreOption(dense_store, 1, product, count * (product + n), assembly)
         if full
-        else _Store(
-            sparse_store, 1, 1.1 * entries + 2 * n, 1.1 * sum(own) + 3 * n * count, 1.5 * listed
+        else _StoreOption(
+            sparse_store,
+            1,
+            1.1 * entries + 2 * n,
+            1.1 * sum(control_entries) + 3 * n * count,
+            1.5 * term_entries,
         ),
-        _Store(block_store, LANES, 1.6 * entries + 7 * n, 2 * sum(own), 2.5 * listed),
-        _Store(wide, WIDE, 4 * entries + 20 * n, 5 * sum(own), 2.5 * listed),
+        _StoreOption(
+            block_store, LANES, 1.6 * entries + 7 * n, 2 * sum(control_entries), 2.5 * term_entries
+        ),
+        _StoreOption(
+            wide, WIDE, 4 * entries + 20 * n, 5 * sum(control_entries), 2.5 * term_entries
+        ),
     ]
     name, found = "Chebyshev series" if dynamics.is_hermitian else "Taylor series", []
     for store in (one for one in options if one.lanes // 4 < dynamics.copies):
         substeps = 1 + angle // series.largest_angle(dynamics.is_hermitian, store.lanes * n)
-        terms = series.products(dynamics.is_hermitian, angle / substeps)
-        each = (4 - 1 / substeps) * (store.product + 15) + store.slopes + 12 * count
-        cost = math.ceil(dynamics.copies / store.lanes) * substeps * terms * each
+        terms = series.estimated_terms(dynamics.is_hermitian, angle / substeps)
+        per_term = (4 - 1 / substeps) * (store.product + 15) + store.gradient + 12 * count
+        cost = math.ceil(dynamics.copies / store.lanes) * substeps * terms * per_term
         build = partial(series.build, dynamics, dt, store.make, store.lanes)
         is_full = store.make is dense_store
         label = name + f", {store.lanes} kets at once" * (store.lanes > 1)
@@ -126,25 +141,36 @@ def _series(dynamics: MatrixDynamics, dt: Array, angle: float) -> list[Backend]:
     return found
 
 
-def _full_steps(dynamics: MatrixDynamics, dt: Array, angle: float, room: float) -> list[Backend]:
-    n, share = dynamics.levels, 1.0 if dynamics.real_basis is None else 0.3
-    listed = 2.0 * sum(map(count_nonzero, [*dynamics.drift, *dynamics.controls]))
+def _matrix_backends(
+    dynamics: MatrixDynamics, dt: Array, angle: float, room: float
+) -> list[Backend]:
+    n, real_discount = dynamics.levels, 1.0 if dynamics.real_basis is None else 0.3
+    term_entries = 2.0 * sum(map(count_nonzero, [*dynamics.drift, *dynamics.controls]))
     product = 0.22 * n**3 + 3 * n * n + 200
     states = dynamics.copies * (0.25 * n * n + 4 * n) + 0.5 * n * n + 200
-    again = 1 - min(1, room / (16 * n * n * len(dt)))  # The share of matrices that is not kept.
+    recomputed = 1 - min(
+        1, room / (16 * n * n * len(dt))
+    )  # The share of matrices that is not kept.
     products = 2 + sum(exponential.plan(angle))
-    cost = (4 + again) * products * (share * product + 100) + 4 * states + 3 * listed
+    cost = (
+        (4 + recomputed) * products * (real_discount * product + 100)
+        + 4 * states
+        + 3 * term_entries
+    )
     build: Callable[[], Stepper] = partial(exponential.build, dynamics, dt, room)
     found = [Backend("dense", "scaling and squaring", build, cost, INTERVALS)]
     if dynamics.is_hermitian:
         cost = (
-            (1 + again) * (2.2 * n**3 + 280 * n * n + 5000) + 2 * product + 6 * states + 2 * listed
+            (1 + recomputed) * (2.2 * n**3 + 280 * n * n + 5000)
+            + 2 * product
+            + 6 * states
+            + 2 * term_entries
         )
         build = partial(eigen.build, dynamics, dt, room)
         found.append(Backend("dense", "diagonalisation", build, cost, INTERVALS))
     return found
 
 
-def _slowdown(size: float) -> float:
+def _cache_slowdown(size: float) -> float:
     """Return by how much matrices of so many bytes are slower than in the nearest cache."""
     return 1.0 if size < 3e4 else 1.8 if size < 1e6 else 5.0

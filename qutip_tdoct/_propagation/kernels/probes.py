@@ -58,25 +58,27 @@ class VectorProbes(Probes):
 
 
 @operation
-def _read_operator(probes: Probes, k: int, n: int, psi: Array) -> complex:
+def _measure_operator(probes: Probes, k: int, n: int, psi: Array) -> complex:
     raise NotImplementedError
 
 
 @operation
-def _feed_operator(probes: Probes, k: int, n: int, c: complex, psi: Array, out: Array) -> None:
+def _add_operator_source(
+    probes: Probes, k: int, n: int, c: complex, psi: Array, out: Array
+) -> None:
     raise NotImplementedError
 
 
-implements(_read_operator, Probes)(lambda probes, k, n, psi: _expectation(probes, k, n, psi))
-implements(_read_operator, VectorProbes)(lambda probes, k, n, psi: 0j)
-implements(_feed_operator, Probes)(
+implements(_measure_operator, Probes)(lambda probes, k, n, psi: _expectation(probes, k, n, psi))
+implements(_measure_operator, VectorProbes)(lambda probes, k, n, psi: 0j)
+implements(_add_operator_source, Probes)(
     lambda probes, k, n, c, psi, out: _apply(probes, k, n, c, psi, out)
 )
-implements(_feed_operator, VectorProbes)(lambda probes, k, n, c, psi, out: None)
+implements(_add_operator_source, VectorProbes)(lambda probes, k, n, c, psi, out: None)
 
 
 @inlined
-def measure(system: Stepper, probes: Probes, n: int, psi: Array, readings: Array) -> None:
+def measure(system: Stepper, probes: Probes, n: int, psi: Array, measured: Array) -> None:
     """Add what each probe reads from `psi` to the readings of point `n`."""
     table, row = probes.table, row_of(probes.coefficients, n)
     for k in range(table.shape[0] if n >= probes.first else 0):
@@ -86,25 +88,25 @@ def measure(system: Stepper, probes: Probes, n: int, psi: Array, readings: Array
             vector = tail(probes.values, table[k, OFFSET] + n * table[k, STRIDE])
             value = c.conjugate() * dot(vector, part, extent(system, table[k, SIZE]))
         else:
-            value = c * _read_operator(probes, k, n, part)
-        readings[np.uintp(n - probes.first), np.uintp(table[k, COLUMN])] += value
+            value = c * _measure_operator(probes, k, n, part)
+        measured[np.uintp(n - probes.first), np.uintp(table[k, COLUMN])] += value
 
 
 @inlined
 def add_source(
-    system: Stepper, probes: Probes, n: int, psi: Array, factors: Array, chi: Array
+    system: Stepper, probes: Probes, n: int, psi: Array, derivatives: Array, chi: Array
 ) -> None:
     """Add the inhomogeneity of point `n` to the multiplier `chi`."""
     table, row = probes.table, row_of(probes.coefficients, n)
     for k in range(table.shape[0] if n >= probes.first else 0):
-        c = factors[np.uintp(n - probes.first), np.uintp(table[k, COLUMN])]
+        c = derivatives[np.uintp(n - probes.first), np.uintp(table[k, COLUMN])]
         c *= probes.coefficients[row, k]
         start = table[k, START]
         if not rarely(table[k, KIND] != VECTOR):
             vector = tail(probes.values, table[k, OFFSET] + n * table[k, STRIDE])
             accumulate(tail(chi, start), c, vector, extent(system, table[k, SIZE]))
         elif c != 0:
-            _feed_operator(probes, k, n, c, tail(psi, start), tail(chi, start))
+            _add_operator_source(probes, k, n, c, tail(psi, start), tail(chi, start))
 
 
 @subroutine

@@ -61,7 +61,7 @@ def forward(
     probes: Probes,
     storage: Storage,
     steering: Steering,
-    readings: Array,
+    measured: Array,
     start: int,
     stop: int,
 ) -> None:
@@ -72,14 +72,14 @@ def forward(
         stepping = n < field.shape[1]
         if stepping and steering.mixing != 0:
             for j in range(len(system.controls)):
-                _steer(steering, j, n, n, coupling(system, j, row, psi))
+                _update_field(steering, j, n, n, coupling(system, j, row, psi))
         if storage.overwrite:
             copy(
                 tail(row, storage.low),
                 tail(psi, storage.low),
                 extent(system, storage.high - storage.low),
             )
-        measure(system, probes, n, psi, readings)
+        measure(system, probes, n, psi, measured)
         if stepping:
             step(system, n, field, psi, rows[row_of(rows, n + 1 - storage.first)])
 
@@ -90,8 +90,8 @@ def backward(
     probes: Probes,
     storage: Storage,
     steering: Steering,
-    factors: Array,
-    slopes: Slopes,
+    derivatives: Array,
+    gradients: Slopes,
     start: int,
     stop: int,
 ) -> None:
@@ -103,20 +103,20 @@ def backward(
         if n < field.shape[1]:
             if steering.mixing != 0:
                 for j in range(len(system.controls)):
-                    _steer(steering, j, n, n + 1, slopes.at_points[n + 1, j])
-            step_back(system, n, field, chi, psi, slopes.at_points[n + 1], slopes.exact[n])
+                    _update_field(steering, j, n, n + 1, gradients.at_points[n + 1, j])
+            step_back(system, n, field, chi, psi, gradients.at_points[n + 1], gradients.exact[n])
         arrive(system, psi)
-        add_source(system, probes, n, psi, factors, chi)
-        if slopes.at_points.shape[1]:
+        add_source(system, probes, n, psi, derivatives, chi)
+        if gradients.at_points.shape[1]:
             for j in range(len(system.controls)):
-                slopes.at_points[n, j] = -coupling(system, j, psi, chi)
+                gradients.at_points[n, j] = -coupling(system, j, psi, chi)
         if storage.overwrite:
             copy(psi, chi, extent(system, len(chi)))
 
 
 @inlined
-def _steer(steering: Steering, j: int, n: int, end: int, slope: float) -> None:
-    """Update interval `n`, given the `slope` at the point `end`.
+def _update_field(steering: Steering, j: int, n: int, end: int, gradient: float) -> None:
+    """Update interval `n`, given the `gradient` at the point `end`.
 
     A sweep knows only the end from which it comes. The offset to the exact
     slope, as last seen, makes the fixed points exactly those of the discrete J.
@@ -124,7 +124,7 @@ def _steer(steering: Steering, j: int, n: int, end: int, slope: float) -> None:
     old, limits = steering.field[j, n], steering.limits
     offset = steering.seen.exact[n, j] - steering.seen.at_points[end, j]
     gain = steering.mixing * steering.gain[row_of(steering.gain, n), j]
-    new = fused(gain, slope, gain * offset + (1 - steering.mixing) * old)
+    new = fused(gain, gradient, gain * offset + (1 - steering.mixing) * old)
     low, high = max(limits[j, 0], old - limits[j, 2]), min(limits[j, 1], old + limits[j, 2])
     if rarely(new < low or new > high):
         new = min(max(new, low), high)
@@ -133,8 +133,8 @@ def _steer(steering: Steering, j: int, n: int, end: int, slope: float) -> None:
 
 @kernel
 def remeasure(
-    system: Stepper, probes: Probes, storage: Storage, readings: Array, start: int, stop: int
+    system: Stepper, probes: Probes, storage: Storage, measured: Array, start: int, stop: int
 ) -> None:
     """Measure the stored states from `start` to ``stop - 1``."""
     for n in range(max(start, 0), stop):
-        measure(system, probes, n, storage.rows[np.uintp(n - storage.first)], readings)
+        measure(system, probes, n, storage.rows[np.uintp(n - storage.first)], measured)

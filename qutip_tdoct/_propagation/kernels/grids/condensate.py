@@ -37,20 +37,28 @@ class Condensate(NamedTuple):
     drift: Array  # (intervals or 1,)
     mean: MeanField
     later: Array  # psi where the backward sweep is.
-    turned: Array  # psi after the first half step.
+    after_half_step: Array  # psi after the first half step.
     # The theta for which `mean` is that of `later`, and that of the psi of the last step back.
-    known: Array
+    prepared_theta: Array
 
 
 def build(dynamics: GridDynamics, dt: Array, linear_part: Callable[[], Any]) -> Condensate:
     assert dynamics.interaction is not None
     (drift, controls), linear = dynamics.interaction, linear_part()
-    density, phases, work, later, turned = aligned((5, len(linear.state)))
+    density, phases, work, later, after_half_step = aligned((5, len(linear.state)))
     points = dynamics.size // dynamics.levels
     mean = MeanField(density, phases, work, points, dynamics.levels, dynamics.after)
     unknown = np.full(2, np.nan)
     return Condensate(
-        linear.state, controls, linear, squeeze_rows(dt), drift, mean, later, turned, unknown
+        linear.state,
+        controls,
+        linear,
+        squeeze_rows(dt),
+        drift,
+        mean,
+        later,
+        after_half_step,
+        unknown,
     )
 
 
@@ -75,7 +83,7 @@ def _add_levels(mean: MeanField, values: Array) -> None:
 
 
 @inlined
-def _fill(mean: MeanField, theta: float, terms: int) -> None:
+def _set_phases(mean: MeanField, theta: float, terms: int) -> None:
     for i in range(0, len(mean.phases), LANES):
         angle = load(mean.density, i) * splat(-theta)
         store(mean.phases, i, cis(angle, terms) if terms else cis_any(angle))
@@ -94,45 +102,45 @@ def _prepare(mean: MeanField, theta: float, psi: Array) -> None:
         _add_levels(mean, mean.density)
     bound = (theta * mean.levels) ** 4 * total(power).real  # On the fourth power of the angles.
     if bound < 0.03**4:
-        _fill(mean, theta, 4)
+        _set_phases(mean, theta, 4)
     elif bound < 0.4**4:
-        _fill(mean, theta, 7)
+        _set_phases(mean, theta, 7)
     else:
-        _fill(mean, theta, 0)
+        _set_phases(mean, theta, 0)
 
 
 @inlined
-def _turn(mean: MeanField, psi: Array, out: Array) -> None:
+def _half_step(mean: MeanField, psi: Array, out: Array) -> None:
     for i in range(0, len(psi), LANES):
         store(out, i, times(load(psi, i), load(mean.phases, i)))
 
 
 @subroutine
-def _turn_back(mean: MeanField, theta: float, chi: Array, psi: Array) -> float:
+def _half_step_back(mean: MeanField, theta: float, chi: Array, psi: Array) -> float:
     """Apply the adjoint of the half step that ends at `psi`, and return ``sum(rho s)``."""
     for i in range(0, len(psi), LANES):
         crossed = load(chi, i) * swap(load(psi, i)) * pair(1.0, -1.0)
         store(mean.work, i, crossed + swap(crossed))
     if rarely(mean.levels > 1):
         _add_levels(mean, mean.work)
-    slope = splat(0.0)
+    gradient = splat(0.0)
     for i in range(0, len(psi), LANES):
         s = load(mean.work, i)
-        slope = slope + s * load(mean.density, i)
+        gradient = gradient + s * load(mean.density, i)
         pushed = load(chi, i) + splat(2 * theta) * s * load(psi, i)
         store(chi, i, times_conj(pushed, load(mean.phases, i)))
-    return total(slope).real / mean.levels
+    return total(gradient).real / mean.levels
 
 
 @implements(interface.step, Condensate)
 def _step(system: Condensate, n: int, field: Array, psi: Array, upcoming: Array) -> None:
     theta, mean = _theta(system, n, field), system.mean
-    system.known[0] = np.nan
+    system.prepared_theta[0] = np.nan
     _prepare(mean, theta, psi)
-    _turn(mean, psi, psi)
+    _half_step(mean, psi, psi)
     interface.step(system.linear, n, field, psi, upcoming)
     _prepare(mean, theta, psi)
-    _turn(mean, psi, psi)
+    _half_step(mean, psi, psi)
 
 
 @implements(interface.step_back, Condensate)
@@ -140,22 +148,22 @@ def _step_back(
     system: Condensate, n: int, field: Array, chi: Array, psi: Array, later: Array, out: Array
 ) -> None:
     theta, mean = _theta(system, n, field), system.mean
-    if theta != system.known[0]:
+    if theta != system.prepared_theta[0]:
         _prepare(mean, theta, system.later)
-    slope = _turn_back(mean, theta, chi, system.later)
+    gradient = _half_step_back(mean, theta, chi, system.later)
     _prepare(mean, theta, psi)
-    _turn(mean, psi, system.turned)
-    interface.step_back(system.linear, n, field, chi, system.turned, later, out)
-    slope += _turn_back(mean, theta, chi, system.turned)
-    system.known[1] = theta
+    _half_step(mean, psi, system.after_half_step)
+    interface.step_back(system.linear, n, field, chi, system.after_half_step, later, out)
+    gradient += _half_step_back(mean, theta, chi, system.after_half_step)
+    system.prepared_theta[1] = theta
     for j in range(len(out)):
-        out[j] += system.controls[j] * slope / 2
+        out[j] += system.controls[j] * gradient / 2
 
 
 @implements(interface.arrive, Condensate)
 def _arrive(system: Condensate, psi: Array) -> None:
     copy(system.later, psi, len(psi))
-    system.known[0], system.known[1] = system.known[1], np.nan
+    system.prepared_theta[0], system.prepared_theta[1] = system.prepared_theta[1], np.nan
 
 
 @implements(interface.coupling, Condensate)

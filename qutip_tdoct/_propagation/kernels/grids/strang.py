@@ -39,7 +39,7 @@ class Strang(NamedTuple):
     potential: Factor
     controls: Array  # (controls, size), real.
     norms: Array
-    coupled: Array  # The sum of several controls in the present interval.
+    control_sum: Array  # The sum of several controls in the present interval.
     half: Array  # P of the present interval.
 
 
@@ -59,7 +59,7 @@ def build(dynamics: GridDynamics, dt: Array, threads: int) -> Strang:
         potential=factor(dynamics.potential, 1.0, dt.max()),
         controls=pad(dynamics.controls.real, float),
         norms=dynamics.control_norms,
-        coupled=aligned(len(plans.position), float),
+        control_sum=aligned(len(plans.position), float),
         half=aligned(len(plans.position)),
     )
 
@@ -70,9 +70,9 @@ def _product(a: Any, b: Any, adjoint: bool) -> Any:
 
 
 @inlined
-def _coupled(system: Strang, n: int, field: Array) -> tuple[Array, float, float]:
+def _control_potential(system: Strang, n: int, field: Array) -> tuple[Array, float, float]:
     """Return ``eps . controls`` as a vector and its factor, and a bound on its size."""
-    controls, out = system.controls, system.coupled
+    controls, out = system.controls, system.control_sum
     largest = abs(field[0, n]) * system.norms[0]
     if len(controls) == 1:
         return controls[0], field[0, n], largest
@@ -105,7 +105,7 @@ def _propagate(system: Strang, n: int, field: Array, upcoming: Array, adjoint: b
     dt = system.dt[row_of(system.dt, n)]
     update(system.kinetic, n, dt)
     update(system.potential, n, dt / 2)
-    angles, factor, largest = _coupled(system, n, field)
+    angles, factor, largest = _control_potential(system, n, field)
     # As few terms as are exact to rounding.
     if largest * dt / 2 < 0.03:
         _first_half(system, angles, -factor * dt / 2, 4, upcoming, adjoint)

@@ -61,9 +61,9 @@ class CouplingTables(NamedTuple):
     values: Array  # (couplings, size)
     largest: Array
     is_loss: Array
-    is_plain: Array  # Two levels and a real W, which then stands in both parts of each entry.
+    is_real_pair: Array  # Two levels and a real W, which then stands in both parts of each entry.
     in_momentum: Array
-    reach_momentum: bool  # Whether a control does.
+    has_momentum_control: bool  # Whether a control does.
     owners: Array  # The control of each, or -1.
     weights: Array  # (intervals or 1, couplings), besides the control's field.
     angles: Array  # The time times the weight to which each row of `factors` belongs.
@@ -78,14 +78,14 @@ def _coupling_tables(
     stride, count = padded(points), len(listed)
     values = aligned((count, dynamics.batch, m, stride), float)
     bases = aligned((count, dynamics.batch, stride // LANES, m, m, LANES))
-    plain = [m == 2 and not one.matrices.imag.any() for one in listed]
+    real_pair = [m == 2 and not one.matrices.imag.any() for one in listed]
     for k, coupling in enumerate(listed):
         matrices = np.moveaxis(coupling.matrices, -1, 1)
-        own, W = np.linalg.eigh(matrices.real if plain[k] else matrices)
+        own, W = np.linalg.eigh(matrices.real if real_pair[k] else matrices)
         highest = 1e12 / (dt * max(abs(coupling.weights).max(), 1e-200))  # As in `phases`.
         own = own if coupling.control is not None else own.clip(-highest, highest)
         values[k, ..., :points] = own.swapaxes(1, 2)
-        W = np.pad(W * (1 + 1j * plain[k]), ((0, 0), (0, stride - points), (0, 0), (0, 0)))
+        W = np.pad(W * (1 + 1j * real_pair[k]), ((0, 0), (0, stride - points), (0, 0), (0, 0)))
         bases[k] = np.moveaxis(W.reshape(len(W), -1, LANES, m, m), 2, -1)
     size = dynamics.batch * m * stride
     return CouplingTables(
@@ -95,9 +95,9 @@ def _coupling_tables(
         values=values.reshape(count, size),
         largest=abs(values).max(axis=(1, 2, 3)),
         is_loss=np.array([one.is_loss for one in listed], bool),
-        is_plain=np.array(plain, bool),
+        is_real_pair=np.array(real_pair, bool),
         in_momentum=np.array([one.in_momentum for one in listed], bool),
-        reach_momentum=any(one.in_momentum and one.control is not None for one in listed),
+        has_momentum_control=any(one.in_momentum and one.control is not None for one in listed),
         owners=np.array([-1 if one.control is None else one.control for one in listed], np.intp),
         weights=np.ascontiguousarray(
             side_by_side(np.zeros((1, 0)), *(one.weights[:, None] for one in listed))
@@ -137,7 +137,7 @@ def _component(W: Array, x: Array, level: int, levels: int, stride: int) -> Pack
 
 
 @inlined
-def _turn(W: Array, u: Pack, v: Pack, back: int) -> tuple[Pack, Pack]:
+def _rotate_real(W: Array, u: Pack, v: Pack, back: int) -> tuple[Pack, Pack]:
     """Apply a plain ``W^†``, or W to turn `back`."""
     first = fma(u, load(W, 0), mul(v, load(W, LANES * (2 - back))))
     return first, fma(u, load(W, LANES * (1 + back)), mul(v, load(W, LANES * 3)))
@@ -151,14 +151,14 @@ def _apply_coupling(couplings: CouplingTables, k: int, x: Array, adjoint: bool) 
     stride = couplings.stride
     sign = pair(1.0, -1.0 if adjoint else 1.0)
     levels = couplings.levels
-    plain = couplings.is_plain[k]
+    real_pair = couplings.is_real_pair[k]
     for first in range(0, len(x), levels * stride):
-        if plain:
+        if real_pair:
             for i in range(first, first + stride, LANES):
                 W = tail(bases, 4 * i - 2 * first)
-                u, v = _turn(W, load(x, i), load(x, i + stride), 0)
+                u, v = _rotate_real(W, load(x, i), load(x, i + stride), 0)
                 u = times(u, mul(load(factors, i), sign))
-                u, v = _turn(W, u, times(v, mul(load(factors, i + stride), sign)), 1)
+                u, v = _rotate_real(W, u, times(v, mul(load(factors, i + stride), sign)), 1)
                 store(x, i, u)
                 store(x, i + stride, v)
             continue
@@ -182,13 +182,13 @@ def _coupling_element(couplings: CouplingTables, k: int, chi: Array, psi: Array)
     values = couplings.values[k]
     stride = couplings.stride
     sums = pair(0.0, 0.0)
-    levels, plain = couplings.levels, couplings.is_plain[k]
+    levels, real_pair = couplings.levels, couplings.is_real_pair[k]
     for first in range(0, len(chi), levels * stride):
         for i in range(first, first + stride, LANES):
             W = tail(bases, (first + (i - first) * levels) * levels)
-            if plain:
-                a, c = _turn(W, load(chi, i), load(chi, i + stride), 0)
-                u, v = _turn(W, load(psi, i), load(psi, i + stride), 0)
+            if real_pair:
+                a, c = _rotate_real(W, load(chi, i), load(chi, i + stride), 0)
+                u, v = _rotate_real(W, load(psi, i), load(psi, i + stride), 0)
                 sums = fma(times_conj(u, a), spread(values, i), sums)
                 sums = fma(times_conj(v, c), spread(values, i + stride), sums)
                 continue
@@ -255,7 +255,7 @@ def build(dynamics: GridDynamics, dt: Array, threads: int) -> CoupledStrang:
         out[:, order] = vectors
         return out
 
-    def side(drift: Diagonal, scale: float, controls: Array, intervals: int) -> DiagonalPart:
+    def part(drift: Diagonal, scale: float, controls: Array, intervals: int) -> DiagonalPart:
         own = factor(
             Diagonal(inside(drift.terms), drift.coefficients, inside(drift.table)), scale, dt.max()
         )
@@ -278,8 +278,8 @@ def build(dynamics: GridDynamics, dt: Array, threads: int) -> CoupledStrang:
         fourier=plans,
         dt=squeeze_rows(dt),
         stages=np.array(stages),
-        position=side(dynamics.potential, 1.0, dynamics.controls, intervals),
-        momentum=side(dynamics.kinetic, plans.scale, dynamics.kicks, 0),
+        position=part(dynamics.potential, 1.0, dynamics.controls, intervals),
+        momentum=part(dynamics.kinetic, plans.scale, dynamics.kicks, 0),
         couplings=_coupling_tables(listed, dynamics, dt.max()),
         order=order,
         rows=np.ascontiguousarray(index[:, 0]),
@@ -309,20 +309,20 @@ def _move(system: CoupledStrang, state: Array, inside: Array, inwards: bool) -> 
 
 
 @subroutine
-def _factor(side: DiagonalPart, n: int, field: Array, t: float, table: Array) -> None:
+def _set_diagonal(part: DiagonalPart, n: int, field: Array, t: float, table: Array) -> None:
     """Set the side's values to ``exp(-i t D)`` for the whole diagonal of interval `n`."""
-    update(side.drift, n, t)
-    if len(side.controls) == 0 and len(table) == 0:
+    update(part.drift, n, t)
+    if len(part.controls) == 0 and len(table) == 0:
         return
-    values, rate = side.values, complex(0, -t)
+    values, rate = part.values, complex(0, -t)
     for i in range(len(values)):
         values[i] = 0
-    for j in range(len(side.controls)):
-        accumulate(values, rate * field[j, n], side.controls[j], len(values))
+    for j in range(len(part.controls)):
+        accumulate(values, rate * field[j, n], part.controls[j], len(values))
     if len(table) > 0:
         accumulate(values, rate, table[n], len(values))
     exponentiate(values, 1.0)
-    _multiply(values, side.drift.values, False)
+    _multiply(values, part.drift.values, False)
 
 
 @subroutine
@@ -336,44 +336,44 @@ def _multiply(x: Array, factor: Array, adjoint: bool) -> None:
 
 
 @subroutine
-def _overlap(side: DiagonalPart, chi: Array, psi: Array, weight: float, fresh: bool) -> None:
-    out = side.overlap
+def _overlap(part: DiagonalPart, chi: Array, psi: Array, weight: float, fresh: bool) -> None:
+    out = part.overlap
     for i in range(0, len(out), LANES):
         product = times_conj(load(psi, i), load(chi, i))
         store(out, i, fma(product, pair(weight, weight), pair(0.0, 0.0) if fresh else load(out, i)))
 
 
 @subroutine
-def _slope(side: DiagonalPart, j: int) -> float:
+def _diagonal_element(part: DiagonalPart, j: int) -> float:
     """Return ``Im <chi|control|psi>`` from the side's overlap."""
-    if len(side.controls) == 0:
+    if len(part.controls) == 0:
         return 0.0
-    control, value = side.controls[j], pair(0.0, 0.0)
+    control, value = part.controls[j], pair(0.0, 0.0)
     for i in range(0, len(control), LANES):
-        value = add(value, times(load(control, i), load(side.overlap, i)))
+        value = add(value, times(load(control, i), load(part.overlap, i)))
     return total(value).imag
 
 
 @subroutine
 def _prepare(system: CoupledStrang, n: int, field: Array) -> None:
     dt, table = system.dt[row_of(system.dt, n)], system.potential
-    _factor(system.position, n, field, dt / 2, table)
-    _factor(system.momentum, n, field, dt, table[:0])
+    _set_diagonal(system.position, n, field, dt / 2, table)
+    _set_diagonal(system.momentum, n, field, dt, table[:0])
     _prepare_couplings(system.couplings, n, field, dt / 2)
 
 
 @subroutine
-def _stages(
-    system: CoupledStrang, state: Array, adjoint: bool, with_slopes: bool, out: Array
+def _run_stages(
+    system: CoupledStrang, state: Array, adjoint: bool, with_gradient: bool, out: Array
 ) -> None:
     """Take a copy of the state through all stages, and leave it in the position buffer.
 
-    `with_slopes`, the forward pass saves its states and the backward one meets them.
+    `with_gradient`, the forward pass saves its states and the backward one meets them.
     """
     plans, last, x = system.fourier, len(system.stages) - 1, system.fourier.position
     _move(system, state, x, True)
     for s in range(last + 1):
-        stage, meets = system.stages[s], with_slopes and adjoint
+        stage, adds_gradient = system.stages[s], with_gradient and adjoint
         if stage == _TRANSFORM:
             if 2 * s < last:
                 to_momentum(plans)
@@ -383,41 +383,41 @@ def _stages(
             continue
         if stage >= 0:
             owner = system.couplings.owners[stage]
-            if meets and owner >= 0:
+            if adds_gradient and owner >= 0:
                 out[owner] += (
                     _coupling_element(system.couplings, stage, x, system.saved[last - s]) / 2
                 )
             _apply_coupling(system.couplings, stage, x, adjoint)
         else:
-            side = system.position if stage == _POSITION else system.momentum
-            if meets:
+            part = system.position if stage == _POSITION else system.momentum
+            if adds_gradient:
                 _overlap(
-                    side,
+                    part,
                     x,
                     system.saved[last - s],
                     0.5 if stage == _POSITION else 1.0,
                     2 * s <= last,
                 )
-            _multiply(x, side.values, adjoint)
-        if with_slopes and not adjoint:
+            _multiply(x, part.values, adjoint)
+        if with_gradient and not adjoint:
             copy(system.saved[s], x, len(x))
 
 
 @subroutine
-def _couple(system: CoupledStrang, j: int, chi: Array, psi: Array) -> float:
+def _control_element(system: CoupledStrang, j: int, chi: Array, psi: Array) -> float:
     plans, own, x, y = system.fourier, system.couplings, system.saved[0], system.saved[1]
     _move(system, chi, x, True)
     _move(system, psi, y, True)
     value = 0.0
-    for in_momentum in range(1 + (len(system.momentum.controls) > 0 or own.reach_momentum)):
-        side, scale = (system.momentum, plans.scale) if in_momentum else (system.position, 1.0)
+    for in_momentum in range(1 + (len(system.momentum.controls) > 0 or own.has_momentum_control)):
+        part, scale = (system.momentum, plans.scale) if in_momentum else (system.position, 1.0)
         for k in range(2 * in_momentum):
             copy(plans.position, system.saved[k], len(x))
             to_momentum(plans)
             copy(system.saved[k], plans.momentum, len(x))
-        if len(side.controls):
-            _overlap(side, x, y, scale, True)
-            value += _slope(side, j)
+        if len(part.controls):
+            _overlap(part, x, y, scale, True)
+            value += _diagonal_element(part, j)
         for k in range(len(own.owners)):
             if own.owners[k] == j and own.in_momentum[k] == in_momentum:
                 value += scale * _coupling_element(own, k, x, y)
@@ -427,7 +427,7 @@ def _couple(system: CoupledStrang, j: int, chi: Array, psi: Array) -> float:
 @implements(interface.step, CoupledStrang)
 def _step(system: CoupledStrang, n: int, field: Array, psi: Array, upcoming: Array) -> None:
     _prepare(system, n, field)
-    _stages(system, psi, False, False, system.dt)
+    _run_stages(system, psi, False, False, system.dt)
     _move(system, psi, system.fourier.position, False)
 
 
@@ -439,8 +439,8 @@ def _step_back(
     for j in range(len(out)):
         out[j] = 0
     if not system.uses_couplings:
-        _stages(system, psi, False, True, out)
-    _stages(system, chi, True, not system.uses_couplings, out)
+        _run_stages(system, psi, False, True, out)
+    _run_stages(system, chi, True, not system.uses_couplings, out)
     _move(system, chi, system.fourier.position, False)
     if system.uses_couplings:
         _move(system, psi, system.saved[0], True)
@@ -451,11 +451,11 @@ def _step_back(
         ) / 2
         return
     for j in range(len(out)):
-        out[j] += _slope(system.position, j) + _slope(system.momentum, j)
+        out[j] += _diagonal_element(system.position, j) + _diagonal_element(system.momentum, j)
     if len(system.sensitivity) > 0:
         copy(system.sensitivity[n], system.position.overlap, len(system.position.overlap))
 
 
 @implements(interface.coupling, CoupledStrang)
 def _coupling(system: CoupledStrang, j: int, chi: Array, psi: Array) -> float:
-    return _couple(system, j, chi, psi)
+    return _control_element(system, j, chi, psi)

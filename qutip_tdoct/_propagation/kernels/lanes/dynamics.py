@@ -20,7 +20,7 @@ from ...._utils import LANES, Array, aligned, pad
 from ...._utils.matrices import Matrix
 from ..matrices import stores
 from ..matrices.dynamics import MatrixDynamics
-from ..matrices.series import ADJOINT, TERMS, assemble, multiply, sandwich, select
+from ..matrices.series import ADJOINT, TERMS, assemble, matrix_element, multiply, select_tile
 
 TILE = 4 * LANES  # The kets that are stepped together.
 
@@ -105,11 +105,11 @@ def tile_store(dynamics: LaneDynamics, terms: list[Matrix]) -> Tiles:
     return Tiles(pattern, pad(values.reshape(len(values), -1)), sums, np.zeros(1, np.intp))
 
 
-implements(assemble, Tiles)(lambda matrices, weights, slot: None)  # That waits for `select`.
+implements(assemble, Tiles)(lambda matrices, weights, slot: None)  # That waits for `select_tile`.
 
 
-@implements(select, Tiles)
-def _select(matrices: Tiles, weights: Array, first: int, sums: int) -> None:
+@implements(select_tile, Tiles)
+def _select_tile(matrices: Tiles, weights: Array, first: int, sums: int) -> None:
     matrices.chosen[0] = first // TILE
     values, ends = matrices.values[first // TILE], matrices.pattern.ends
     for slot in range(sums):
@@ -132,7 +132,7 @@ def _add_times(sums: tuple[Pack, Pack], m: Array, u: Array, at: int) -> tuple[Pa
 
 
 @inlined
-def _put(out: Array, at: int, a: float, sums: tuple[Pack, Pack], b: float, y: Array) -> None:
+def _store_row(out: Array, at: int, a: float, sums: tuple[Pack, Pack], b: float, y: Array) -> None:
     value = blend(sums[0], sums[1]) + swap(blend(sums[1], sums[0])) * pair(-1.0, 1.0)
     store(out, at, splat(a) * value + splat(b) * load(y, at))
 
@@ -149,14 +149,14 @@ def _multiply(
             u = tail(x, np.intp(columns[entry]))
             s0, s1 = _add_times(s0, m, u, 0), _add_times(s1, m, u, LANES)
             s2, s3 = _add_times(s2, m, u, 2 * LANES), _add_times(s3, m, u, 3 * LANES)
-        _put(out, TILE * row, a, s0, b, y)
-        _put(out, TILE * row + LANES, a, s1, b, y)
-        _put(out, TILE * row + 2 * LANES, a, s2, b, y)
-        _put(out, TILE * row + 3 * LANES, a, s3, b, y)
+        _store_row(out, TILE * row, a, s0, b, y)
+        _store_row(out, TILE * row + LANES, a, s1, b, y)
+        _store_row(out, TILE * row + 2 * LANES, a, s2, b, y)
+        _store_row(out, TILE * row + 3 * LANES, a, s3, b, y)
 
 
-@implements(sandwich, Tiles)
-def _sandwich(matrices: Tiles, slot: int, w: Array, v: Array, work: Array) -> float:
+@implements(matrix_element, Tiles)
+def _matrix_element(matrices: Tiles, slot: int, w: Array, v: Array, work: Array) -> float:
     pattern, values = matrices.pattern, matrices.values[matrices.chosen[0]]
     s0 = s1 = splat(0.0)
     for entry in range(pattern.ends[slot - TERMS], pattern.ends[slot - TERMS + 1]):

@@ -27,9 +27,9 @@ from .dynamics import LaneDynamics
 _KETS = 8
 _ORDER = [0, 2, 4, 6, 1, 3, 5, 7]  # The kets in the lanes, after `_transposed`.
 _COS = np.array([(-1) ** k / math.factorial(2 * k) for k in range(8)])
-_BEND = np.array([-((-1) ** k) * (2 * k + 2) / math.factorial(2 * k + 3) for k in range(8)])
+_DSINC = np.array([-((-1) ** k) * (2 * k + 2) / math.factorial(2 * k + 3) for k in range(8)])
 # The largest z at which the series of each degree are exact to rounding.
-_REACH = np.array([(1e-16 * math.factorial(2 * k + 2)) ** (1 / (k + 1)) for k in range(8)])
+_LARGEST_Z = np.array([(1e-16 * math.factorial(2 * k + 2)) ** (1 / (k + 1)) for k in range(8)])
 _LARGEST_ANGLE = 1e7
 
 Four = tuple[Pack, Pack, Pack, Pack]  # A ket is the real and imaginary parts of two amplitudes.
@@ -46,7 +46,7 @@ class Qubits(NamedTuple):
     dt: Array  # (intervals or 1,)
     coefficients: Array  # (intervals or 1, drift terms), all real.
     weights: Array  # Those of the present interval, times its length.
-    slopes: Array  # A pack for each control.
+    gradients: Array  # A pack for each control.
     levels: int = 2
     lanes: int = _KETS
 
@@ -66,7 +66,7 @@ def build(dynamics: LaneDynamics, dt: Array) -> Qubits:
         dt=squeeze_rows(dt),
         coefficients=np.ascontiguousarray(np.hstack([c.real, c.imag[:, is_complex]])),
         weights=np.zeros(len(terms)),
-        slopes=aligned(_KETS * len(controls), float),
+        gradients=aligned(_KETS * len(controls), float),
     )
 
 
@@ -75,15 +75,15 @@ def _plan(angle: float) -> Plan:
     if not angle < _LARGEST_ANGLE:
         return 1, 0, np.nan
     degree, halvings, factor = 1, 0, 1.0
-    while factor * angle**2 > _REACH[7]:
+    while factor * angle**2 > _LARGEST_Z[7]:
         halvings, factor = halvings + 1, factor / 4
-    while factor * angle**2 > _REACH[degree]:
+    while factor * angle**2 > _LARGEST_Z[degree]:
         degree += 1
     return degree, halvings, factor
 
 
 @inlined
-def _weigh(system: Qubits, n: int, field: Array) -> tuple[Plan, Plan, bool]:
+def _set_weights(system: Qubits, n: int, field: Array) -> tuple[Plan, Plan, bool]:
     """Set the weights. Return the plans of the rotation and the phase, and if there is a phase."""
     dt, drift = system.dt[row_of(system.dt, n)], system.coefficients[row_of(system.coefficients, n)]
     angle = phase = 0.0
@@ -99,16 +99,16 @@ def _cos_sinc(z: Pack, plan: Plan) -> Three:
     """Return cos and sinc of ``sqrt z``, and twice the derivative of sinc by z."""
     degree, halvings, factor = plan
     z = z * splat(factor)
-    cos, bend = splat(_COS[degree]), splat(_BEND[degree])
+    cos, dsinc = splat(_COS[degree]), splat(_DSINC[degree])
     for k in range(degree - 1, -1, -1):
-        cos, bend = cos * z + splat(_COS[np.uintp(k)]), bend * z + splat(_BEND[np.uintp(k)])
-    sinc = cos - z * bend
+        cos, dsinc = cos * z + splat(_COS[np.uintp(k)]), dsinc * z + splat(_DSINC[np.uintp(k)])
+    sinc = cos - z * dsinc
     if rarely(halvings > 0):
         for _ in range(halvings):
             square = sinc * sinc
-            cos, sinc, bend = cos * cos - z * square, sinc * cos, cos * bend - square
-            z, bend = z * splat(4.0), bend * splat(0.25)
-    return cos, sinc, bend
+            cos, sinc, dsinc = cos * cos - z * square, sinc * cos, cos * dsinc - square
+            z, dsinc = z * splat(4.0), dsinc * splat(0.25)
+    return cos, sinc, dsinc
 
 
 @inlined
@@ -150,20 +150,20 @@ def _transposed(a: Pack, b: Pack, c: Pack, d: Pack) -> Four:
 
 
 @inlined
-def _take(state: Array, first: int) -> Four:
+def _load_kets(state: Array, first: int) -> Four:
     own = tail(state, 2 * first)
     return _transposed(load(own, 0), load(own, 4), load(own, 8), load(own, 12))
 
 
 @inlined
-def _put(state: Array, first: int, ket: Four) -> None:
+def _store_kets(state: Array, first: int, ket: Four) -> None:
     packs = _transposed(*ket)
     for k in range(4):
         store(state, 2 * first + 4 * k, packs[k])
 
 
 @inlined
-def _turned(cos: Pack, sinc: Pack, axis: Three, ket: Four) -> Four:
+def _rotated(cos: Pack, sinc: Pack, axis: Three, ket: Four) -> Four:
     """Apply ``cos - i sinc axis . sigma``."""
     x, y, z, (p, q, r, t) = sinc * axis[0], sinc * axis[1], sinc * axis[2], ket
     return (
@@ -198,34 +198,34 @@ def _sum(pack: Pack) -> float:
 
 @implements(interface.step, Qubits)
 def _step(system: Qubits, n: int, field: Array, psi: Array, upcoming: Array) -> None:
-    rotation, phase, has_phase = _weigh(system, n, field)
+    rotation, phase, has_phase = _set_weights(system, n, field)
     for first in range(system.share[0], system.share[1], _KETS):
-        terms, ket = tail(system.pauli, _offset(system, first)), _take(psi, first)
+        terms, ket = tail(system.pauli, _offset(system, first)), _load_kets(psi, first)
         if has_phase:
             ket = _phased(system, terms, phase, 1.0, ket)
         axis = _axis(system, terms)
         cos, sinc, _ = _cos_sinc(_inner(axis, axis), rotation)
-        _put(psi, first, _turned(cos, sinc, axis, ket))
+        _store_kets(psi, first, _rotated(cos, sinc, axis, ket))
 
 
 @implements(interface.step_back, Qubits)
 def _step_back(
     system: Qubits, n: int, field: Array, chi: Array, psi: Array, later: Array, out: Array
 ) -> None:
-    (rotation, phase, has_phase), slopes = _weigh(system, n, field), system.slopes
+    (rotation, phase, has_phase), gradients = _set_weights(system, n, field), system.gradients
     for j in range(len(out)):
-        store(slopes, _KETS * j, splat(0.0))
+        store(gradients, _KETS * j, splat(0.0))
     for first in range(system.share[0], system.share[1], _KETS):
         terms = tail(system.pauli, _offset(system, first))
-        bra = _take(chi, first)
-        ket = _take(psi, first)
+        bra = _load_kets(chi, first)
+        ket = _load_kets(psi, first)
         if has_phase:
             bra = _phased(system, terms, phase, -1.0, bra)
         axis = _axis(system, terms)
-        cos, sinc, bend = _cos_sinc(_inner(axis, axis), rotation)
-        _put(chi, first, _turned(cos, splat(0.0) - sinc, axis, bra))
+        cos, sinc, dsinc = _cos_sinc(_inner(axis, axis), rotation)
+        _store_kets(chi, first, _rotated(cos, splat(0.0) - sinc, axis, bra))
         real, (x, y, z), _ = _elements(bra, ket)
-        radial = bend * _inner(axis, (x, y, z)) - sinc * real
+        radial = dsinc * _inner(axis, (x, y, z)) - sinc * real
         by_axis = (
             sinc * x + radial * axis[0],
             sinc * y + radial * axis[1],
@@ -233,12 +233,14 @@ def _step_back(
         )
         for j in range(len(out)):
             k = system.controls[j]
-            slope = _inner(_pauli(terms, k), by_axis)
+            gradient = _inner(_pauli(terms, k), by_axis)
             if rarely(system.norms[k, 1] != 0):
-                slope = slope + load(terms, 32 * k + 24) * _elements(_take(chi, first), ket)[2]
-            store(slopes, _KETS * j, load(slopes, _KETS * j) + slope)
+                gradient = (
+                    gradient + load(terms, 32 * k + 24) * _elements(_load_kets(chi, first), ket)[2]
+                )
+            store(gradients, _KETS * j, load(gradients, _KETS * j) + gradient)
     for j in range(len(out)):
-        out[j] = _sum(load(slopes, _KETS * j))
+        out[j] = _sum(load(gradients, _KETS * j))
 
 
 @implements(interface.coupling, Qubits)
@@ -246,6 +248,6 @@ def _coupling(system: Qubits, j: int, chi: Array, psi: Array) -> float:
     k, value = system.controls[j], splat(0.0)
     for first in range(system.share[0], system.share[1], _KETS):
         terms = tail(system.pauli, _offset(system, first))
-        _, pauli, imag = _elements(_take(chi, first), _take(psi, first))
+        _, pauli, imag = _elements(_load_kets(chi, first), _load_kets(psi, first))
         value = value + _inner(_pauli(terms, k), pauli) + load(terms, 32 * k + 24) * imag
     return _sum(value)

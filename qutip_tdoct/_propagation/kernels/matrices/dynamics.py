@@ -83,7 +83,7 @@ class MatrixDynamics:
     @cached_property
     def is_hermitian(self) -> bool:
         """Whether the whole is, at all times and for all fields."""
-        return self._all_equal([term.conj().T for term in [*self.drift, *self.controls]])
+        return self._equals_image([term.conj().T for term in [*self.drift, *self.controls]])
 
     @cached_property
     def is_two_level(self) -> bool:
@@ -95,19 +95,23 @@ class MatrixDynamics:
         if not self.is_liouvillian:
             return None
         unit = identity(self.levels)
-        mirror = unit[np.arange(self.levels).reshape(math.isqrt(self.levels), -1).T.ravel()]
-        images = [-mirror @ term.conj() @ mirror for term in [*self.drift, *self.controls]]
-        return (0.5 - 0.5j) * unit + (0.5 + 0.5j) * mirror if self._all_equal(images) else None
+        transpose = unit[np.arange(self.levels).reshape(math.isqrt(self.levels), -1).T.ravel()]
+        images = [-transpose @ term.conj() @ transpose for term in [*self.drift, *self.controls]]
+        return (
+            (0.5 - 0.5j) * unit + (0.5 + 0.5j) * transpose if self._equals_image(images) else None
+        )
 
     @cached_property
     def _mean_coefficients(self) -> Array:
         return abs(self.coefficients).mean(axis=0)
 
-    def _all_equal(self, images: list[Matrix]) -> bool:
+    def _equals_image(self, images: list[Matrix]) -> bool:
         """Tell whether the whole equals its antilinear image, given those of the terms."""
         terms, count = [*self.drift, *self.controls], len(self.drift)
-        is_plain = not self.coefficients.imag.any()
-        if is_plain and not any(stored(a - b).any() for a, b in zip(terms, images, strict=True)):
+        has_real_weights = not self.coefficients.imag.any()
+        if has_real_weights and not any(
+            stored(a - b).any() for a, b in zip(terms, images, strict=True)
+        ):
             return True
         u, v = np.exp(2j * np.pi * np.random.default_rng(0).random((2, self.levels, 3)))
         # Differences are taken entry by entry, so that a large energy hides no small loss.
@@ -141,7 +145,7 @@ def term_weights(dynamics: MatrixDynamics, dt: Array) -> TermWeights:
 
 
 @subroutine
-def weigh(terms: TermWeights, n: int, field: Array) -> tuple[float, float, float]:
+def set_weights(terms: TermWeights, n: int, field: Array) -> tuple[float, float, float]:
     """Set the weights. Return the step, a bound on the norm of their sum, and its shift."""
     row, drift = row_of(terms.coefficients, n), terms.coefficients.shape[1]
     norm = shift = 0.0

@@ -9,7 +9,7 @@ from ...._numerics.compiled.jit import implements, subroutine, tail
 from ...._utils import Array, aligned, padded
 from .. import interface
 from . import step_matrices
-from .dynamics import MatrixDynamics, weigh
+from .dynamics import MatrixDynamics, set_weights
 from .step_matrices import StepMatrices
 
 
@@ -65,8 +65,8 @@ def build(dynamics: MatrixDynamics, dt: Array, room: float) -> Eigen:
 @subroutine
 def _diagonalise(system: Eigen, n: int, field: Array) -> tuple[int, float]:
     """Set the phases. Return the row that holds the eigenvectors, and the step."""
-    dt, norm, shift = weigh(system.steps.terms, n, field)
-    row, is_new = step_matrices.claim(system.steps, n, dt)
+    dt, norm, shift = set_weights(system.steps.terms, n, field)
+    row, is_new = step_matrices.claim_row(system.steps, n, dt)
     V, solver = system.steps.kept[row], system.solver
     E, sizes, letters = tail(V, 2 * system.levels**2), solver.sizes, solver.letters
     if is_new:
@@ -77,9 +77,9 @@ def _diagonalise(system: Eigen, n: int, field: Array) -> tuple[int, float]:
             call(solver.address, (letters, tail(letters, 1), sizes, V, sizes, E) + spaces + rest)  # noqa: RUF005
         if sizes[4] != 0 or not norm < np.inf:
             E[0] = np.nan
-    common = step_matrices.turn(shift * dt / 2)
+    common = step_matrices.phase_factor(shift * dt / 2)
     for i in range(system.levels):
-        system.phases[i] = common * step_matrices.turn(E[i] * dt / 2)
+        system.phases[i] = common * step_matrices.phase_factor(E[i] * dt / 2)
     return row, dt
 
 
@@ -125,11 +125,11 @@ def _step_back(
     gemm(blas, (PLAIN, PLAIN), (size, size, size), V, M, 0.0, other)
     gemm(blas, (PLAIN, ADJOINT), (size, size, size), other, V, 0.0, M)
     for j in range(len(out)):
-        out[j] = step_matrices.read(system.steps, j, system.result)
+        out[j] = step_matrices.control_trace(system.steps, j, system.result)
 
 
 @implements(interface.coupling, Eigen)
 def _coupling(system: Eigen, j: int, chi: Array, psi: Array) -> float:
     shape = system.levels, system.levels, system.copies
     gemm(system.blas, (PLAIN, ADJOINT), shape, psi, chi, 0.0, system.work[0])
-    return step_matrices.read(system.steps, j, system.result)
+    return step_matrices.control_trace(system.steps, j, system.result)

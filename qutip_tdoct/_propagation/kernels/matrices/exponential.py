@@ -18,14 +18,16 @@ from ...._numerics.compiled.jit import implements, subroutine
 from ...._utils import Array, aligned, padded
 from .. import interface
 from . import step_matrices
-from .dynamics import MatrixDynamics, weigh
+from .dynamics import MatrixDynamics, set_weights
 from .step_matrices import StepMatrices
 
 _INVERSE_FACTORIALS = np.array([0.0, *(1 / math.factorial(k) for k in range(1, 21))])
-_REACH = np.array([0.0, 2e-4, 0.045, 0.32, 0.85, 1.55])  # The norms that the degrees 4 k can take.
+_LARGEST_NORM = np.array(
+    [0.0, 2e-4, 0.045, 0.32, 0.85, 1.55]
+)  # The norms that the degrees 4 k can take.
 _LARGEST_ANGLE = 1e15
-# Rows of the work space. The derivative of each lies `_SLOPE` rows further on.
-_POWERS, _SUM, _SPARE, _SLOPE = 0, 4, 5, 6
+# Rows of the work space. The derivative of each lies `_DERIVATIVE` rows further on.
+_POWERS, _SUM, _SPARE, _DERIVATIVE = 0, 4, 5, 6
 
 
 class Exponential(NamedTuple):
@@ -36,7 +38,7 @@ class Exponential(NamedTuple):
     blas: Blas
     levels: int
     columns: int  # Of the states as a matrix.
-    mirror: Array  # For real matrices: where each entry of a state's transpose stands.
+    transpose: Array  # For real matrices: where each entry of a state's transpose stands.
     work: Array
     states: Array  # Three such matrices.
 
@@ -44,10 +46,10 @@ class Exponential(NamedTuple):
 def plan(angle: float) -> tuple[int, int]:
     """Return a quarter of the degree, and the squarings."""
     squarings = 0
-    while angle > _REACH[5]:
+    while angle > _LARGEST_NORM[5]:
         angle, squarings = angle / 2, squarings + 1
     quarter = 1
-    while angle > _REACH[quarter]:
+    while angle > _LARGEST_NORM[quarter]:
         quarter += 1
     return quarter, squarings
 
@@ -74,32 +76,32 @@ def build(dynamics: MatrixDynamics, dt: Array, room: float) -> Exponential:
         blas=new_blas(is_real),
         levels=n,
         columns=dynamics.copies * (1 + is_real),
-        mirror=np.arange(n).reshape(math.isqrt(n), -1).T.ravel() if is_real else np.arange(0),
-        work=aligned((2 * _SLOPE, numbers), float),
+        transpose=np.arange(n).reshape(math.isqrt(n), -1).T.ravel() if is_real else np.arange(0),
+        work=aligned((2 * _DERIVATIVE, numbers), float),
         states=aligned((3, 2 * dynamics.size), float),
     )
 
 
 @subroutine
-def _take(system: Exponential, state: Array, factor: complex, out: Array) -> None:
-    n, mirror = system.levels, system.mirror
+def _load_states(system: Exponential, state: Array, factor: complex, out: Array) -> None:
+    n, transpose = system.levels, system.transpose
     for first in range(0, len(out) // 2, n):
         for i in range(n):
             z = factor * state[first + i]
-            if len(mirror):
-                z = (0.5 - 0.5j) * z + (0.5 + 0.5j) * factor * state[first + mirror[i]]
+            if len(transpose):
+                z = (0.5 - 0.5j) * z + (0.5 + 0.5j) * factor * state[first + transpose[i]]
                 out[2 * first + i], out[2 * first + n + i] = z.real, z.imag
             else:
                 out[2 * (first + i)], out[2 * (first + i) + 1] = z.real, z.imag
 
 
 @subroutine
-def _put(system: Exponential, x: Array, state: Array) -> None:
-    n, mirror = system.levels, system.mirror
+def _store_states(system: Exponential, x: Array, state: Array) -> None:
+    n, transpose = system.levels, system.transpose
     for first in range(0, len(x) // 2, n):
         for i in range(n):
-            if len(mirror):
-                own, other = 2 * first + i, 2 * first + mirror[i]
+            if len(transpose):
+                own, other = 2 * first + i, 2 * first + transpose[i]
                 z = (0.5 + 0.5j) * complex(x[own], x[own + n])
                 state[first + i] = z + (0.5 - 0.5j) * complex(x[other], x[other + n])
             else:
@@ -113,14 +115,14 @@ def _copy(out: Array, x: Array) -> None:
 
 
 @subroutine
-def _product(system: Exponential, a: int, b: int, kept: float, out: int, wanted: int) -> None:
+def _product(system: Exponential, a: int, b: int, beta: float, out: int, wanted: int) -> None:
     """Multiply rows of the work space. `wanted` is 1 for the value, 2 for the slope, or both."""
     work, blas, forms, n = system.work, system.blas, (PLAIN, PLAIN), system.levels
     if wanted & 1:
-        gemm(blas, forms, (n, n, n), work[a], work[b], kept, work[out])
+        gemm(blas, forms, (n, n, n), work[a], work[b], beta, work[out])
     if wanted & 2:
-        gemm(blas, forms, (n, n, n), work[a + _SLOPE], work[b], kept, work[out + _SLOPE])
-        gemm(blas, forms, (n, n, n), work[a], work[b + _SLOPE], 1.0, work[out + _SLOPE])
+        gemm(blas, forms, (n, n, n), work[a + _DERIVATIVE], work[b], beta, work[out + _DERIVATIVE])
+        gemm(blas, forms, (n, n, n), work[a], work[b + _DERIVATIVE], 1.0, work[out + _DERIVATIVE])
 
 
 @subroutine
@@ -146,7 +148,7 @@ def _expand(system: Exponential, quarter: int, squarings: int, wanted: int) -> i
     x, y = _SUM, _SPARE
     for left in range(quarter + squarings - 1, -1, -1):
         is_first, now = left == quarter + squarings - 1, every if left else wanted
-        for part in range(0, _SLOPE * (1 + wanted // 2), _SLOPE):
+        for part in range(0, _DERIVATIVE * (1 + wanted // 2), _DERIVATIVE):
             if left >= squarings:
                 _combine(system, _POWERS + part, 4 * (left - squarings), is_first, y + part)
             else:
@@ -164,28 +166,33 @@ def _apply(
     system: Exponential, n: int, field: Array, form: int, state: Array
 ) -> tuple[float, float]:
     """Apply the step or its adjoint. The state before it stays in ``states[0]``."""
-    dt, norm, shift = weigh(system.steps.terms, n, field)
+    dt, norm, shift = set_weights(system.steps.terms, n, field)
     if not norm * dt < _LARGEST_ANGLE:
         state[0] = np.nan
         return np.nan, 0.0
-    row, is_new = step_matrices.claim(system.steps, n, dt)
+    row, is_new = step_matrices.claim_row(system.steps, n, dt)
     X, before, after = system.steps.kept[row], system.states[0], system.states[1]
     if is_new:
         quarter, squarings = _plan(norm * dt)
         step_matrices.assemble(system.steps, dt * 0.5**squarings, system.work[_POWERS])
         _copy(X, system.work[_expand(system, quarter, squarings, 1)])
-    _take(system, state, step_matrices.turn(shift * dt if form == PLAIN else -shift * dt), before)
+    _load_states(
+        system,
+        state,
+        step_matrices.phase_factor(shift * dt if form == PLAIN else -shift * dt),
+        before,
+    )
     _copy(after, before)
     shape = system.levels, system.columns, system.levels
     gemm(system.blas, (form, PLAIN), shape, X, before, 1.0, after)
-    _put(system, after, state)
+    _store_states(system, after, state)
     return dt, norm
 
 
 @subroutine
 def _outer(system: Exponential, psi: Array, out: Array) -> None:
     """Set `out` to ``psi chi^†``, with the chi in ``states[0]``."""
-    _take(system, psi, 1 + 0j, system.states[2])
+    _load_states(system, psi, 1 + 0j, system.states[2])
     shape = system.levels, system.levels, system.columns
     gemm(system.blas, (PLAIN, ADJOINT), shape, system.states[2], system.states[0], 0.0, out)
 
@@ -205,14 +212,14 @@ def _step_back(
     if system.share[0] <= n < system.share[1]:
         quarter, squarings = _plan(norm * dt)
         step_matrices.assemble(system.steps, dt * 0.5**squarings, system.work[_POWERS])
-        _outer(system, psi, system.work[_POWERS + _SLOPE])
-        slope = system.work[_expand(system, quarter, squarings, 2) + _SLOPE]
+        _outer(system, psi, system.work[_POWERS + _DERIVATIVE])
+        derivative = system.work[_expand(system, quarter, squarings, 2) + _DERIVATIVE]
         for j in range(len(out)):
-            out[j] = 0.5**squarings * step_matrices.read(system.steps, j, slope)
+            out[j] = 0.5**squarings * step_matrices.control_trace(system.steps, j, derivative)
 
 
 @implements(interface.coupling, Exponential)
 def _coupling(system: Exponential, j: int, chi: Array, psi: Array) -> float:
-    _take(system, chi, 1 + 0j, system.states[0])
+    _load_states(system, chi, 1 + 0j, system.states[0])
     _outer(system, psi, system.work[0])
-    return step_matrices.read(system.steps, j, system.work[0])
+    return step_matrices.control_trace(system.steps, j, system.work[0])

@@ -19,18 +19,18 @@ from ...._numerics.compiled.jit import implements, inlined, operation, row_of, s
 from ...._utils import Array, aligned, padded
 from ...._utils.matrices import Matrix
 from .. import interface
-from .dynamics import MatrixDynamics, TermWeights, term_weights, weigh
+from .dynamics import MatrixDynamics, TermWeights, set_weights, term_weights
 
 # Slots of the matrix store: the sum of an interval, its adjoint, then the terms.
 SUM, ADJOINT, TERMS = range(3)
 
 _TAYLOR_ANGLE = 3.0  # Of a substep. Rounding grows as its exponential.
 _MOST_SUBSTEPS = 1e6  # Past this the state becomes NaN, rather than the run hang.
-_ROUNDING, _SLOPE_ROUNDING = 2e-16, 1e-13
+_ROUNDING, _GRADIENT_ROUNDING = 2e-16, 1e-13
 
 
 class Matrices(Protocol):
-    """A NamedTuple that implements `assemble`, `multiply` and `sandwich`."""
+    """A NamedTuple that implements `assemble`, `multiply` and `matrix_element`."""
 
 
 class Series(NamedTuple):
@@ -59,7 +59,7 @@ def assemble(matrices: Matrices, weights: Array, slot: int) -> None:
 
 
 @operation
-def select(matrices: Matrices, weights: Array, first: int, sums: int) -> None:
+def select_tile(matrices: Matrices, weights: Array, first: int, sums: int) -> None:
     """If kets have matrices of their own, take up the tile at `first`, and its first `sums`."""
 
 
@@ -72,12 +72,14 @@ def multiply(
 
 
 @operation
-def sandwich(matrices: Matrices, slot: int, w: Array, v: Array, work: Array) -> float:
+def matrix_element(matrices: Matrices, slot: int, w: Array, v: Array, work: Array) -> float:
     """Return ``Re <w|M|v>``."""
     raise NotImplementedError
 
 
-def sandwich_by_product(matrices: Matrices, slot: int, w: Array, v: Array, work: Array) -> float:
+def matrix_element_by_product(
+    matrices: Matrices, slot: int, w: Array, v: Array, work: Array
+) -> float:
     multiply(matrices, slot, 1.0, v, 0.0, v, work)
     return dot(w, work, len(w)).real
 
@@ -87,7 +89,7 @@ def largest_angle(is_hermitian: bool, tile: int) -> float:
     return float(np.clip(2**19 / tile, 8, 500)) if is_hermitian else _TAYLOR_ANGLE
 
 
-def products(is_hermitian: bool, angle: float) -> float:
+def estimated_terms(is_hermitian: bool, angle: float) -> float:
     """Estimate the number of terms for a substep."""
     if is_hermitian:
         return angle + 11.5 * angle**0.33 + 3
@@ -99,7 +101,7 @@ def build(
 ) -> Series:
     matrices, tile = dynamics.centred[0], padded(lanes * dynamics.levels)
     angle = largest_angle(dynamics.is_hermitian, tile)
-    rows = int(products(dynamics.is_hermitian, angle)) + 8
+    rows = int(estimated_terms(dynamics.is_hermitian, angle)) + 8
     return Series(
         state=aligned(dynamics.width),
         controls=TERMS + np.arange(len(dynamics.drift), len(matrices)),
@@ -121,14 +123,14 @@ def build(
 
 
 @inlined
-def _size(z: complex) -> float:
+def _magnitude(z: complex) -> float:
     return abs(z.real) + abs(z.imag)
 
 
 @subroutine
 def _prepare(system: Series, n: int, field: Array) -> tuple[int, int, float]:
     """Set the sum and its series. Return the substeps, the last term, and 1 / norm."""
-    dt, norm, shift = weigh(system.terms, n, field)
+    dt, norm, shift = set_weights(system.terms, n, field)
     assemble(system.matrices, system.terms.weights, SUM)
     c, norm = system.c, max(norm, 1e-9 / dt)
     if not norm * dt < system.largest_angle * _MOST_SUBSTEPS:
@@ -158,13 +160,13 @@ def _prepare(system: Series, n: int, field: Array) -> tuple[int, int, float]:
     for k in range(order + 1):
         c[k] = c[k].real * phase
         phase = complex(phase.imag, -phase.real)
-    while order > 1 and _size(c[order]) < least:
+    while order > 1 and _magnitude(c[order]) < least:
         order -= 1
     return substeps, min(order, len(system.v) - 1), 1 / norm
 
 
 @subroutine
-def _take(system: Series, state: Array, first: int, factor: complex, tile: Array) -> None:
+def _load_tile(system: Series, state: Array, first: int, factor: complex, tile: Array) -> None:
     """Fill a tile with `factor` times the kets from `first` on."""
     levels, lanes = system.levels, system.lanes
     for lane in range(lanes):
@@ -176,7 +178,7 @@ def _take(system: Series, state: Array, first: int, factor: complex, tile: Array
 
 
 @subroutine
-def _put(system: Series, tile: Array, first: int, state: Array) -> None:
+def _store_tile(system: Series, tile: Array, first: int, state: Array) -> None:
     levels, lanes = system.levels, system.lanes
     for lane in range(min(lanes, system.share[1] - first)):
         for i in range(levels):
@@ -184,7 +186,7 @@ def _put(system: Series, tile: Array, first: int, state: Array) -> None:
 
 
 @subroutine
-def _recur(system: Series, order: int, a: float, x: Array) -> None:
+def _recurrence(system: Series, order: int, a: float, x: Array) -> None:
     """Fill ``v`` from `x`, up to the term `order`."""
     v, b = system.v, 0.0
     copy(v[0], x, len(x))
@@ -195,7 +197,7 @@ def _recur(system: Series, order: int, a: float, x: Array) -> None:
 
 @subroutine
 def _substep(system: Series, order: int, a: float, x: Array) -> None:
-    _recur(system, order, a, x)
+    _recurrence(system, order, a, x)
     for i in range(len(x)):
         x[i] = 0
     for k in range(order, -1, -1):
@@ -208,9 +210,9 @@ def _substep_back(system: Series, order: int, a: float, psi: Array, chi: Array, 
     w, c, b = system.w, system.c, -1.0 * system.is_hermitian
     slot = SUM if system.is_hermitian else ADJOINT
     needed = order  # The last terms are too small to count in a slope.
-    while needed > 1 and _size(c[needed]) < _SLOPE_ROUNDING * _size(c[1]):
+    while needed > 1 and _magnitude(c[needed]) < _GRADIENT_ROUNDING * _magnitude(c[1]):
         needed -= 1
-    _recur(system, needed - 1, a, psi)
+    _recurrence(system, needed - 1, a, psi)
     for i in range(len(chi)):
         w[order, i] = c[order].conjugate() * chi[i]
     for k in range(order - 1, -1, -1):
@@ -218,10 +220,10 @@ def _substep_back(system: Series, order: int, a: float, psi: Array, chi: Array, 
         multiply(system.matrices, slot, factor, w[k + 1], 0.0 if top else b, w[k + 2 - top], w[k])
         accumulate(w[k], c[k].conjugate(), chi, len(chi))
         for j in range(len(out) if k < needed else 0):
-            slope = sandwich(
+            element = matrix_element(
                 system.matrices, system.controls[j], w[k + 1], system.v[k], system.tiles[1]
             )
-            out[j] += factor * slope
+            out[j] += factor * element
     copy(chi, w[0], len(chi))
 
 
@@ -234,11 +236,11 @@ def _shift(system: Series, j: int) -> float:
 def _step(system: Series, n: int, field: Array, psi: Array, upcoming: Array) -> None:
     (substeps, order, a), tile = _prepare(system, n, field), system.tiles[0]
     for first in range(system.share[0], system.share[1], system.lanes):
-        select(system.matrices, system.terms.weights, first, 1)
-        _take(system, psi, first, 1 + 0j, tile)
+        select_tile(system.matrices, system.terms.weights, first, 1)
+        _load_tile(system, psi, first, 1 + 0j, tile)
         for _ in range(substeps):
             _substep(system, order, a, tile)
-        _put(system, tile, first, psi)
+        _store_tile(system, tile, first, psi)
 
 
 @implements(interface.step_back, Series)
@@ -248,39 +250,41 @@ def _step_back(
     (substeps, order, a), tile = _prepare(system, n, field), system.tiles[0]
     if not system.is_hermitian:
         assemble(system.matrices, system.terms.weights, ADJOINT)
-    states, room, turned = system.substates, len(system.substates), 0.0
+    states, room, imag_overlap = system.substates, len(system.substates), 0.0
     for j in range(len(out)):
         out[j] = 0
     for first in range(system.share[0], system.share[1], system.lanes):
-        select(system.matrices, system.terms.weights, first, 2 - system.is_hermitian)
-        _take(system, chi, first, 1 + 0j, tile)
+        select_tile(system.matrices, system.terms.weights, first, 2 - system.is_hermitian)
+        _load_tile(system, chi, first, 1 + 0j, tile)
         for m in range(substeps - 1, -1, -1):
             if m == substeps - 1 or m % room == room - 1:
                 # Fill the block of substates that ends at m.
-                _take(system, psi, first, 1 + 0j, states[0])
+                _load_tile(system, psi, first, 1 + 0j, states[0])
                 for i in range(1, m + 1):
                     at = max(i - m + m % room, 0)
                     copy(states[at], states[max(at - 1, 0)], len(tile))
                     _substep(system, order, a, states[at])
             _substep_back(system, order, a, states[m % room], tile, out)
-        turned += dot(tile, states[0], len(tile)).imag
-        _put(system, tile, first, chi)
+        imag_overlap += dot(tile, states[0], len(tile)).imag
+        _store_tile(system, tile, first, chi)
     for j in range(len(out)):
-        out[j] = out[j] / system.terms.dt[row_of(system.terms.dt, n)] + _shift(system, j) * turned
+        out[j] = (
+            out[j] / system.terms.dt[row_of(system.terms.dt, n)] + _shift(system, j) * imag_overlap
+        )
 
 
 @subroutine
-def _couple(system: Series, j: int, chi: Array, psi: Array) -> float:
+def _coupling_over_tiles(system: Series, j: int, chi: Array, psi: Array) -> float:
     w, v, total = system.w[0], system.v[0], 0.0
     for first in range(system.share[0], system.share[1], system.lanes):
-        select(system.matrices, system.terms.weights, first, 0)
-        _take(system, chi, first, 1j, w)
-        _take(system, psi, first, 1 + 0j, v)
-        total += sandwich(system.matrices, system.controls[j], w, v, system.tiles[1])
+        select_tile(system.matrices, system.terms.weights, first, 0)
+        _load_tile(system, chi, first, 1j, w)
+        _load_tile(system, psi, first, 1 + 0j, v)
+        total += matrix_element(system.matrices, system.controls[j], w, v, system.tiles[1])
         total += _shift(system, j) * dot(w, v, len(w)).real
     return total
 
 
 @implements(interface.coupling, Series)
 def _coupling(system: Series, j: int, chi: Array, psi: Array) -> float:
-    return _couple(system, j, chi, psi)
+    return _coupling_over_tiles(system, j, chi, psi)

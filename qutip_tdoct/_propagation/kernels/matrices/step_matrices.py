@@ -27,7 +27,9 @@ class StepMatrices(NamedTuple):
     terms: TermWeights
     weights: Array  # Those of the terms, as real numbers.
     parts: Entries  # What each of them multiplies.
-    readers: Entries  # For each control, the matrix whose product with a result is its slope.
+    control_entries: (
+        Entries  # For each control, the matrix whose product with a result is its slope.
+    )
     kept: Array  # (intervals that fit + 1, numbers). The last row serves all others.
     keys: Array  # The weights and the step to which each row belongs.
 
@@ -71,7 +73,7 @@ def _entries(matrices: list[Matrix], is_real: bool) -> Entries:
 
 
 @subroutine
-def claim(steps: StepMatrices, n: int, dt: float) -> tuple[int, bool]:
+def claim_row(steps: StepMatrices, n: int, dt: float) -> tuple[int, bool]:
     """Return the row for interval `n` under the present weights, and whether it must be filled."""
     row = min(n, len(steps.kept) - 1)
     key, is_new = steps.keys[row], steps.keys[row, -1] != dt
@@ -97,14 +99,14 @@ def assemble(steps: StepMatrices, factor: float, out: Array) -> None:
 
 
 @subroutine
-def read(steps: StepMatrices, j: int, matrix: Array) -> float:
+def control_trace(steps: StepMatrices, j: int, matrix: Array) -> float:
     """Return the sum of the products of the numbers in reader `j` and in `matrix`."""
-    readers, total = steps.readers, 0.0
-    for entry in range(readers.ends[j], readers.ends[j + 1]):
-        total += readers.values[entry] * matrix[readers.places[entry]]
+    control_entries, total = steps.control_entries, 0.0
+    for entry in range(control_entries.ends[j], control_entries.ends[j + 1]):
+        total += control_entries.values[entry] * matrix[control_entries.places[entry]]
     return total
 
 
 @subroutine
-def turn(angle: float) -> complex:
+def phase_factor(angle: float) -> complex:
     return complex(math.cos(angle), -math.sin(angle))

@@ -36,7 +36,15 @@ from ...._numerics.compiled.simd import (
 )
 from ...._utils import LANES, Array, aligned, pad, padded
 from ...._utils.matrices import Matrix, full, triplets
-from .series import ADJOINT, SUM, TERMS, assemble, multiply, sandwich, sandwich_by_product
+from .series import (
+    ADJOINT,
+    SUM,
+    TERMS,
+    assemble,
+    matrix_element,
+    matrix_element_by_product,
+    multiply,
+)
 
 
 class Dense(NamedTuple):
@@ -91,7 +99,7 @@ def _multiply_dense(
         store(out, i, fma(swap(add(im0, im1)), pair(-a, a), value))
 
 
-implements(sandwich, Dense)(sandwich_by_product)
+implements(matrix_element, Dense)(matrix_element_by_product)
 
 
 _ADD_WHOLE_FROM = 0.3  # A term with this share of all entries is added whole, zeros and all.
@@ -195,12 +203,12 @@ def _multiply_sparse(
         store(out, LANES * strip, fma(blend(real, imag), pair(a, a), rest))
 
 
-implements(sandwich, Sparse)(sandwich_by_product)
+implements(matrix_element, Sparse)(matrix_element_by_product)
 
 
 WIDE = 4 * LANES
 # The sums of sixteen kets stay in registers only with AVX-512. Elsewhere they take two passes.
-_ABREAST = WIDE if has_avx512() else WIDE // 2
+_KETS_PER_PASS = WIDE if has_avx512() else WIDE // 2
 _ONE = np.uint64(1)  # Unsigned places need no test for a negative index.
 
 
@@ -253,7 +261,7 @@ def _add_times(sums: tuple[Pack, Pack], m: complex, u: Pack) -> tuple[Pack, Pack
 
 
 @inlined
-def _put(out: Array, at: int, a: float, sums: tuple[Pack, Pack], b: float, y: Array) -> None:
+def _store_row(out: Array, at: int, a: float, sums: tuple[Pack, Pack], b: float, y: Array) -> None:
     value = fma(sums[0], pair(a, a), mul(load(y, at), pair(b, b)))
     store(out, at, fma(swap(sums[1]), pair(-a, a), value))
 
@@ -272,7 +280,7 @@ def _multiply_block(
             entry += _ONE + _ONE
         if entry < last:
             s0 = _add_times(s0, values[entry], load(x, np.intp(columns[entry])))
-        _put(out, LANES * row, a, (add(s0[0], s1[0]), add(s0[1], s1[1])), b, y)
+        _store_row(out, LANES * row, a, (add(s0[0], s1[0]), add(s0[1], s1[1])), b, y)
 
 
 @implements(multiply, Wide)
@@ -281,24 +289,24 @@ def _multiply_wide(
 ) -> None:
     starts, columns, values = matrices.starts[slot], matrices.columns[slot], matrices.sums[slot]
     for row in range(len(starts) - 1):
-        for first in range(0, WIDE, _ABREAST):
+        for first in range(0, WIDE, _KETS_PER_PASS):
             s0 = s1 = s2 = s3 = pair(0.0, 0.0), pair(0.0, 0.0)
             kets, at = tail(x, first), WIDE * row + first
             for entry in range(starts[row], starts[row + 1]):
                 m, u = values[entry], tail(kets, np.intp(columns[entry]))
                 s0, s1 = _add_times(s0, m, load(u, 0)), _add_times(s1, m, load(u, LANES))
-                if _ABREAST == WIDE:
+                if _KETS_PER_PASS == WIDE:
                     s2 = _add_times(s2, m, load(u, 2 * LANES))
                     s3 = _add_times(s3, m, load(u, 3 * LANES))
-            _put(out, at, a, s0, b, y)
-            _put(out, at + LANES, a, s1, b, y)
-            if _ABREAST == WIDE:
-                _put(out, at + 2 * LANES, a, s2, b, y)
-                _put(out, at + 3 * LANES, a, s3, b, y)
+            _store_row(out, at, a, s0, b, y)
+            _store_row(out, at + LANES, a, s1, b, y)
+            if _KETS_PER_PASS == WIDE:
+                _store_row(out, at + 2 * LANES, a, s2, b, y)
+                _store_row(out, at + 3 * LANES, a, s3, b, y)
 
 
 @inlined
-def _sandwich(matrices: Block, slot: int, w: Array, v: Array, lanes: int) -> float:
+def _block_element(matrices: Block, slot: int, w: Array, v: Array, lanes: int) -> float:
     rows, columns = matrices.places[2], matrices.places[3]
     re0 = re1 = im0 = im1 = pair(0.0, 0.0)
     for entry in range(matrices.ends[slot - TERMS], matrices.ends[slot - TERMS + 1]):
@@ -315,5 +323,5 @@ def _sandwich(matrices: Block, slot: int, w: Array, v: Array, lanes: int) -> flo
     return value.real + value.imag
 
 
-implements(sandwich, Block)(lambda m, slot, w, v, work: _sandwich(m, slot, w, v, LANES))
-implements(sandwich, Wide)(lambda m, slot, w, v, work: _sandwich(m, slot, w, v, WIDE))
+implements(matrix_element, Block)(lambda m, slot, w, v, work: _block_element(m, slot, w, v, LANES))
+implements(matrix_element, Wide)(lambda m, slot, w, v, work: _block_element(m, slot, w, v, WIDE))

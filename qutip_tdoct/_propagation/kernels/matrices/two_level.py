@@ -80,7 +80,7 @@ def _cos_sinc(a: Vector) -> Vector:
 
 
 @inlined
-def _turn(a: Vector, u: complex, v: complex) -> tuple[complex, complex]:
+def _apply_pauli(a: Vector, u: complex, v: complex) -> tuple[complex, complex]:
     """Return ``-i a . sigma`` times the vector ``(u, v)``."""
     return (
         complex(-a[1], -a[0]) * v + complex(a[2] * u.imag, -a[2] * u.real),
@@ -89,7 +89,7 @@ def _turn(a: Vector, u: complex, v: complex) -> tuple[complex, complex]:
 
 
 @inlined
-def _mix(p: float, u: complex, q: float, v: complex) -> complex:
+def _combine(p: float, u: complex, q: float, v: complex) -> complex:
     return complex(fused(p, u.real, q * v.real), fused(p, u.imag, q * v.imag))
 
 
@@ -113,8 +113,8 @@ def _step(system: ClosedForm, n: int, field: Array, psi: Array, upcoming: Array)
     cos, sinc, _ = _cos_sinc(a)
     for k in range(len(system.kets)):
         u, v = phase * psi[2 * k], phase * psi[2 * k + 1]
-        du, dv = _turn(a, u, v)
-        psi[2 * k], psi[2 * k + 1] = _mix(cos, u, sinc, du), _mix(cos, v, sinc, dv)
+        du, dv = _apply_pauli(a, u, v)
+        psi[2 * k], psi[2 * k + 1] = _combine(cos, u, sinc, du), _combine(cos, v, sinc, dv)
 
 
 @implements(interface.step_back, ClosedForm)
@@ -122,20 +122,20 @@ def _step_back(
     system: ClosedForm, n: int, field: Array, chi: Array, psi: Array, later: Array, out: Array
 ) -> None:
     a, _, phase = _exponent(system, n, field)
-    cos, sinc, bend = _cos_sinc(a)
+    cos, sinc, dsinc = _cos_sinc(a)
     for k in range(len(system.kets)):
         x, y = tail(chi, 2 * k), tail(psi, 2 * k)
         u, v = phase.conjugate() * x[0], phase.conjugate() * x[1]
-        du, dv = _turn(a, u, v)
-        x[0], x[1] = _mix(cos, u, -sinc, du), _mix(cos, v, -sinc, dv)
+        du, dv = _apply_pauli(a, u, v)
+        x[0], x[1] = _combine(cos, u, -sinc, du), _combine(cos, v, -sinc, dv)
         real, pauli, _ = _elements(u, v, y)
-        radial = bend * _inner(a, pauli) - sinc * real
+        radial = dsinc * _inner(a, pauli) - sinc * real
         for j in range(len(system.controls)):
             c = system.controls[j]
-            slope = radial * _inner(c, a) + sinc * _inner(c, pauli)
+            gradient = radial * _inner(c, a) + sinc * _inner(c, pauli)
             if c[3] != 0:
-                slope += c[3] * _elements(x[0], x[1], y)[2]
-            out[j] = out[j] + slope if k else slope
+                gradient += c[3] * _elements(x[0], x[1], y)[2]
+            out[j] = out[j] + gradient if k else gradient
 
 
 @implements(interface.coupling, ClosedForm)
@@ -144,7 +144,7 @@ def _coupling(system: ClosedForm, j: int, chi: Array, psi: Array) -> float:
     c, total = system.controls[j], 0.0
     for k in range(len(system.kets)):
         x, y = chi[2 * k], chi[2 * k + 1]
-        du, dv = _turn((c[0], c[1], c[2]), x, y)
+        du, dv = _apply_pauli((c[0], c[1], c[2]), x, y)
         du = du + complex(c[3] * x.imag, -c[3] * x.real)
         dv = dv + complex(c[3] * y.imag, -c[3] * y.real)
         u, v = psi[2 * k], psi[2 * k + 1]
