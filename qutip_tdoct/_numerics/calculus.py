@@ -1,8 +1,11 @@
-"""Central differences with Richardson's extrapolation, for functions without a derivative.
+"""Numerical derivatives and Fourier integrals of functions of time.
 
-Fourier integrals by Filon's rule: a polynomial on each interval, integrated exactly.
+`pointwise_slope` differentiates a function that has no known derivative, by central differences
+with Richardson's extrapolation.
 
-The error is that of the polynomial, however often the wave turns within an interval.
+`nodes_for` and `fourier_weights` integrate ``f(t) exp(i omega t)`` by Filon's rule: f is
+replaced by a polynomial on each interval, and the product is integrated exactly. The error is
+that of the polynomial, however often the wave oscillates within an interval.
 """
 
 from collections.abc import Callable
@@ -14,9 +17,13 @@ from scipy.special import spherical_jn
 from .._utils import Array
 from .._utils.validate import midpoints, steps
 
+# The factor by which the step shrinks in each round of differences, and the most rounds.
 _SHRINK, _MOST_ROUNDS = 10.0, 9
-_AGREEMENT = 1e-5  # Of two estimates. Their extrapolation is then good to about its square.
-_STRAIGHT = 2e-4  # The same for the second difference over the first.
+# Two estimates agree if they differ by this relative amount. Their extrapolation is then good to
+# about its square.
+_AGREEMENT = 1e-5
+# A function counts as straight if its second difference over its first is below this.
+_STRAIGHT = 2e-4
 
 
 def pointwise_slope(
@@ -28,12 +35,27 @@ def pointwise_slope(
     size: Array | None = None,
     trusted: bool = False,
 ) -> Array:
-    """Differentiate a function whose output at each time depends on `x` at that time alone.
+    """Return ``d function(x)[n] / d x[n]`` at each time n, of shape (times,).
 
-    `value` is the function's at `x`, and `size` that of its terms, if they cancel.
-    The step shrinks from `step` until two estimates agree. It never leaves the
-    `bounds`. The slope is NaN where none could be found. A `trusted` step
-    needs no second estimate if the function is straight over it.
+    The output of `function` at each time must depend on `x` at that time alone, so that one call
+    shifts all times at once. The step shrinks until two successive estimates agree. The
+    derivative is NaN where no estimate could be found.
+
+    Parameters
+    ----------
+    function
+        Maps an array of shape (times,) to another.
+    x, value
+        Where to differentiate, and ``function(x)``.
+    step
+        The first and largest step.
+    bounds
+        The range of x outside of which `function` is never called.
+    size
+        The magnitude of the terms that add up to `value`, if they cancel. It sets the
+        rounding error, and is ``abs(value)`` by default.
+    trusted
+        Whether to accept the first estimate if the function is straight over `step`.
     """
     low, high = bounds
     step = min(step, (high - low) / 4)
@@ -65,11 +87,16 @@ def pointwise_slope(
     return best
 
 
+# The interpolation error that Filon's rule aims at, and the most nodes in an interval.
 _ERROR, _MOST_NODES = 1e-9, 48
 
 
 def nodes_for(angle: float) -> Array:
-    """Return Chebyshev's points in [0, 1] that resolve a phase which turns by twice `angle`."""
+    """Return the interpolation nodes of one interval, as Chebyshev points in [0, 1].
+
+    There are enough of them to resolve a phase that changes by ``2 * angle`` over the interval,
+    but no more than `_MOST_NODES`. Both ends are among them.
+    """
     count, error = 2, angle**2 / 4
     while error > _ERROR and count < _MOST_NODES:
         count += 1
@@ -78,13 +105,16 @@ def nodes_for(angle: float) -> Array:
 
 
 def fourier_weights(times: Array, nodes: Array, omega: Array) -> Array:
-    """Return those of the integrals with ``cos(omega t)``, and below them with the sine.
+    """Return the matrix that takes samples of f(t) to its cosine and sine integrals.
 
-    There is a column for each node of each interval.
+    The samples lie at the `nodes` of each interval of `times`. The shape is (2 * frequencies,
+    intervals * nodes). The upper half gives the integrals of ``f(t) cos(omega (t - times[0]))``,
+    and the lower half those with the sine.
     """
     lengths, which = np.unique(steps(times), return_inverse=True)
     degrees, angles = np.arange(len(nodes)), np.outer(omega, lengths / 2)[..., None]
-    moments = lengths[:, None] * 1j**degrees * spherical_jn(degrees, angles)  # Of Legendre's P.
+    # The Fourier integrals of the Legendre polynomials over an interval.
+    moments = lengths[:, None] * 1j**degrees * spherical_jn(degrees, angles)
     local = moments @ np.linalg.inv(legvander(2 * nodes - 1, degrees[-1]))
     whole = local[:, which] * np.exp(1j * np.outer(omega, midpoints(times) - times[0]))[..., None]
     return np.concatenate([whole.real, whole.imag]).reshape(2 * len(omega), -1)

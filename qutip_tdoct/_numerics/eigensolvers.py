@@ -1,11 +1,13 @@
-"""Eigensolvers for the lowest levels, on plain arrays.
+"""The lowest eigenvalues and eigenvectors of a Hermitian operator.
 
-A potential may be huge where the states never come. An ordinary solver then
-errs by that height times the rounding unit. These work with ``S = H - floor``,
-which is positive definite, and find the *largest* ``1 / (E - floor)``: every
+`lowest_levels` takes a Qobj, and `eigenpairs` picks a solver for its data. The solvers work on
+plain arrays. Each returns the eigenvalues in ascending order, of shape (count,), and the
+eigenvectors as columns, of shape (size, count).
+
+A potential may be huge where the states never come. An ordinary solver then errs by the height
+of these walls times the rounding unit. So `by_inverse` and `davidson` work with
+``S = H - floor``, which is positive definite, and find the *largest* ``1 / (E - floor)``. Every
 error is then relative to the level itself, however high the walls are.
-
-The lowest levels of any Hermitian Qobj.
 """
 
 from collections.abc import Callable
@@ -22,13 +24,16 @@ from .._utils.matrices import norm_bound
 from .._utils.qobjs import as_sparse
 from .._utils.qutip_private import dims_of
 
-Product = Callable[[Array], Array]  # Multiplies an array of shape (size, any).
+Product = Callable[[Array], Array]  # An operator, as a function on arrays of shape (size, any).
 
 _TOLERANCE = 1e-12
 
 
 def by_inverse(S: Array, count: int) -> tuple[Array, Array]:
-    """Return the lowest levels of a positive definite matrix."""
+    """Return the `count` lowest eigenpairs of a full, positive definite matrix S.
+
+    They come from the largest eigenvalues of the generalised problem ``v = (1 / E) S v``.
+    """
     size = len(S)
     inverse, vectors = linalg.eigh(np.eye(size), S, subset_by_index=(size - count, size - 1))
     return 1 / inverse[::-1], vectors[:, ::-1] / np.linalg.norm(vectors, axis=0)[::-1]
@@ -41,11 +46,15 @@ def davidson(
     count: int,
     most_products: float,
 ) -> tuple[Array, Array] | None:
-    """Return the lowest levels of a positive definite operator, or None if that takes too long.
+    """Return the `count` lowest eigenpairs of a positive definite S, by Davidson's method.
 
-    The basis is orthonormal under S. The columns of `start` beyond `count` guard
-    the gap above the last level, and with it copies of a degenerate one.
-    ``precondition(residuals, vectors, level)`` approximates the inverse of S.
+    `start` holds the first guesses, of shape (size, block). Its columns beyond `count` guard the
+    gap above the last level, so that no copy of a degenerate level is missed.
+    ``precondition(residuals, vectors, level)`` approximates the inverse of S on the residuals,
+    given the present eigenvectors and the highest wanted eigenvalue. The search basis is
+    orthonormal in the inner product ``<a|S|b>``.
+
+    The result is None if it has not converged after `most_products` products of S with a vector.
     """
     size, block = start.shape
     room = min(size, max(6 * block, 40))
@@ -79,7 +88,11 @@ def davidson(
 
 
 def _orthonormal(S: Product, new: Array, basis: Array, images: Array) -> tuple[Array, Array]:
-    """Return rows that extend `basis` by the columns of `new`, and their images under S."""
+    """Make the columns of `new` orthonormal under S, to each other and to the rows of `basis`.
+
+    `images` holds S times each row of `basis`. Return the new vectors as rows, and S times each
+    of them. Directions that are nearly linearly dependent are dropped.
+    """
     rows = new.T / np.linalg.norm(new, axis=0)[:, None]
     for _ in range(2):  # The second round removes the first one's rounding.
         rows = rows - (rows.conj() @ images.T).conj() @ basis
@@ -95,10 +108,10 @@ def _orthonormal(S: Product, new: Array, basis: Array, images: Array) -> tuple[A
 
 
 def lanczos(H: Product, size: int, count: int, dtype: type) -> tuple[Array, Array]:
-    """Return the lowest levels of an operator of norm 1 or less.
+    """Return the `count` lowest eigenpairs of an operator of norm 1 or less, by ARPACK.
 
-    Lanczos can overlook copies of a degenerate level. So the levels found are
-    lifted out of the way, and the search goes on until nothing lower is left.
+    Lanczos' method can overlook copies of a degenerate level. So the levels found are shifted up
+    out of the way, and the search goes on until nothing lower is left.
     """
     rng = np.random.default_rng(0)
     energies = np.zeros(0)
@@ -123,18 +136,20 @@ def lanczos(H: Product, size: int, count: int, dtype: type) -> tuple[Array, Arra
         energies, found = energies[:count], basis @ rotation[:, :count]
 
 
+# The sizes up to which a matrix is always diagonalised in full, and up to which a sparse one with
+# high walls goes to `by_inverse`.
 DIRECT_UP_TO, _INVERSE_UP_TO = 256, 4096
 
 
 def lowest_levels(H: Qobj, count: int, name: str) -> tuple[Array, list[Qobj]]:
-    """Return `count` energies and kets."""
+    """Return the `count` lowest energies of H and their kets. Errors call H by `name`."""
     qobjs.hermitian(H, name, "Take the levels of its Hermitian part.")
     energies, vectors = eigenpairs(H.data, count, name)
     return energies, as_kets(vectors, H)
 
 
 def as_kets(vectors: Array, H: Qobj) -> list[Qobj]:
-    """Return the columns as kets, each with its largest component positive."""
+    """Return the columns of `vectors` as kets of H, each with its largest component positive."""
     # Of components that are equal by symmetry, the last one counts.
     large = abs(vectors) >= (1 - 1e-6) * abs(vectors).max(axis=0)
     pivots = vectors[len(vectors) - 1 - large[::-1].argmax(axis=0), np.arange(vectors.shape[1])]
@@ -144,7 +159,12 @@ def as_kets(vectors: Array, H: Qobj) -> list[Qobj]:
 
 @singledispatch
 def eigenpairs(data: layer.Data, count: int, name: str) -> tuple[Array, Array]:
-    """Return the lowest eigenvalues, and a column for each. A data layer may register another."""
+    """Return the `count` lowest eigenpairs of a Hermitian matrix in a QuTiP data layer.
+
+    A diagonal matrix is sorted. One whose diagonal dwarfs the rest goes to `by_inverse` if its
+    size allows, any other small or full one to LAPACK, and a large sparse one to `lanczos`. A
+    data layer may register a solver of its own, as the grid's does.
+    """
     matrix, size = as_sparse(data), data.shape[0]
     diagonal = matrix.diagonal()
     if matrix.count_nonzero() == np.count_nonzero(diagonal):

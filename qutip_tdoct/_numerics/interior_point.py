@@ -1,14 +1,16 @@
-"""Cholesky factors of ``R.T @ diag(w) @ R``, for one sparse R and many positive weights w.
+"""Convex quadratic programs, by Mehrotra's predictor-corrector interior-point method.
 
-Convex quadratic programs, by Mehrotra's predictor-corrector interior-point method.
+With a sparse matrix R and ``t = offset + R x``, `minimise` finds the minimum over x of
 
-With ``t = offset + R x`` it minimises
+    x.T K x / 2 - gradient . x,    K = R.T diag(weights) R + U diag(signs) U.T
 
-    x.T (R.T diag(weights) R + U diag(signs) U.T) x / 2 - gradient . x
+subject to ``low <= t <= high``, to the discs ``hypot(t[a], t[b]) <= radius``, and to
+``E x = e``.
 
-subject to ``low <= t <= high``, ``hypot(t[a], t[b]) <= radius`` and ``E x = e``. The low-rank term
-is that of L-BFGS. General solvers would store it as a full matrix, and meet constraints only to
-about 1e-9. Here it goes through Woodbury's identity, and they are met to rounding.
+The low-rank term with U is that of L-BFGS. General solvers would store it as a full matrix, and
+meet constraints only to about 1e-9. Here it goes through Woodbury's identity, and the
+constraints are met to rounding. Each Newton step changes only the weights of the rows of R, so
+`NormalEquations` analyses the sparsity once for all steps.
 """
 
 from collections.abc import Callable
@@ -23,14 +25,19 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from .._utils import Array
 from .compiled.blas import substitute
 
-Solve = Callable[[Array], Array]  # Takes an array of shape (columns of R, any).
+# A triangular solve, for right-hand sides of shape (columns of R, any).
+Solve = Callable[[Array], Array]
 
 
 class NormalEquations:
-    """The matrix is banded but for some full blocks, so the cost is linear in its size."""
+    """Cholesky factors L of ``R.T @ diag(w) @ R``, for one sparse R and many weights w > 0.
+
+    After a reordering the matrix is banded but for some full blocks, so the cost is linear in
+    its size. The attribute `rows` is R, and `columns` is its transpose.
+    """
 
     def __init__(self, rows: csr_array, full_blocks: list[Array]) -> None:
-        """Each of the `full_blocks` lists columns that share no row with any others."""
+        """Each of the `full_blocks` lists columns of R that share no row with any other column."""
         self.rows, self.columns = rows, csr_array(rows.T)
         self._blocks = []
         for block in full_blocks:
@@ -43,7 +50,10 @@ class NormalEquations:
         self._banded, self._to_band = rest, _band_map(rows[:, rest].sorted_indices())
 
     def factor(self, weights: Array) -> tuple[Solve, Solve]:
-        """Return the solves with L and with L.T. Raise LinAlgError if rounding spoils L."""
+        """Factorise for these `weights`, and return the functions that solve with L and with L.T.
+
+        Raise LinAlgError if rounding has left the matrix not positive definite.
+        """
         band = (self._to_band @ weights).reshape(len(self._banded) or 1, -1).T
         if len(self._banded):
             band = np.ascontiguousarray(_checked(*lapack.dpbtrf(band, lower=1)).T)
@@ -64,13 +74,17 @@ class NormalEquations:
 
 
 def _checked(L: Array, status: int) -> Array:
+    """Return the Cholesky factor L, or raise LinAlgError if LAPACK's `status` is a failure."""
     if status:
         raise np.linalg.LinAlgError("The matrix is not positive definite.")
     return L
 
 
 def _band_map(rows: csr_array) -> csr_array:
-    """Return the matrix that takes w to the lower band, column by column."""
+    """Return the matrix that takes w to the lower band of ``R.T @ diag(w) @ R``.
+
+    The band comes column by column, each from the diagonal downwards.
+    """
     counts = np.diff(rows.indptr)
     row, pairs = np.repeat(np.arange(len(counts)), counts), [np.zeros((2, 0), int)]
     for k in range(counts.max(initial=0)):
@@ -85,48 +99,63 @@ def _band_map(rows: csr_array) -> csr_array:
     )
 
 
+# A step goes at most the fraction `_TO_BOUNDARY` of the way to where a slack or multiplier is 0.
 _MOST_ITERATIONS, _TO_BOUNDARY = 80, 0.995
 
 
 class Quadratic(NamedTuple):
-    gradient: Array
-    weights: Array
-    U: Array
-    signs: Array
+    """The function ``x.T K x / 2 - gradient . x``, with K as in the module's docstring."""
+
+    gradient: Array  # (unknowns,)
+    weights: Array  # (rows of R,)
+    U: Array  # (unknowns, rank)
+    signs: Array  # (rank,), each 1 or -1.
 
 
 class Inequalities(NamedTuple):
-    """``sign * t[row] <= limit``, and then the discs."""
+    """The bounds ``signs * t[rows] <= limits`` and the discs ``hypot(*t[pairs]) <= radii``.
 
-    rows: Array
+    Arrays with an entry for each inequality list the bounds first and then the discs.
+    """
+
+    rows: Array  # (bounds,)
     signs: Array
     limits: Array
-    pairs: Array  # (2, discs): their rows.
-    sums: Array  # For each disc, a row of R that is the sum of its two.
+    pairs: Array  # (2, discs): the two rows of R of each disc.
+    sums: Array  # (discs,): a row of R that is the sum of the disc's two rows.
     radii: Array
-    rounding: Array  # By how much each may be exceeded.
+    rounding: Array  # (inequalities,): by how much each may be exceeded.
 
     def excess(self, t: Array) -> Array:
+        """Return the constraint functions g(t), which are positive where a limit is violated.
+
+        For a disc, ``g = (t[a]**2 + t[b]**2 - radius**2) / (2 radius)``.
+        """
         discs = ((t[self.pairs] ** 2).sum(axis=0) / self.radii - self.radii) / 2
         return np.concatenate([self.signs * t[self.rows] - self.limits, discs])
 
     def hold(self, t: Array, leeway: float = 1) -> bool:
+        """Tell whether t meets all inequalities, to within `leeway` times their rounding."""
         return bool((self.excess(t) <= leeway * (self.rounding + 1e-15 * abs(t).max())).all())
 
     def change(self, t: Array, dt: Array) -> Array:
-        """Apply the Jacobian of the excess."""
+        """Return ``J dt``, where J is the Jacobian of `excess` at t."""
         discs = (t[self.pairs] * dt[self.pairs]).sum(axis=0) / self.radii
         return np.concatenate([self.signs * dt[self.rows], discs])
 
     def force(self, t: Array, z: Array) -> Array:
-        """Apply its transpose."""
+        """Return ``J.T z``, for the Jacobian J of `excess` and Lagrange multipliers z."""
         count = len(self.rows)
         out = np.bincount(self.rows, self.signs * z[:count], len(t)).astype(float, copy=False)
         out[self.pairs] += t[self.pairs] * (z[count:] / self.radii)
         return out
 
     def curvature(self, t: Array, z: Array, ratios: Array) -> Array:
-        """Return ``J.T diag(ratios) J + z . Hessians`` as weights of the rows of R."""
+        """Return ``J.T diag(ratios) J + z . Hessians`` of `excess`, as weights of the rows of R.
+
+        A disc's cross term ``2 t[a] t[b]`` is written as ``(t[a] + t[b])**2`` less the two
+        squares, which is why R has the rows `sums`.
+        """
         count = len(self.rows)
         out = np.bincount(self.rows, ratios[:count], len(t)).astype(float, copy=False)
         normals = t[self.pairs] / self.radii
@@ -137,14 +166,18 @@ class Inequalities(NamedTuple):
 
 
 def solves(E: Array, x: Array, e: Array, t: Array, leeway: float = 1) -> bool:
-    """Tell whether ``E x = e`` but for rounding, for rows of length 1."""
+    """Tell whether ``E x = e`` to within `leeway` times rounding. E's rows must have norm 1."""
     return bool((abs(E @ x - e) <= leeway * 1e-14 * (np.linalg.norm(x) + abs(t).max())).all())
 
 
 def newton_solver(
     system: NormalEquations, weights: Array, U: Array, signs: Array, E: Array
 ) -> Callable[[Array, Array], Array]:
-    """Return the map from ``(b, e)`` to the x with ``K x + E.T y = b`` and ``E x = e``."""
+    """Return the function from ``(b, e)`` to the x with ``K x + E.T y = b`` and ``E x = e``.
+
+    K is the matrix of the module's docstring. Its low-rank term is inverted by Woodbury's
+    identity, and the multipliers y are eliminated by a Schur complement.
+    """
     forward, backward = system.factor(weights)
     if len(signs):
         V = forward(U)
@@ -176,7 +209,12 @@ def minimise(
     equalities: tuple[Array, Array],
     accuracy: float,
 ) -> Array | None:
-    """Return x, to a relative duality gap of `accuracy`; None if no feasible one is found."""
+    """Return the x that minimises `model` within the `limits` and the `equalities` (E, e).
+
+    The iteration ends at a relative duality gap of `accuracy`. If it stalls before that, the
+    result is the last feasible x, or None if there was none. In the code, s are the slack
+    variables of the inequalities and z their Lagrange multipliers.
+    """
     R, (gradient, weights, U, signs), (E, e) = system.rows, model, equalities
     x = newton_solver(system, weights, U, signs, E)(gradient, e)
     t, best = offset + R @ x, None

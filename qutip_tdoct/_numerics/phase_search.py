@@ -1,4 +1,8 @@
-"""The global maximum of ``v^† M v`` over the angles of ``v = exp(i charges @ angles)``."""
+"""The global maximum of ``v^† M v`` over the angles of ``v = exp(i charges @ angles)``.
+
+This finds the free phases, such as local Z rotations, with which a gate comes closest to its
+target. `charges` has the shape (entries of v, angles), and M is Hermitian.
+"""
 
 import math
 from fractions import Fraction
@@ -8,15 +12,19 @@ from scipy import linalg
 
 from .._utils import Array
 
+# The most points in the scan, how many of the best go on to Newton's method, and the multiples of 2
+# pi that stand in for the period if there is none.
 _MOST_STARTS, _POLISHED, _MOST_TURNS = 4096, 6, 24
-_BLOCK = 2**21
+_BLOCK = 2**21  # Matrices are searched in batches of about this many array entries.
 
 
 class PhaseSearch:
-    """Searches in the phases of a few entries of v, which fix all others.
+    """The search for one table of charges, which serves any number of matrices M.
 
-    They are scanned over their whole period, and the best places are polished
-    by Newton's method. If there is no period, the scan covers `_MOST_TURNS`.
+    The unknowns x are the phases of a few entries of v, the *leaders*, relative to the first
+    entry. They fix all other phases. They are scanned over their whole period, and the best
+    points are refined by Newton's method. If there is no period, the scan covers `_MOST_TURNS`
+    times 2 pi.
     """
 
     def __init__(self, charges: Array) -> None:
@@ -32,16 +40,23 @@ class PhaseSearch:
         self._starts = self._period * _quasi_random(int(min(2 * needed, _MOST_STARTS)), len(turns))
 
     def best(self, M: Array) -> tuple[Array, Array]:
-        """Return v and the angles, for each Hermitian matrix or each z of ``M = z z^†``."""
+        """Return the best v, of shape (count, entries), and its angles, of shape (count, angles).
+
+        M holds Hermitian matrices, of shape (count, entries, entries). Or it holds vectors z, of
+        shape (count, entries), which stand for ``M = z z^†``. The first entry of each v is 1,
+        since a global phase does not matter.
+        """
         count = max(1, _BLOCK // ((len(self._starts) + M[0].size) * M.shape[1]))
         x = np.vstack([self._search(M[k : k + count]) for k in range(0, len(M), count)])
         x = (x + self._period / 2) % self._period - self._period / 2
         return self._v(x), x @ self._to_angles.T / self._size
 
     def _v(self, x: Array) -> Array:
+        """Return v for the leaders' phases x, which run along the last axis."""
         return np.exp(1j * x @ self._to_phases.T)
 
     def _search(self, M: Array) -> Array:
+        """Return the best phases of the leaders for each M, of shape (count, leaders)."""
         if not len(self._leaders):
             return np.zeros((len(M), 0))
         v, column = self._v(self._starts), M if M.ndim == 2 else M[:, :, 0]
@@ -61,7 +76,11 @@ class PhaseSearch:
         return x[np.arange(len(x)), value.argmax(axis=1)]
 
     def _newton(self, M: Array, x: Array) -> tuple[Array, Array]:
-        """Return the value at each x, and a step that leads uphill."""
+        """Return ``v^† M v`` and a Newton step at each x, of shape (count, starts, leaders).
+
+        The step uses the moduli of the Hessian's eigenvalues, so that it always leads uphill. It
+        changes no phase by more than 1.
+        """
         v, B = self._v(x), self._to_phases
         if M.ndim == 2:
             w = v.conj() * M[:, None]
@@ -78,7 +97,10 @@ class PhaseSearch:
 
 
 def _turns(ratios: Array) -> int:
-    """Return the turns of a leader after which all phases are back."""
+    """Return after how many multiples of 2 pi in one leader's phase all phases repeat.
+
+    `ratios` holds the derivative of each phase by that of the leader.
+    """
     fractions = [Fraction(ratio).limit_denominator(1000) for ratio in ratios.tolist()]
     if abs(np.array(fractions, float) - ratios).max() > 1e-9:
         return _MOST_TURNS
@@ -86,7 +108,7 @@ def _turns(ratios: Array) -> int:
 
 
 def _quasi_random(count: int, dimensions: int) -> Array:
-    """Return points that fill the centred unit cube evenly, in golden-ratio steps."""
+    """Return `count` points that fill the centred unit cube evenly, in golden-ratio steps."""
     ratio = 2.0
     for _ in range(50):
         ratio = (1 + ratio) ** (1 / (dimensions + 1))

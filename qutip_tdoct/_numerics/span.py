@@ -1,6 +1,14 @@
-"""Many vectors as combinations of a few, by Gram-Schmidt orthogonalisation.
+"""Many vectors, written as linear combinations of a few basis vectors.
 
-An interpolative decomposition of many real vectors: ``row = row[pivots] @ basis``.
+An operator that is given as a function of time or of the controls usually stays within a few
+dimensions. Finding them turns it into a few fixed operators with coefficients.
+
+- `Span` takes complex vectors one at a time, and builds an orthonormal basis by
+  Gram-Schmidt orthogonalisation.
+- `RealSpan` takes real vectors in batches, and builds an interpolative decomposition:
+  ``vector = vector[pivots] @ basis``.
+
+Both store vectors sparsely: `keys` are the sorted indices at which any of them has an entry.
 """
 
 from dataclasses import dataclass, field
@@ -12,15 +20,16 @@ from .._utils.matrices import Matrix, triplets
 
 
 class Span:
-    """Collects `count` sparse vectors as coefficients of an orthonormal basis.
+    """Collects `count` sparse vectors as ``coefficients @ basis``, with an orthonormal basis.
 
-    A function that returns a Qobj usually stays within a few dimensions, and
-    then costs no more than the list format. Past `most` dimensions the vectors
-    are kept whole, in `table`; that needs the same `keys` for all of them.
+    A function that returns a Qobj then costs no more than QuTiP's list format. `basis` has the
+    shape (dimensions, keys). Past `most` dimensions the vectors are kept whole instead, in
+    `table`, of shape (count, keys); that needs the same `keys` for all of them. `name` is what
+    an error calls the function if memory runs out.
     """
 
     def __init__(self, count: int, name: str, most: float = np.inf) -> None:
-        self.keys = np.zeros(0, np.int64)  # The sorted places that are in use.
+        self.keys = np.zeros(0, np.int64)  # The sorted indices that are in use.
         self.basis = np.zeros((0, 0), complex)
         self.table: Array | None = None
         self._coefficients = np.zeros((count, 0), complex)
@@ -28,10 +37,11 @@ class Span:
 
     @property
     def coefficients(self) -> Array:
+        """The coefficients of each vector in the basis, of shape (count, dimensions)."""
         return self._coefficients[:, : len(self.basis)]
 
     def add(self, n: int, values: Array, keys: Array | None = None) -> None:
-        """Enter vector `n`. Without `keys` it is dense."""
+        """Enter vector `n`, which has `values` at the indices `keys`, or is dense without them."""
         if self.table is not None:
             self.table[n] = values
             return
@@ -59,10 +69,12 @@ class Span:
         self._coefficients[n, : len(self.basis)] = np.append(weights, norm)
 
     def add_matrix(self, n: int, matrix: Matrix) -> None:
+        """Enter a matrix as vector `n`, flattened row by row."""
         rows, columns, values = triplets(matrix)
         self.add(n, values, rows * matrix.shape[1] + columns)
 
     def _on_all_keys(self, keys: Array, values: Array) -> Array:
+        """Return a vector's entries at ``self.keys``, after extending those by its own `keys`."""
         if np.array_equal(keys, self.keys):
             return values.astype(complex)
         union = np.union1d(self.keys, keys)
@@ -74,6 +86,7 @@ class Span:
         return vector
 
     def _require_memory(self, width: int) -> None:
+        """Raise an error if `width` numbers for each vector would not fit in memory."""
         machine.require(
             32 * width * len(self._coefficients),  # The kernels get a copy.
             f"Sampling {self._name} at {len(self._coefficients)} times",
@@ -81,14 +94,16 @@ class Span:
         )
 
 
-_TOLERANCE = 1e-12
+_TOLERANCE = 1e-12  # The relative remainder up to which a vector counts as inside a `RealSpan`.
 
 
 @dataclass(frozen=True)
 class RealSpan:
-    """The basis is the unit matrix on the `pivots`, so it is as sparse as the vectors are.
+    """An immutable span of real vectors, in which ``vector = vector[pivots] @ basis``.
 
-    A vector has entries at `keys`, which are sorted.
+    `basis` has the shape (dimensions, keys). It is the unit matrix on the `pivots`, so it is as
+    sparse as the vectors are. The methods take vectors as `rows`, of shape (vectors, len(keys)),
+    with their own sorted `keys`.
     """
 
     keys: Array = field(default_factory=lambda: np.zeros(0, np.int64))
@@ -96,14 +111,17 @@ class RealSpan:
     basis: Array = field(default_factory=lambda: np.zeros((0, 0)))
 
     def weights(self, keys: Array, rows: Array) -> Array | None:
-        """Return the weights of each row, or None if one lies outside."""
+        """Return the rows' coefficients, of shape (vectors, dimensions).
+
+        The result is None if any row lies outside the span.
+        """
         keys, rows, basis = self._aligned(keys, rows)
         weights = rows[:, np.searchsorted(keys, self.pivots)]
         rest = abs(rows - weights @ basis).max(initial=0)
         return weights if rest <= _TOLERANCE * abs(weights).max(initial=0) else None
 
     def including(self, keys: Array, rows: Array) -> "RealSpan":
-        """Return a span that holds the rows too, by elimination with full pivoting."""
+        """Return a span that holds the rows too, by Gaussian elimination with full pivoting."""
         keys, rows, basis = self._aligned(keys, rows)
         pivots = list(np.searchsorted(keys, self.pivots))
         size, rest = abs(rows).max(initial=0), rows - rows[:, pivots] @ basis
@@ -116,6 +134,7 @@ class RealSpan:
         return RealSpan(keys, keys[pivots], np.where(abs(basis) < 1e-15, 0, basis))
 
     def _aligned(self, keys: Array, rows: Array) -> tuple[Array, Array, Array]:
+        """Return the union of `keys` with the span's own, and the rows and the basis on it."""
         if np.array_equal(keys, self.keys):
             return keys, rows, self.basis
         union = np.union1d(keys, self.keys)

@@ -1,1 +1,1 @@
-"""Compiled building blocks, and the sweep that is built from them."""
+"""Building blocks of compiled code: Numba's decorators, SIMD operations, BLAS and FFTW."""

@@ -1,10 +1,13 @@
-"""Arithmetic on the first `size` entries of contiguous complex vectors.
+"""Linear algebra in compiled code.
 
-A sum over the time grid that NumPy would take several passes for.
+The operations on vectors are written out here, so that they can be inlined into a time step.
+They act on the first `size` entries of contiguous complex arrays.
 
-Triangular solves with a narrow band. LAPACK's take one column at a time, which is far slower.
+Matrix products and diagonalisations call SciPy's BLAS and LAPACK by address. Their matrices are
+flat arrays in Fortran's order, column by column, and a complex entry may be given as two real
+numbers.
 
-SciPy's BLAS and LAPACK, for compiled code. Matrices lie column by column, as real numbers.
+`weighted_power` and `substitute` are called from Python, where NumPy and LAPACK would be slow.
 """
 
 import contextlib
@@ -28,7 +31,7 @@ from .simd import add, fma, load, pair, store, swap, total
 
 @inlined
 def dot(a: Array, b: Array, size: int) -> complex:
-    """Return ``<a|b>``."""
+    """Return the inner product ``<a|b>``."""
     out = 0j
     whole = size & -(2 * LANES)
     if whole:
@@ -68,12 +71,12 @@ def copy(out: Array, a: Array, size: int) -> None:
         out[whole + i] = a[whole + i]
 
 
-_BLOCK = 256  # Summing by blocks keeps the rounding small.
+_BLOCK = 256  # `weighted_power` sums in blocks of this length, which keeps the rounding small.
 
 
 @kernel
 def weighted_power(weights: Array, values: Array) -> float:
-    """Return the sum of ``weights * abs(values)**2``."""
+    """Return ``sum(weights * abs(values)**2)`` in one pass, where NumPy would take several."""
     total = 0.0
     for start in range(0, len(values), _BLOCK):
         w, z = weights[start : start + _BLOCK], values[start : start + _BLOCK]
@@ -86,7 +89,11 @@ def weighted_power(weights: Array, values: Array) -> float:
 
 @kernel
 def substitute(band: Array, order: Array, b: Array, is_transposed: bool) -> None:
-    """Solve in place for the rows ``b[order]``. ``band[j, k]`` is ``L[j + k, j]``."""
+    """Solve ``L x = b[order]``, or the same with L.T, in place for a banded triangular L.
+
+    ``band[j, k]`` is ``L[j + k, j]``, and `b` has the shape (rows, right-hand sides). LAPACK's
+    routine takes one right-hand side at a time, which is far slower for a narrow band.
+    """
     count, width = band.shape
     for step in range(count):
         j = count - 1 - step if is_transposed else step
@@ -101,38 +108,43 @@ def substitute(band: Array, order: Array, b: Array, is_transposed: bool) -> None
             row[i] *= factor
 
 
-PLAIN, ADJOINT = ord("N"), ord("C")
+PLAIN, ADJOINT = ord("N"), ord("C")  # How `gemm` takes a matrix: as it is, or as its adjoint.
 
 _lock = threading.Lock()
 
 
 class Blas(NamedTuple):
-    """A matrix product, and room for its arguments, which Fortran takes by address."""
+    """The address of BLAS's matrix product, and arrays for its scalar arguments.
+
+    Fortran takes every argument by address, and compiled code cannot allocate.
+    """
 
     gemm: int
-    letters: Array
-    sizes: Array
-    scalars: Array
+    letters: Array  # `PLAIN` or `ADJOINT`, for each of the two matrices.
+    sizes: Array  # The three sizes of the product, and the leading dimensions of A and B.
+    scalars: Array  # alpha and beta, each as a real and an imaginary part.
 
 
 def blas_int() -> type:
-    """Return the type of the integers that this build of SciPy takes."""
+    """Return the integer type that the BLAS of this build of SciPy takes."""
     build = scipy.show_config(mode="dicts")["Build Dependencies"]["blas"]
     return np.int64 if build.get("cython blas ilp64") else np.int32
 
 
 def new_blas(is_real: bool) -> Blas:
+    """Return what `gemm` needs to multiply real matrices, or complex ones."""
     gemm = get_cython_function_address("scipy.linalg.cython_blas", "dgemm" if is_real else "zgemm")
     return Blas(gemm, np.zeros(2, np.uint8), np.zeros(6, blas_int()), np.zeros(4))
 
 
 def lapack(name: str) -> int:
+    """Return the address of a LAPACK routine, for `call`."""
     return get_cython_function_address("scipy.linalg.cython_lapack", name)
 
 
 @intrinsic
 def call(_: Any, function: Any, arrays: Any) -> Any:
-    """Call the function at an address with the addresses of a tuple of arrays."""
+    """Call the routine at the address `function`, with a pointer to each of a tuple of arrays."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pointer = ir.IntType(8).as_pointer()
@@ -155,7 +167,11 @@ def gemm(
     beta: float,
     out: Array,
 ) -> None:
-    """Set `out` to ``A B + kept out``. `shape` has its rows, its columns and the inner size."""
+    """Set `out` to the matrix product ``A B + beta out``.
+
+    `forms` says for A and for B whether to take it `PLAIN` or as its `ADJOINT`. `shape` holds
+    the rows and the columns of `out`, and the length of the sum.
+    """
     letters, sizes, scalars = blas.letters, blas.sizes, blas.scalars
     letters[0], letters[1] = forms
     sizes[0], sizes[1], sizes[2] = shape
@@ -173,8 +189,9 @@ def gemm(
 def one_thread() -> Iterator[None]:
     """Keep BLAS from starting threads, which gain nothing here and would crowd out workers.
 
-    The count belongs to the process, and only the thread that has changed it can change it back.
-    So the first thread to come does both, and others leave it alone meanwhile.
+    BLAS's thread count belongs to the process, and only the thread that has changed it can
+    change it back. So the first thread to enter does both, and the others leave it alone
+    meanwhile.
     """
     if not _lock.acquire(blocking=False):
         yield
@@ -188,4 +205,5 @@ def one_thread() -> Iterator[None]:
 
 @functools.cache
 def _controller() -> ThreadpoolController:
+    """Return the handle on the thread pools of the loaded BLAS libraries."""
     return ThreadpoolController().select(user_api="blas")

@@ -1,10 +1,16 @@
-"""FFTW transforms that compiled code can call.
+"""Fourier and sine transforms by FFTW, which compiled code can call.
 
-pyFFTW makes and destroys all plans, under the lock that a user's own planning
-takes too. The direct path then calls ``fftw_execute`` on the plan. Where that
-symbol or the plan cannot be found, the portable path hands the kernels a C
-callback of the same signature that runs the ``pyfftw.FFTW`` object. The callback
-executes no Python bytecode, so Ctrl-C cannot make it skip a transform.
+`plan` returns a `Fourier`, which owns a position buffer and a momentum buffer. `to_momentum` and
+`to_position` transform from one into the other, and may destroy their input. A periodic axis is
+expanded in plane waves, and an axis with hard walls in sines.
+
+pyFFTW makes and destroys all plans, under the lock that a user's own planning takes too. There
+are two ways to run a plan:
+
+- The *direct* path calls FFTW's ``fftw_execute`` on it.
+- Where that symbol or the plan cannot be found, the *portable* path hands the kernels a C
+  callback of the same signature, which runs the ``pyfftw.FFTW`` object. The callback executes
+  no Python bytecode, so Ctrl-C cannot make it skip a transform.
 """
 
 import ctypes
@@ -25,15 +31,19 @@ from numba.extending import intrinsic
 from ..._utils import Array, aligned, padded
 from .jit import inlined
 
-_PLANNING_SECONDS = 1.0  # Planning cannot be interrupted.
+_PLANNING_SECONDS = 1.0  # The time limit of planning, which cannot be interrupted.
 _THREADS_FROM = 2**14  # Fewer points than this never gain from threads.
 _PORTABLE_EXECUTE = ctypes.CFUNCTYPE(None, ctypes.py_object)(pyfftw.FFTW.execute)
 
-_planner = threading.RLock()  # A fork must not copy the planner half-way.
-_forks: list[bool] = []  # FFTW's threads do not survive a fork: a child would wait for ever.
+# Held while planning and across a fork, so that a child never copies a plan half made.
+_planner = threading.RLock()
+# Not empty in a forked child. FFTW's threads do not survive a fork, so a child that used them would
+# wait for ever.
+_forks: list[bool] = []
 
 
 def _enter_child() -> None:
+    """Note that this process is a forked child, and release the lock held across the fork."""
     _forks.append(True)
     _planner.release()
 
@@ -45,23 +55,25 @@ if hasattr(os, "register_at_fork"):
 
 
 class Fourier(NamedTuple):
-    """A transform between two fixed buffers, and its adjoint. Times `scale`, that is its inverse.
+    """A transform between two fixed buffers, and its adjoint.
 
-    Each is up to two plans: for the sines of the axes with walls, and for the others' plane waves.
+    The adjoint times `scale` is the inverse. Each direction is up to two plans: one for the
+    sines of the axes with walls, and one for the plane waves of the other axes.
     """
 
-    execute: int
-    there: tuple[int, int]
-    back: tuple[int, int]
+    execute: int  # The address of the function that runs a plan.
+    there: tuple[int, int]  # The addresses of the plans from position to momentum; 0 for none.
+    back: tuple[int, int]  # The same from momentum to position.
     position: Array
     momentum: Array
     scale: float
-    highest: Array  # Where the highest sines lie, to which FFTW gives another norm.
+    # The indices of the highest sines, which FFTW normalises differently from the rest.
+    highest: Array
 
 
 @intrinsic
 def execute(_: Any, function: Any, plan: Any) -> Any:
-    """Call ``function(plan)``; both are addresses."""
+    """Call ``function(plan)``, where both are given by their addresses."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pointer = ir.IntType(8).as_pointer()
@@ -75,6 +87,7 @@ def execute(_: Any, function: Any, plan: Any) -> Any:
 
 @inlined
 def to_momentum(plans: Fourier) -> None:
+    """Transform ``plans.position`` into ``plans.momentum``."""
     _execute_all(plans.execute, plans.there)
     for i in plans.highest:
         plans.momentum[i] *= math.sqrt(0.5)
@@ -82,6 +95,7 @@ def to_momentum(plans: Fourier) -> None:
 
 @inlined
 def to_position(plans: Fourier) -> None:
+    """Transform ``plans.momentum`` into ``plans.position``, without the factor `scale`."""
     for i in plans.highest:
         plans.momentum[i] *= math.sqrt(2.0)
     _execute_all(plans.execute, plans.back)
@@ -89,6 +103,7 @@ def to_position(plans: Fourier) -> None:
 
 @inlined
 def _execute_all(function: int, plans: tuple[int, int]) -> None:
+    """Run the one or two plans of a direction."""
     execute(function, plans[0])
     if plans[1]:
         execute(function, plans[1])
@@ -106,9 +121,10 @@ def plan(
     distance: int = 0,
     walls: tuple[bool, ...] = (),
 ) -> Fourier:
-    """Plan `batch` transforms of `shape`, on several `threads` if that is faster.
+    """Plan `batch` transforms of arrays of `shape`, on several `threads` if that is faster.
 
-    They lie `distance` apart, or end to end. The plans live as long as the position buffer does.
+    The arrays begin `distance` entries apart in the buffers, or lie end to end if that is 0.
+    `walls` marks the axes that take sines. The plans live as long as the position buffer does.
     """
     if threads > 1 and not _forks and batch * math.prod(shape) >= _THREADS_FROM:
         return _plan(shape, walls, batch, _best_threads(shape, walls, batch, threads), distance)
@@ -116,12 +132,14 @@ def plan(
 
 
 def path() -> str:
-    """Name the way in which FFTW is reached."""
+    """Return "direct" or "portable": the way in which compiled code reaches FFTW."""
     return "direct" if _direct_execute() else "portable"
 
 
 @functools.cache
 def _best_threads(shape: tuple[int, ...], walls: tuple[bool, ...], batch: int, threads: int) -> int:
+    """Time the transforms, and return `threads` if they save a fifth of the time, or else 1."""
+
     def seconds(count: int) -> float:
         fourier = _plan(shape, walls, batch, count)
         run = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(fourier.execute)
@@ -142,6 +160,7 @@ def _best_threads(shape: tuple[int, ...], walls: tuple[bool, ...], batch: int, t
 def _plan(
     shape: tuple[int, ...], walls: tuple[bool, ...], batch: int, threads: int, distance: int = 0
 ) -> Fourier:
+    """Allocate the buffers and make the plans, for exactly this number of `threads`."""
     points = math.prod(shape)
     used = batch * (distance or points)
     position, momentum = aligned(padded(used)), aligned(padded(used))
@@ -152,7 +171,7 @@ def _plan(
     waves = [axis for axis in range(1, x.ndim) if axis not in sines]
     there, back = [], []
     with _planner:
-        if sines:  # They take the real and the imaginary parts as two signals.
+        if sines:  # A sine transform takes the real and the imaginary parts as two signals.
             a, b = (one[..., None].view(float) for one in (x, x if waves else k))
             there.append(_transform(a, b, sines, ["FFTW_RODFT10"] * len(sines), threads))
             back.append(_transform(b, a, sines, ["FFTW_RODFT01"] * len(sines), threads))
@@ -173,19 +192,22 @@ def _plan(
 
 
 def _transform(source: Array, out: Array, axes: list[int], kind: Any, threads: int) -> pyfftw.FFTW:
+    """Plan one transform from `source` to `out`. The caller must hold `_planner`."""
     flags = "FFTW_MEASURE", "FFTW_DESTROY_INPUT"
     return pyfftw.FFTW(source, out, axes, kind, flags, threads, _PLANNING_SECONDS)
 
 
 def _release(transforms: list[pyfftw.FFTW]) -> None:
+    """Destroy the plans, under the planner's lock."""
     with _planner:
         transforms.clear()
 
 
 def _plan_address(transform: pyfftw.FFTW) -> int:
-    """Return FFTW's own plan, or 0 if the object is not laid out as ``pyfftw.pxd`` declares.
+    """Return the address of FFTW's own plan inside a pyFFTW object, or 0 if it is not found.
 
-    There the plan stands just before the two arrays and their data pointers.
+    In the layout that ``pyfftw.pxd`` declares, the plan stands just before the two arrays and
+    their data pointers, so the object's memory is searched for those four words.
     """
     count = type(transform).__basicsize__ // ctypes.sizeof(ctypes.c_size_t)
     words = list((ctypes.c_size_t * count).from_address(id(transform)))
@@ -199,11 +221,13 @@ def _address(function: Any) -> int:
 
 
 def _direct_execute() -> int:
+    """Return the address of ``fftw_execute``, or 0 if the portable path is to be taken."""
     return 0 if os.environ.get("QUTIP_TDOCT_FFT") == "portable" else _find_execute()
 
 
 @functools.cache
 def _find_execute() -> int:
+    """Return the address of ``fftw_execute``, or 0 if it or a trial plan cannot be found."""
     try:
         function = ctypes.CDLL(pyfftw.pyfftw.__file__).fftw_execute
     except (OSError, AttributeError):

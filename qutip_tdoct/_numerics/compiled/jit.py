@@ -1,4 +1,13 @@
-"""How functions are compiled, cached and dispatched."""
+"""The decorators that compile functions with Numba, and a few low-level helpers.
+
+- `kernel` marks a function that Python calls. It is cached on disk, and releases the GIL.
+- `inlined` and `subroutine` mark functions that only compiled code calls.
+- `operation` declares a function that each class of NamedTuple `implements` in its own way.
+  This is how one sweep serves all backends, with the choice made at compile time.
+
+Compiled code runs without Numba's runtime, so it cannot allocate arrays, and it checks no
+bounds. Indices are often made unsigned, which spares Numba's test for a negative index.
+"""
 
 import functools
 import hashlib
@@ -16,7 +25,8 @@ from . import numba_private
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# No flag assumes finite numbers, because an overflow has to reach J, where it is detected.
+# No fast-math flag assumes finite numbers, because an overflow has to reach J, where it is
+# detected.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz", "arcp"}}
 
 
@@ -39,6 +49,7 @@ def kernel(function: F) -> F:
 
 
 def require_compiler() -> None:
+    """Raise RuntimeError if the user has switched Numba's compiler off."""
     if numba.config.DISABLE_JIT:
         raise RuntimeError(
             "qutip_tdoct propagates in compiled code, so NUMBA_DISABLE_JIT must be 0 or unset, but "
@@ -48,6 +59,7 @@ def require_compiler() -> None:
 
 @functools.cache
 def _source_digest() -> str:
+    """Return a short hash of all files that hold compiled code."""
     root = Path(__file__).parents[2]
     files = sorted(
         [*root.glob("_numerics/compiled/*.py"), *root.glob("_propagation/kernels/**/*.py")]
@@ -56,10 +68,10 @@ def _source_digest() -> str:
 
 
 def operation(declaration: F) -> F:
-    """Declare a function that is picked by the class of its first argument.
+    """Declare a function whose implementation depends on the class of its first argument.
 
-    The argument is a NamedTuple, and the choice is made at compile time. The declaration's own
-    body serves the classes that implement no other.
+    That argument is a NamedTuple, and the choice is made at compile time. The declaration's own
+    body is the default, for classes that register no other with `implements`.
     """
     choices: dict[type, Callable[..., Any]] = {}
 
@@ -73,7 +85,7 @@ def operation(declaration: F) -> F:
 
 
 def implements(declaration: Any, kind: type) -> Callable[[F], F]:
-    """Register the version of an `operation` for one NamedTuple class."""
+    """Return a decorator that registers the version of an `operation` for the class `kind`."""
 
     def register(function: F) -> F:
         declaration.choices[kind] = function
@@ -84,8 +96,8 @@ def implements(declaration: Any, kind: type) -> Callable[[F], F]:
 
 @inlined
 def row_of(table: Array, n: int) -> Any:
-    """Index row `n` of a table that keeps a single row if it is constant."""
-    return np.uintp(min(n, table.shape[0] - 1))  # Unsigned spares the wrap-around test.
+    """Return the index of row `n` in a table that has a single row if it is constant in time."""
+    return np.uintp(min(n, table.shape[0] - 1))
 
 
 @intrinsic
@@ -94,7 +106,7 @@ def tail(_: Any, array: Any, start: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         view = context.make_array(array)(context, builder, args[0])
-        view.meminfo = view.meminfo.type(None)  # It owns nothing, should the runtime be on.
+        view.meminfo = view.meminfo.type(None)  # The view owns no memory, even with the runtime.
         view.data = builder.gep(view.data, [args[1]])
         view.nitems = builder.sub(view.nitems, args[1])
         view.shape = builder.insert_value(view.shape, view.nitems, 0)
@@ -104,12 +116,12 @@ def tail(_: Any, array: Any, start: Any) -> Any:
 
 
 # In a two-level sweep each step waits for the one before, so the time goes with the longest
-# chain of dependent operations. These two keep work off that chain.
+# chain of dependent operations. `fused` and `rarely` keep work off that chain.
 
 
 @intrinsic
 def fused(_: Any, a: Any, b: Any, c: Any) -> Any:
-    """Return ``a * b + c`` as one operation, which is not regrouped with others."""
+    """Return ``a * b + c`` as one operation, which the compiler does not regroup with others."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = ir.FunctionType(args[0].type, [args[0].type] * 3)

@@ -1,6 +1,8 @@
-"""Every use of a private part of Numba. They make compiling quicker, and the cache safer.
+"""Every use of a private part of Numba.
 
-If any is `missing`, all functions are compiled and cached in the plain way, with the same results.
+These parts make compiling quicker (`_HelperCompiler`, `_KernelCompiler`) and the disk cache
+safer (`_Cache`). If the installed Numba is `missing` any of them, all functions are compiled and
+cached through its public interface, with the same results.
 """
 
 import contextlib
@@ -19,6 +21,7 @@ import numba
 from llvmlite import binding
 
 _DIGEST = hashlib.sha256().digest_size
+# The private objects in use, as "module:name" under numba.core, each with the attributes needed.
 _NEEDED = {
     "caching:FunctionCache": "load_overload save_overload cache_path _impl",
     "caching:CompileResultCacheImpl": "rebuild reduce check_cachable filename_base",
@@ -33,6 +36,7 @@ _NEEDED = {
 
 
 def _find(name: str) -> Any:
+    """Return the object "module:name" under ``numba.core``, or `object` if there is none."""
     try:
         return pkgutil.resolve_name(f"numba.core.{name}")
     except (ImportError, AttributeError):
@@ -47,7 +51,7 @@ def _has(owner: Any, name: str) -> bool:
 
 @functools.cache
 def missing() -> list[str]:
-    """Name the private parts that this Numba lacks."""
+    """Return the names of the private parts in `_NEEDED` that the installed Numba lacks."""
     return [name for name in _NEEDED if _find(name) is object] or [
         f"{owner}.{name}"
         for owner, names in _NEEDED.items()
@@ -67,12 +71,13 @@ _LEAN = {"_nrt": False, "no_cfunc_wrapper": True}
 
 
 def helper_options() -> dict[str, Any]:
-    """Return the options of a function that only compiled code calls."""
+    """Return Numba's options for a function that only compiled code calls."""
     lean = {**_LEAN, "no_cpython_wrapper": True, "pipeline_class": _HelperCompiler}
     return {} if missing() else lean
 
 
 def compile_helper(function: Callable[..., Any], options: dict[str, Any]) -> Any:
+    """Wrap a function that only compiled code calls, to compile once for each set of types."""
     compiled = numba.njit(**options, **helper_options())(function)
     # Numba would compile it anew for each constant that it is called with.
     if not (missing() or numba.config.DISABLE_JIT):
@@ -84,6 +89,7 @@ def compile_helper(function: Callable[..., Any], options: dict[str, Any]) -> Any
 
 
 def compile_kernel(function: Callable[..., Any], options: dict[str, Any]) -> Any:
+    """Wrap a function that Python calls, with a disk cache if any folder is writable."""
     lean = {} if missing() else {**_LEAN, "pipeline_class": _KernelCompiler}
     compiled = numba.njit(**options, **lean)(function)
     with contextlib.suppress(RuntimeError, OSError):  # No folder is writable.
@@ -94,14 +100,16 @@ def compile_kernel(function: Callable[..., Any], options: dict[str, Any]) -> Any
 
 
 class _Cache(FunctionCache):
-    """A disk cache that can only ever save time.
+    """A disk cache of kernels whose failures only ever cost a recompilation.
 
-    Numba's own keeps an index beside numbered files, which two processes can leave crossed, and
-    it raises if a file is damaged or the disk is full. Here each version of a kernel is one file,
-    named by what it was compiled for, replaced at once and checked by a digest.
+    Numba's own keeps an index beside numbered files, which two processes can leave mismatched,
+    and it raises if a file is damaged or the disk is full. Here each version of a kernel is one
+    file, which is named by what it was compiled for, replaced atomically, and verified by a
+    checksum.
     """
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        """Return the cached kernel for this signature, or None if it has to be compiled."""
         context.refresh()
         with contextlib.suppress(Exception):  # Unpickling may raise anything.
             path = self._file(signature, context.codegen())
@@ -112,6 +120,7 @@ class _Cache(FunctionCache):
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
+        """Write a compiled kernel to its file, or do nothing if the disk refuses."""
         if not self._impl.check_cachable(compiled):
             return
         path, content = self._file(signature, compiled.codegen), dumps(self._impl.reduce(compiled))
@@ -125,6 +134,7 @@ class _Cache(FunctionCache):
                 temporary.unlink(missing_ok=True)
 
     def _file(self, signature: Any, codegen: Any) -> Path:
+        """Return the file for this signature, this processor and this version of Numba."""
         purpose = repr((signature, codegen.magic_tuple(), numba.__version__))
         name = hashlib.sha256(purpose.encode()).hexdigest()[:24]
         return Path(self.cache_path, f"{self._impl.filename_base}.{name}.nbc")
@@ -132,7 +142,10 @@ class _Cache(FunctionCache):
 
 @functools.cache
 def _announce() -> None:
-    """Say why the first call is slow. A notebook would show stderr as an error."""
+    """Tell the user, once in a process, that the first call is slow because it compiles.
+
+    The message goes to stderr, except in a notebook, which would show that as an error.
+    """
     stream = sys.stdout if hasattr(sys.stdout, "parent_header") else sys.stderr
     with contextlib.suppress(OSError, ValueError):
         message = "qutip_tdoct is compiling for this kind of problem. That happens only once."
@@ -140,11 +153,12 @@ def _announce() -> None:
 
 
 def _checksum(path: Path, content: bytes) -> bytes:
+    """Return the hash of a cache file's name and content, which stands at the file's start."""
     return hashlib.sha256(path.name.encode() + content).digest()
 
 
 class _CodegenWithoutEnvironment:
-    """A code generator that keeps no environment, which only built code needs."""
+    """Numba's code generator, but for `set_env`, which only machine code needs."""
 
     def __init__(self, codegen: Any) -> None:
         self._codegen = codegen
@@ -157,6 +171,8 @@ class _CodegenWithoutEnvironment:
 
 
 class _HelperLibrary(JITCodeLibrary):
+    """The code of a helper, which is neither optimised nor turned into machine code."""
+
     @property
     def codegen(self) -> _CodegenWithoutEnvironment:
         return _CodegenWithoutEnvironment(self._codegen)
@@ -172,8 +188,11 @@ class _HelperLibrary(JITCodeLibrary):
 
 
 class _KernelLibrary(JITCodeLibrary):
+    """The code of a kernel, in which the linked helpers are private to the kernel."""
+
     def _optimize_final_module(self) -> None:
-        # A helper gets a backend's whole tuple. Only if it is private can the unused parts go.
+        # A helper is passed a backend's whole tuple. LLVM can drop the fields that it does not
+        # use only if the helper is private.
         for function in self._final_module.functions:
             if function.linkage == binding.Linkage.linkonce_odr and "qutip_tdoct" in function.name:
                 function.linkage = binding.Linkage.internal
@@ -181,10 +200,10 @@ class _KernelLibrary(JITCodeLibrary):
 
 
 class _HelperCompiler(Compiler):
-    """Numba builds each helper on its own, and then again inside each caller.
+    """A compiler that leaves a helper as unoptimised LLVM code until a kernel links it.
 
-    Python never calls ours, so they can stay as they were lowered until a kernel links them.
-    That halves the first call.
+    Numba would build each helper on its own, and then again inside each caller. Python never
+    calls our helpers, so the first build can go, which halves the time of the first call.
     """
 
     library: type = _HelperLibrary
@@ -196,4 +215,6 @@ class _HelperCompiler(Compiler):
 
 
 class _KernelCompiler(_HelperCompiler):
+    """The compiler of kernels, which builds them into a `_KernelLibrary`."""
+
     library = _KernelLibrary

@@ -1,8 +1,15 @@
-"""Packs of four complex numbers, as LLVM vectors.
+"""SIMD arithmetic on *packs* of four complex numbers, for compiled code.
 
-Compilers vectorise interleaved complex arithmetic poorly, so the hot loops are
-written with these few operations. LLVM lowers them to whatever the processor
-has: one AVX-512 register, two AVX ones, or four of SSE or NEON.
+A pack is an LLVM vector of eight doubles, ``(re0, im0, ..., re3, im3)``. Each complex number in
+it is a *lane*, and each double a *part*. `add`, `mul`, `fma` and the operators ``+ - *`` act
+part by part, while `times` and `times_conj` are complex products.
+
+Compilers vectorise interleaved complex arithmetic poorly, so the hot loops are written with
+these few operations. LLVM lowers them to whatever the processor has: one AVX-512 register, two
+AVX ones, or four of SSE or NEON.
+
+Each operation is written as a function that emits LLVM code. Callers leave out its first
+argument, `builder`: they write ``load(array, index)``.
 """
 
 import operator
@@ -31,12 +38,16 @@ def has_avx512() -> bool:
 
 
 class _PackType(types.Type):
+    """Numba's type of a pack."""
+
     def __init__(self) -> None:
         super().__init__(name="Pack")
 
 
 @register_model(_PackType)
 class _PackModel(models.PrimitiveModel):
+    """Tells Numba that a pack is represented by an LLVM vector."""
+
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, _VECTOR)
 
@@ -46,9 +57,10 @@ Pack: TypeAlias = Any  # For annotations: it exists in compiled code alone.
 
 
 def _instruction(result: Any) -> Callable[[Callable[..., Any]], Any]:
-    """Turn ``emit(builder, *values)`` into a function for compiled code.
+    """Return a decorator that turns ``emit(builder, *values)`` into a function for compiled code.
 
-    An array argument reaches `emit` as the pointer to its data.
+    That function takes one to three values, and has the Numba type `result`. An array argument
+    reaches `emit` as the pointer to its data.
     """
 
     def decorate(emit: Callable[..., Any]) -> Any:
@@ -77,28 +89,31 @@ def _instruction(result: Any) -> Callable[[Callable[..., Any]], Any]:
 
 
 def _shuffle(builder: Any, a: Any, b: Any, pick: Callable[..., int]) -> Any:
+    """Emit the pack whose part i is part ``pick(i)`` of `a` and `b` laid end to end."""
     order = ir.Constant(ir.VectorType(_INT, _WIDTH), [pick(i) for i in range(_WIDTH)])
     return builder.shuffle_vector(a, b, order)
 
 
 def _address(builder: Any, data: Any, index: Any, kind: Any = _VECTOR) -> Any:
+    """Emit the pointer to ``data[index]``, cast to point to a `kind`."""
     return builder.bitcast(builder.gep(data, [index]), kind.as_pointer())
 
 
 def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
+    """Emit a call of the LLVM intrinsic `name`."""
     kind = ir.FunctionType(result, [arg.type for arg in args])
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
 
 
 @_instruction(_PACK)
 def load(builder: Any, data: Any, index: Any) -> Any:
-    """Read four complex numbers from a contiguous array."""
+    """Return the eight doubles from ``data[index]`` on: four complex entries, or eight real."""
     return builder.load(_address(builder, data, index), align=8)
 
 
 @_instruction(_PACK)
 def spread(builder: Any, data: Any, index: Any) -> Any:
-    """Read four real numbers, each into both parts of a lane."""
+    """Return four real entries from ``data[index]`` on, each in both parts of its lane."""
     half = ir.VectorType(ir.DoubleType(), LANES)
     values = builder.load(_address(builder, data, index, half), align=8)
     return _shuffle(builder, values, values, lambda i: i // 2)
@@ -106,7 +121,7 @@ def spread(builder: Any, data: Any, index: Any) -> Any:
 
 @_instruction(_PACK)
 def gather(builder: Any, data: Any, places: Any, index: Any) -> Any:
-    """Read the complex numbers at ``places[index : index + 4]``, which are unsigned."""
+    """Return the complex entries ``data[places[index : index + 4]]``. `places` is unsigned."""
     one = ir.VectorType(ir.DoubleType(), 2)
     pack = ir.Constant(_VECTOR, None)
     for lane in range(LANES):
@@ -119,20 +134,20 @@ def gather(builder: Any, data: Any, places: Any, index: Any) -> Any:
 
 @_instruction(types.void)
 def store(builder: Any, data: Any, index: Any, pack: Any) -> None:
-    """Write four complex numbers to a contiguous array."""
+    """Write a pack to a contiguous array, from ``data[index]`` on."""
     builder.store(pack, _address(builder, data, index), align=8)
 
 
 @_instruction(types.void)
 def prefetch(builder: Any, data: Any, index: Any) -> None:
-    """Start to bring a cache line from memory into the second-level cache."""
+    """Start to bring the cache line of ``data[index]`` into the second-level cache."""
     line = _address(builder, data, index, ir.IntType(8))
     _call(builder, "llvm.prefetch.p0", ir.VoidType(), line, _INT(0), _INT(2), _INT(1))
 
 
 @_instruction(_PACK)
 def pair(builder: Any, real: Any, imag: Any) -> Any:
-    """Repeat ``real + 1j * imag`` in each lane."""
+    """Return the pack with ``real + 1j * imag`` in each lane."""
     pack = builder.insert_element(ir.Constant(_VECTOR, None), real, _INT(0))
     pack = builder.insert_element(pack, imag, _INT(1))
     return _shuffle(builder, pack, pack, lambda i: i % 2)
@@ -140,13 +155,13 @@ def pair(builder: Any, real: Any, imag: Any) -> Any:
 
 @_instruction(_PACK)
 def add(builder: Any, a: Any, b: Any) -> Any:
-    """Add part by part."""
+    """Return ``a + b``, part by part."""
     return builder.fadd(a, b, flags=_FUSE)
 
 
 @_instruction(_PACK)
 def mul(builder: Any, a: Any, b: Any) -> Any:
-    """Multiply part by part."""
+    """Return ``a * b``, part by part. This is not the complex product."""
     return builder.fmul(a, b, flags=_FUSE)
 
 
@@ -157,7 +172,7 @@ def fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 def _define_operator(symbol: Any, instruction: str) -> None:
-    """Let an operator act on two packs, part by part, for long formulas."""
+    """Let a Python operator act on two packs, part by part, which keeps long formulas legible."""
     type_callable(symbol)(lambda _: lambda a, b: _PACK if a == b == _PACK else None)
     lower_builtin(symbol, _PackType, _PackType)(
         lambda _, builder, __, packs: getattr(builder, instruction)(*packs, flags=_FUSE)
@@ -171,12 +186,14 @@ _define_operator(operator.mul, "fmul")
 
 @_instruction(_PACK)
 def splat(builder: Any, value: Any) -> Any:
-    """Repeat a real number in all eight parts."""
+    """Return the pack with one real number in all eight parts."""
     pack = builder.insert_element(ir.Constant(_VECTOR, None), value, _INT(0))
     return _shuffle(builder, pack, pack, lambda i: 0)
 
 
 def _exchange(bit: int) -> Any:
+    """Return an operation on two packs that transposes 2 x 2 blocks of `bit` parts each."""
+
     def emit(builder: Any, a: Any, b: Any) -> Any:
         first = _shuffle(builder, a, b, lambda i: (i ^ bit) + _WIDTH if i & bit else i)
         second = _shuffle(builder, a, b, lambda i: i + _WIDTH if i & bit else i ^ bit)
@@ -185,7 +202,8 @@ def _exchange(bit: int) -> Any:
     return _instruction(types.UniTuple(_PACK, 2))(emit)
 
 
-#: Transpose each 2 x 2 block of two packs: of single parts, or of whole complex numbers.
+# These take ``(a0, a1, ...), (b0, b1, ...)`` to ``(a0, b0, ...), (a1, b1, ...)``, where the entries
+# are single parts for the first, and whole complex numbers for the second.
 exchange_parts, exchange_lanes = _exchange(1), _exchange(2)
 
 
@@ -197,22 +215,23 @@ def rint(builder: Any, a: Any) -> Any:
 
 @_instruction(_PACK)
 def swap(builder: Any, a: Any) -> Any:
-    """Exchange real and imaginary parts."""
+    """Exchange the real and the imaginary part in each lane."""
     return _shuffle(builder, a, a, lambda i: i ^ 1)
 
 
 def _interleave(builder: Any, real: Any, imag: Any) -> Any:
+    """Emit the pack with the real parts of `real` and the imaginary parts of `imag`."""
     return _shuffle(builder, real, imag, lambda i: i + _WIDTH * (i % 2))
 
 
 @_instruction(_PACK)
 def blend(builder: Any, a: Any, b: Any) -> Any:
-    """Take the real parts of `a` and the imaginary parts of `b`."""
+    """Return the pack with the real parts of `a` and the imaginary parts of `b`."""
     return _interleave(builder, a, b)
 
 
 def _products(builder: Any, a: Any, b: Any) -> tuple[Any, Any]:
-    """Return ``a * b.real + swap(a) * b.imag`` with a minus and with a plus."""
+    """Emit ``a * b.real - swap(a) * b.imag``, and the same with a plus."""
     real = _shuffle(builder, b, b, lambda i: i & ~1)
     imag = _shuffle(builder, b, b, lambda i: i | 1)
     straight = builder.fmul(a, real, flags=_FUSE)
@@ -239,7 +258,7 @@ def times_conj(builder: Any, a: Any, b: Any) -> Any:
 
 @_instruction(types.complex128)
 def total(builder: Any, a: Any) -> Any:
-    """Add up the four complex numbers."""
+    """Return the sum of the four complex numbers in a pack."""
     a = builder.fadd(a, _shuffle(builder, a, a, lambda i: i ^ 4))
     a = builder.fadd(a, _shuffle(builder, a, a, lambda i: i ^ 2))
     parts = [builder.extract_element(a, _INT(i)) for i in range(2)]

@@ -1,10 +1,14 @@
-"""Which backend takes which dynamics.
+"""The choice of a backend for given dynamics, by its estimated cost.
 
-What each backend in a basis costs.
+    dynamics                              backend
+    on a grid                             `strang` or `strang_coupled`, and `condensate` around it
+    an ensemble in lanes                  `qubits`, or `series` with a matrix for each ket
+    one or two kets of a lossless qubit   `two_level`
+    any other matrices                    the cheapest of `series`, `exponential` and `eigen`
 
-Each backend estimates the nanoseconds of a step's value and gradient,
-from its count of operations. The constants are those of a 2 GHz core with
-AVX-512; only their ratios count. `benchmarks/costs.py` compares them with the clock.
+A cost is the time in nanoseconds for the value and the gradient of one step, estimated from the
+count of operations. The constants are those of a 2 GHz core with AVX-512; only their ratios
+count. `benchmarks/costs.py` compares them with the clock.
 """
 
 import math
@@ -28,18 +32,20 @@ from .matrices.stores import WIDE, block_store, dense_store, sparse_store
 
 Dynamics = MatrixDynamics | GridDynamics
 
-# A stored zero costs about a fifth of what an indexed entry does.
+# Matrices are stored in full up to this many levels, or from this fraction of nonzero entries on: a
+# stored zero costs about a fifth of what an indexed entry does.
 _DENSE_UP_TO = 24
 _DENSE_FILL = 0.2
-_STEP_MATRICES_UP_TO = 4096
+_STEP_MATRICES_UP_TO = 4096  # The most levels for which a step's full matrix is considered.
 
 
 def candidates(
     dynamics: Dynamics, dt: Array, field: Array, threads: int = 1, room: float = 0
 ) -> list[Backend]:
-    """Return the backends that can take these dynamics under `field`, the quickest first.
+    """Return the backends that can propagate these dynamics under `field`, the quickest first.
 
-    They may keep matrices in `room` bytes.
+    `dt` has the shape (intervals,), and `field` (controls, intervals). The transforms on a grid
+    may use `threads`. A backend may keep step matrices in `room` bytes.
     """
     if isinstance(dynamics, GridDynamics):
         return [_grid_backend(dynamics, dt, threads)]
@@ -55,6 +61,7 @@ def candidates(
 
 
 def _grid_backend(dynamics: GridDynamics, dt: Array, threads: int) -> Backend:
+    """Return the split-operator backend, with the Gross-Pitaevskii interaction if there is one."""
     is_simple = strang.suits(dynamics)
     module = strang if is_simple else strang_coupled
     name = f"split operator, {fourier.path()} FFTW"
@@ -66,6 +73,7 @@ def _grid_backend(dynamics: GridDynamics, dt: Array, threads: int) -> Backend:
 
 
 def _lanes_backend(dynamics: LaneDynamics, dt: Array, field: Array) -> Backend:
+    """Return the backend that propagates the members of an ensemble side by side."""
     suffix = ", members in lanes"
     if dynamics.is_two_level:
         build = partial(qubits.build, dynamics, dt)
@@ -82,20 +90,25 @@ def _lanes_backend(dynamics: LaneDynamics, dt: Array, field: Array) -> Backend:
 
 
 def _finite_mean_angle(dynamics: MatrixDynamics, dt: Array, field: Array) -> float:
+    """Return the bound on ``|H| dt`` of an average step, kept finite even if the field is not."""
     return float(np.nan_to_num(min(dynamics.mean_angle(dt, field), 1e15)))
 
 
 class _StoreOption(NamedTuple):
-    """A way to store the matrices of a series, and its times for one tile."""
+    """A way to store the matrices of the `series` backend, and its nanoseconds for one tile."""
 
     make: Callable[[list[Matrix]], series.Matrices]
-    lanes: int
-    product: float
-    gradient: float
-    assembly: float
+    lanes: int  # The number of kets in a tile.
+    product: float  # The time to apply H once.
+    gradient: float  # The time for the matrix elements of all controls.
+    assembly: float  # The time to add up H from its terms.
 
 
 def _series_backends(dynamics: MatrixDynamics, dt: Array, angle: float) -> list[Backend]:
+    """Return the `series` backend with each store that suits the number of kets.
+
+    `angle` bounds ``|H| dt`` of an average step.
+    """
     n, entries, control_entries = (
         dynamics.levels,
         dynamics.entries,
@@ -144,6 +157,10 @@ def _series_backends(dynamics: MatrixDynamics, dt: Array, angle: float) -> list[
 def _matrix_backends(
     dynamics: MatrixDynamics, dt: Array, angle: float, room: float
 ) -> list[Backend]:
+    """Return the backends that compute a full matrix for each step: `exponential` and `eigen`.
+
+    `angle` bounds ``|H| dt`` of an average step. `eigen` is offered only for a Hermitian H.
+    """
     n, real_discount = dynamics.levels, 1.0 if dynamics.real_basis is None else 0.3
     term_entries = 2.0 * sum(map(count_nonzero, [*dynamics.drift, *dynamics.controls]))
     product = 0.22 * n**3 + 3 * n * n + 200
@@ -172,5 +189,5 @@ def _matrix_backends(
 
 
 def _cache_slowdown(size: float) -> float:
-    """Return by how much matrices of so many bytes are slower than in the nearest cache."""
+    """Return how much slower matrices of `size` bytes are than those in the nearest cache."""
     return 1.0 if size < 3e4 else 1.8 if size < 1e6 else 5.0

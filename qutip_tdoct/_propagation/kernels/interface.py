@@ -1,10 +1,14 @@
-"""What the sweeps ask of a backend.
+"""The interface between the sweeps and the backends that take the time steps.
 
-A backend is a NamedTuple of arrays, here called `system`, for the equation
-``i dpsi/dt = (G(t) + sum_j eps_j controls[j]) psi``. It implements the
-operations below, of which `arrive` and `extent` are optional.
+In compiled code a backend is a NamedTuple of arrays, called `system`, for the equation
 
-A backend as Python sees it: its names, its cost, and how to build it.
+    i dpsi/dt = (G(t) + sum_j eps_j controls[j]) psi
+
+where G is the drift: a Hamiltonian, or i times a Liouvillian. ``U(eps)`` is the propagator over
+one interval. The backend implements the operations below, of which `arrive` and `extent` are
+optional.
+
+In Python a backend is described by a `Backend`: its names, its cost, and how to build it.
 """
 
 from collections.abc import Callable, Sized
@@ -15,20 +19,23 @@ from ..._utils import Array
 
 
 class Stepper(Protocol):
-    """A backend's NamedTuple. Its other fields are its own business."""
+    """The two fields that every backend's NamedTuple has. The sweeps use no others."""
 
     @property
     def state(self) -> Array:
-        """The vector that the operations are given to step."""
+        """The buffer of the vector that is being propagated: psi or chi, with padding."""
 
     @property
     def controls(self) -> Sized:
-        """An entry for each control."""
+        """A sequence with an entry for each control. The sweeps use only its length."""
 
 
 @operation
 def step(system: Stepper, n: int, field: Array, psi: Array, upcoming: Array) -> None:
-    """Apply ``U(field[:, n])`` to `psi`. The sweep reads `upcoming` next."""
+    """Propagate `psi` in place over interval `n`: ``psi <- U(field[:, n]) psi``.
+
+    `upcoming` is the stored state that the sweep reads next, which a backend may prefetch.
+    """
     raise NotImplementedError
 
 
@@ -36,40 +43,54 @@ def step(system: Stepper, n: int, field: Array, psi: Array, upcoming: Array) -> 
 def step_back(
     system: Stepper, n: int, field: Array, chi: Array, psi: Array, later: Array, out: Array
 ) -> None:
-    """Apply the adjoint of ``U(field[:, n])`` to `chi`.
+    """Propagate `chi` in place back over interval `n`, and find that interval's gradient.
 
-    Set ``out[j]`` to ``Re <chi|dU/deps_j|psi> / dt``, with `chi` as it came in
-    and `psi` at the start of the interval. ``later[j]`` is the `coupling` at
-    its end, if the backend has asked for that.
+        out[j] <- Re <chi|dU/deps_j|psi> / dt
+        chi    <- U(field[:, n])^† chi
+
+    On entry `chi` is the costate at the end of the interval, and `psi` the state at its start.
+    ``later[j]`` is the `coupling` of control j at the end of the interval. It is sure to be
+    there only for a backend with `Backend.needs_couplings`.
     """
     raise NotImplementedError
 
 
 @operation
 def arrive(system: Stepper, psi: Array) -> None:
-    """Take note that a backward sweep is at `psi`, where its next step begins."""
+    """Tell the backend that a backward sweep has reached the point with the state `psi`.
+
+    That point is the end of the interval of the next `step_back`. Only a nonlinear equation
+    needs to know the state there.
+    """
 
 
 @operation
 def coupling(system: Stepper, j: int, chi: Array, psi: Array) -> float:
-    """Return ``Im <chi|controls[j]|psi>``. Controls are Hermitian, so a swap flips it."""
+    """Return ``Im <chi|controls[j]|psi>``, the gradient in the limit of short steps.
+
+    Controls are Hermitian, so exchanging `chi` and `psi` changes the sign.
+    """
     raise NotImplementedError
 
 
 @operation
 def extent(system: Stepper, size: int) -> int:
-    """Return `size`, as a constant if the backend knows it, so that loops unroll."""
+    """Return the length `size`, as a constant if the backend knows it, so that loops unroll."""
     return size
 
 
-# How several threads can part a sweep: by kets, or by the intervals whose matrices they work out.
+# How threads can divide a sweep: each takes some of the kets, or each computes the step matrices of
+# some of the intervals.
 KETS, INTERVALS = "kets", "intervals"
 
 
 class Backend(NamedTuple):
+    """One way to propagate given dynamics, as `choice.candidates` offers it."""
+
     family: str  # "dense", "sparse" or "grid".
-    propagator: str
-    build: Callable[[], Stepper]  # Makes new work space.
+    propagator: str  # The name of the method, such as "Chebyshev series".
+    build: Callable[[], Stepper]  # Returns a new `system`, with work space of its own.
+    # The estimated nanoseconds of a step's value and gradient; 0 if not estimated.
     cost: float = 0.0
-    parts: str | None = None
-    needs_couplings: bool = False  # Whether its slopes come from those at the points.
+    parts: str | None = None  # `KETS` or `INTERVALS`, or None if threads cannot divide a sweep.
+    needs_couplings: bool = False  # Whether `step_back` needs the `coupling` at each point.

@@ -1,12 +1,18 @@
-"""Targets in compiled form: what a sweep reads from a state and feeds back.
+"""Probes: how a sweep measures the state, and how the targets drive the costate.
 
-A probe is a vector ``b`` or an operator ``A`` with a coefficient ``c[n]``. It
-adds ``<c b|psi>`` or ``<psi|c A|psi>`` to one column of the readings, and
-``factor * c b`` or ``factor * c A psi`` to the multiplier. What J makes of the
-readings, and hence the factors, is no business of the kernels.
+A probe is a vector ``b`` or an operator ``A``, with a coefficient ``c`` at each point. It
+belongs to one column of the table of measured values, which has a row for each point.
 
-All probes share one table, so that a new mix of targets compiles nothing. Only
-the code for operators is left out, where all probes are vectors.
+    probe       forward: adds to the measured value    backward: adds to chi
+    vector      <c b|psi>                              derivative * c b
+    operator    <psi|c A|psi>                          derivative * c A psi
+
+The caller supplies ``derivative``: that of the target functional J1 by the expectation value, or
+by the complex conjugate of the overlap. The source of chi is then ``dJ1 / d conj(psi)``. The
+kernels know nothing else of J1.
+
+All probes share one table, so that a new mix of targets compiles nothing. The one exception is
+`VectorProbes`, whose sweeps are compiled without the code for operators.
 """
 
 import math
@@ -28,37 +34,41 @@ from ..._numerics.compiled.jit import (
 from ..._utils import Array
 from .interface import Stepper, extent
 
-# Kinds of probe.
+# The kinds of probe: a vector, an operator that is diagonal in the state's basis, one that is
+# diagonal in momentum, a sparse matrix, and a Gaussian function of position on a grid.
 VECTOR, DIAGONAL, SPECTRAL, MATRIX, GAUSSIAN = range(5)
 
-# Entries of a row of `Probes.table`.
-KIND, COLUMN, START, SIZE, OFFSET, STRIDE, INDEX, STEP = range(8)
+KIND, COLUMN, START, SIZE, OFFSET, STRIDE, INDEX, STEP = range(8)  # The columns of `Probes.table`.
 
 _GAUSSIAN_CUTOFF = 40.0  # exp(-40) is below rounding.
 
 
 class Probes(NamedTuple):
-    """A probe acts on ``psi[START : START + SIZE]``, or on every `STEP`-th entry from there.
+    """All probes of a sweep, packed into flat arrays.
 
-    At point ``n`` its data begin at ``values[OFFSET + n * STRIDE]``, and those
-    that are integers at ``indices[INDEX]``.
+    Each probe has a row of `table`. It acts on `SIZE` entries of psi from `START` on, which for
+    a `SPECTRAL` or `GAUSSIAN` probe lie `STEP` apart. It adds to the column `COLUMN` of the
+    measured values. At point n its data begin at ``values[OFFSET + n * STRIDE]``, and its
+    integer data at ``indices[INDEX]``.
     """
 
-    table: Array
+    table: Array  # (probes, 8)
     coefficients: Array  # (points or 1, probes)
     values: Array
     indices: Array
-    scratch: Array  # All zero between uses.
-    fourier: Fourier
-    first: int  # The point from which on they act, and to which the first row of readings belongs.
+    scratch: Array  # Work space as long as the state. It is all zero between uses.
+    fourier: Fourier  # The transform for `SPECTRAL` probes.
+    # The first point at which the probes act. Row 0 of the measured values belongs to it.
+    first: int
 
 
 class VectorProbes(Probes):
-    """Probes that are all vectors."""
+    """Probes that are all vectors, so that the code for operators need not be compiled."""
 
 
 @operation
 def _measure_operator(probes: Probes, k: int, n: int, psi: Array) -> complex:
+    """Return ``<psi|A|psi>`` for probe `k` at point `n`. `VectorProbes` compile it to nothing."""
     raise NotImplementedError
 
 
@@ -66,6 +76,7 @@ def _measure_operator(probes: Probes, k: int, n: int, psi: Array) -> complex:
 def _add_operator_source(
     probes: Probes, k: int, n: int, c: complex, psi: Array, out: Array
 ) -> None:
+    """Add ``c A psi`` to `out` for probe `k`. `VectorProbes` compile it to nothing."""
     raise NotImplementedError
 
 
@@ -79,7 +90,7 @@ implements(_add_operator_source, VectorProbes)(lambda probes, k, n, c, psi, out:
 
 @inlined
 def measure(system: Stepper, probes: Probes, n: int, psi: Array, measured: Array) -> None:
-    """Add what each probe reads from `psi` to the readings of point `n`."""
+    """Add each probe's overlap or expectation value in `psi` to point `n` of `measured`."""
     table, row = probes.table, row_of(probes.coefficients, n)
     for k in range(table.shape[0] if n >= probes.first else 0):
         c = probes.coefficients[row, k]
@@ -96,7 +107,10 @@ def measure(system: Stepper, probes: Probes, n: int, psi: Array, measured: Array
 def add_source(
     system: Stepper, probes: Probes, n: int, psi: Array, derivatives: Array, chi: Array
 ) -> None:
-    """Add the inhomogeneity of point `n` to the multiplier `chi`."""
+    """Add the source term of point `n` to the costate `chi`.
+
+    `derivatives` holds the derivatives of J1 by the measured values, in the shape of those.
+    """
     table, row = probes.table, row_of(probes.coefficients, n)
     for k in range(table.shape[0] if n >= probes.first else 0):
         c = derivatives[np.uintp(n - probes.first), np.uintp(table[k, COLUMN])]
@@ -111,6 +125,7 @@ def add_source(
 
 @subroutine
 def _expectation(probes: Probes, k: int, n: int, psi: Array) -> complex:
+    """Return ``<psi|A|psi>`` for the operator of probe `k` at point `n`."""
     low, high = _apply(probes, k, n, 1 + 0j, psi, probes.scratch)
     image = probes.scratch[low:high]
     value = dot(psi[low:], image, high - low)
@@ -121,7 +136,10 @@ def _expectation(probes: Probes, k: int, n: int, psi: Array) -> complex:
 
 @subroutine
 def _apply(probes: Probes, k: int, n: int, c: complex, psi: Array, out: Array) -> tuple[int, int]:
-    """Add ``c A psi`` to `out`, and return the range that was touched."""
+    """Add ``c A psi`` to `out`, for the operator of probe `k` at point `n`.
+
+    Return the start and the stop of the range of `out` that may have changed.
+    """
     row = probes.table[k]
     values = probes.values[row[OFFSET] + n * row[STRIDE] :]
     indices = probes.indices[row[INDEX] :]
@@ -131,14 +149,14 @@ def _apply(probes: Probes, k: int, n: int, c: complex, psi: Array, out: Array) -
     if row[KIND] == DIAGONAL:
         for i in range(size):
             out[i] += c * values[i] * psi[i]
-    elif row[KIND] == MATRIX:  # Compressed rows: the row starts, then the columns.
+    elif row[KIND] == MATRIX:  # CSR format: `indices` has the row starts, then the columns.
         columns = indices[size + 1 :]
         for i in range(size):
             value = 0j
             for entry in range(indices[i], indices[i + 1]):
                 value += values[np.uintp(entry)] * psi[np.uintp(columns[np.uintp(entry)])]
             out[i] += c * value
-    else:
+    else:  # SPECTRAL
         fourier = probes.fourier
         for i in range(size):
             fourier.position[i] = psi[i * row[STEP]]
@@ -155,7 +173,12 @@ def _apply(probes: Probes, k: int, n: int, c: complex, psi: Array, out: Array) -
 def _apply_gaussian(
     axes: Array, shape: Array, c: complex, psi: Array, out: Array, step: int
 ) -> tuple[int, int]:
-    """Three `axes` hold ``centre + 1j * curvature``, in units of grid points."""
+    """Add ``c exp(-sum(curvature * (r - centre)**2)) psi`` to `out`, on a grid of three axes.
+
+    `axes` holds ``centre + 1j * curvature`` for each axis, in units of grid points. Only the
+    points where the Gaussian is above rounding are visited. Return their range, as `_apply`
+    does.
+    """
     x, y, z = axes[0], axes[1], axes[2]
     nx, ny, nz = shape[0], shape[1], shape[2]
     x0, x1 = _support(x, nx)
@@ -165,8 +188,8 @@ def _apply_gaussian(
     for i in range(x0, x1):
         for j in range(y0, y1):
             across = x.imag * (i - x.real) ** 2 + y.imag * (j - y.real) ** 2
-            # Neighbours' ratios form a geometric sequence. Starting it anew
-            # for each short run keeps rounding from piling up.
+            # The ratios of neighbouring values form a geometric sequence, which saves exponentials.
+            # Starting it anew every 32 points keeps rounding from piling up.
             for first in range(z0, z1, 32):
                 value = math.exp(-across - z.imag * (first - z.real) ** 2)
                 ratio = math.exp(-z.imag * (2 * (first - z.real) + 1))
@@ -182,6 +205,7 @@ def _apply_gaussian(
 
 @inlined
 def _support(axis: complex, points: int) -> tuple[int, int]:
+    """Return the start and the stop of the points of an axis where a Gaussian is above rounding."""
     reach = math.sqrt(_GAUSSIAN_CUTOFF / axis.imag)
     low = min(max(axis.real - reach, 0.0), points)
     high = min(max(axis.real + reach, -1.0), points - 1)

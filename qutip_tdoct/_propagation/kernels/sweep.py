@@ -1,15 +1,18 @@
-"""The two sweeps of the method, for every backend, target and optimiser.
+"""The forward and the backward sweep, for every backend, target and optimiser.
 
     psi[n+1] = U(eps[n]) psi[n]
     chi[n]   = U(eps[n])^† chi[n+1] + source[n]
-    eps[n]  <- (1 - mixing) eps[n] + mixing * slope[n] / alpha
+    eps[n]  <- (1 - mixing) eps[n] + mixing * gradient[n] / alpha
 
-``slope[n]`` is ``dJ1/deps[n] / (2 dt)``; for short steps it tends to
-``Im <chi|control|psi>``. With no mixing the sweeps yield J and its gradient.
-With mixing they are one iteration of Serban, Werschnik and Gross.
+psi is the state and chi the costate. ``source[n]`` is the derivative of the target functional J1
+by the conjugate of ``psi[n]``; see `probes`. ``gradient[n]`` is ``dJ1/deps[n] / (2 dt)``, which
+tends to ``Im <chi|control|psi>`` for short steps. alpha is the penalty weight of the field.
 
-Both trajectories share one buffer: a sweep reads the other's state from a row
-and then leaves its own there.
+With ``mixing = 0`` the field stays as it is, and the two sweeps yield J and its gradient.
+Otherwise they are one iteration of the scheme of Serban, Werschnik and Gross.
+
+Both trajectories share one buffer: a sweep reads the other sweep's vector from a row, and then
+leaves its own there.
 """
 
 from typing import NamedTuple
@@ -24,35 +27,36 @@ from .probes import Probes, add_source, measure
 
 
 class Storage(NamedTuple):
-    """The state that is being propagated, and the stored rows beside it."""
+    """The vector that is being propagated, and the buffer of the stored trajectory."""
 
-    state: Array
-    rows: Array
+    state: Array  # (width,): psi in a forward sweep, and chi in a backward one.
+    rows: Array  # (stored points, width)
     first: int  # The point that ``rows[0]`` belongs to.
-    overwrite: bool
-    low: int  # The entries of the state that a forward sweep stores.
+    overwrite: bool  # Whether the sweep writes its own vectors into `rows`.
+    low: int  # A forward sweep stores only ``state[low:high]``, which is one thread's share.
     high: int
 
 
 def full_storage(state: Array, rows: Array, first: int, overwrite: bool) -> Storage:
+    """Return a `Storage` in which a sweep stores all entries of the state."""
     return Storage(state, rows, first, overwrite, 0, len(state))
 
 
 class Slopes(NamedTuple):
-    """What a backward sweep finds, for each control."""
+    """The gradient by the field, as a backward sweep finds it."""
 
-    exact: Array  # (intervals, controls)
-    at_points: Array  # (points, controls or 0): Im <chi|control|psi>
+    exact: Array  # (intervals, controls): dJ1/deps / (2 dt), exact for the discrete steps.
+    at_points: Array  # (points, controls): Im <chi|control|psi>. With no columns it is skipped.
 
 
 class Steering(NamedTuple):
-    """The field, and how a sweep changes it on its way."""
+    """The field, and the rule by which a sweep updates it on its way."""
 
     field: Array  # (controls, intervals), changed in place.
-    mixing: float  # eta or gamma; 0 leaves the field alone.
-    gain: Array  # (intervals or 1, controls): shape / alpha.
+    mixing: float  # The paper's eta (backward) or gamma (forward); 0 leaves the field alone.
+    gain: Array  # (intervals or 1, controls): the control's shape function over alpha.
     limits: Array  # (controls, 3): lowest value, highest value, largest change.
-    seen: Slopes  # Those of the last backward sweep.
+    seen: Slopes  # The gradients of the last backward sweep.
 
 
 @kernel
@@ -65,7 +69,12 @@ def forward(
     start: int,
     stop: int,
 ) -> None:
-    """Visit the points from `start` to ``stop - 1``, and step on from each."""
+    """Propagate psi forward through the points from `start` to ``stop - 1``.
+
+    At each point the sweep updates the field of the next interval from the stored chi (if it is
+    mixing), stores psi, adds the probes' values to `measured`, and steps to the next point if
+    there is one. `measured` has the shape (points from ``probes.first`` on, columns).
+    """
     psi, rows, field = storage.state, storage.rows, steering.field
     for n in range(max(start, 0), stop):
         row = rows[row_of(rows, n - storage.first)]
@@ -95,10 +104,16 @@ def backward(
     start: int,
     stop: int,
 ) -> None:
-    """Step back to each point from ``stop - 1`` down to `start`, and visit it."""
+    """Propagate chi backward through the points from ``stop - 1`` down to `start`.
+
+    The rows of `storage` must hold psi. For each point the sweep updates the field of the
+    interval after it (if it is mixing), steps back over that interval, and adds the point's
+    source to chi. It fills in `gradients` on its way. `derivatives` holds the derivatives of J1
+    by the measured values, in the shape of those.
+    """
     chi, rows, field = storage.state, storage.rows, steering.field
     for n in range(stop - 1, start - 1, -1):
-        n = max(n, 0)  # Spares the tests for negative indices.
+        n = max(n, 0)  # This spares Numba's tests for negative indices.
         psi = rows[np.uintp(n - storage.first)]
         if n < field.shape[1]:
             if steering.mixing != 0:
@@ -116,10 +131,12 @@ def backward(
 
 @inlined
 def _update_field(steering: Steering, j: int, n: int, end: int, gradient: float) -> None:
-    """Update interval `n`, given the `gradient` at the point `end`.
+    """Update control `j` on interval `n`, given ``Im <chi|control|psi>`` at the point `end`.
 
-    A sweep knows only the end from which it comes. The offset to the exact
-    slope, as last seen, makes the fixed points exactly those of the discrete J.
+    A sweep knows that `gradient` only at the end of the interval from which it comes. So it adds
+    the difference between the exact gradient and the one at that end, as the last backward sweep
+    found it. This makes the fixed points of the iteration exactly the stationary points of the
+    discrete J. The new value is clipped to the limits.
     """
     old, limits = steering.field[j, n], steering.limits
     offset = steering.seen.exact[n, j] - steering.seen.at_points[end, j]
@@ -135,6 +152,6 @@ def _update_field(steering: Steering, j: int, n: int, end: int, gradient: float)
 def remeasure(
     system: Stepper, probes: Probes, storage: Storage, measured: Array, start: int, stop: int
 ) -> None:
-    """Measure the stored states from `start` to ``stop - 1``."""
+    """Add the probes' values in the stored states, from `start` to ``stop - 1``, to `measured`."""
     for n in range(max(start, 0), stop):
         measure(system, probes, n, storage.rows[np.uintp(n - storage.first)], measured)

@@ -1,16 +1,21 @@
-"""Strang's splitting for all that `strang` leaves out.
+"""The general split-operator backend, for all that `strang` leaves out.
 
-It takes internal levels, controls that are complex or depend on momentum, and a
-potential that is given whole for each interval. A step is a symmetric product of
-stages, so it is of second order:
+It takes internal levels, controls that are complex or depend on momentum, and a potential that
+is given whole for each interval. A step is a symmetric product of *stages*, so it is of second
+order in dt:
 
     couplings(x), diagonal(x), FFT, couplings(k), diagonal(k), and back in reverse
 
-A coupling is one fixed matrix of levels at each point, times a weight, and is applied
-in its eigenbasis. A slope needs both states at the stage of its control, so the
-backward step takes the forward one again, unless that stage is the outermost.
+The middle stage, diagonal(k), lasts dt, and each of the others twice dt / 2. A *coupling* here
+is a term that connects internal levels: one fixed matrix at each grid point, times a weight. It
+is diagonalised once, and exponentiated in its eigenbasis.
 
-Exponentials of a matrix of internal levels at each point, for `strang_coupled`.
+The gradient of a control needs psi and chi at that control's stage. So the backward step repeats
+the forward one and saves psi after each stage, unless the only control is the outermost stage.
+
+The stages work on an *inner layout* of the state, in which each level of each copy is a row of
+its own, padded to whole packs. The first half of this file applies the couplings, and the second
+half builds the step.
 """
 
 import math
@@ -48,32 +53,35 @@ from .dynamics import (
     update,
 )
 
-# The stages that are no couplings, which go by their index.
+# The codes of the stages that are not couplings. A coupling's code is its index.
 _POSITION, _MOMENTUM, _TRANSFORM = -1, -2, -3
 
 
 class CouplingTables(NamedTuple):
-    """Each is ``W diag(values) W^†`` at each point, times i if it is a loss."""
+    """The level couplings, each as ``W diag(values) W^†`` at each point, times i for a loss."""
 
     levels: int
-    stride: int  # The length of a level's row.
-    bases: Array  # (couplings, -): W, by copy, pack of points, row and column.
-    values: Array  # (couplings, size)
-    largest: Array
+    stride: int  # The length of a level's row in the inner layout.
+    bases: Array  # (couplings, inner size * levels): W, by copy, pack of points, row and column.
+    values: Array  # (couplings, inner size): the eigenvalues.
+    largest: Array  # (couplings,): the largest modulus of an eigenvalue.
     is_loss: Array
-    is_real_pair: Array  # Two levels and a real W, which then stands in both parts of each entry.
+    # (couplings,): whether there are two levels and W is real. W then stands in both parts of each
+    # entry, which allows a quicker product.
+    is_real_pair: Array
     in_momentum: Array
-    has_momentum_control: bool  # Whether a control does.
-    owners: Array  # The control of each, or -1.
-    weights: Array  # (intervals or 1, couplings), besides the control's field.
-    angles: Array  # The time times the weight to which each row of `factors` belongs.
-    factors: Array
-    work: Array
+    has_momentum_control: bool  # Whether any control has a coupling in momentum.
+    owners: Array  # (couplings,): the control whose field multiplies each coupling, or -1.
+    weights: Array  # (intervals or 1, couplings): the weights, without the control's field.
+    angles: Array  # (couplings,): the ``-t * weight`` for which each row of `factors` was computed.
+    factors: Array  # (couplings, inner size): the exponentials in the eigenbasis.
+    work: Array  # A pack for each level.
 
 
 def _coupling_tables(
     listed: list[LevelCoupling], dynamics: GridDynamics, dt: float
 ) -> CouplingTables:
+    """Diagonalise the `listed` couplings at each grid point, for steps up to `dt`."""
     m, points = dynamics.levels, dynamics.size // (dynamics.batch * dynamics.levels)
     stride, count = padded(points), len(listed)
     values = aligned((count, dynamics.batch, m, stride), float)
@@ -82,7 +90,7 @@ def _coupling_tables(
     for k, coupling in enumerate(listed):
         matrices = np.moveaxis(coupling.matrices, -1, 1)
         own, W = np.linalg.eigh(matrices.real if real_pair[k] else matrices)
-        highest = 1e12 / (dt * max(abs(coupling.weights).max(), 1e-200))  # As in `phases`.
+        highest = 1e12 / (dt * max(abs(coupling.weights).max(), 1e-200))  # As in `factor`.
         own = own if coupling.control is not None else own.clip(-highest, highest)
         values[k, ..., :points] = own.swapaxes(1, 2)
         W = np.pad(W * (1 + 1j * real_pair[k]), ((0, 0), (0, stride - points), (0, 0), (0, 0)))
@@ -110,7 +118,7 @@ def _coupling_tables(
 
 @subroutine
 def _prepare_couplings(couplings: CouplingTables, n: int, field: Array, t: float) -> None:
-    """Work out the factors in the eigenbases, for the time `t` on interval `n`."""
+    """Set each coupling's `factors` to its exponential over the time `t`, on interval `n`."""
     for k in range(len(couplings.owners)):
         angle, owner = -t * couplings.weights[row_of(couplings.weights, n), k], couplings.owners[k]
         angle *= field[owner, n] if owner >= 0 else 1.0
@@ -129,7 +137,7 @@ def _prepare_couplings(couplings: CouplingTables, n: int, field: Array, t: float
 
 @inlined
 def _component(W: Array, x: Array, level: int, levels: int, stride: int) -> Pack:
-    """Return one entry of ``W^† x``, for a pack of points."""
+    """Return entry `level` of ``W^† x``, for a pack of points. The levels lie `stride` apart."""
     value = times_conj(load(x, 0), load(W, LANES * level))
     for a in range(1, levels):
         value = add(value, times_conj(load(x, a * stride), load(W, LANES * (a * levels + level))))
@@ -138,13 +146,14 @@ def _component(W: Array, x: Array, level: int, levels: int, stride: int) -> Pack
 
 @inlined
 def _rotate_real(W: Array, u: Pack, v: Pack, back: int) -> tuple[Pack, Pack]:
-    """Apply a plain ``W^†``, or W to turn `back`."""
+    """Apply a real 2 x 2 ``W^†`` to the levels (u, v) of a pack of points, or W if `back` is 1."""
     first = fma(u, load(W, 0), mul(v, load(W, LANES * (2 - back))))
     return first, fma(u, load(W, LANES * (1 + back)), mul(v, load(W, LANES * 3)))
 
 
 @subroutine
 def _apply_coupling(couplings: CouplingTables, k: int, x: Array, adjoint: bool) -> None:
+    """Multiply `x` in place by ``W diag(factors) W^†`` of coupling `k`, or by its adjoint."""
     bases = couplings.bases[k]
     factors = couplings.factors[k]
     work = couplings.work
@@ -177,7 +186,7 @@ def _apply_coupling(couplings: CouplingTables, k: int, x: Array, adjoint: bool) 
 
 @subroutine
 def _coupling_element(couplings: CouplingTables, k: int, chi: Array, psi: Array) -> float:
-    """Return ``Im <chi|coupling|psi>``."""
+    """Return ``Im <chi|coupling|psi>`` for coupling `k` without its weight, in the inner layout."""
     bases = couplings.bases[k]
     values = couplings.values[k]
     stride = couplings.stride
@@ -201,43 +210,54 @@ def _coupling_element(couplings: CouplingTables, k: int, chi: Array, psi: Array)
 
 
 class DiagonalPart(NamedTuple):
-    """All that is diagonal in position, or in momentum."""
+    """All terms of H that are diagonal in position, or all that are diagonal in momentum."""
 
-    drift: Factor
-    controls: Array  # (controls or 0, size)
-    values: Array  # The whole factor of the present interval; the drift's, if that is all.
-    overlap: Array  # conj(chi) psi, summed over the stages of this factor.
+    drift: Factor  # The exponential of the terms without a control.
+    controls: Array  # (controls, inner size), or with no rows if no control has such a part.
+    # The exponential of all terms on the present interval. If there is only the drift, it is the
+    # same array as ``drift.values``.
+    values: Array
+    # conj(chi) psi at each entry, summed over this part's stages by their share of dt.
+    overlap: Array
 
 
 class CoupledStrang(NamedTuple):
-    """Inside, each level of each copy is a row of its own, padded to whole packs."""
+    """The `system` of the general split-operator backend."""
 
     state: Array
-    controls: Array  # An entry for each.
+    controls: Array  # (controls,). Only its length is used.
     fourier: fourier.Fourier
-    dt: Array
-    stages: Array
+    dt: Array  # (intervals or 1,)
+    stages: Array  # The codes of the stages of a step, in order.
     position: DiagonalPart
     momentum: DiagonalPart
     couplings: CouplingTables
-    order: Array  # Where each entry of the state lies inside.
-    rows: Array  # Where each row begins in the state.
+    order: Array  # (size,): the index of each entry of the state in the inner layout.
+    rows: Array  # (copies * levels,): where each row of the inner layout begins in the state.
     points: int
-    after: int  # The distance between a row's points in the state.
+    after: int  # The distance in the state between neighbouring points of a row.
+    # Whether the gradient comes from the interval's ends; see `needs_couplings`.
     uses_couplings: bool
-    potential: Array  # (intervals or 0, size), set from outside.
-    sensitivity: Array  # The same shape; see `Drive.slopes`.
-    saved: Array  # The state after each stage.
+    potential: Array  # (intervals or 0, inner size): a further potential, which the caller sets.
+    # The shape of `potential`, filled in by a backward sweep. The gradient along a change dV of the
+    # potential on interval n is ``Im sum(sensitivity[n] * dV)``.
+    sensitivity: Array
+    saved: Array  # (stages, inner size): psi after each stage.
 
 
 def needs_couplings(dynamics: GridDynamics) -> bool:
-    """Tell whether the only control is the outermost stage, whose slope is that at the ends."""
+    """Tell whether the only control is one lossless level coupling in position.
+
+    That control is then the outermost stage. Its gradient is the mean of `interface.coupling` at
+    the two ends of the interval, so the backward step need not repeat the forward one.
+    """
     owned = [coupling for coupling in dynamics.couplings if coupling.control is not None]
     others = dynamics.takes_potential or dynamics.controls.any() or dynamics.kicks.any()
     return len(owned) == 1 and not (others or owned[0].in_momentum or owned[0].is_loss)
 
 
 def build(dynamics: GridDynamics, dt: Array, threads: int) -> CoupledStrang:
+    """Return the `system` for these dynamics. Its transforms may use `threads`."""
     points, count = math.prod(dynamics.shape), dynamics.batch * dynamics.levels
     plans = fourier.plan(dynamics.shape, count, threads, padded(points), dynamics.walls)
     size, intervals = len(plans.position), len(dt) if dynamics.takes_potential else 0
@@ -267,7 +287,7 @@ def build(dynamics: GridDynamics, dt: Array, threads: int) -> CoupledStrang:
             aligned(size),
         )
 
-    # Controls come first, so that one alone is outermost.
+    # The controls' couplings come first, so that a single one is the outermost stage.
     listed = sorted(dynamics.couplings, key=lambda one: (one.in_momentum, one.control is None))
     outer = sum(not one.in_momentum for one in listed)
     half = [*range(outer), _POSITION, _TRANSFORM, *range(outer, len(listed))]
@@ -294,6 +314,7 @@ def build(dynamics: GridDynamics, dt: Array, threads: int) -> CoupledStrang:
 
 @subroutine
 def _move(system: CoupledStrang, state: Array, inside: Array, inwards: bool) -> None:
+    """Copy `state` to `inside`, which has the inner layout, or back if not `inwards`."""
     points, after = system.points, system.after
     for row in range(len(system.rows)):
         own = tail(inside, row * (len(inside) // len(system.rows)))
@@ -310,7 +331,10 @@ def _move(system: CoupledStrang, state: Array, inside: Array, inwards: bool) -> 
 
 @subroutine
 def _set_diagonal(part: DiagonalPart, n: int, field: Array, t: float, table: Array) -> None:
-    """Set the side's values to ``exp(-i t D)`` for the whole diagonal of interval `n`."""
+    """Set ``part.values`` to ``exp(-i t D)``, for the whole diagonal D of interval `n`.
+
+    D is the drift, plus the controls times their fields, plus ``table[n]`` if `table` has rows.
+    """
     update(part.drift, n, t)
     if len(part.controls) == 0 and len(table) == 0:
         return
@@ -327,6 +351,7 @@ def _set_diagonal(part: DiagonalPart, n: int, field: Array, t: float, table: Arr
 
 @subroutine
 def _multiply(x: Array, factor: Array, adjoint: bool) -> None:
+    """Multiply `x` in place by `factor`, entry by entry, or by its conjugate for the `adjoint`."""
     if adjoint:
         for i in range(0, len(x), LANES):
             store(x, i, times_conj(load(x, i), load(factor, i)))
@@ -337,6 +362,7 @@ def _multiply(x: Array, factor: Array, adjoint: bool) -> None:
 
 @subroutine
 def _overlap(part: DiagonalPart, chi: Array, psi: Array, weight: float, fresh: bool) -> None:
+    """Add ``weight * conj(chi) * psi`` to ``part.overlap``, which starts from zero if `fresh`."""
     out = part.overlap
     for i in range(0, len(out), LANES):
         product = times_conj(load(psi, i), load(chi, i))
@@ -345,7 +371,7 @@ def _overlap(part: DiagonalPart, chi: Array, psi: Array, weight: float, fresh: b
 
 @subroutine
 def _diagonal_element(part: DiagonalPart, j: int) -> float:
-    """Return ``Im <chi|control|psi>`` from the side's overlap."""
+    """Return ``Im <chi|control|psi>`` for this part of control `j`, from ``part.overlap``."""
     if len(part.controls) == 0:
         return 0.0
     control, value = part.controls[j], pair(0.0, 0.0)
@@ -356,6 +382,7 @@ def _diagonal_element(part: DiagonalPart, j: int) -> float:
 
 @subroutine
 def _prepare(system: CoupledStrang, n: int, field: Array) -> None:
+    """Compute the exponentials of all stages of interval `n`."""
     dt, table = system.dt[row_of(system.dt, n)], system.potential
     _set_diagonal(system.position, n, field, dt / 2, table)
     _set_diagonal(system.momentum, n, field, dt, table[:0])
@@ -366,9 +393,11 @@ def _prepare(system: CoupledStrang, n: int, field: Array) -> None:
 def _run_stages(
     system: CoupledStrang, state: Array, adjoint: bool, with_gradient: bool, out: Array
 ) -> None:
-    """Take a copy of the state through all stages, and leave it in the position buffer.
+    """Take a copy of `state` through all stages, and leave it in the position buffer.
 
-    `with_gradient`, the forward pass saves its states and the backward one meets them.
+    If `with_gradient`, a forward pass saves psi after each stage. An `adjoint` pass then
+    combines chi with those states: it adds the couplings' gradients to `out`, and sets the
+    `overlap` of the two diagonal parts. Otherwise `out` is not touched.
     """
     plans, last, x = system.fourier, len(system.stages) - 1, system.fourier.position
     _move(system, state, x, True)
@@ -405,6 +434,7 @@ def _run_stages(
 
 @subroutine
 def _control_element(system: CoupledStrang, j: int, chi: Array, psi: Array) -> float:
+    """Return ``Im <chi|controls[j]|psi>``, summed over its parts in position and in momentum."""
     plans, own, x, y = system.fourier, system.couplings, system.saved[0], system.saved[1]
     _move(system, chi, x, True)
     _move(system, psi, y, True)
@@ -426,6 +456,7 @@ def _control_element(system: CoupledStrang, j: int, chi: Array, psi: Array) -> f
 
 @implements(interface.step, CoupledStrang)
 def _step(system: CoupledStrang, n: int, field: Array, psi: Array, upcoming: Array) -> None:
+    """Propagate `psi` over interval `n`."""
     _prepare(system, n, field)
     _run_stages(system, psi, False, False, system.dt)
     _move(system, psi, system.fourier.position, False)
@@ -435,6 +466,7 @@ def _step(system: CoupledStrang, n: int, field: Array, psi: Array, upcoming: Arr
 def _step_back(
     system: CoupledStrang, n: int, field: Array, chi: Array, psi: Array, later: Array, out: Array
 ) -> None:
+    """Propagate `chi` back over interval `n`, and find the gradient and the `sensitivity`."""
     _prepare(system, n, field)
     for j in range(len(out)):
         out[j] = 0

@@ -1,10 +1,11 @@
-"""The equations of motion of several members, which differ only in their matrices.
+"""The equations of motion of an ensemble whose members differ only in their matrices.
 
-Matrices for the `series` backend that differ from ket to ket.
+`in_lanes` joins the members' `MatrixDynamics` into one `LaneDynamics`, whose state holds the
+kets of all members end to end. All members see the same field and the same coefficients.
 
-They share the pattern of `block.Wide`. Each entry is four packs, with a number for each ket.
-
-The backend for members in lanes, and its cost in the units of `matrices.costs`.
+`Tiles` is the store through which the `series` backend propagates that state. It has the
+sparsity pattern of `stores.Wide`, but each matrix entry is four packs, with a number for each of
+the sixteen kets of a tile.
 """
 
 from collections.abc import Sequence
@@ -22,21 +23,26 @@ from ..matrices import stores
 from ..matrices.dynamics import MatrixDynamics
 from ..matrices.series import ADJOINT, TERMS, assemble, matrix_element, multiply, select_tile
 
-TILE = 4 * LANES  # The kets that are stepped together.
+TILE = 4 * LANES  # The number of kets that are propagated together.
 
 
 @dataclass(frozen=True)
 class LaneDynamics(MatrixDynamics):
-    """Each term has the shape (members, levels, levels). `copies` counts the kets of them all."""
+    """`MatrixDynamics` in which each term has the shape (members, levels, levels).
 
-    all_hermitian: bool = False
+    `copies` counts the kets of all members together.
+    """
+
+    all_hermitian: bool = False  # Whether the H of every member is Hermitian.
 
     @property
     def members(self) -> int:
+        """The number of members of the ensemble."""
         return len(self.controls[0])
 
     @property
     def width(self) -> int:
+        """The length of a state's buffer, which is padded to whole tiles."""
         return -(-self.copies // TILE) * TILE * self.levels
 
     @cached_property
@@ -45,19 +51,25 @@ class LaneDynamics(MatrixDynamics):
 
     @cached_property
     def is_two_level(self) -> bool:
+        """Whether the closed form of `qubits` applies, which takes any number of kets."""
         return self.levels == 2 and self.is_hermitian
 
     @cached_property
     def control_norms(self) -> Array:
+        """The largest norm of each control over the members, of shape (controls,)."""
         return _norms(np.array(self.controls))
 
     @cached_property
     def entries(self) -> int:
+        """The number of matrix entries at which any centred term of any member is not zero."""
         return int(np.any(self.centred[0], axis=(0, 1)).sum())
 
     @cached_property
     def centred(self) -> tuple[list[Matrix], Array, Array]:
-        """The members share each term's shift, and the largest norm."""
+        """The centred terms, their shifts and their norms, as in `MatrixDynamics.centred`.
+
+        All members share each term's shift, and its norm is the largest over the members.
+        """
         terms = np.array([*self.drift, *self.controls])
         values = np.linalg.eigvalsh(terms + terms.conj().swapaxes(2, 3)) / 2
         low, high = values.min(axis=(1, 2)), values.max(axis=(1, 2))
@@ -67,14 +79,17 @@ class LaneDynamics(MatrixDynamics):
         return list(terms), shifts, _norms(terms)
 
     def by_kets(self, values: Array, lanes: int) -> Array:
-        """Turn the shape (members, any) into (tiles, any, lanes), with a lane for each ket."""
+        """Give each ket its member's row of `values`, and group the kets in tiles of `lanes`.
+
+        The shape (members, any) becomes (tiles, any, lanes). Spare lanes hold zeros.
+        """
         out = np.zeros((self.width // self.levels, values.shape[1]), values.dtype)
         out[: self.copies] = values.repeat(self.copies // self.members, axis=0)
         return out.reshape(len(out) // lanes, lanes, -1).swapaxes(1, 2)
 
 
 def in_lanes(members: Sequence[MatrixDynamics]) -> LaneDynamics:
-    """Join dynamics that have the same sizes and coefficients."""
+    """Join the dynamics of members that have the same sizes and the same coefficients."""
     return LaneDynamics(
         list(np.array([one.drift for one in members]).swapaxes(0, 1)),
         members[0].coefficients,
@@ -86,17 +101,21 @@ def in_lanes(members: Sequence[MatrixDynamics]) -> LaneDynamics:
 
 
 def _norms(terms: Array) -> Array:
+    """Return each term's largest norm over the members, from (terms, members, levels, levels)."""
     return np.linalg.svd(terms, compute_uv=False).max(axis=(1, 2))
 
 
 class Tiles(NamedTuple):
-    pattern: stores.Block
-    values: Array  # (tiles, the terms' entries times the kets of a tile)
-    sums: Array  # (2, entries times the kets of a tile)
-    chosen: Array  # The present tile.
+    """A store for the `series` backend in which each ket has matrices of its own."""
+
+    pattern: stores.Block  # Where the entries stand. Its own values are not used.
+    values: Array  # (tiles, entries of the terms * TILE)
+    sums: Array  # (2, entries of the sum * TILE): H of the present tile, and its adjoint.
+    chosen: Array  # (1,): the index of the present tile.
 
 
 def tile_store(dynamics: LaneDynamics, terms: list[Matrix]) -> Tiles:
+    """Return `terms`, each of shape (members, levels, levels), as a `Tiles` store."""
     masks = [term.any(axis=0) for term in terms]
     pattern = stores.block_store(masks, TILE)
     listed = np.hstack([term[:, mask] for term, mask in zip(terms, masks, strict=True)])
@@ -105,11 +124,13 @@ def tile_store(dynamics: LaneDynamics, terms: list[Matrix]) -> Tiles:
     return Tiles(pattern, pad(values.reshape(len(values), -1)), sums, np.zeros(1, np.intp))
 
 
-implements(assemble, Tiles)(lambda matrices, weights, slot: None)  # That waits for `select_tile`.
+# Each tile has a sum of its own, so `select_tile` does the assembling.
+implements(assemble, Tiles)(lambda matrices, weights, slot: None)
 
 
 @implements(select_tile, Tiles)
 def _select_tile(matrices: Tiles, weights: Array, first: int, sums: int) -> None:
+    """Switch to the tile that begins at ket `first`, and assemble the first `sums` slots."""
     matrices.chosen[0] = first // TILE
     values, ends = matrices.values[first // TILE], matrices.pattern.ends
     for slot in range(sums):
@@ -127,12 +148,16 @@ def _select_tile(matrices: Tiles, weights: Array, first: int, sums: int) -> None
 
 @inlined
 def _add_times(sums: tuple[Pack, Pack], m: Array, u: Array, at: int) -> tuple[Pack, Pack]:
-    """Add the products of like parts to one sum, and those of unlike parts to the other."""
+    """Add the product of the packs of `m` and `u` at `at` to a pair of running sums.
+
+    The first sum takes ``(Re m Re u, Im m Im u)``, and the second ``(Re m Im u, Im m Re u)``.
+    """
     return sums[0] + load(m, at) * load(u, at), sums[1] + load(m, at) * swap(load(u, at))
 
 
 @inlined
 def _store_row(out: Array, at: int, a: float, sums: tuple[Pack, Pack], b: float, y: Array) -> None:
+    """Set the pack of `out` at `at` to ``a s + b y``, where s is the complex value of `sums`."""
     value = blend(sums[0], sums[1]) + swap(blend(sums[1], sums[0])) * pair(-1.0, 1.0)
     store(out, at, splat(a) * value + splat(b) * load(y, at))
 
@@ -141,6 +166,7 @@ def _store_row(out: Array, at: int, a: float, sums: tuple[Pack, Pack], b: float,
 def _multiply(
     matrices: Tiles, slot: int, a: float, x: Array, b: float, y: Array, out: Array
 ) -> None:
+    """Set `out` to ``a M x + b y``, with each ket's own matrix M."""
     starts, columns = matrices.pattern.starts[slot], matrices.pattern.columns[slot]
     for row in range(len(starts) - 1):
         s0 = s1 = s2 = s3 = splat(0.0), splat(0.0)
@@ -157,6 +183,7 @@ def _multiply(
 
 @implements(matrix_element, Tiles)
 def _matrix_element(matrices: Tiles, slot: int, w: Array, v: Array, work: Array) -> float:
+    """Return ``Re <w|M|v>`` summed over the present tile, with each ket's own term M."""
     pattern, values = matrices.pattern, matrices.values[matrices.chosen[0]]
     s0 = s1 = splat(0.0)
     for entry in range(pattern.ends[slot - TERMS], pattern.ends[slot - TERMS + 1]):

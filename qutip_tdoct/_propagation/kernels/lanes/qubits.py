@@ -1,7 +1,13 @@
-"""Many two-level kets without loss, each under its own H, in the closed form of `two_level`.
+"""The backend for many two-level kets without loss, each under its own H.
 
-Here a pack holds one real number of each of eight kets. cos and sinc are series, at an angle that
-has been halved until they converge, so that all lanes take the same way.
+The step and its derivative are the closed form of `matrices.two_level`. With
+``H dt = a0 + a . sigma`` and ``z = a . a``,
+
+    U = exp(-i a0) (cos(sqrt z) - i sinc(sqrt z) a . sigma)
+
+Here a SIMD pack holds one real number of each of eight kets, so eight kets are four packs. All
+lanes must run the same instructions. So cos and sinc are power series, at an angle that has been
+halved until the series converge for every ket, followed by double-angle formulas.
 """
 
 import math
@@ -24,34 +30,45 @@ from .. import interface
 from ..matrices.two_level import pauli_weights
 from .dynamics import LaneDynamics
 
-_KETS = 8
-_ORDER = [0, 2, 4, 6, 1, 3, 5, 7]  # The kets in the lanes, after `_transposed`.
+_KETS = 8  # The number of kets that are propagated together.
+_ORDER = [0, 2, 4, 6, 1, 3, 5, 7]  # Which ket stands in each part of a pack, after `_transposed`.
+# The Taylor coefficients, by powers of z, of cos(sqrt z) and of dsinc = 2 d sinc(sqrt z) / dz.
 _COS = np.array([(-1) ** k / math.factorial(2 * k) for k in range(8)])
 _DSINC = np.array([-((-1) ** k) * (2 * k + 2) / math.factorial(2 * k + 3) for k in range(8)])
 # The largest z at which the series of each degree are exact to rounding.
 _LARGEST_Z = np.array([(1e-16 * math.factorial(2 * k + 2)) ** (1 / (k + 1)) for k in range(8)])
-_LARGEST_ANGLE = 1e7
+_LARGEST_ANGLE = 1e7  # Past this the state becomes NaN.
 
-Four = tuple[Pack, Pack, Pack, Pack]  # A ket is the real and imaginary parts of two amplitudes.
-Three = tuple[Pack, Pack, Pack]
-Plan = tuple[int, int, float]  # The degree, the halvings, and the factor on z from them.
+# Eight kets: the real and imaginary parts of their two amplitudes.
+Four = tuple[Pack, Pack, Pack, Pack]
+Three = tuple[Pack, Pack, Pack]  # A vector (x, y, z) for each of eight kets.
+# The degree of the series, the halvings of the angle, and 4**-halvings.
+Plan = tuple[int, int, float]
 
 
 class Qubits(NamedTuple):
+    """The `system` of the backend for many qubits.
+
+    Its terms all have real weights: a drift term with a complex coefficient counts as two.
+    """
+
     state: Array
-    controls: Array  # Their terms.
-    share: Array  # The first ket that this system steps, and the end.
-    pauli: Array  # For each eight kets and each term: the weights of X, Y, Z and 1.
-    norms: Array  # (terms, 2): the largest length of the first three, and of the last.
+    controls: Array  # (controls,): the index of each control among the terms.
+    share: Array  # The start and the stop of the kets that this system propagates, for threads.
+    # Flat (groups of kets, terms, 4, 8): the weights of sigma_x, sigma_y, sigma_z and 1 in each
+    # term.
+    pauli: Array
+    norms: Array  # (terms, 2): the largest length of the Pauli vector, and the largest weight of 1.
     dt: Array  # (intervals or 1,)
     coefficients: Array  # (intervals or 1, drift terms), all real.
-    weights: Array  # Those of the present interval, times its length.
-    gradients: Array  # A pack for each control.
+    weights: Array  # (terms,): the weights on the present interval, times dt.
+    gradients: Array  # A pack of running sums for each control.
     levels: int = 2
     lanes: int = _KETS
 
 
 def build(dynamics: LaneDynamics, dt: Array) -> Qubits:
+    """Return the `system` for these dynamics, with steps of the lengths `dt`."""
     drift, controls = pauli_weights(dynamics.drift), pauli_weights(dynamics.controls)
     c, is_complex = dynamics.coefficients, dynamics.is_complex[: len(drift)]
     terms = np.concatenate([drift.real, -drift.imag[is_complex], controls.real])
@@ -72,6 +89,7 @@ def build(dynamics: LaneDynamics, dt: Array) -> Qubits:
 
 @subroutine
 def _plan(angle: float) -> Plan:
+    """Return how `_cos_sinc` is to reach rounding accuracy for all angles up to `angle`."""
     if not angle < _LARGEST_ANGLE:
         return 1, 0, np.nan
     degree, halvings, factor = 1, 0, 1.0
@@ -84,7 +102,11 @@ def _plan(angle: float) -> Plan:
 
 @inlined
 def _set_weights(system: Qubits, n: int, field: Array) -> tuple[Plan, Plan, bool]:
-    """Set the weights. Return the plans of the rotation and the phase, and if there is a phase."""
+    """Set ``system.weights`` for interval `n`.
+
+    Return the plan for the rotation angle ``|a|``, the plan for the phase a0, and whether any
+    ket can have such a phase.
+    """
     dt, drift = system.dt[row_of(system.dt, n)], system.coefficients[row_of(system.coefficients, n)]
     angle = phase = 0.0
     for k in range(len(system.weights)):
@@ -96,7 +118,7 @@ def _set_weights(system: Qubits, n: int, field: Array) -> tuple[Plan, Plan, bool
 
 @inlined
 def _cos_sinc(z: Pack, plan: Plan) -> Three:
-    """Return cos and sinc of ``sqrt z``, and twice the derivative of sinc by z."""
+    """Return ``cos(sqrt z)``, ``sinc(sqrt z)`` and ``dsinc = 2 d sinc / dz``, for eight z."""
     degree, halvings, factor = plan
     z = z * splat(factor)
     cos, dsinc = splat(_COS[degree]), splat(_DSINC[degree])
@@ -113,16 +135,19 @@ def _cos_sinc(z: Pack, plan: Plan) -> Three:
 
 @inlined
 def _offset(system: Qubits, first: int) -> int:
+    """Return where ``system.pauli`` holds the terms of the eight kets from `first` on."""
     return 4 * first * len(system.weights)
 
 
 @inlined
 def _pauli(terms: Array, k: int) -> Three:
+    """Return the weights of sigma_x, sigma_y and sigma_z in term `k`, for eight kets."""
     return load(terms, 32 * k), load(terms, 32 * k + 8), load(terms, 32 * k + 16)
 
 
 @inlined
 def _axis(system: Qubits, terms: Array) -> Three:
+    """Return the vector a of the present interval, for eight kets."""
     x = y = z = splat(0.0)
     for k in range(len(system.weights)):
         weight, (dx, dy, dz) = splat(system.weights[k]), _pauli(terms, k)
@@ -132,7 +157,7 @@ def _axis(system: Qubits, terms: Array) -> Three:
 
 @inlined
 def _phased(system: Qubits, terms: Array, plan: Plan, sign: float, ket: Four) -> Four:
-    """Multiply by ``exp(-i sign a0)``."""
+    """Return eight kets times their ``exp(-i sign a0)``."""
     angle = splat(0.0)
     for k in range(len(system.weights)):
         angle = angle + splat(sign * system.weights[k]) * load(terms, 32 * k + 24)
@@ -143,7 +168,7 @@ def _phased(system: Qubits, terms: Array, plan: Plan, sign: float, ket: Four) ->
 
 @inlined
 def _transposed(a: Pack, b: Pack, c: Pack, d: Pack) -> Four:
-    """Go from eight kets in a row to their four parts, or back."""
+    """Turn eight kets that lie end to end into a pack for each of their four reals, or back."""
     (a, b), (c, d) = exchange_parts(a, b), exchange_parts(c, d)
     (a, c), (b, d) = exchange_lanes(a, c), exchange_lanes(b, d)
     return a, b, c, d
@@ -151,12 +176,14 @@ def _transposed(a: Pack, b: Pack, c: Pack, d: Pack) -> Four:
 
 @inlined
 def _load_kets(state: Array, first: int) -> Four:
+    """Read the eight kets from ket `first` on."""
     own = tail(state, 2 * first)
     return _transposed(load(own, 0), load(own, 4), load(own, 8), load(own, 12))
 
 
 @inlined
 def _store_kets(state: Array, first: int, ket: Four) -> None:
+    """Write eight kets to `state`, from ket `first` on."""
     packs = _transposed(*ket)
     for k in range(4):
         store(state, 2 * first + 4 * k, packs[k])
@@ -164,7 +191,7 @@ def _store_kets(state: Array, first: int, ket: Four) -> None:
 
 @inlined
 def _rotated(cos: Pack, sinc: Pack, axis: Three, ket: Four) -> Four:
-    """Apply ``cos - i sinc axis . sigma``."""
+    """Return ``cos - i sinc axis . sigma`` times each of eight kets."""
     x, y, z, (p, q, r, t) = sinc * axis[0], sinc * axis[1], sinc * axis[2], ket
     return (
         cos * p + z * q + x * t - y * r,
@@ -176,7 +203,7 @@ def _rotated(cos: Pack, sinc: Pack, axis: Three, ket: Four) -> Four:
 
 @inlined
 def _elements(chi: Four, psi: Four) -> tuple[Pack, Three, Pack]:
-    """Return ``Re <chi|psi>``, ``Im <chi|sigma|psi>`` and ``Im <chi|psi>``."""
+    """Return ``Re <chi|psi>``, ``Im <chi|sigma|psi>`` and ``Im <chi|psi>``, for eight kets."""
     (e, f, g, h), (p, q, r, t) = chi, psi
     pauli = (
         e * t - f * r + g * q - h * p,
@@ -188,16 +215,19 @@ def _elements(chi: Four, psi: Four) -> tuple[Pack, Three, Pack]:
 
 @inlined
 def _inner(a: Three, b: Three) -> Pack:
+    """Return the scalar product ``a . b`` for each of eight kets."""
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
 @inlined
 def _sum(pack: Pack) -> float:
+    """Return the sum of the eight real numbers in a pack."""
     return total(pack).real + total(pack).imag
 
 
 @implements(interface.step, Qubits)
 def _step(system: Qubits, n: int, field: Array, psi: Array, upcoming: Array) -> None:
+    """Apply each ket's own U, for this system's share of the kets."""
     rotation, phase, has_phase = _set_weights(system, n, field)
     for first in range(system.share[0], system.share[1], _KETS):
         terms, ket = tail(system.pauli, _offset(system, first)), _load_kets(psi, first)
@@ -212,6 +242,7 @@ def _step(system: Qubits, n: int, field: Array, psi: Array, upcoming: Array) -> 
 def _step_back(
     system: Qubits, n: int, field: Array, chi: Array, psi: Array, later: Array, out: Array
 ) -> None:
+    """Apply the adjoint of each ket's own U to `chi`, and sum the gradient over the kets."""
     (rotation, phase, has_phase), gradients = _set_weights(system, n, field), system.gradients
     for j in range(len(out)):
         store(gradients, _KETS * j, splat(0.0))
@@ -245,6 +276,7 @@ def _step_back(
 
 @implements(interface.coupling, Qubits)
 def _coupling(system: Qubits, j: int, chi: Array, psi: Array) -> float:
+    """Return ``Im <chi|controls[j]|psi>``, summed over this system's share of the kets."""
     k, value = system.controls[j], splat(0.0)
     for first in range(system.share[0], system.share[1], _KETS):
         terms = tail(system.pauli, _offset(system, first))

@@ -1,6 +1,13 @@
-"""The equation of motion in a basis, as matrices.
+"""The equation of motion in a basis, as matrices with time-dependent weights.
 
-The weights of the matrices on an interval, for every backend in a basis.
+    i dpsi/dt = H psi,    H = sum_k coefficients[n, k] drift[k] + sum_j eps[j, n] controls[j]
+
+on interval n. H need not be Hermitian. For an open system it is i times the Liouvillian, and psi
+is a density matrix with its columns stacked. The *terms* are the drift matrices followed by the
+controls.
+
+`MatrixDynamics` describes the equation in Python, with the properties that decide on a backend.
+`TermWeights` gives compiled code the weight of each term on an interval.
 """
 
 import math
@@ -17,25 +24,27 @@ from ...._utils.matrices import Matrix, centre, count_nonzero, identity, norm_bo
 
 @dataclass(frozen=True)
 class MatrixDynamics:
-    """``i dpsi/dt = (coefficients[n] . drift + eps[n] . controls) psi``, for each copy."""
+    """The matrices and coefficients of H, for `copies` kets that lie end to end in the state."""
 
-    drift: list[Matrix]  # The first is constant.
+    drift: list[Matrix]  # Each of shape (levels, levels). The first is constant in time.
     coefficients: Array  # (intervals or 1, drift terms)
-    controls: list[Matrix]
+    controls: list[Matrix]  # Each of shape (levels, levels).
     copies: int = 1
     is_liouvillian: bool = False
 
     @property
     def levels(self) -> int:
+        """The dimension of the matrices. For a Liouvillian it is that of Hilbert space, squared."""
         return self.controls[0].shape[-1]
 
     @property
     def size(self) -> int:
+        """The number of entries in the state, over all copies."""
         return self.copies * self.levels
 
     @property
     def width(self) -> int:
-        """The `size` with the padding that the kernels need."""
+        """The length of a state's buffer: `size`, with the padding that the kernels need."""
         return self.size if self.is_two_level else padded(self.size)
 
     def varying(self) -> list[Array]:
@@ -43,14 +52,14 @@ class MatrixDynamics:
         return [self.coefficients] if len(self.coefficients) > 1 else []
 
     def mean_angle(self, dt: Array, field: Array) -> float:
-        """Bound the angle by which an average step turns the states."""
+        """Return a bound on ``|H| dt`` for an average step, with the terms `centred`."""
         norms, count = self.centred[2], len(self.drift)
         rate = self._mean_coefficients @ norms[:count]
         rate += (norms[count:] @ abs(field)).sum() / len(dt)
         return rate * dt.sum() / len(dt)
 
     def largest_angle(self, dt: Array, field: Array) -> float:
-        """Bound the angle by which any step turns the states."""
+        """Return a bound on ``|H| dt`` that holds for every step, with the terms `centred`."""
         norms, count = self.centred[2], len(self.drift)
         return float(
             (dt * (abs(self.coefficients) @ norms[:count] + norms[count:] @ abs(field))).max()
@@ -58,21 +67,26 @@ class MatrixDynamics:
 
     @property
     def is_complex(self) -> Array:
-        """Mark the terms, controls included, whose weight is not always real."""
+        """For each term, controls included, whether its weight is ever complex."""
         return np.append(self.coefficients.imag.any(axis=0), [False] * len(self.controls))
 
     @cached_property
     def control_norms(self) -> Array:
+        """A bound on the spectral norm of each control, of shape (controls,)."""
         return np.array([norm_bound(control) for control in self.controls])
 
     @cached_property
     def entries(self) -> int:
-        """The number of places at which any term has an entry."""
+        """The number of matrix entries at which any centred term is not zero."""
         return count_nonzero(sum(map(abs, self.centred[0])))
 
     @cached_property
     def centred(self) -> tuple[list[Matrix], Array, Array]:
-        """All terms less the middle of their spectra, those middles, and the norms left."""
+        """The terms less a multiple of the identity, those shifts, and bounds on the norms left.
+
+        A shift is about the middle of the term's spectrum. It only changes the global phase,
+        which the backends restore exactly, and the smaller norm shortens their series.
+        """
         terms, unit = [*self.drift, *self.controls], identity(self.levels)
         # Only a real shift is safe, and a Liouvillian's spectrum is symmetric anyway.
         pairs = zip(terms, self.is_complex, strict=True)
@@ -82,16 +96,20 @@ class MatrixDynamics:
 
     @cached_property
     def is_hermitian(self) -> bool:
-        """Whether the whole is, at all times and for all fields."""
+        """Whether H is Hermitian at all times and for all fields. Single terms need not be."""
         return self._equals_image([term.conj().T for term in [*self.drift, *self.controls]])
 
     @cached_property
     def is_two_level(self) -> bool:
+        """Whether the closed form applies: one or two kets of two levels, under a Hermitian H."""
         return self.levels == 2 and self.copies <= 2 and self.is_hermitian
 
     @cached_property
     def real_basis(self) -> Matrix | None:
-        """A unitary matrix that makes the equation real, if it keeps density matrices Hermitian."""
+        """The unitary matrix from rho to ``Re rho + Im rho``, in which the Liouvillian is real.
+
+        It is None unless the equation is a Liouvillian's that keeps density matrices Hermitian.
+        """
         if not self.is_liouvillian:
             return None
         unit = identity(self.levels)
@@ -103,10 +121,15 @@ class MatrixDynamics:
 
     @cached_property
     def _mean_coefficients(self) -> Array:
+        """The mean modulus over time of each drift term's coefficient."""
         return abs(self.coefficients).mean(axis=0)
 
     def _equals_image(self, images: list[Matrix]) -> bool:
-        """Tell whether the whole equals its antilinear image, given those of the terms."""
+        """Tell whether H always equals its image under an antilinear map, such as the adjoint.
+
+        `images` holds the image of each term. Unless the terms agree exactly one by one, the
+        sums are compared on three pairs of random vectors.
+        """
         terms, count = [*self.drift, *self.controls], len(self.drift)
         has_real_weights = not self.coefficients.imag.any()
         if has_real_weights and not any(
@@ -129,16 +152,17 @@ class MatrixDynamics:
 
 
 class TermWeights(NamedTuple):
-    """The drift terms and then the controls, each less a multiple of the identity."""
+    """What compiled code needs to weight the centred terms of H on any interval."""
 
     dt: Array  # (intervals or 1,)
     coefficients: Array  # (intervals or 1, drift terms)
-    norms: Array
-    shifts: Array
-    weights: Array  # Those of the present interval.
+    norms: Array  # (terms,): a bound on the norm of each centred term.
+    shifts: Array  # (terms,): the multiple of the identity that was taken from each term.
+    weights: Array  # (terms,): the weights on the present interval, which `set_weights` fills in.
 
 
 def term_weights(dynamics: MatrixDynamics, dt: Array) -> TermWeights:
+    """Return the `TermWeights` of these dynamics, for steps of the lengths `dt`."""
     _, shifts, norms = dynamics.centred
     coefficients = np.array(dynamics.coefficients, complex, order="C")
     return TermWeights(squeeze_rows(dt), coefficients, norms, shifts, np.zeros(len(norms), complex))
@@ -146,7 +170,11 @@ def term_weights(dynamics: MatrixDynamics, dt: Array) -> TermWeights:
 
 @subroutine
 def set_weights(terms: TermWeights, n: int, field: Array) -> tuple[float, float, float]:
-    """Set the weights. Return the step, a bound on the norm of their sum, and its shift."""
+    """Set ``terms.weights`` to the coefficients and the fields of interval `n`.
+
+    Return dt, a bound on the norm of the weighted sum of the centred terms, and the energy shift
+    by which H exceeds that sum.
+    """
     row, drift = row_of(terms.coefficients, n), terms.coefficients.shape[1]
     norm = shift = 0.0
     for k in range(len(terms.weights)):

@@ -1,4 +1,13 @@
-"""Each step in the eigenbasis of a Hermitian H. Its cost does not depend on the angle."""
+"""The backend that diagonalises a Hermitian H on each interval.
+
+With ``H = V diag(E) V^†``, the step is ``U = V diag(exp(-i E dt)) V^†``. Its cost does not
+depend on ``|H| dt``, so it suits very long steps.
+
+The gradient of control j is ``Im tr(controls[j] M)``, where M is the mean of ``psi(t) chi(t)^†``
+over the interval. In the eigenbasis that mean is the value at the start times
+
+    exp(-i x) sin(x) / x,    x = (E[a] - E[b]) dt / 2
+"""
 
 from typing import NamedTuple
 
@@ -14,32 +23,36 @@ from .step_matrices import StepMatrices
 
 
 class Solver(NamedTuple):
-    """LAPACK's zheevd, with its arguments."""
+    """The address of LAPACK's Hermitian eigensolver zheevd, and arrays for its arguments."""
 
     address: int
-    letters: Array
-    sizes: Array  # The order, the lengths of the three work spaces, and the status.
+    letters: Array  # "V" and "L": find the eigenvectors too, and read the lower triangle.
+    sizes: Array  # The dimension, the lengths of the three work spaces, and the status.
     work: Array
     real_work: Array
     integer_work: Array
 
 
 class Eigen(NamedTuple):
+    """The `system` of the backend that diagonalises."""
+
     state: Array
-    controls: Array  # An entry for each.
-    share: Array  # The first interval whose slopes this system finds, and the end.
-    steps: StepMatrices  # It keeps the eigenvectors, and after them the energies.
+    controls: Array  # (controls,). Only its length is used.
+    share: Array  # The start and the stop of the intervals whose gradient this system finds.
+    # A row of its cache holds the eigenvectors V, and after them the energies E.
+    steps: StepMatrices
     blas: Blas
     solver: Solver
     levels: int
     copies: int
-    phases: Array  # Of half a step.
-    states: Array  # chi and psi in the eigenbasis.
-    work: Array  # Two matrices.
-    result: Array  # The first of them, as real numbers.
+    phases: Array  # (levels,): exp(-i E dt / 2), with the shift of the energies put back.
+    states: Array  # (2, size): chi and psi in the eigenbasis.
+    work: Array  # (2, levels**2): two full matrices.
+    result: Array  # A view of ``work[0]`` as real numbers.
 
 
 def build(dynamics: MatrixDynamics, dt: Array, room: float) -> Eigen:
+    """Return the `system` for these dynamics. It keeps eigenvectors in up to `room` bytes."""
     n = dynamics.levels
     sizes: Array = np.array([n, n * n + 66 * n, 2 * n * n + 5 * n + 1, 5 * n + 3, 0], blas_int())
     spaces = np.zeros(sizes[1], complex), np.zeros(sizes[2]), np.zeros(sizes[3], blas_int())
@@ -64,7 +77,10 @@ def build(dynamics: MatrixDynamics, dt: Array, room: float) -> Eigen:
 
 @subroutine
 def _diagonalise(system: Eigen, n: int, field: Array) -> tuple[int, float]:
-    """Set the phases. Return the row that holds the eigenvectors, and the step."""
+    """Diagonalise H on interval `n`, unless the cache has that, and set ``system.phases``.
+
+    Return the row of the cache that holds V and E, and dt. A failure makes an energy NaN.
+    """
     dt, norm, shift = set_weights(system.steps.terms, n, field)
     row, is_new = step_matrices.claim_row(system.steps, n, dt)
     V, solver = system.steps.kept[row], system.solver
@@ -85,7 +101,10 @@ def _diagonalise(system: Eigen, n: int, field: Array) -> tuple[int, float]:
 
 @subroutine
 def _apply(system: Eigen, V: Array, sign: float, state: Array) -> None:
-    """Apply the step, or with `sign` -1 its adjoint. The result stays in ``states[0]`` too."""
+    """Apply U to `state` in place, or with ``sign = -1`` its adjoint.
+
+    The result is also left in ``system.states[0]``, in the eigenbasis.
+    """
     n, x = system.levels, system.states[0]
     gemm(system.blas, (ADJOINT, PLAIN), (n, system.copies, n), V, state, 0.0, x)
     for first in range(0, len(x), n):
@@ -97,6 +116,7 @@ def _apply(system: Eigen, V: Array, sign: float, state: Array) -> None:
 
 @implements(interface.step, Eigen)
 def _step(system: Eigen, n: int, field: Array, psi: Array, upcoming: Array) -> None:
+    """Propagate all kets of `psi` over interval `n`."""
     _apply(system, system.steps.kept[_diagonalise(system, n, field)[0]], 1.0, psi)
 
 
@@ -104,6 +124,7 @@ def _step(system: Eigen, n: int, field: Array, psi: Array, upcoming: Array) -> N
 def _step_back(
     system: Eigen, n: int, field: Array, chi: Array, psi: Array, later: Array, out: Array
 ) -> None:
+    """Propagate `chi` back over interval `n`, and find the gradient if `n` is in the share."""
     row, dt = _diagonalise(system, n, field)
     V, size, blas = system.steps.kept[row], system.levels, system.blas
     _apply(system, V, -1.0, chi)
@@ -114,7 +135,7 @@ def _step_back(
     x, y, M, other = system.states[0], system.states[1], system.work[0], system.work[1]
     gemm(blas, (ADJOINT, PLAIN), (size, system.copies, size), V, psi, 0.0, y)
     gemm(blas, (PLAIN, ADJOINT), (size, size, system.copies), y, x, 0.0, M)
-    # Average psi chi^† over the step, in which each entry turns with its gap.
+    # Average psi chi^† over the step, in which entry (a, b) oscillates with E[a] - E[b].
     E = tail(V, 2 * size * size)
     for b in range(size):
         for a in range(size):
@@ -130,6 +151,7 @@ def _step_back(
 
 @implements(interface.coupling, Eigen)
 def _coupling(system: Eigen, j: int, chi: Array, psi: Array) -> float:
+    """Return ``Im <chi|controls[j]|psi>``, as a trace with ``psi chi^†``."""
     shape = system.levels, system.levels, system.copies
     gemm(system.blas, (PLAIN, ADJOINT), shape, psi, chi, 0.0, system.work[0])
     return step_matrices.control_trace(system.steps, j, system.result)

@@ -1,11 +1,14 @@
-"""Each step's whole exponential, by scaling and squaring. It suits many kets, and stiff decay.
+"""The backend that computes the matrix exponential of each step, by scaling and squaring.
 
-``X = exp(A) - 1`` is Taylor's polynomial of ``A / 2**s``, in Paterson and
-Stockmeyer's form, and then s times ``2 X + X X``. Leaving out the 1 keeps slow
-motion accurate beside fast. The slopes of all controls follow from one derivative
-of the same steps, in the direction ``psi chi^†``.
+It suits many kets, and stiff decay. With ``A = -i H dt``, it computes ``X = exp(A) - 1`` as
+Taylor's polynomial of ``A / 2**s``, in Paterson and Stockmeyer's form, followed by s squarings
+``X <- 2 X + X X``. Leaving out the 1 keeps slow motion accurate beside fast motion.
 
-A Liouvillian maps ``Re rho + Im rho`` by a real matrix, which costs a quarter.
+The gradients of all controls follow from one directional (Fréchet) derivative D of the same
+operations, in the direction ``psi chi^†``: that of control j is ``Im tr(controls[j] D)``.
+
+A Liouvillian maps ``Re rho + Im rho`` by a real matrix, whose products cost a quarter as much.
+It is therefore taken in that basis, `MatrixDynamics.real_basis`, if it has one.
 """
 
 import math
@@ -21,30 +24,35 @@ from . import step_matrices
 from .dynamics import MatrixDynamics, set_weights
 from .step_matrices import StepMatrices
 
+# The Taylor coefficients of exp(x) - 1.
 _INVERSE_FACTORIALS = np.array([0.0, *(1 / math.factorial(k) for k in range(1, 21))])
-_LARGEST_NORM = np.array(
-    [0.0, 2e-4, 0.045, 0.32, 0.85, 1.55]
-)  # The norms that the degrees 4 k can take.
-_LARGEST_ANGLE = 1e15
-# Rows of the work space. The derivative of each lies `_DERIVATIVE` rows further on.
+# Entry k is the largest norm at which the polynomial of degree 4 k is exact to rounding.
+_LARGEST_NORM = np.array([0.0, 2e-4, 0.045, 0.32, 0.85, 1.55])
+_LARGEST_ANGLE = 1e15  # Past this ``|H| dt`` the state becomes NaN.
+# Rows of the work space: the first four powers of the scaled A, and two rows that take turns to
+# hold X. The derivative of each lies `_DERIVATIVE` rows further on.
 _POWERS, _SUM, _SPARE, _DERIVATIVE = 0, 4, 5, 6
 
 
 class Exponential(NamedTuple):
+    """The `system` of the backend that scales and squares. Its matrices are real arrays."""
+
     state: Array
-    controls: Array  # An entry for each.
-    share: Array  # The first interval whose slopes this system finds, and the end.
-    steps: StepMatrices
+    controls: Array  # (controls,). Only its length is used.
+    share: Array  # The start and the stop of the intervals whose gradient this system finds.
+    steps: StepMatrices  # A row of its cache holds X.
     blas: Blas
     levels: int
-    columns: int  # Of the states as a matrix.
-    transpose: Array  # For real matrices: where each entry of a state's transpose stands.
-    work: Array
-    states: Array  # Three such matrices.
+    # The columns of the states as a matrix: one for each copy, or two in the real basis.
+    columns: int
+    # In the real basis, the index of each entry of rho in its transpose. Otherwise it is empty.
+    transpose: Array
+    work: Array  # (12, numbers in a matrix)
+    states: Array  # (3, 2 * size): the states before a step, after it, and psi for the gradient.
 
 
 def plan(angle: float) -> tuple[int, int]:
-    """Return a quarter of the degree, and the squarings."""
+    """Return a quarter of the polynomial's degree, and the squarings, for ``|A| <= angle``."""
     squarings = 0
     while angle > _LARGEST_NORM[5]:
         angle, squarings = angle / 2, squarings + 1
@@ -54,10 +62,11 @@ def plan(angle: float) -> tuple[int, int]:
     return quarter, squarings
 
 
-_plan = subroutine(plan)
+_plan = subroutine(plan)  # The same function for compiled code. `choice` calls `plan` from Python.
 
 
 def build(dynamics: MatrixDynamics, dt: Array, room: float) -> Exponential:
+    """Return the `system` for these dynamics. It keeps step matrices in up to `room` bytes."""
     n, basis = dynamics.levels, dynamics.real_basis
     matrices, controls = dynamics.centred[0], dynamics.controls
     if basis is not None:
@@ -84,6 +93,10 @@ def build(dynamics: MatrixDynamics, dt: Array, room: float) -> Exponential:
 
 @subroutine
 def _load_states(system: Exponential, state: Array, factor: complex, out: Array) -> None:
+    """Write ``factor * state`` to `out`, as the matrix of columns on which X acts.
+
+    In the real basis each copy becomes two columns: its real part and its imaginary part.
+    """
     n, transpose = system.levels, system.transpose
     for first in range(0, len(out) // 2, n):
         for i in range(n):
@@ -97,6 +110,7 @@ def _load_states(system: Exponential, state: Array, factor: complex, out: Array)
 
 @subroutine
 def _store_states(system: Exponential, x: Array, state: Array) -> None:
+    """Write the matrix of columns `x` back to `state`. This is the inverse of `_load_states`."""
     n, transpose = system.levels, system.transpose
     for first in range(0, len(x) // 2, n):
         for i in range(n):
@@ -110,13 +124,17 @@ def _store_states(system: Exponential, x: Array, state: Array) -> None:
 
 @subroutine
 def _copy(out: Array, x: Array) -> None:
+    """Overwrite the real array `out` with `x`."""
     for i in range(len(out)):
         out[i] = x[i]
 
 
 @subroutine
 def _product(system: Exponential, a: int, b: int, beta: float, out: int, wanted: int) -> None:
-    """Multiply rows of the work space. `wanted` is 1 for the value, 2 for the slope, or both."""
+    """Set ``work[out]`` to ``work[a] work[b] + beta work[out]``, or find that row's derivative.
+
+    `wanted` is 1 for the value, 2 for the derivative by the product rule, and 3 for both.
+    """
     work, blas, forms, n = system.work, system.blas, (PLAIN, PLAIN), system.levels
     if wanted & 1:
         gemm(blas, forms, (n, n, n), work[a], work[b], beta, work[out])
@@ -127,7 +145,11 @@ def _product(system: Exponential, a: int, b: int, beta: float, out: int, wanted:
 
 @subroutine
 def _combine(system: Exponential, first: int, k: int, fourth: bool, out: int) -> None:
-    """Set a row to the terms from degree `k` to ``k + 3`` or 4, divided by the power `k`."""
+    """Set ``work[out]`` to the sum of ``A**m / (k + m)!`` for m up to 3, or to 4 if `fourth`.
+
+    The powers of the scaled A begin at row `first`. If those rows are their derivatives, the
+    result is the derivative of the sum. For ``k = 0`` the term 1 is left out.
+    """
     work, f, n = system.work, _INVERSE_FACTORIALS, system.levels
     x1, x2, x3, x4, y = work[first], work[first + 1], work[first + 2], work[first + 3], work[out]
     f1, f2, f3, f4 = f[k + 1], f[k + 2], f[k + 3], f[k + 4] * fourth
@@ -140,8 +162,12 @@ def _combine(system: Exponential, first: int, k: int, fourth: bool, out: int) ->
 
 @subroutine
 def _expand(system: Exponential, quarter: int, squarings: int, wanted: int) -> int:
-    """Go from the first power to X, and return the row in which that ends up."""
-    every = wanted | 1  # Only the very last value is not needed for the slope.
+    """Compute X from the scaled A in ``work[_POWERS]``, and return the row in which X ends up.
+
+    The polynomial has the degree ``4 * quarter``, and is evaluated by Horner's rule in ``A**4``.
+    `wanted` is 1 for X, and 2 for its derivative, which lies `_DERIVATIVE` rows further on.
+    """
+    every = wanted | 1  # Only the very last value is not needed for the derivative.
     _product(system, _POWERS, _POWERS, 0.0, _POWERS + 1, every)
     _product(system, _POWERS + 1, _POWERS, 0.0, _POWERS + 2, every)
     _product(system, _POWERS + 1, _POWERS + 1, 0.0, _POWERS + 3, every)
@@ -165,7 +191,11 @@ def _expand(system: Exponential, quarter: int, squarings: int, wanted: int) -> i
 def _apply(
     system: Exponential, n: int, field: Array, form: int, state: Array
 ) -> tuple[float, float]:
-    """Apply the step or its adjoint. The state before it stays in ``states[0]``."""
+    """Apply the step of interval `n` to `state`, or its adjoint if `form` is `ADJOINT`.
+
+    Return dt and the bound on the norm of H. The state before the step stays in
+    ``system.states[0]``, times the phase from the shift of the energies.
+    """
     dt, norm, shift = set_weights(system.steps.terms, n, field)
     if not norm * dt < _LARGEST_ANGLE:
         state[0] = np.nan
@@ -191,7 +221,7 @@ def _apply(
 
 @subroutine
 def _outer(system: Exponential, psi: Array, out: Array) -> None:
-    """Set `out` to ``psi chi^†``, with the chi in ``states[0]``."""
+    """Set `out` to the matrix ``psi chi^†``, with the chi in ``system.states[0]``."""
     _load_states(system, psi, 1 + 0j, system.states[2])
     shape = system.levels, system.levels, system.columns
     gemm(system.blas, (PLAIN, ADJOINT), shape, system.states[2], system.states[0], 0.0, out)
@@ -199,6 +229,7 @@ def _outer(system: Exponential, psi: Array, out: Array) -> None:
 
 @implements(interface.step, Exponential)
 def _step(system: Exponential, n: int, field: Array, psi: Array, upcoming: Array) -> None:
+    """Propagate all copies in `psi` over interval `n`."""
     _apply(system, n, field, PLAIN, psi)
 
 
@@ -206,9 +237,10 @@ def _step(system: Exponential, n: int, field: Array, psi: Array, upcoming: Array
 def _step_back(
     system: Exponential, n: int, field: Array, chi: Array, psi: Array, later: Array, out: Array
 ) -> None:
+    """Propagate `chi` back over interval `n`, and find the gradient if `n` is in the share."""
     dt, norm = _apply(system, n, field, ADJOINT, chi)
     for j in range(len(out)):
-        out[j] = 0 * dt
+        out[j] = 0 * dt  # NaN if the step has failed.
     if system.share[0] <= n < system.share[1]:
         quarter, squarings = _plan(norm * dt)
         step_matrices.assemble(system.steps, dt * 0.5**squarings, system.work[_POWERS])
@@ -220,6 +252,7 @@ def _step_back(
 
 @implements(interface.coupling, Exponential)
 def _coupling(system: Exponential, j: int, chi: Array, psi: Array) -> float:
+    """Return ``Im <chi|controls[j]|psi>``, as a trace with ``psi chi^†``."""
     _load_states(system, chi, 1 + 0j, system.states[0])
     _outer(system, psi, system.work[0])
     return step_matrices.control_trace(system.steps, j, system.work[0])

@@ -1,7 +1,10 @@
-"""What the backends share that work out a whole matrix for each interval.
+"""What `exponential` and `eigen` share: the backends that compute a full matrix for each step.
 
-The matrices of a forward sweep are kept for the backward one, as many as fit.
-All arrays here hold real numbers; a complex entry is two of them.
+Both add up H from its sparse terms, and both find the gradient of each control as a trace with
+one full matrix. The matrices of a forward sweep are kept for the backward sweep, as many as fit
+in the memory allowed.
+
+A full matrix is a flat array of real numbers, column by column. A complex entry is two numbers.
 """
 
 import math
@@ -16,22 +19,24 @@ from .dynamics import MatrixDynamics, TermWeights, term_weights
 
 
 class Entries(NamedTuple):
-    """Several sparse matrices, as places in a full one."""
+    """The nonzero numbers of several sparse matrices, with their indices in a full matrix."""
 
-    ends: Array
+    ends: Array  # (matrices + 1,): matrix k has the numbers from ``ends[k]`` to ``ends[k + 1]``.
     places: Array
     values: Array
 
 
 class StepMatrices(NamedTuple):
+    """The terms of H, and the cache of the matrices that were computed for the intervals."""
+
     terms: TermWeights
-    weights: Array  # Those of the terms, as real numbers.
-    parts: Entries  # What each of them multiplies.
-    control_entries: (
-        Entries  # For each control, the matrix whose product with a result is its slope.
-    )
-    kept: Array  # (intervals that fit + 1, numbers). The last row serves all others.
-    keys: Array  # The weights and the step to which each row belongs.
+    weights: Array  # (2 * terms,): a view of ``terms.weights`` as real and imaginary parts.
+    parts: Entries  # The matrix that each of the `weights` multiplies.
+    # The adjoint of ``-i control`` for each control; see `control_trace`.
+    control_entries: Entries
+    # (rows, numbers): a row for each of the first intervals. The last row serves all later ones.
+    kept: Array
+    keys: Array  # (rows, 2 * terms + 1): the weights and the dt for which each row was computed.
 
 
 def build(
@@ -43,7 +48,12 @@ def build(
     numbers: int,
     room: float,
 ) -> StepMatrices:
-    """`matrices` stand for the centred terms. A row of `numbers` is kept within `room` bytes."""
+    """Return the `StepMatrices` of these dynamics, with an empty cache.
+
+    `matrices` are what `assemble` adds up, one for each centred term, and `controls` are the
+    control operators in the same basis. If `is_real`, only real parts are stored. The cache has
+    rows of `numbers` real numbers: as many as fit in `room` bytes, and at least one.
+    """
     own = term_weights(dynamics, dt)
     varies = dynamics.is_complex
     parts = [part for m, used in zip(matrices, varies, strict=True) for part in (m, 1j * used * m)]
@@ -59,6 +69,7 @@ def build(
 
 
 def _entries(matrices: list[Matrix], is_real: bool) -> Entries:
+    """Return the matrices as `Entries` of a real full matrix, or of a complex one."""
     places, values = [], []
     for matrix in matrices:
         rows, columns, data = triplets(matrix)
@@ -74,7 +85,10 @@ def _entries(matrices: list[Matrix], is_real: bool) -> Entries:
 
 @subroutine
 def claim_row(steps: StepMatrices, n: int, dt: float) -> tuple[int, bool]:
-    """Return the row for interval `n` under the present weights, and whether it must be filled."""
+    """Return the row of ``steps.kept`` for interval `n`, and whether the caller must fill it.
+
+    A row is still valid if it was computed for this `dt` and the present weights.
+    """
     row = min(n, len(steps.kept) - 1)
     key, is_new = steps.keys[row], steps.keys[row, -1] != dt
     for k in range(len(steps.weights)):
@@ -88,7 +102,7 @@ def claim_row(steps: StepMatrices, n: int, dt: float) -> tuple[int, bool]:
 
 @subroutine
 def assemble(steps: StepMatrices, factor: float, out: Array) -> None:
-    """Set `out` to `factor` times the weighted sum."""
+    """Set the full matrix `out` to `factor` times the weighted sum of the terms."""
     parts = steps.parts
     for i in range(len(out)):
         out[i] = 0
@@ -100,7 +114,10 @@ def assemble(steps: StepMatrices, factor: float, out: Array) -> None:
 
 @subroutine
 def control_trace(steps: StepMatrices, j: int, matrix: Array) -> float:
-    """Return the sum of the products of the numbers in reader `j` and in `matrix`."""
+    """Return ``Im tr(controls[j] matrix)``, for a full `matrix`.
+
+    For the matrix ``psi chi^†`` that is ``Im <chi|controls[j]|psi>``.
+    """
     control_entries, total = steps.control_entries, 0.0
     for entry in range(control_entries.ends[j], control_entries.ends[j + 1]):
         total += control_entries.values[entry] * matrix[control_entries.places[entry]]
@@ -109,4 +126,5 @@ def control_trace(steps: StepMatrices, j: int, matrix: Array) -> float:
 
 @subroutine
 def phase_factor(angle: float) -> complex:
+    """Return ``exp(-i angle)``."""
     return complex(math.cos(angle), -math.sin(angle))

@@ -1,15 +1,12 @@
-"""Full matrices for the `series` backend.
+"""Three ways to store the matrices of the `series` backend, and to apply them to kets.
 
-Sparse matrices for the `series` backend.
+Each store implements `assemble`, `multiply` and `matrix_element` of `series`. They differ in
+what fills the four lanes of a SIMD pack:
 
-Rows are taken in strips of `LANES` (the sliced ELLPACK format). A strip holds
-the first entry of each of its rows, then the second, and so on, filled up with
-zeros. One pack then serves all of its rows at once.
-
-Matrices for the `series` backend that act on four or sixteen kets at once.
-
-One pack holds an entry of four kets, so each matrix element is read once for
-them, wherever it stands.
+- `Dense` holds full matrices and takes one ket at a time. A pack is four rows.
+- `Sparse` holds the nonzero entries and takes one ket at a time. A pack is four rows too.
+- `Block` and `Wide` hold the nonzero entries and take four or sixteen kets at a time. A pack is
+  one level of four kets, so each matrix entry is read once for all of them, wherever it stands.
 """
 
 from typing import NamedTuple
@@ -48,13 +45,17 @@ from .series import (
 
 
 class Dense(NamedTuple):
-    """Each matrix lies in strips of `LANES` rows, in the order it is read."""
+    """Full matrices, padded to whole packs and laid out in the order in which they are read.
 
-    slots: Array
-    adjoints: Array
+    A matrix is cut into strips of `LANES` rows, and each strip lies column by column.
+    """
+
+    slots: Array  # (2 + terms, padded levels**2): the sum, its adjoint, and the terms.
+    adjoints: Array  # (terms, padded levels**2): the adjoint of each term.
 
 
 def dense_store(terms: list[Matrix]) -> Dense:
+    """Return the terms of H as a `Dense` store."""
     size = padded(terms[0].shape[0])
     out = Dense(aligned((TERMS + len(terms), size**2)), aligned((len(terms), size**2)))
     for k, term in enumerate(terms):
@@ -64,6 +65,7 @@ def dense_store(terms: list[Matrix]) -> Dense:
 
 
 def _dense_strips(matrix: Matrix, size: int) -> Array:
+    """Return a matrix padded to (size, size), and flattened in the layout of `Dense`."""
     out = aligned((size, size))
     out[: matrix.shape[0], : matrix.shape[0]] = full(matrix)
     return out.reshape(-1, LANES, size).transpose(0, 2, 1).ravel()
@@ -71,6 +73,7 @@ def _dense_strips(matrix: Matrix, size: int) -> Array:
 
 @implements(assemble, Dense)
 def _assemble_dense(matrices: Dense, weights: Array, slot: int) -> None:
+    """Add up the weighted terms, or their adjoints, in `slot`."""
     out = matrices.slots[slot]
     for i in range(len(out)):
         out[i] = 0
@@ -85,6 +88,7 @@ def _assemble_dense(matrices: Dense, weights: Array, slot: int) -> None:
 def _multiply_dense(
     matrices: Dense, slot: int, a: float, x: Array, b: float, y: Array, out: Array
 ) -> None:
+    """Set `out` to ``a M x + b y``, one strip of rows at a time."""
     matrix, size = matrices.slots[slot], len(x)
     for i in range(0, size, LANES):
         re0 = re1 = im0 = im1 = pair(0.0, 0.0)
@@ -102,21 +106,28 @@ def _multiply_dense(
 implements(matrix_element, Dense)(matrix_element_by_product)
 
 
-_ADD_WHOLE_FROM = 0.3  # A term with this share of all entries is added whole, zeros and all.
+# A term with this fraction of the sum's entries is also stored in the sum's layout, zeros and all,
+# and is added as one vector.
+_ADD_WHOLE_FROM = 0.3
 
 
 class Sparse(NamedTuple):
-    """All matrices' strips, one matrix after the other."""
+    """Sparse matrices in the sliced ELLPACK format, one matrix after the other.
 
-    starts: Array  # (slots, strips + 1)
-    columns: Array
+    Rows are taken in strips of `LANES`. A strip holds the first entry of each of its rows, then
+    the second, and so on, filled up with zeros. One pack then serves all of its rows at once.
+    """
+
+    starts: Array  # (slots, strips + 1): where each strip begins in `columns` and `values`.
+    columns: Array  # The column of each stored entry.
     values: Array
-    places: Array  # (2, entries): where a term's entry goes in the two sums.
-    whole: Array  # (2, terms): where a term lies in the layout of each sum, or -1.
+    places: Array  # (2, entries): where a term's entry goes in the sum, and in its adjoint.
+    # (2, terms): where `values` has the term in the layout of the sum, and of its adjoint; or -1.
+    whole: Array
 
 
 class _Strips:
-    """Where each entry of a pattern is stored."""
+    """The layout of one sparsity pattern in the format of `Sparse`."""
 
     def __init__(self, pattern: csr_array) -> None:
         pattern = sparse.csr_array(pattern, copy=True)
@@ -133,16 +144,19 @@ class _Strips:
         self.columns[self._places] = pattern.indices
 
     def places(self, entries: csr_array) -> Array:
+        """Return the index in this layout of each entry of a matrix in COO format."""
         keys = entries.row.astype(np.int64) * self._size + entries.col
         return self._places[np.searchsorted(self._keys, keys)]
 
     def spread(self, entries: csr_array, values: Array) -> Array:
+        """Return an array in this layout, with `values` at the `entries` and zeros elsewhere."""
         out = np.zeros(self.starts[-1], values.dtype)
         out[self.places(entries)] = values
         return out
 
 
 def sparse_store(terms: list[Matrix]) -> Sparse:
+    """Return the terms of H as a `Sparse` store."""
     terms = list(map(csr_array, terms))
     pattern: csr_array = sum(map(abs, terms))
     layouts = [_Strips(matrix) for matrix in (pattern, pattern.T, *terms)]
@@ -173,6 +187,7 @@ def sparse_store(terms: list[Matrix]) -> Sparse:
 
 @implements(assemble, Sparse)
 def _assemble_sparse(matrices: Sparse, weights: Array, slot: int) -> None:
+    """Add up the weighted terms, or their adjoints, in `slot`."""
     starts, values, places = matrices.starts, matrices.values, matrices.places[slot]
     out = values[starts[slot, 0] : starts[slot, -1]]
     for i in range(len(out)):
@@ -191,6 +206,7 @@ def _assemble_sparse(matrices: Sparse, weights: Array, slot: int) -> None:
 def _multiply_sparse(
     matrices: Sparse, slot: int, a: float, x: Array, b: float, y: Array, out: Array
 ) -> None:
+    """Set `out` to ``a M x + b y``, gathering the entries of x for one strip at a time."""
     starts = matrices.starts[slot]
     for strip in range(len(starts) - 1):
         straight = crossed = pair(0.0, 0.0)
@@ -206,28 +222,36 @@ def _multiply_sparse(
 implements(matrix_element, Sparse)(matrix_element_by_product)
 
 
-WIDE = 4 * LANES
+WIDE = 4 * LANES  # The number of kets in a tile of the `Wide` store.
 # The sums of sixteen kets stay in registers only with AVX-512. Elsewhere they take two passes.
 _KETS_PER_PASS = WIDE if has_avx512() else WIDE // 2
-_ONE = np.uint64(1)  # Unsigned places need no test for a negative index.
+_ONE = np.uint64(1)  # Keeps an index unsigned, which spares the test for a negative one.
 
 
 class Block(NamedTuple):
-    """The sum and its adjoint in compressed rows, and the terms entry by entry."""
+    """Sparse matrices that act on a tile of four kets.
 
-    starts: Array  # (2, rows + 1)
-    columns: Array  # (2, entries), as places in a tile.
-    sums: Array  # (2, entries)
-    ends: Array  # Where each term's entries begin, and where the last one's end.
-    places: Array  # (4, entries): an entry's place in the two sums, its row and its column.
-    values: Array
+    The sum and its adjoint are in compressed rows (CSR), and the terms are lists of entries.
+    Columns, and the terms' rows, are stored as indices into a tile: times the number of its
+    kets.
+    """
+
+    starts: Array  # (2, rows + 1): where each row of the sum, and of its adjoint, begins.
+    columns: Array  # (2, entries of the sum)
+    sums: Array  # (2, entries of the sum): the values of the sum and of its adjoint.
+    ends: Array  # (terms + 1,): term k has the entries from ``ends[k]`` to ``ends[k + 1]``.
+    # (4, entries of the terms): an entry's index in the sum and in its adjoint, its row and its
+    # column.
+    places: Array
+    values: Array  # (entries of the terms,)
 
 
 class Wide(Block):
-    """The same for four packs side by side."""
+    """A `Block` that acts on a tile of sixteen kets, which is four packs side by side."""
 
 
 def block_store(terms: list[Matrix], lanes: int = LANES) -> Block:
+    """Return the terms of H as a `Block` for 4 `lanes`, or as a `Wide` for 16."""
     size, entries = terms[0].shape[0], list(map(triplets, terms))
     rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
     flat = rows * size + columns, columns * size + rows  # In the sum and in its adjoint.
@@ -245,6 +269,7 @@ def block_store(terms: list[Matrix], lanes: int = LANES) -> Block:
 @implements(assemble, Wide)
 @implements(assemble, Block)
 def _assemble_block(matrices: Block, weights: Array, slot: int) -> None:
+    """Add up the weighted terms, or their adjoints, in `slot`."""
     out, places = matrices.sums[slot], matrices.places[slot]
     for i in range(len(out)):
         out[i] = 0
@@ -256,12 +281,13 @@ def _assemble_block(matrices: Block, weights: Array, slot: int) -> None:
 
 @inlined
 def _add_times(sums: tuple[Pack, Pack], m: complex, u: Pack) -> tuple[Pack, Pack]:
-    """Add ``m u``, as two sums for the two parts of `m`."""
+    """Add ``m u`` to a pair of running sums, of ``Re(m) u`` and of ``Im(m) u``."""
     return fma(u, pair(m.real, m.real), sums[0]), fma(u, pair(m.imag, m.imag), sums[1])
 
 
 @inlined
 def _store_row(out: Array, at: int, a: float, sums: tuple[Pack, Pack], b: float, y: Array) -> None:
+    """Set the pack of `out` at `at` to ``a (sums[0] + i sums[1]) + b y``."""
     value = fma(sums[0], pair(a, a), mul(load(y, at), pair(b, b)))
     store(out, at, fma(swap(sums[1]), pair(-a, a), value))
 
@@ -270,6 +296,7 @@ def _store_row(out: Array, at: int, a: float, sums: tuple[Pack, Pack], b: float,
 def _multiply_block(
     matrices: Block, slot: int, a: float, x: Array, b: float, y: Array, out: Array
 ) -> None:
+    """Set `out` to ``a M x + b y``, for a tile of four kets."""
     starts, columns, values = matrices.starts[slot], matrices.columns[slot], matrices.sums[slot]
     for row in range(len(starts) - 1):
         s0 = s1 = pair(0.0, 0.0), pair(0.0, 0.0)
@@ -287,6 +314,7 @@ def _multiply_block(
 def _multiply_wide(
     matrices: Wide, slot: int, a: float, x: Array, b: float, y: Array, out: Array
 ) -> None:
+    """Set `out` to ``a M x + b y``, for a tile of sixteen kets."""
     starts, columns, values = matrices.starts[slot], matrices.columns[slot], matrices.sums[slot]
     for row in range(len(starts) - 1):
         for first in range(0, WIDE, _KETS_PER_PASS):
@@ -307,6 +335,7 @@ def _multiply_wide(
 
 @inlined
 def _block_element(matrices: Block, slot: int, w: Array, v: Array, lanes: int) -> float:
+    """Return ``Re <w|M|v>`` for the term in `slot`, summed over a tile of `lanes` kets."""
     rows, columns = matrices.places[2], matrices.places[3]
     re0 = re1 = im0 = im1 = pair(0.0, 0.0)
     for entry in range(matrices.ends[slot - TERMS], matrices.ends[slot - TERMS + 1]):

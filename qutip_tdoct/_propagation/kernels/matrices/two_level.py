@@ -1,7 +1,12 @@
-"""Two levels without loss, in closed form.
+"""The backend for one or two kets of a two-level system without loss, in closed form.
 
 With ``H dt = a0 + a . sigma`` and ``z = a . a``, the step is
-``exp(-i a0) (cos(sqrt z) - i sinc(sqrt z) a . sigma)``.
+
+    U = exp(-i a0) (cos(sqrt z) - i sinc(sqrt z) a . sigma),    sinc(x) = sin(x) / x
+
+Its derivative by the vector a, which gives the exact gradient, is
+
+    dU/da = exp(-i a0) (a (-sinc - i dsinc a . sigma) - i sinc sigma),    dsinc = 2 d sinc / dz
 """
 
 import math
@@ -15,20 +20,26 @@ from ...._utils.matrices import Matrix
 from .. import interface
 from .dynamics import MatrixDynamics
 
+# sigma_x, sigma_y, sigma_z and the identity.
 _PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]], [[1, 0], [0, 1]]])
 
 Vector = tuple[float, float, float]
 
 
 class ClosedForm(NamedTuple):
+    """The `system` of the two-level backend."""
+
     state: Array
-    drift: Array  # (intervals or 1, 6): a, dt, and the two parts of exp(-i a0).
-    # The weights of the Pauli matrices and of 1. As tuples, their number is compiled in.
+    # (intervals or 1, 6): the drift's vector a, dt, and the real and imaginary part of its exp(-i
+    # a0).
+    drift: Array
+    # The `pauli_weights` of each control. They are tuples, so that their number is compiled in.
     controls: tuple[tuple[float, ...], ...]
-    kets: tuple[int, ...]  # Where each begins in the state.
+    kets: tuple[int, ...]  # Where each ket begins in the state.
 
 
 def build(dynamics: MatrixDynamics, dt: Array) -> ClosedForm:
+    """Return the `system` for these dynamics, with steps of the lengths `dt`."""
     drift = (dynamics.coefficients @ pauli_weights(dynamics.drift)).real
     controls = pauli_weights(dynamics.controls).real
     dt = squeeze_rows(dt[:, None])
@@ -43,12 +54,16 @@ def build(dynamics: MatrixDynamics, dt: Array) -> ClosedForm:
 
 
 def pauli_weights(matrices: list[Matrix]) -> Array:
+    """Return the weights of sigma_x, sigma_y, sigma_z and 1 in 2 x 2 matrices.
+
+    The shape (..., 2, 2) becomes (..., 4).
+    """
     return np.einsum("...ab,pba->...p", matrices, _PAULI) / 2
 
 
 @inlined
 def _exponent(system: ClosedForm, n: int, field: Array) -> tuple[Vector, float, complex]:
-    """Return ``a``, ``dt`` and ``exp(-i a0)``."""
+    """Return the vector ``a``, ``dt`` and ``exp(-i a0)`` of interval `n`, controls included."""
     row, c = system.drift[row_of(system.drift, n)], system.controls
     x, y, z, dt = row[0], row[1], row[2], row[3]
     phase = complex(row[4], row[5])
@@ -65,7 +80,7 @@ def _exponent(system: ClosedForm, n: int, field: Array) -> tuple[Vector, float, 
 
 @inlined
 def _cos_sinc(a: Vector) -> Vector:
-    """Return cos and sinc of ``sqrt z``, and twice the derivative of sinc by z."""
+    """Return ``cos(sqrt z)``, ``sinc(sqrt z)`` and ``dsinc = 2 d sinc / dz``, for ``z = a . a``."""
     z = fused(a[0], a[0], a[1] * a[1]) + a[2] * a[2]
     if z < 1e-3:  # The series are then exact to rounding, and quick.
         z2 = z * z
@@ -81,7 +96,7 @@ def _cos_sinc(a: Vector) -> Vector:
 
 @inlined
 def _apply_pauli(a: Vector, u: complex, v: complex) -> tuple[complex, complex]:
-    """Return ``-i a . sigma`` times the vector ``(u, v)``."""
+    """Return ``-i a . sigma`` times the ket ``(u, v)``."""
     return (
         complex(-a[1], -a[0]) * v + complex(a[2] * u.imag, -a[2] * u.real),
         complex(a[1], -a[0]) * u + complex(-a[2] * v.imag, a[2] * v.real),
@@ -90,12 +105,13 @@ def _apply_pauli(a: Vector, u: complex, v: complex) -> tuple[complex, complex]:
 
 @inlined
 def _combine(p: float, u: complex, q: float, v: complex) -> complex:
+    """Return ``p u + q v`` for real p and q, with fused operations."""
     return complex(fused(p, u.real, q * v.real), fused(p, u.imag, q * v.imag))
 
 
 @inlined
 def _elements(x0: complex, x1: complex, psi: Array) -> tuple[float, Vector, float]:
-    """Return ``Re <x|psi>``, ``Im <x|sigma|psi>`` and ``Im <x|psi>``."""
+    """Return ``Re <x|psi>``, ``Im <x|sigma|psi>`` and ``Im <x|psi>``, for ``x = (x0, x1)``."""
     uu, uv = x0.conjugate() * psi[0], x0.conjugate() * psi[1]
     vu, vv = x1.conjugate() * psi[0], x1.conjugate() * psi[1]
     pauli = (uv.imag + vu.imag, vu.real - uv.real, uu.imag - vv.imag)
@@ -104,11 +120,13 @@ def _elements(x0: complex, x1: complex, psi: Array) -> tuple[float, Vector, floa
 
 @inlined
 def _inner(a: tuple[float, ...], b: Vector) -> float:
+    """Return the scalar product of the first three components of `a` with `b`."""
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
 @implements(interface.step, ClosedForm)
 def _step(system: ClosedForm, n: int, field: Array, psi: Array, upcoming: Array) -> None:
+    """Apply U to each ket of `psi`."""
     a, _, phase = _exponent(system, n, field)
     cos, sinc, _ = _cos_sinc(a)
     for k in range(len(system.kets)):
@@ -121,6 +139,7 @@ def _step(system: ClosedForm, n: int, field: Array, psi: Array, upcoming: Array)
 def _step_back(
     system: ClosedForm, n: int, field: Array, chi: Array, psi: Array, later: Array, out: Array
 ) -> None:
+    """Apply the adjoint of U to each ket of `chi`, and sum the gradient over the kets."""
     a, _, phase = _exponent(system, n, field)
     cos, sinc, dsinc = _cos_sinc(a)
     for k in range(len(system.kets)):
@@ -140,7 +159,8 @@ def _step_back(
 
 @implements(interface.coupling, ClosedForm)
 def _coupling(system: ClosedForm, j: int, chi: Array, psi: Array) -> float:
-    # The sweeps know `chi` early and wait for `psi`, so the control goes with the former.
+    """Return ``Im <chi|controls[j]|psi>``, summed over the kets."""
+    # The sweeps know `chi` early and wait for `psi`, so the control is applied to `chi`.
     c, total = system.controls[j], 0.0
     for k in range(len(system.kets)):
         x, y = chi[2 * k], chi[2 * k + 1]
@@ -154,4 +174,5 @@ def _coupling(system: ClosedForm, j: int, chi: Array, psi: Array) -> float:
 
 @implements(interface.extent, ClosedForm)
 def _extent(system: ClosedForm, size: int) -> int:
+    """Return the constant 2 for a single ket, so that loops over the state unroll."""
     return 2 if len(system.kets) == 1 else size
