@@ -4,7 +4,7 @@
     on a grid                             `strang` or `strang_coupled`, and `condensate` around it
     an ensemble in lanes                  `qubits`, or `series` with a matrix for each ket
     one or two kets of a lossless qubit   `two_level`
-    any other matrices                    the cheapest of `series`, `exponential` and `eigen`
+    any other matrices                    the cheapest of `series` and the two of `step_matrices`
 
 A cost is the time in nanoseconds for the value and the gradient of one step, estimated from the
 count of operations. The constants are those of a 2 GHz core with AVX-512; only their ratios
@@ -26,7 +26,7 @@ from .grids.dynamics import GridDynamics
 from .interface import INTERVALS, KETS, Backend, Stepper
 from .lanes import qubits
 from .lanes.dynamics import TILE, LaneDynamics, tile_store
-from .matrices import eigen, exponential, series, two_level
+from .matrices import series, step_matrices, two_level
 from .matrices.dynamics import MatrixDynamics
 from .matrices.stores import WIDE, block_store, dense_store, sparse_store
 
@@ -157,9 +157,9 @@ def _series_backends(dynamics: MatrixDynamics, dt: Array, angle: float) -> list[
 def _matrix_backends(
     dynamics: MatrixDynamics, dt: Array, angle: float, room: float
 ) -> list[Backend]:
-    """Return the backends that compute a full matrix for each step: `exponential` and `eigen`.
+    """Return the backends that compute a full matrix for each step.
 
-    `angle` bounds ``|H| dt`` of an average step. `eigen` is offered only for a Hermitian H.
+    `angle` bounds ``|H| dt`` of an average step. Diagonalisation is offered only for a Hermitian H.
     """
     n, real_discount = dynamics.levels, 1.0 if dynamics.real_basis is None else 0.3
     term_entries = 2.0 * sum(map(count_nonzero, [*dynamics.drift, *dynamics.controls]))
@@ -168,13 +168,13 @@ def _matrix_backends(
     recomputed = 1 - min(
         1, room / (16 * n * n * len(dt))
     )  # The share of matrices that is not kept.
-    products = 2 + sum(exponential.plan(angle))
+    products = 2 + sum(step_matrices.taylor_plan(angle))
     cost = (
         (4 + recomputed) * products * (real_discount * product + 100)
         + 4 * states
         + 3 * term_entries
     )
-    build: Callable[[], Stepper] = partial(exponential.build, dynamics, dt, room)
+    build: Callable[[], Stepper] = partial(step_matrices.build_exponential, dynamics, dt, room)
     found = [Backend("dense", "scaling and squaring", build, cost, INTERVALS)]
     if dynamics.is_hermitian:
         cost = (
@@ -183,7 +183,7 @@ def _matrix_backends(
             + 6 * states
             + 2 * term_entries
         )
-        build = partial(eigen.build, dynamics, dt, room)
+        build = partial(step_matrices.build_eigen, dynamics, dt, room)
         found.append(Backend("dense", "diagonalisation", build, cost, INTERVALS))
     return found
 

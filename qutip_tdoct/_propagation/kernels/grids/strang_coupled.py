@@ -6,9 +6,9 @@ order in dt:
 
     couplings(x), diagonal(x), FFT, couplings(k), diagonal(k), and back in reverse
 
-The middle stage, diagonal(k), lasts dt, and each of the others twice dt / 2. A *coupling* here
-is a term that connects internal levels: one fixed matrix at each grid point, times a weight. It
-is diagonalised once, and exponentiated in its eigenbasis.
+The middle stage, diagonal(k), acts once for dt, and each of the others twice for dt / 2. A
+*coupling* here is a term that connects internal levels: one fixed matrix at each grid point, times
+a weight. It is diagonalised once, and exponentiated in its eigenbasis.
 
 The gradient of a control needs psi and chi at that control's stage. So the backward step repeats
 the forward one and saves psi after each stage, unless the only control is the outermost stage.
