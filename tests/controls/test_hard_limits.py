@@ -87,7 +87,7 @@ def test_slsqp_finds_nothing_better_nearby(keys, named):
     assert result.converged and np.diff(result.history.J).min() >= 0
     functions = SINES if "basis" in keys else WAVES if "band" in keys else np.eye(24)
     functions, u = functions * (SHAPE if "shape" in keys else 1), result.optimized_controls
-    start = np.linalg.lstsq(functions.T, u.T)[0].T
+    start = np.linalg.lstsq(functions.T, u.T, rcond=None)[0].T
     np.testing.assert_allclose(start @ functions, u, atol=1e-12)
 
     def field(x):

@@ -108,7 +108,7 @@ def test_the_bases_are_the_stated_functions():
     np.testing.assert_allclose(np.asarray(bases.sines(3, T + 1))[2], np.sin(3 * np.pi * M / 4))
     splines = np.asarray(bases.splines(7, T))
     assert splines.min() >= 0 and abs(splines.sum(axis=0) - 1).max() < 1e-14
-    assert np.linalg.lstsq(splines.T, M**3)[1] < 1e-20
+    assert np.linalg.lstsq(splines.T, M**3, rcond=None)[1] < 1e-20
 
 
 def test_a_response_filters_the_samples():
