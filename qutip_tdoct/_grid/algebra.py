@@ -12,8 +12,8 @@ from qutip import settings
 from qutip.core import data as layer
 from scipy import sparse
 
-from .._utils import warn
 from .._utils.qobjs import as_sparse
+from .._utils.qutip_private import exempt_from_default_dtype, forced_by_default_dtype
 from .data import (
     KINETIC,
     MOST_COUPLED_LEVELS,
@@ -29,10 +29,14 @@ from .mesh import Embedding
 _lock = threading.Lock()
 
 
-def _convert(data: layer.Data) -> GridData:
-    if (out := as_grid_data(data)) is None:
-        raise TypeError("Only a diagonal matrix can become a grid operator.")
-    return out
+def _from_dense(data: layer.Dense) -> layer.Data:
+    """Convert a diagonal matrix to `GridData`, and return any other matrix as it is.
+
+    QuTiP sometimes asks for a result in the layer of an operand, as ``brmesolve`` does when it
+    takes an operator to the eigenbasis of H. Such a result is seldom T(k) + V(x), and QuTiP goes on
+    with whichever layer it gets.
+    """
+    return as_grid_data(data) or data
 
 
 def _plain(data: layer.Data) -> layer.Data:
@@ -44,20 +48,17 @@ def _plain(data: layer.Data) -> layer.Data:
     return layer.Dense(data.to_array(), copy=False)
 
 
-def _converter(kind: type) -> Callable[[layer.Data], layer.Data]:
-    def convert(data: layer.Data) -> layer.Data:
-        masked = [embedding.mesh for embedding in embeddings_of(data) if embedding.mesh.has_mask]
-        if masked and settings.core["default_dtype_scope"] == "full":
-            warn(
-                f"With default_dtype_scope='full', QuTiP turns an operator of {masked[0]} into a "
-                "plain matrix, which has no mask. Build it with default_dtype_scope='creation'.",
-                UserWarning,
-            )
-        if kind is layer.CSR:
-            return layer.CSR(sparse.csr_matrix(as_sparse(data)))
-        return layer.Dense(data.to_array(), copy=False)
+def _to_qutip_layer(kind: type, data: layer.Data) -> layer.Data:
+    """Convert grid data to `kind`, which is QuTiP's Dense, CSR or Dia.
 
-    return convert
+    The conversion that ``default_dtype_scope="full"`` applies to every new Qobj is skipped. It
+    would build the matrix, and lose the grid with its mask and its split operator.
+    """
+    if forced_by_default_dtype():
+        return data
+    if kind is layer.Dense:
+        return layer.Dense(data.to_array(), copy=False)
+    return layer.to(kind, layer.CSR(sparse.csr_matrix(as_sparse(data))))
 
 
 def _as_matrices(function: Callable[..., Any], *data: layer.Data, **keywords: Any) -> layer.Data:
@@ -256,13 +257,30 @@ def _keeping_defaults(function: Callable[..., Any]) -> Callable[..., Any]:
 
 @functools.cache
 def _register() -> None:
+    """Add the layers. QuTiP can build the tables for a new one only under its default scope."""
+    if (scope := settings.core["default_dtype_scope"]) == "creation":
+        return _add_layers()
+    settings.core["default_dtype_scope"] = "creation"
+    try:
+        _add_layers()
+    finally:
+        settings.core["default_dtype_scope"] = scope
+
+
+def _add_layers() -> None:
     G, M, Any_ = GridData, GridMatrix, layer.Data
     others = (layer.Dense, layer.CSR, layer.Dia)
-    # The high cost keeps QuTiP from routing other data through this layer.
+    # The last number is a conversion's cost. That to Dia is just below the way through CSR. The
+    # high ones keep QuTiP from routing other data through the grid layers.
+    costs = (2, 2, 1.99 + layer.to.weight[layer.Dia, layer.CSR])
     layer.to.add_conversions(
         [
-            *((kind, own, _converter(kind), 2) for kind in others[:2] for own in (G, M)),
-            (G, layer.Dense, _convert, 1000),
+            *(
+                (kind, own, functools.partial(_to_qutip_layer, kind), cost)
+                for kind, cost in zip(others, costs, strict=True)
+                for own in (G, M)
+            ),
+            (G, layer.Dense, _from_dense, 1000),
             (M, layer.Dense, lambda m: GridMatrix(m, frozenset()), 1000),
         ]
     )
@@ -294,6 +312,6 @@ def _register() -> None:
         layer.isdiag: [(G, lambda m: m.is_diagonal)],
     }
     for dispatcher, specialisations in table.items():
-        dispatcher.add_specialisations(
-            [(*own[:-1], _keeping_defaults(own[-1])) for own in specialisations]
-        )
+        specialisations[:] = [(*one[:-1], _keeping_defaults(one[-1])) for one in specialisations]
+        dispatcher.add_specialisations(specialisations)
+    exempt_from_default_dtype(table)

@@ -24,7 +24,6 @@ from .operator import (
     has_interaction,
     made_on,
     momentum_between_walls,
-    own_layers,
     potential_operator,
 )
 
@@ -182,13 +181,12 @@ class Grid:
         and the stationary states: the ground state, and in 1D those that continue the excited
         levels. The largest component of each ket is real and positive.
         """
-        with own_layers():
-            H = _constant_sum(H)
-            embedding = self._embedding_in(H, "H", "oper")
-            if (own := embedding_of(H.data)) is not None:
-                common_mesh(self._mesh, own.mesh, what="H and the eigenstates")
-            solve = stationary_states if has_interaction(H) else lowest_levels
-            energies, kets = solve(H, validate.integer(k, "k", 1, H.shape[0]), "H")
+        H = _constant_sum(H)
+        embedding = self._embedding_in(H, "H", "oper")
+        if (own := embedding_of(H.data)) is not None:
+            common_mesh(self._mesh, own.mesh, what="H and the eigenstates")
+        solve = stationary_states if has_interaction(H) else lowest_levels
+        energies, kets = solve(H, validate.integer(k, "k", 1, H.shape[0]), "H")
         states = embedding.by_level(np.array([ket.full()[:, 0] for ket in kets]))
         leaks = at_open_ends(self._mesh, states).sum(axis=2)
         if len(reaching := np.argwhere(leaks > LEAK)):

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from qutip import CoreOptions, Qobj, QobjEvo, settings
+from qutip import Qobj, QobjEvo
 from qutip.core import data as layer
 from scipy import fft, sparse
 
@@ -26,10 +26,8 @@ from .mesh import Embedding, Mesh, Profile
 
 @contextlib.contextmanager
 def own_layers() -> Iterator[None]:
-    """Suspend the setting under which QuTiP turns every result into a plain matrix."""
-    full = settings.core["default_dtype_scope"] == "full"
-    with CoreOptions(default_dtype_scope="creation") if full else contextlib.nullcontext():
-        yield
+    """Do nothing: grid operators keep their data layer under all of QuTiP's options."""
+    yield
 
 
 def made_on(value: Qobj, mesh: Mesh | None) -> Qobj:
@@ -128,8 +126,7 @@ class GridOperator(Qobj):
 def _keeping_class(method: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(method)
     def wrapper(*args: Any, **kwargs: Any) -> Any:
-        with own_layers():
-            out = method(*args, **kwargs)
+        out = method(*args, **kwargs)
         if isinstance(out, Qobj) and isinstance(out.data, GridData):
             return GridOperator(out, copy=False, dtype=GridData)
         return out
@@ -178,7 +175,7 @@ def as_evo(potential: Any) -> QobjEvo:
     It also remembers the last value that it got, so a call at NaN follows.
     """
     potential.on_trial = True
-    out = QobjEvo(potential, compress=False)
+    out = QobjEvo(potential, compress=False, function_style="pythonic")
     out(float("nan"))
     potential.on_trial = False
     return out

@@ -1,6 +1,7 @@
 """The optimised problem as QuTiP objects, and QuTiP's own solution of it."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,9 @@ from .._sampling.sampled import Sampled
 from .._utils import Array, EOpsLike, qobjs
 from .._utils.qutip_private import Steps, dims_of
 from .trajectory import Trajectory
+
+# QuTiP must not merge terms that are nearly equal, nor call the functions here in the dict style.
+_evo = partial(QobjEvo, compress=False, function_style="pythonic")
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,11 +58,9 @@ def optimized_hamiltonian(trajectory: Trajectory) -> QobjEvo:
             interactions.append((op, coefficient))
             terms[k] = linearised(op) if op is term else [linearised(op), coefficient]
     if not interactions:
-        return QobjEvo(terms or H.zero, compress=False)
+        return _evo(terms or H.zero)
     state = qutip.SESolver.StateFeedback(default=trajectory.problem.layout.given[0])
-    return QobjEvo(
-        [*terms, _InteractionPotential(interactions)], args={"state": state}, compress=False
-    )
+    return _evo([*terms, _InteractionPotential(interactions)], args={"state": state})
 
 
 def replay(trajectory: Trajectory, psi0: Qobj, e_ops: EOpsLike, store_states: bool) -> qutip.Result:
@@ -72,7 +74,7 @@ def replay(trajectory: Trajectory, psi0: Qobj, e_ops: EOpsLike, store_states: bo
         "normalize_output": False,
     }
     if trajectory.held[1] or H.issuper or not psi0.isket:
-        c_ops = [QobjEvo(_held(op, times) or op.zero, compress=False) for op in trajectory.held[1]]
+        c_ops = [_evo(_held(op, times) or op.zero) for op in trajectory.held[1]]
         solver = qutip.MESolver(H, c_ops, options=options)
         psi0 = psi0.proj() if psi0.isket else psi0
     else:

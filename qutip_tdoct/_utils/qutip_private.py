@@ -8,6 +8,7 @@ import inspect
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import chain
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -98,6 +99,40 @@ def asked_by_tensor() -> bool:
     while frame and frame.f_globals.get("__name__", "").startswith("qutip_tdoct."):
         frame = frame.f_back
     return frame is not None and frame.f_globals.get("__name__") == "qutip.core.tensor"
+
+
+def forced_by_default_dtype() -> bool:
+    """Tell a data-layer converter whether ``Qobj.__init__`` calls it to impose ``default_dtype``.
+
+    With ``default_dtype_scope="full"``, QuTiP converts the data of every new Qobj. It offers no way
+    to exempt a data layer, so the converter looks at who called it. The converter must call this
+    function directly. QuTiP's compiled functions in between have no frames.
+    """
+    caller: Any = inspect.currentframe()
+    caller = caller.f_back.f_back
+    return (
+        caller.f_code is Qobj.__init__.__code__
+        and qutip.settings.core["default_dtype_scope"] == "full"
+        and caller.f_locals["dtype"] == qutip.settings.core["default_dtype"]
+    )
+
+
+def exempt_from_default_dtype(table: dict[Any, list[tuple[Any, ...]]]) -> None:
+    """Keep QuTiP from converting the results of some data-layer functions to ``default_dtype``.
+
+    `table` maps each dispatcher, such as ``qutip.data.add``, to its specialisations
+    ``(*input types, output type, function)``. A caller who names a dtype still gets that one.
+
+    Whenever a core option changes, QuTiP calls ``rebuild_lookup`` of everything in its list of
+    dispatchers. The entry that is appended here runs after them, and puts the functions back.
+    """
+
+    def restore() -> None:
+        for dispatcher, specialisations in table.items():
+            if dispatcher.output and dispatcher.inputs:
+                dispatcher._lookup.update({one[:-2]: one[-1] for one in specialisations})
+
+    qutip.data.to.dispatchers.append(SimpleNamespace(rebuild_lookup=restore))
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,6 +23,12 @@ def result():
     return tdoct.propagate(X, qutip.basis(2, 0), [0, 1], e_ops=[Z])
 
 
+def layer_under_full_scope(make):
+    x = tdoct.Grid((0, 1, 2)).position().data
+    with qutip.CoreOptions(default_dtype_scope="full"):
+        return type(make(x)).__name__
+
+
 EVO = qutip.QobjEvo(function, args={"a": 1})
 PARTS = {
     "Qobj._dims": lambda: private.space_of(qutip.spre(X & X)).as_list() == [2, 2],
@@ -65,6 +71,12 @@ PARTS = {
     "InterCoefficient._prepare": lambda: private.Steps(np.array([3, 5]), np.arange(3.0))(1.5) == 5,
     "the module of qutip.tensor": lambda: (
         (tdoct.Grid((0, 1, 2)).potential(lambda x, u: u * x) & X).shape == (4, 4)
+    ),
+    "the frame of Qobj.__init__": lambda: (
+        layer_under_full_scope(lambda x: qutip.Qobj(x).data) == "GridData"
+    ),
+    "to.dispatchers, Dispatcher._lookup": lambda: (
+        layer_under_full_scope(lambda x: qutip.data.add(x, x)) == "GridData"
     ),
     "available_cpu_count": lambda: private.usable_cores() >= 1,
     "mp_context": lambda: bool(private.PROCESS_CONTEXT.get_start_method()),
