@@ -14,18 +14,24 @@ __all__ = ["hydrogen_1d", "two_level"]
 
 
 class TwoLevel(NamedTuple):
+    """The two-level system: its Hamiltonian `H0` with no field, and its dipole operator `mu`."""
+
     H0: Qobj
     mu: Qobj
 
 
 class Hydrogen(NamedTuple):
+    """The 1D atom: its Hamiltonian `H0` with no field, its dipole operator `mu`, and their grid."""
+
     H0: Qobj
     mu: Qobj
     grid: Grid
 
 
 def two_level() -> TwoLevel:
-    """Return ``(H0, mu)`` with the lowest gap and dipole element of 1D hydrogen.
+    """Return ``(H0, mu)`` of the two lowest levels of 1D hydrogen.
+
+    They are ``H0 = diag(0, 0.395)`` and ``mu = 1.05 sigma_x``.
 
     Examples
     --------
@@ -37,9 +43,10 @@ def two_level() -> TwoLevel:
 
 
 def hydrogen_1d(points: int = 512, *, extent: float = 64, mask: float | None = 0.2) -> Hydrogen:
-    """Return ``(H0, mu, grid)`` for the potential ``-1 / sqrt(x**2 + 1)``.
+    """Return ``(H0, mu, grid)`` of 1D hydrogen: ``H0 = p**2/2 - 1/sqrt(x**2 + 1)``, ``mu = x``.
 
-    The grid has `points` points from ``-extent`` to `extent`.
+    The grid has `points` points from ``-extent`` to `extent`. `mask` is the width of its
+    absorbing mask, as for `Grid`.
 
     Examples
     --------

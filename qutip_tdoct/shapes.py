@@ -22,7 +22,12 @@ __all__ = ["blackman", "flattop", "sin2"]
 
 @dataclass(frozen=True)
 class Shape:
-    """Rises as ``s**2 - 4 dip s**2 (1 - s**2)`` with a sine s, and falls likewise."""
+    """An envelope S(t) that rises from 0 to 1 during the time `rise`, and falls likewise.
+
+    ``S = s**2 - 4 dip s**2 (1 - s**2)`` with ``s = sin(pi/2 min(d / rise, 1))``, where d is the
+    time from t to the nearer of `start` and `stop`. Outside them S is 0. A `dip` of 0 gives flanks
+    of sin², and 0.16 those of the Blackman window.
+    """
 
     start: float
     stop: float
@@ -37,20 +42,26 @@ class Shape:
 
 
 def flattop(start: float, stop: float, rise: float) -> Shape:
-    """Return a shape that rises as sin² for the time `rise`, stays 1, and falls."""
+    """Return an envelope that rises as sin² for the time `rise`, stays at 1, and falls likewise.
+
+    `rise` may be at most half of ``stop - start``.
+    """
     whole = sin2(start, stop)
     rise = validate.number(rise, "rise", 0, whole.rise, above=0)
     return Shape(whole.start, whole.stop, rise)
 
 
 def sin2(start: float, stop: float) -> Shape:
-    """Return the shape ``sin(pi (t - start) / (stop - start))**2``."""
+    """Return the envelope ``sin(pi (t - start) / (stop - start))**2``."""
     start = validate.number(start, "start")
     stop = validate.number(stop, "stop", above=start)
     return Shape(start, stop, (stop - start) / 2)
 
 
 def blackman(start: float, stop: float) -> Shape:
-    """Return the Blackman window, whose spectrum has very low side lobes."""
+    """Return the Blackman window, whose spectrum has very low side lobes.
+
+    It is ``0.42 - 0.5 cos(2 pi u) + 0.08 cos(4 pi u)``, with ``u = (t - start) / (stop - start)``.
+    """
     whole = sin2(start, stop)
     return Shape(whole.start, whole.stop, whole.rise, dip=0.16)

@@ -1,3 +1,13 @@
-"""Real-space grids and their matrix-free operators."""
+"""Real-space grids, and operators on them that hold no matrix.
 
-from . import eigenstates  # noqa: F401  It registers its way to find eigenstates.
+A grid operator is a kinetic part T(k), diagonal in momentum, plus a potential V(x), diagonal in
+position. The files build on each other in this order:
+
+- `mesh`: the points, the momenta, the absorbing mask, and a grid's place in a tensor product.
+- `data`: the two QuTiP data layers that store grid operators.
+- `algebra`: sums, products and tensor products in those layers.
+- `operator`: the Qobj around them, and potentials that depend on time or on ``args``.
+- `eigenstates`: the lowest levels, and the stationary states of a condensate.
+- `grid`: the public class `Grid`.
+- `splitting` and `gaussian`: H and the observables as arrays for the compiled propagators.
+"""

@@ -1,4 +1,12 @@
-"""QuTiP's arithmetic on the two grid layers."""
+"""Arithmetic on grid operators, and its registration with QuTiP.
+
+QuTiP carries out ``A + B``, ``A * B`` or ``tensor(A, B)`` by looking up a function for the data
+layers of the operands. This file supplies those functions for `GridData` and `GridMatrix`. A result
+stays `GridData` whenever it is again of the form T(k) + V(x). Otherwise it is computed with
+ordinary matrices, and becomes a `GridMatrix` that remembers the grids.
+
+For an operation that is not listed in `_add_layers`, QuTiP converts the operands to its own layers.
+"""
 
 import copyreg
 import functools
@@ -39,8 +47,8 @@ def _from_dense(data: layer.Dense) -> layer.Data:
     return as_grid_data(data) or data
 
 
-def _plain(data: layer.Data) -> layer.Data:
-    """Return the same matrix in one of QuTiP's own layers."""
+def _unwrapped(data: layer.Data) -> layer.Data:
+    """Return the same operator in one of QuTiP's own layers: CSR, unless its matrix is full."""
     if not isinstance(data, GridData):
         return data.inner if isinstance(data, GridMatrix) else data
     if data.is_local or (data.embedding and data.embedding.levels > 1):
@@ -62,12 +70,21 @@ def _to_qutip_layer(kind: type, data: layer.Data) -> layer.Data:
 
 
 def _as_matrices(function: Callable[..., Any], *data: layer.Data, **keywords: Any) -> layer.Data:
-    """Apply `function` to the operators as matrices, and remember their grids."""
-    out, embeddings = function(*map(_plain, data), **keywords), embeddings_of(*data)
+    """Return ``function(*data)``, computed with ordinary matrices.
+
+    A square result becomes a `GridMatrix` on the grids of the operands.
+    """
+    out, embeddings = function(*map(_unwrapped, data), **keywords), embeddings_of(*data)
     return GridMatrix(out, embeddings) if embeddings and out.shape[0] == out.shape[1] else out
 
 
 def _kron(left: layer.Data, right: layer.Data) -> layer.Data:
+    """Return the tensor product of two operators, of which at least one is in a grid layer.
+
+    The product of `GridData` with an ordinary matrix is `GridData` with more internal levels. If
+    that matrix is not diagonal, this holds only up to `MOST_COUPLED_LEVELS`. An interaction can be
+    multiplied only by an identity.
+    """
     embeddings = [
         Embedding(g, before, after * right.shape[0]) for g, before, after in embeddings_of(left)
     ]
@@ -75,17 +92,18 @@ def _kron(left: layer.Data, right: layer.Data) -> layer.Data:
         Embedding(g, before * left.shape[0], after) for g, before, after in embeddings_of(right)
     ]
     square = all(one.shape[0] == one.shape[1] for one in (left, right))
-    own, other = (left, right) if embeddings_of(left) else (right, left)
+    order = 1 if embeddings_of(left) else -1  # This step puts the grid's factor first.
+    own, other = (left, right)[::order]
     if square and len(embeddings) == 1 and isinstance(own, GridData) and own.embedding:
         if own.interaction and np.array_equal(other.to_array(), np.eye(other.shape[0])):
-            out = _kron(*[own.linear(), other][:: 1 if own is left else -1])
+            out = _kron(*[own.linearised(), other][::order])
             out.interaction = own.interaction  # It acts with the density of all levels.
             return out
         own.require_linear()
-        order, plain = (1 if own is left else -1), as_grid_data(other)
-        if plain is not None and own.couplings is None:
+        if (diagonal := as_grid_data(other)) is not None and own.couplings is None:
             parts = (
-                np.kron(*[part, plain.potential][::order]) for part in (own.kinetic, own.potential)
+                np.kron(*[part, diagonal.potential][::order])
+                for part in (own.kinetic, own.potential)
             )
             return GridData(embeddings[0], next(parts), next(parts))
         if embeddings[0].levels <= MOST_COUPLED_LEVELS:
@@ -94,12 +112,12 @@ def _kron(left: layer.Data, right: layer.Data) -> layer.Data:
             return GridData.from_blocks(
                 embeddings[0], blocks.reshape(2, embeddings[0].levels, embeddings[0].levels, -1)
             )
-    out = layer.kron(*(layer.to(layer.CSR, _plain(one)) for one in (left, right)))
+    out = layer.kron(*(layer.to(layer.CSR, _unwrapped(one)) for one in (left, right)))
     return GridMatrix(out, frozenset(embeddings)) if embeddings and square else out
 
 
-def _both(left: layer.Data, right: layer.Data) -> tuple[GridData, GridData] | None:
-    """Return two operators as grid data in one embedding, if they can be."""
+def _on_one_grid(left: layer.Data, right: layer.Data) -> tuple[GridData, GridData] | None:
+    """Return two operators as `GridData` with the same embedding, or None if that cannot be done."""
     if GridMatrix in (type(left), type(right)) or len(embeddings := embeddings_of(left, right)) > 1:
         return None
     a, b = (as_grid_data(one, next(iter(embeddings), None)) for one in (left, right))
@@ -107,6 +125,7 @@ def _both(left: layer.Data, right: layer.Data) -> tuple[GridData, GridData] | No
 
 
 def _sum(a: GridData, b: GridData, scale: complex) -> GridData:
+    """Return ``a + scale * b``, for two operators with the same embedding."""
     couplings = a.couplings
     if b.couplings is not None:
         couplings = scale * b.couplings + (0 if couplings is None else couplings)
@@ -117,18 +136,20 @@ def _sum(a: GridData, b: GridData, scale: complex) -> GridData:
 
 
 def _add(left: layer.Data, right: layer.Data, scale: complex = 1) -> layer.Data:
+    """Return ``left + scale * right``, for operands in any layers."""
     if left.shape != right.shape:
         raise ValueError(f"incompatible matrix shapes {left.shape} and {right.shape}")
-    if (pair := _both(left, right)) is None:
+    if (pair := _on_one_grid(left, right)) is None:
         return _as_matrices(layer.add, left, right, scale=scale)
     return _sum(*pair, scale)
 
 
 def _matmul(left: layer.Data, right: layer.Data, scale: complex = 1) -> layer.Data:
+    """Return ``scale * left @ right``, for operands in any layers. Either may be a state."""
     if left.shape[1] != right.shape[0]:
         raise ValueError(f"incompatible matrix shapes {left.shape} and {right.shape}")
     if left.shape == right.shape and layer.Dense not in (type(left), type(right)):
-        pair = _both(left, right)
+        pair = _on_one_grid(left, right)
         if pair is not None and (out := _product(*pair)) is not None:
             return out.map(lambda part: scale * part)
     if isinstance(left, GridMatrix) or isinstance(right, GridMatrix):
@@ -141,28 +162,29 @@ def _matmul(left: layer.Data, right: layer.Data, scale: complex = 1) -> layer.Da
 
 
 def _product(a: GridData, b: GridData) -> GridData | None:
-    """Return ``a b`` if that is T(k) + V(x) again."""
+    """Return ``a @ b`` if that is of the form T(k) + V(x) again, and otherwise None."""
     a.require_linear()
     b.require_linear()
     if a.embedding is None:
         return GridData(None, 0, a.potential * b.potential)
-    # What is the same at every point belongs to both sides.
-    level = [one.is_local and _is_flat(one, a.embedding) for one in (a, b)]
-    if not (
-        any(level) or not any(a.has(side) and b.has(1 - side) for side in (KINETIC, POTENTIAL))
-    ):
+    # A potential that is the same at every point is diagonal in momentum too, so it multiplies
+    # both T and V of the other factor. Any other product of a T with a V has neither form.
+    uniform = [one.is_local and _is_uniform(one, a.embedding) for one in (a, b)]
+    mixed = any(a.has_part(part) and b.has_part(1 - part) for part in (KINETIC, POTENTIAL))
+    if mixed and not any(uniform):
         return None
     if a.couplings is None and b.couplings is None:
         x, y = (np.array([one.kinetic, one.potential]) for one in (a, b))
     else:
         x, y = a.blocks(a.embedding), b.blocks(a.embedding)
-    x, y = (x[[POTENTIAL] * 2], y) if level[0] else (x, y[[POTENTIAL] * 2] if level[1] else y)
+    x, y = (x[[POTENTIAL] * 2], y) if uniform[0] else (x, y[[POTENTIAL] * 2] if uniform[1] else y)
     if x.ndim == 2:
         return GridData(a.embedding, *(x * y))
     return GridData.from_blocks(a.embedding, np.einsum("sabp,sbcp->sacp", x, y))
 
 
-def _is_flat(data: GridData, embedding: Embedding) -> bool:
+def _is_uniform(data: GridData, embedding: Embedding) -> bool:
+    """Tell whether the potential and the couplings are the same at every point of the grid."""
     parts = [
         embedding.by_level(data.potential),
         *([] if data.couplings is None else [data.couplings]),
@@ -171,6 +193,7 @@ def _is_flat(data: GridData, embedding: Embedding) -> bool:
 
 
 def _power(matrix: GridData, n: int) -> layer.Data:
+    """Return the `n`-th power of an operator, for an integer n >= 0."""
     out = _identity(matrix.shape[0])
     for _ in range(n):
         out = _matmul(matrix, out)
@@ -178,26 +201,33 @@ def _power(matrix: GridData, n: int) -> layer.Data:
 
 
 def _exponential(matrix: GridData) -> layer.Data:
+    """Return the matrix exponential. That of a diagonal T alone, or V alone, needs no matrix."""
     matrix.require_linear()
     if matrix.is_diagonal:
         return GridData(matrix.embedding, 0, np.exp(matrix.potential))
-    if matrix.couplings is None and not matrix.has(POTENTIAL):
+    if matrix.couplings is None and not matrix.has_part(POTENTIAL):
         return GridData(matrix.embedding, np.exp(matrix.kinetic), 0)
     return _as_matrices(layer.expm, matrix)
 
 
 def _identity(dimension: int, scale: complex = 1) -> GridData:
+    """Return `scale` times the identity, as `GridData` that belongs to no grid."""
     return GridData(None, 0, np.full(dimension, scale))
 
 
 def _expect(op: GridData, state: layer.Data) -> complex:
+    """Return ``<psi|op|psi>`` for a ket, or ``trace(op rho)`` for a density matrix."""
     array = state.to_array()
     image = op.apply(array)
     return complex(np.vdot(array, image) if array.shape[1] == 1 else np.trace(image))
 
 
 def _is_equal(a: GridData, b: GridData, atol: float = -1, rtol: float = -1) -> bool:
-    """Compare relatively, whatever the tolerances: units may be tiny."""
+    """Tell whether two operators agree to 1e-12 of the norm of the first.
+
+    QuTiP's tolerances are ignored, since in some units all entries are tiny. Operators on different
+    grids are equal only if they are the same diagonal matrix.
+    """
     if a.shape != b.shape or len(a.embeddings | b.embeddings) > 1:
         return (
             a.shape == b.shape
@@ -205,37 +235,41 @@ def _is_equal(a: GridData, b: GridData, atol: float = -1, rtol: float = -1) -> b
             and b.is_diagonal
             and np.array_equal(a.potential, b.potential)
         )
-    gap = _sum(*(_both(a, b) or (a, b)), -1)
-    if gap.embedding is not None:  # What is the same at every point may stand on either side.
-        shift = gap.embedding.joined(
-            gap.embedding.by_level(gap.kinetic)[:, :1].repeat(gap.embedding.points, 1)
+    difference = _sum(*(_on_one_grid(a, b) or (a, b)), -1)
+    if difference.embedding is not None:  # A constant may be stored in T or in V. Move it all to V.
+        shift = difference.embedding.joined(
+            difference.embedding.by_level(difference.kinetic)[:, :1].repeat(
+                difference.embedding.points, 1
+            )
         )
-        gap = GridData(
-            gap.embedding,
-            gap.kinetic - shift,
-            gap.potential + shift,
-            gap.couplings,
+        difference = GridData(
+            difference.embedding,
+            difference.kinetic - shift,
+            difference.potential + shift,
+            difference.couplings,
             (),
-            gap.interaction,
+            difference.interaction,
         )
-    return gap.largest() <= 1e-12 * a.largest()
+    return difference.largest() <= 1e-12 * a.largest()
 
 
 def register() -> None:
-    """Make the layers known to QuTiP, once a grid operator exists.
+    """Make the two grid layers known to QuTiP. Calls after the first do nothing.
 
-    Each further layer slows down what rebuilds QuTiP's dispatch tables, as `steadystate` does.
+    This waits until the first grid operator is made, and does not happen on import, because each
+    further layer slows down whatever rebuilds QuTiP's dispatch tables, as `steadystate` does.
     """
     with _lock:
         _register()
 
 
 def _restore(kind: type, *state: Any) -> layer.Data:
+    """Rebuild pickled grid data of the class `kind`, after registering the layers."""
     register()
     return kind(*state)
 
 
-# In a worker the first grid operator may come out of a pickle.
+# In a worker process the first grid operator may come out of a pickle, so unpickling registers.
 copyreg.pickle(GridMatrix, lambda m: (_restore, (GridMatrix, m.inner, m.embeddings, m.defaults)))
 copyreg.pickle(
     GridData,
@@ -247,7 +281,10 @@ copyreg.pickle(
 
 
 def _keeping_defaults(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap an operation, so that its result inherits the `Defaults` of its operands."""
+
     def operation(*operands: Any, **keywords: Any) -> Any:
+        """Call `function`, and copy the operands' defaults to a result in a grid layer."""
         if isinstance(out := function(*operands, **keywords), GridData | GridMatrix):
             out.defaults = defaults_of(*operands)
         return out
@@ -257,7 +294,10 @@ def _keeping_defaults(function: Callable[..., Any]) -> Callable[..., Any]:
 
 @functools.cache
 def _register() -> None:
-    """Add the layers. QuTiP can build the tables for a new one only under its default scope."""
+    """Call `_add_layers` once, with QuTiP's ``default_dtype_scope`` at its default meanwhile.
+
+    Under any other scope, QuTiP may fail to build its dispatch tables for a new layer.
+    """
     if (scope := settings.core["default_dtype_scope"]) == "creation":
         return _add_layers()
     settings.core["default_dtype_scope"] = "creation"
@@ -268,7 +308,8 @@ def _register() -> None:
 
 
 def _add_layers() -> None:
-    G, M, Any_ = GridData, GridMatrix, layer.Data
+    """Give QuTiP the conversions and the operations of `GridData` and `GridMatrix`."""
+    G, M, Any_ = GridData, GridMatrix, layer.Data  # As an output type, Data means any layer.
     others = (layer.Dense, layer.CSR, layer.Dia)
     # The last number is a conversion's cost. That to Dia is just below the way through CSR. The
     # high ones keep QuTiP from routing other data through the grid layers.
@@ -285,6 +326,7 @@ def _add_layers() -> None:
         ]
     )
     pairs = [pair for pair in product((G, M, *others), repeat=2) if {G, M} & set(pair)]
+    # For each operation: (the layers of its operands, that of its result if it has one, function).
     table: dict[Any, list[tuple[Any, ...]]] = {
         layer.add: [(*pair, Any_, _add) for pair in pairs],
         layer.sub: [(*pair, Any_, lambda a, b: _add(a, b, -1)) for pair in pairs],

@@ -1,8 +1,14 @@
-"""A QuTiP data layer for what is made of grid operators but is not T(k) + V(x).
+"""The two QuTiP data layers that store grid operators.
 
-It is an ordinary matrix that remembers its grids, so that their masks still act.
+A data layer is the storage behind ``Qobj.data``, like QuTiP's own Dense and CSR.
 
-A QuTiP data layer for operators of the form T(k) + V(x), each a matrix of internal levels.
+- `GridData` is an operator T(k) + V(x). It stores only the diagonal of T in momentum space and
+  that of V in position space, and acts on a state through FFTs.
+- `GridMatrix` is anything else that is made from grid operators, such as the product ``x * p``.
+  It is an ordinary matrix that remembers its grids, so that their masks still act.
+
+The arithmetic between them is in `algebra`. In the shapes below, ``size = levels * points`` is the
+dimension of the Hilbert space.
 """
 
 from __future__ import annotations
@@ -14,18 +20,37 @@ import numpy as np
 from numpy.typing import ArrayLike
 from qutip.core import data as layer
 from scipy import sparse
-from scipy.sparse import csr_array
 
 from .._utils import Array
 from .._utils.matrices import triplets
 from .._utils.qobjs import MatrixFree, OwnLayer, as_matrix, as_sparse
 from .mesh import Embedding, common_embedding
 
-#: The arguments with defaults in the potentials that an operator is made from, and their values.
+#: Pairs (name, default value) of the further arguments of the functions that an operator was made
+#: from, as in ``lambda x, a=1: ...``. A check uses them to warn that ``args`` does not reach them.
 Defaults = tuple[tuple[str, Any], ...]
+
+#: The largest dimension for which a grid operator may be built as a dense matrix.
+LARGEST_MATRIX = 4096
+#: With more internal levels than this, an operator that couples them is stored as a `GridMatrix`.
+MOST_COUPLED_LEVELS = 64
+#: The index of T and of V along the first axis of `GridData.couplings` and `GridData.blocks`.
+KINETIC, POTENTIAL = range(2)
 
 
 class GridMatrix(OwnLayer):
+    """A matrix that is made from grid operators, but is not of the form T(k) + V(x).
+
+    Attributes
+    ----------
+    inner
+        The matrix, in one of QuTiP's own data layers.
+    embeddings
+        The grids that it is made from, each with its place in the tensor product.
+    defaults
+        See `Defaults`.
+    """
+
     def __init__(
         self, inner: layer.Data, embeddings: frozenset[Embedding], defaults: Defaults = ()
     ) -> None:
@@ -33,49 +58,66 @@ class GridMatrix(OwnLayer):
         self.inner, self.embeddings, self.defaults = inner, embeddings, defaults
 
     def map(self, function: Callable[..., layer.Data], *args: Any) -> GridMatrix:
+        """Return the matrix ``function(inner, *args)``, on the same grids."""
         return GridMatrix(function(self.inner, *args), self.embeddings, self.defaults)
 
-    def to_sparse(self) -> csr_array:
+    def to_sparse(self) -> sparse.csr_array:
+        """Return a copy as a SciPy CSR array."""
         return as_sparse(self.inner)
 
     def to_array(self) -> Array:
+        """Return a copy as a NumPy array."""
         return self.inner.to_array()
 
     def copy(self) -> GridMatrix:
+        """Return a copy that shares no entries with this matrix."""
         return GridMatrix(self.inner.copy(), self.embeddings, self.defaults)
 
     def adjoint(self) -> GridMatrix:
+        """Return the Hermitian adjoint."""
         return self.map(layer.adjoint)
 
     def transpose(self) -> GridMatrix:
+        """Return the transpose."""
         return self.map(layer.transpose)
 
     def conj(self) -> GridMatrix:
+        """Return the complex conjugate."""
         return self.map(layer.conj)
 
     def trace(self) -> complex:
+        """Return the trace."""
         return layer.trace(self.inner)
 
 
 def defaults_of(*data: object) -> Defaults:
+    """Collect the `Defaults` of several operands, without repeats. Plain data and numbers have
+    none.
+    """
     pairs = (pair for one in data for pair in getattr(one, "defaults", ()))
     return tuple({(name, id(value)): (name, value) for name, value in pairs}.values())
 
 
-LARGEST_MATRIX = 4096
-MOST_COUPLED_LEVELS = 64
-KINETIC, POTENTIAL = range(2)
-
-
 class GridData(MatrixFree):
-    """Two flat diagonals, `kinetic` in momentum space and `potential` in real space.
+    """The operator ``T(k) + V(x) + interaction * |psi(x)|**2``, stored without its matrix.
 
-    `couplings` holds what lies between levels, in the shape (2, levels, levels,
-    points), if there is any. `embedding` is None for a plain diagonal, such as the
-    identity that QuTiP makes when a number is added.
+    With internal levels, T is a matrix of levels at each momentum, and V is one at each position.
 
-    `interaction` is the factor of a further potential ``|psi|**2``. With it the operator can be
-    added and scaled, but it is no matrix, and all that needs one raises.
+    Attributes
+    ----------
+    embedding
+        The grid and its place in the tensor product. It is None for a diagonal matrix that
+        belongs to no grid, such as the identity that QuTiP makes when a number is added.
+    kinetic, potential : complex arrays of shape (size,)
+        The diagonal of T in momentum space and of V in position space, in QuTiP's order.
+    couplings : complex array of shape (2, levels, levels, points), or None
+        The entries of T and of V between different levels. It is None if all are 0.
+    defaults
+        See `Defaults`.
+    interaction : complex
+        The factor of the Gross-Pitaevskii term, in which ``|psi|**2`` is the probability at a
+        point, summed over the levels. Unless it is 0 the operator is not linear: it can be added
+        and scaled, but whatever needs a matrix raises ValueError.
     """
 
     def __init__(
@@ -96,7 +138,9 @@ class GridData(MatrixFree):
 
     @classmethod
     def from_blocks(cls, embedding: Embedding, blocks: Array) -> GridData:
-        """Undo `blocks`."""
+        """Build the operator from T and V as matrices of levels, of shape (2, levels, levels,
+        points).
+        """
         kinetic, potential = embedding.joined(np.einsum("saap->sap", blocks))
         return cls(
             embedding, kinetic, potential, blocks * (1 - np.eye(embedding.levels))[..., None]
@@ -104,24 +148,32 @@ class GridData(MatrixFree):
 
     @property
     def embeddings(self) -> frozenset[Embedding]:
+        """The operator's grid as a set of one or none, like the attribute of `GridMatrix`."""
         return frozenset([self.embedding] if self.embedding else [])
 
     @property
     def is_local(self) -> bool:
-        return not self.has(KINETIC)
+        """Whether T is 0, so that the operator does not connect different points."""
+        return not self.has_part(KINETIC)
 
     @property
     def is_diagonal(self) -> bool:
+        """Whether the operator is just the diagonal matrix `potential`."""
         return self.couplings is None and self.is_local and not self.interaction
 
-    def linear(self, density: Array | float = 0.0) -> GridData:
-        """Return the operator that it is where the probability at each point is `density`."""
+    def linearised(self, density: Array | float = 0.0) -> GridData:
+        """Return the linear operator ``T + V + interaction * density``, at a fixed `density`.
+
+        `density` is the probability at each point, repeated on every level, of shape (size,). The
+        default drops the interaction.
+        """
         if not self.interaction:
             return self
         potential = self.potential + self.interaction * density
         return GridData(self.embedding, self.kinetic, potential, self.couplings, self.defaults)
 
     def require_linear(self) -> None:
+        """Raise ValueError if the operator has an interaction, and so has no matrix."""
         if self.interaction:
             raise ValueError(
                 "grid.interaction depends on the state, so it is no matrix. It can be scaled, and "
@@ -130,23 +182,29 @@ class GridData(MatrixFree):
                 "result's optimized_H."
             )
 
-    def has(self, side: int) -> bool:
-        coupled = self.couplings is not None and self.couplings[side].any()
-        return bool(coupled or (self.kinetic, self.potential)[side].any())
+    def has_part(self, part: int) -> bool:
+        """Tell whether T (for `KINETIC`) or V (for `POTENTIAL`) has an entry that is not 0."""
+        coupled = self.couplings is not None and self.couplings[part].any()
+        return bool(coupled or (self.kinetic, self.potential)[part].any())
 
     def blocks(self, embedding: Embedding) -> Array:
-        """Return T and V, in the shape of `couplings`."""
+        """Return T and V as matrices of levels, of shape (2, levels, levels, points)."""
         diagonals = embedding.by_level(np.array([self.kinetic, self.potential]))
         out = diagonals[:, :, None] * np.eye(embedding.levels)[..., None]
         return out if self.couplings is None else out + self.couplings
 
     def flat(self) -> Array:
-        """Return all entries that an operator in this embedding can have, for `from_flat`."""
+        """Return T, V and the interaction as one vector, which is linear in the operator.
+
+        All operators with the same embedding give vectors of the same length, whether or not they
+        couple levels. `from_flat` is the inverse.
+        """
         if self.embedding is None or not 1 < self.embedding.levels <= MOST_COUPLED_LEVELS:
             return np.concatenate([self.kinetic, self.potential, [self.interaction]])
         return np.append(self.blocks(self.embedding), self.interaction)
 
     def from_flat(self, entries: Array) -> GridData:
+        """Return the operator in this one's embedding whose `flat` vector is `entries`."""
         if (own := self.embedding) is None or not 1 < own.levels <= MOST_COUPLED_LEVELS:
             out = GridData(own, *entries[:-1].reshape(2, -1))
         else:
@@ -155,38 +213,48 @@ class GridData(MatrixFree):
         return out
 
     def apply(self, columns: Array) -> Array:
+        """Return ``(T + V) @ columns``, for `columns` of shape (size, any)."""
         self.require_linear()
         if (embedding := self.embedding) is None or self.is_diagonal:
             return self.potential[:, None] * columns
         rows = embedding.by_level(columns.T)
-        out = self._times(POTENTIAL, embedding, rows)
+        out = self._multiply_pointwise(POTENTIAL, embedding, rows)
         if not self.is_local:
-            waves = self._times(KINETIC, embedding, embedding.mesh.transform(rows))
+            waves = self._multiply_pointwise(KINETIC, embedding, embedding.mesh.transform(rows))
             out += embedding.mesh.transform(waves, back=True)
         return embedding.joined(out).T
 
-    def _times(self, side: int, embedding: Embedding, rows: Array) -> Array:
-        out = embedding.by_level((self.kinetic, self.potential)[side]) * rows
+    def _multiply_pointwise(self, part: int, embedding: Embedding, rows: Array) -> Array:
+        """Multiply `rows` of shape (states, levels, points) by T or by V, at each point.
+
+        For T the rows must be in momentum space.
+        """
+        out = embedding.by_level((self.kinetic, self.potential)[part]) * rows
         if self.couplings is not None:
-            out += np.einsum("abp,nbp->nap", self.couplings[side], rows)
+            out += np.einsum("abp,nbp->nap", self.couplings[part], rows)
         return out
 
     def to_array(self) -> Array:
-        _require_small(self.shape[0])
-        return self.apply(np.eye(self.shape[0], dtype=complex))
+        """Return the dense matrix. Above `LARGEST_MATRIX` rows, raise ValueError."""
+        if (size := self.shape[0]) > LARGEST_MATRIX:
+            raise ValueError(
+                f"This needs a grid operator as a {size} x {size} matrix, which is built for at "
+                f"most {LARGEST_MATRIX} points. On larger grids keep to the form T(k) + V(x)."
+            )
+        return self.apply(np.eye(size, dtype=complex))
 
     def to_sparse(self) -> sparse.csr_array:
+        """Return the matrix as a SciPy CSR array. Each block of levels that has a T is dense."""
         self.require_linear()
         out = sparse.diags_array(self.potential, format="csr")
         if (embedding := self.embedding) is None or self.is_diagonal:
             return out
-        index, parts = embedding.indices(), []
-        for a, T in enumerate(embedding.by_level(self.kinetic)):
-            parts.append((a, a, T, 0))
+        # Each part is one block of the matrix: its two levels, its T and its V.
+        parts = [(a, a, T, 0) for a, T in enumerate(embedding.by_level(self.kinetic))]
         if self.couplings is not None:
             pairs = zip(*np.nonzero(self.couplings.any(axis=(0, 3))), strict=True)
             parts += [(a, b, *self.couplings[:, a, b]) for a, b in pairs]
-        entries = []
+        index, entries = embedding.indices(), []
         for a, b, T, V in parts:
             one = GridData(Embedding(embedding.mesh), T, V)
             block = sparse.coo_array(one.to_sparse() if one.is_local else one.to_array())
@@ -195,6 +263,7 @@ class GridData(MatrixFree):
         return out + sparse.csr_array((values, (rows, columns)), self.shape)
 
     def map(self, function: Callable[[Array], Array]) -> GridData:
+        """Return the operator with `function` applied to each stored array, and to the interaction."""
         couplings = None if self.couplings is None else function(self.couplings)
         return GridData(
             self.embedding,
@@ -206,15 +275,22 @@ class GridData(MatrixFree):
         )
 
     def copy(self) -> GridData:
+        """Return a copy that shares no arrays with this operator."""
         return self.map(np.asarray)
 
     def adjoint(self) -> GridData:
-        return self.map(lambda part: part.conj() if part.ndim == 1 else part.conj().swapaxes(1, 2))
+        """Return the Hermitian adjoint."""
+        return self.map(lambda a: a.conj() if a.ndim == 1 else a.conj().swapaxes(1, 2))
 
     def transpose(self) -> GridData:
+        """Return the transpose of the matrix in position space."""
         return self.conj().adjoint()
 
     def conj(self) -> GridData:
+        """Return the complex conjugate of the matrix in position space: ``T*(-k) + V*(x)``.
+
+        Along an axis with walls k keeps its sign, since the sines are real.
+        """
         out = self.map(np.conj)
         if (embedding := self.embedding) is not None:  # Conjugation reverses the momenta.
             points = np.arange(embedding.points).reshape(embedding.mesh.shape)
@@ -226,40 +302,41 @@ class GridData(MatrixFree):
         return out
 
     def trace(self) -> complex:
+        """Return the trace, which is the sum of the diagonals of T and of V."""
         self.require_linear()
         return complex(self.kinetic.sum() + self.potential.sum())
 
     def radii(self) -> Array:
-        """Return the sum of the couplings' sizes in each row of T and of V."""
+        """Return the Gershgorin radii of T and of V, of shape (2, size).
+
+        A radius is the sum of the magnitudes of the couplings in a row, or in the matching column
+        if that is larger. Without couplings the result is zeros of shape (2, 1).
+        """
         if self.couplings is None or self.embedding is None:
             return np.zeros((2, 1))
         sizes = abs(self.couplings)
         return self.embedding.joined(np.maximum(sizes.sum(axis=1), sizes.sum(axis=2)))
 
     def largest(self) -> float:
+        """Return an upper bound on the spectral norm: those of T and V, plus ``|interaction|``."""
         T, V = self.radii()
         linear = (abs(self.kinetic) + T).max() + (abs(self.potential) + V).max()
         return float(linear + abs(self.interaction))
 
     def skewness(self) -> tuple[float, float]:
+        """Return a bound on the norm of ``A - A.dag()``, and the size of A to compare it with."""
         defect, V = self.from_flat(self.flat() - self.adjoint().flat()).largest(), self.potential
-        # A high wall must not hide an absorber elsewhere.
+        # Judge an imaginary potential beside the values near it, or a high wall would hide it.
         near = abs(self.kinetic).max() + self.radii().max() + 1e4 * abs(V[abs(V.imag).argmax()])
         return defect, min(self.largest(), near or np.inf)
 
 
-def _require_small(size: int) -> None:
-    if size > LARGEST_MATRIX:
-        raise ValueError(
-            f"This needs a grid operator as a {size} x {size} matrix, which is built for at most "
-            f"{LARGEST_MATRIX} points. On larger grids keep to the form T(k) + V(x)."
-        )
-
-
 def as_grid_data(data: layer.Data, embedding: Embedding | None = None) -> GridData | None:
-    """Return `data` in this layer, or None if it has another form or embedding.
+    """Return any QuTiP data as `GridData`, or None if it is not T(k) + V(x) in `embedding`.
 
-    A plain matrix has the form if it is diagonal, or joins only levels at one point of `embedding`.
+    An ordinary matrix qualifies if it is diagonal, or if it couples only levels at the same grid
+    point. With `embedding` None, `GridData` is returned as it is, and of other matrices only
+    diagonal ones qualify.
     """
     if isinstance(data, GridData):
         if embedding is None or data.embedding == embedding:
@@ -273,7 +350,9 @@ def as_grid_data(data: layer.Data, embedding: Embedding | None = None) -> GridDa
     if embedding is None or not 1 < embedding.levels <= MOST_COUPLED_LEVELS:
         return None
     where = np.argsort(embedding.indices().ravel())
-    (a, point), (b, other) = (np.divmod(where[side], embedding.points) for side in (rows, columns))
+    (a, point), (b, other) = (
+        np.divmod(where[index], embedding.points) for index in (rows, columns)
+    )
     if (point != other).any():
         return None
     blocks = np.zeros((2, embedding.levels, embedding.levels, embedding.points), complex)
@@ -282,11 +361,15 @@ def as_grid_data(data: layer.Data, embedding: Embedding | None = None) -> GridDa
 
 
 def embedding_of(data: layer.Data) -> Embedding | None:
+    """Return the grid on which `data` is stored as T(k) + V(x), or None for any other data."""
     return data.embedding if isinstance(data, GridData) else None
 
 
 def embeddings_of(*data: layer.Data) -> frozenset[Embedding]:
-    """Return the grids that the data are made from."""
+    """Return all grids that any of the `data` are made from.
+
+    Two different grids for the same factor of the tensor product raise ValueError.
+    """
     embeddings = frozenset().union(*(getattr(one, "embeddings", ()) for one in data))
     common_embedding(*embeddings)
     return embeddings

@@ -1,6 +1,11 @@
-"""A Gaussian that moves on a grid, which is never stored point by point.
+"""Observables on a grid that are measured without a matrix: moving Gaussians, and T(k) + V(x).
 
-The probes that measure grid operators and moving Gaussians without a matrix.
+The target `moving_density` is the operator ``(sigma / pi)**(d / 4) exp(-sigma |x - r(t)|**2)`` in d
+dimensions, for a path r(t). Its values at all points and times would make a large table, so only
+the path is stored, and the compiled code evaluates the Gaussian where it is not negligible.
+
+The last two functions turn grid observables into `Probe` objects, the form in which the compiled
+code measures them.
 """
 
 import math
@@ -23,46 +28,86 @@ from .operator import fixed_factor, potential_operator
 
 @dataclass(frozen=True)
 class SampledGaussian:
-    """A `MovingGaussian` at given times."""
+    """A `MovingGaussian` whose path has been evaluated at given times.
+
+    Attributes
+    ----------
+    embedding
+        The grid and its place in the tensor product.
+    sigma
+        The factor in ``exp(-sigma |x - r|**2)``.
+    heights : array of shape (levels,)
+        The peak value on each internal level.
+    centres : array of shape (times, axes)
+        The centre r at each time.
+    """
 
     embedding: Embedding
     sigma: float
-    heights: Array  # On each internal level.
-    centres: Array  # (times, axes)
+    heights: Array
+    centres: Array
 
     def profile(self, n: int) -> Array:
-        """Return the Gaussian at time `n`, with a peak of 1."""
+        """Return ``exp(-sigma |x - r|**2)`` at the time with index `n`, of shape (points,)."""
         pairs = zip(self.embedding.mesh.positions(), self.centres[n], strict=True)
         return np.exp(-self.sigma * np.sum([(x - r) ** 2 for x, r in pairs], axis=0)).ravel()
 
     def density(self, n: int) -> Array:
+        """Return the Gaussian at the time with index `n` on all levels, scaled to a sum of 1.
+
+        The shape is (levels * points,), in the order of a state vector.
+        """
         values = self.embedding.joined(np.outer(self.heights, self.profile(n)))
         return values / (values.sum() or 1)
 
 
 @dataclass(eq=False)
 class MovingGaussian:
-    """A moving Gaussian. The optimiser evaluates it on the fly, where it is not 0."""
+    """A Gaussian potential that follows a path, as the function ``(t, **args) -> Qobj`` of a
+    QobjEvo.
+
+    QuTiP calls it like any function. The optimiser recognises it with `as_gaussian`, and calls
+    `sample`.
+
+    Attributes
+    ----------
+    mesh
+        The grid.
+    path
+        The centre's coordinate along each axis, as a function of time.
+    sigma
+        The factor in ``exp(-sigma |x - r(t)|**2)``.
+    returns_zero
+        Set by `as_evo` while QuTiP only asks for the dims.
+    levels
+        With internal levels: the embedding, and the Gaussian's factor on each, of shape (levels,).
+    """
 
     mesh: Mesh
     path: list[Signal]
     sigma: float
-    on_trial: bool = False
-    levels: tuple[Embedding, Array] | None = None  # With its factor on each internal level.
+    returns_zero: bool = False
+    levels: tuple[Embedding, Array] | None = None
 
     @property
     def height(self) -> float:
+        """The peak value ``(sigma / pi)**(d / 4)``, in d dimensions."""
         return (self.sigma / math.pi) ** (len(self.path) / 4)
 
     def bind(self, args: Args | None) -> "MovingGaussian":
+        """Return a copy whose path is evaluated with these `args`."""
         return replace(self, path=[signal.bind(args) for signal in self.path])
 
     def sample(self, times: Array) -> SampledGaussian:
+        """Return the Gaussian with its path evaluated at `times`."""
         embedding, factors = self.levels or (Embedding(self.mesh), np.ones(1))
         return SampledGaussian(embedding, self.sigma, self.height * factors, self.centres(times))
 
     def centres(self, times: Array) -> Array:
-        """Return the path, with a column for each axis."""
+        """Return the path at `times`, of shape (times, axes).
+
+        A path that leaves the grid raises ValueError, unless only a single time is asked for.
+        """
         centres = np.column_stack([signal.real(times) for signal in self.path])
         for r, (start, stop, _) in zip(centres.T, self.mesh.axes, strict=True):
             if len(times) > 1 and (outside := (r < start) | (r > stop)).any():
@@ -74,16 +119,20 @@ class MovingGaussian:
 
     def __call__(self, t: float, **args: Any) -> Qobj:
         try:
-            profile = 0 if self.on_trial else self.bind(args).sample(np.array([t])).profile(0)
+            profile = 0 if self.returns_zero else self.bind(args).sample(np.array([t])).profile(0)
         except ValueError:
-            if not asked_by_tensor():  # It asks at t = 0, and before the path has its args.
+            if not asked_by_tensor():  # qutip.tensor asks at t = 0, before the path has its args.
                 raise
             profile = 0
         return potential_operator(self.mesh, self.height * profile)
 
 
 def as_gaussian(function: object) -> MovingGaussian | None:
-    """Return the moving Gaussian in a term of a QobjEvo, if that only weights its levels."""
+    """Return the `MovingGaussian` inside a term of a QobjEvo, or None if the term is anything else.
+
+    QuTiP's arithmetic may have multiplied the Gaussian by a real constant on each internal level.
+    Those constants become the `levels` of the result.
+    """
     if not (isinstance(function, Element) and function.has_fixed_coefficient):
         return None
     gaussian, args = function.source()
@@ -98,7 +147,11 @@ def as_gaussian(function: object) -> MovingGaussian | None:
 
 
 def operator_probes(data: GridData, coefficients: Array) -> list[Probe]:
-    """Return those of V(x), and of T(k) on each level. T must not couple levels."""
+    """Return the probes whose measured values add up to ``c(t) <psi|T + V|psi>``.
+
+    `coefficients` holds c, at each time or once for all. There is one probe for V, and one for T on
+    each internal level where it is not 0. T must not couple levels.
+    """
     data.require_linear()
     probes, embedding = [], data.embedding
     if data.couplings is not None:
@@ -117,10 +170,14 @@ def operator_probes(data: GridData, coefficients: Array) -> list[Probe]:
 
 
 def gaussian_probes(gaussian: SampledGaussian) -> list[Probe]:
-    """Return a probe for each level. The kernel counts in grid points, on three axes."""
-    embedding = gaussian.embedding
-    mesh = gaussian.embedding.mesh
-    missing = 3 - len(gaussian.embedding.mesh.shape)
+    """Return the probes that measure a Gaussian: one for each level on which it is not 0.
+
+    The compiled code always works with three axes, in units of the grid's spacing, so axes of a
+    single point are put in front. Each probe has a table of shape (times, 3), with the centre as
+    its real part and sigma as its imaginary part.
+    """
+    embedding, mesh = gaussian.embedding, gaussian.embedding.mesh
+    missing = 3 - len(mesh.shape)
     starts, spacing = np.array([x[0] for x in mesh.coords]), np.array(mesh.spacing)
     axes = np.full((len(gaussian.centres), 3), 1j)
     axes[:, missing:] = (gaussian.centres - starts) / spacing + 1j * gaussian.sigma * spacing**2

@@ -1,10 +1,8 @@
-"""The grid: its points, its operators and its kets."""
+"""The public class `Grid`, which makes the operators and the kets of a real-space grid."""
 
 import math
 import numbers
 from collections.abc import Sequence
-from functools import reduce
-from operator import add
 from typing import Any
 
 import numpy as np
@@ -48,7 +46,7 @@ class Grid:
         entry is a number or a pair ``(low end, high end)``, and in 1D a bare pair
         will do.
     periodic : bool, or one for each axis
-        Whether the axis is a ring. It then has no mask, and no edge to warn of.
+        Whether the axis is a ring. It then has no mask, and a state may cross its ends.
     walls : bool, or one for each axis
         Whether the wave function vanishes at `start` and at `stop`. The points are then the
         centres of the cells between them. A radial axis takes ``walls=True, mask=(0, 0.2)``.
@@ -97,7 +95,7 @@ class Grid:
         return grid_operator(self._mesh, sum(k**2 / (2 * m) for k, m in pairs), 0)
 
     def potential(self, f: Profile) -> Qobj | QobjEvo:
-        """Return a local operator, real or complex.
+        """Return a potential V(x), real or complex, as an operator.
 
         `f` is an array of the grid's shape, or a function that takes one such
         array of coordinates for each axis. If it needs further arguments, they
@@ -116,22 +114,22 @@ class Grid:
         if any(default is REQUIRED for default in further.values()):
             return as_evo(MovingPotential(self._mesh, f))
         self._mesh.refuse_poles(f, values := self._mesh.sample(f, "potential"))
-        plain = [
+        defaults = [
             pair for pair in further.items() if isinstance(pair[1], numbers.Number | np.ndarray)
         ]
-        return grid_operator(self._mesh, 0, values, tuple(plain))
+        return grid_operator(self._mesh, 0, values, tuple(defaults))
 
     def position(self, axis: int = 0) -> Qobj:
-        """Return the position along `axis`."""
-        return grid_operator(self._mesh, 0, self._mesh.positions()[self._index(axis)])
+        """Return the position operator along `axis`."""
+        return grid_operator(self._mesh, 0, self._mesh.positions()[self._checked_axis(axis)])
 
     def momentum(self, axis: int = 0) -> Qobj:
-        """Return the momentum along `axis`.
+        """Return the momentum operator ``-i d/dx`` along `axis`.
 
-        Between walls it is a matrix, which serves in targets and `e_ops`. In H or as a control
-        it keeps a problem from the split operator.
+        Between walls the momentum is stored as a matrix. That costs little in targets and `e_ops`,
+        but in H or as a control it makes the whole problem run as matrices.
         """
-        if self._mesh.walls[axis := self._index(axis)]:
+        if self._mesh.walls[axis := self._checked_axis(axis)]:
             return momentum_between_walls(self._mesh, axis)
         return grid_operator(self._mesh, self._mesh.momenta()[axis], 0)
 
@@ -140,7 +138,8 @@ class Grid:
 
         The density is that of `density`, and integrates to the squared norm. So `g` includes the
         number of atoms. In H's list the term may have any real coefficient, a name included. With
-        internal levels, its ``qutip.tensor`` with the identity acts with the density of all.
+        internal levels, take its ``qutip.tensor`` with the identity: each level then feels the
+        total density of all levels.
 
         Examples
         --------
@@ -153,7 +152,11 @@ class Grid:
         return grid_operator(self._mesh, 0, np.zeros(self.shape), interaction=factor)
 
     def ket(self, f: Profile) -> Qobj:
-        """Return a wave function, given as for `potential`, as a ket of norm 1."""
+        """Return a wave function as a ket of norm 1.
+
+        `f` is an array of the grid's shape, or a function that takes one such array of coordinates
+        for each axis.
+        """
         values = self._mesh.sample(f, "ket").reshape(-1, 1)
         if not values.any():
             raise ValueError("ket needs a wave function to normalise, but it is all zero.")
@@ -165,8 +168,8 @@ class Grid:
     def density(self, ket: Qobj, *, by_level: bool = False) -> Array:
         """Return the probability per unit volume, as an array of the grid's shape.
 
-        It takes a density matrix too. Internal levels are added up, or `by_level`
-        make a first axis.
+        `ket` may also be a density matrix. Internal levels are summed over. With `by_level`
+        they are kept apart, and the shape is ``(levels, *grid.shape)``.
         """
         mixed = isinstance(ket, Qobj) and ket.isoper
         embedding = self._embedding_in(ket, "ket", "oper" if mixed else "ket")
@@ -177,9 +180,9 @@ class Grid:
     def eigenstates(self, H: Qobj | Sequence[Any], k: int) -> tuple[Array, list[Qobj]]:
         """Return the `k` lowest energies of `H` and their kets. The mask plays no part.
 
-        `H` may be a list of constant terms. With an `interaction`, they are the chemical potentials
-        and the stationary states: the ground state, and in 1D those that continue the excited
-        levels. The largest component of each ket is real and positive.
+        `H` may be a list of constant terms. If it has an `interaction`, the results are the
+        chemical potentials and the stationary states: the ground state, and in 1D the states that
+        grow out of the excited levels. The largest component of each ket is real and positive.
         """
         H = _constant_sum(H)
         embedding = self._embedding_in(H, "H", "oper")
@@ -199,16 +202,25 @@ class Grid:
         return energies, [made_on(ket, self._mesh) for ket in kets]
 
     def _embedding_in(self, value: Qobj, name: str, kind: str) -> Embedding:
+        """Return the place of this grid in the dims of `value`, or raise if it has none.
+
+        `value` must be a Qobj of the type `kind`, "ket" or "oper". Errors call it `name`.
+        """
         embedding = find_embedding(self._mesh, qobjs.qobj(value, name, kind).dims[0])
         if embedding is None:
             qobjs.dims(value, name, Space(list(self.shape)))
         return embedding or Embedding(self._mesh)
 
-    def _index(self, axis: int) -> int:
+    def _checked_axis(self, axis: int) -> int:
+        """Return `axis` as an integer, after checking that the grid has such an axis."""
         return validate.integer(axis, "axis", 0, len(self.axes) - 1)
 
 
 def _constant_sum(H: Any) -> Any:
+    """Add up an H in QuTiP's list format whose coefficients are all numbers.
+
+    Anything but a list or a tuple with entries is returned as it is, for the caller to check.
+    """
     if not isinstance(H, list | tuple) or not H:
         return H
     if (
@@ -222,4 +234,4 @@ def _constant_sum(H: Any) -> Any:
                 "Give it a number."
             )
         return H[0] * H[1]
-    return reduce(add, (qobjs.qobj(_constant_sum(term), "Each term of H", "oper") for term in H))
+    return sum(qobjs.qobj(_constant_sum(term), "Each term of H", "oper") for term in H)

@@ -1,13 +1,16 @@
-"""The points of a grid, with its masses and its mask. `Grid` is its public face.
+"""The geometry of a grid: its points, its momenta, its mask, and its place in a tensor product.
 
-Where a grid stands among the factors of a tensor product.
+`Mesh` holds the numbers that define a grid; the public `Grid` wraps one. `Embedding` says where the
+grid stands among the factors of a Hilbert space such as spin x grid. The functions at the end
+measure whether a state has outgrown its grid, in position or in momentum.
 
-How much of a state lies at the ends of a grid, and at its highest momenta.
+In the shapes below, ``points`` is the number of all grid points, flattened in C order, and
+``levels`` is the number of internal levels, such as a molecule's surfaces.
 """
 
 import math
 import numbers
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -20,16 +23,31 @@ from scipy import fft
 from .._utils import Array, validate
 from .._utils.functions import on_points
 
+#: Values on a grid: an array, or a function that takes one array of coordinates for each axis.
 Profile = Callable[..., ArrayLike] | ArrayLike
 
 
 @dataclass(frozen=True, repr=False)
 class Mesh:
-    """Each attribute has an entry for each axis."""
+    """The numbers that define a grid. Two meshes are equal if these are.
+
+    Attributes
+    ----------
+    axes
+        ``(start, stop, number of points)`` for each axis.
+    masses
+        The mass for each axis.
+    mask_ends
+        For each axis, the width of the absorbing mask at the low and at the high end, as a
+        fraction of half the axis. A width of 0 means no mask.
+    periodic, walls
+        For each axis, whether it is a ring, and whether the wave function vanishes at its ends.
+        An axis that is neither is called open.
+    """
 
     axes: tuple[tuple[float, float, int], ...]
     masses: tuple[float, ...]
-    mask_ends: tuple[tuple[float, ...], ...]  # The widths at the low and the high end.
+    mask_ends: tuple[tuple[float, ...], ...]
     periodic: tuple[bool, ...]
     walls: tuple[bool, ...]
 
@@ -42,31 +60,44 @@ class Mesh:
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
+        """The number of points along each axis."""
         return tuple(points for _, _, points in self.axes)
 
     @property
     def spacing(self) -> tuple[float, ...]:
+        """The distance between neighbouring points along each axis."""
         return tuple((stop - start) / points for start, stop, points in self.axes)
 
     @cached_property
     def coords(self) -> tuple[Array, ...]:
+        """The coordinates along each axis, as one 1D array for each."""
         return tuple(
-            _points(*axis, walled) for axis, walled in zip(self.axes, self.walls, strict=True)
+            _axis_points(*axis, walled) for axis, walled in zip(self.axes, self.walls, strict=True)
         )
 
     @property
     def has_mask(self) -> bool:
+        """Whether any end of any axis has an absorbing mask."""
         return any(map(any, self.mask_ends))
 
     def keywords(self) -> tuple[Any, Any, Any, Any]:
         """Return `mass`, `mask`, `periodic` and `walls` in the shortest form that `Grid` takes."""
-        mask = _short([_short(ends) for ends in self.mask_ends]) or None
+        mask = _one_if_equal([_one_if_equal(ends) for ends in self.mask_ends]) or None
         if len(self.axes) > 1 and isinstance(mask, tuple) and len(set(self.mask_ends)) == 1:
-            mask = self.mask_ends  # A bare pair would mean one for each axis.
-        return _short(self.masses), mask, _short(self.periodic), _short(self.walls)
+            mask = self.mask_ends  # A bare (low, high) would be read as one width for each axis.
+        return (
+            _one_if_equal(self.masses),
+            mask,
+            _one_if_equal(self.periodic),
+            _one_if_equal(self.walls),
+        )
 
-    def absorber(self, dt: float) -> Array:
-        """Return the flat rate W for which ``exp(-W dt)`` is the mask."""
+    def mask_rate(self, dt: float) -> Array:
+        """Return the absorption rate W(x) for which ``exp(-W dt)`` is the mask, of shape (points,).
+
+        At each masked end the mask is ``cos(pi d / 2)**(1/8)``, where the depth d grows from 0 at
+        the mask's inner edge to 1 at the end of the axis. The masks of all ends multiply.
+        """
         rate = np.zeros(self.shape)
         for x, (start, stop, _), ends in zip(
             self.positions(), self.axes, self.mask_ends, strict=True
@@ -78,10 +109,16 @@ class Mesh:
         return rate.ravel()
 
     def positions(self) -> tuple[Array, ...]:
+        """Return the coordinates of all points: for each axis, an array of the grid's shape."""
         return np.meshgrid(*self.coords, indexing="ij")
 
     def momenta(self) -> tuple[Array, ...]:
-        """Those of the plane waves, and between walls the wave numbers of the sines."""
+        """Return the wave numbers of the momentum basis: for each axis, an array of the grid's
+        shape.
+
+        They are those of plane waves, in the order of the FFT. Between walls a distance L apart the
+        basis consists of sines, with the wave numbers ``n pi / L`` for n = 1, 2, ...
+        """
         waves = [
             np.arange(1, n + 1) / (2 * n * dx) if walled else np.fft.fftfreq(n, dx)
             for n, dx, walled in zip(self.shape, self.spacing, self.walls, strict=True)
@@ -89,14 +126,22 @@ class Mesh:
         return np.meshgrid(*(2 * np.pi * k for k in waves), indexing="ij")
 
     def transform(self, values: Array, back: bool = False) -> Array:
-        """Go unitarily from the points to the `momenta` or back, along the last, flat axis."""
+        """Transform `values` of shape (..., points) from position to momentum, or `back`.
+
+        The transform is unitary: an FFT, or along an axis with walls a discrete sine transform. Its
+        entries are ordered as the flattened `momenta`.
+        """
         out = values.reshape(*values.shape[:-1], *self.shape)
-        for walled, there, home in ((False, fft.fftn, fft.ifftn), (True, fft.dstn, fft.idstn)):
-            if axes := [k - len(self.shape) for k, one in enumerate(self.walls) if one == walled]:
-                out = (home if back else there)(out, axes=axes, norm="ortho")
+        for walled, forward, inverse in ((False, fft.fftn, fft.ifftn), (True, fft.dstn, fft.idstn)):
+            if axes := [k - len(self.shape) for k, w in enumerate(self.walls) if w == walled]:
+                out = (inverse if back else forward)(out, axes=axes, norm="ortho")
         return out.reshape(values.shape)
 
     def sample(self, f: Profile, name: str) -> Array:
+        """Return a function, an array or a number as finite values on the grid, of shape (points,).
+
+        `name` is what an error message calls `f`.
+        """
         values = validate.array(on_points(f, name, self.positions()) if callable(f) else f, name)
         if values.shape not in (self.shape, (math.prod(self.shape),), ()):
             raise ValueError(
@@ -104,11 +149,16 @@ class Mesh:
                 f"but got shape {values.shape}."
             )
         values = values + np.zeros(self.shape).reshape(values.shape or self.shape)
-        # Denormal tails would slow every time step down.
+        # Tails that underflow to denormal numbers would slow every time step down.
         return np.where(abs(values) < 1e-150 * min(abs(values).max(), 1e20), 0, values).ravel()
 
     def refuse_poles(self, f: Callable[..., ArrayLike], values: Array) -> None:
-        """A point that misses a pole only by rounding has a huge value, which means nothing."""
+        """Raise ValueError if the potential `f`, sampled as `values`, has a pole on a grid point.
+
+        A point that misses a pole only by rounding has a huge but finite value, which means
+        nothing. So if the largest value exceeds a million times the median, `f` is evaluated again
+        at 1e-9 spacings to either side of that point.
+        """
         sizes = abs(values)
         if not sizes.max() > 1e6 * np.partition(sizes, len(sizes) // 2)[len(sizes) // 2]:
             return
@@ -118,7 +168,7 @@ class Mesh:
             nudged = [x + side * 1e-9 * self.spacing[k] * (i == k) for i, x in enumerate(points)]
             with np.errstate(all="ignore"):
                 changes.append(abs(np.ravel(on_points(f, "potential", nudged))[n]) / sizes[n])
-        # A pole falls off on both sides, and the edge of a wall on one.
+        # A pole falls off on both sides of the point, but the edge of a high wall only on one.
         if (np.reshape(changes, (-1, 2)) < 0.1).all(axis=1).any():
             point = ", ".join(f"{x.flat[n]:g}" for x in points)
             raise ValueError(
@@ -129,24 +179,29 @@ class Mesh:
 
 
 def read_mesh(axes: Sequence[Any], mass: Any, mask: Any, periodic: Any, walls: Any) -> Mesh:
+    """Check the arguments of `Grid`, and return them as a `Mesh`."""
     if not 1 <= len(axes) <= 3:
         raise ValueError(
             f"Grid needs one to three axes (start, stop, points), but got {len(axes)}."
         )
-    checked = tuple(_axis(axis, f"axes[{i}]") for i, axis in enumerate(axes))
-    masses = tuple(validate.number(m, "mass", above=0) for m in _each(mass, len(axes), "mass"))
-    rings = tuple(validate.flag(p, "periodic") for p in _each(periodic, len(axes), "periodic"))
-    boxes = tuple(validate.flag(one, "walls") for one in _each(walls, len(axes), "walls"))
+    checked = tuple(_read_axis(axis, f"axes[{i}]") for i, axis in enumerate(axes))
+    masses = tuple(
+        validate.number(m, "mass", above=0) for m in _one_for_each(mass, len(axes), "mass")
+    )
+    rings = tuple(
+        validate.flag(p, "periodic") for p in _one_for_each(periodic, len(axes), "periodic")
+    )
+    boxes = tuple(validate.flag(one, "walls") for one in _one_for_each(walls, len(axes), "walls"))
     if any(ring and box for ring, box in zip(rings, boxes, strict=True)):
         raise ValueError(
             f"An axis cannot both be periodic and have walls, but periodic is {periodic!r} and "
             f"walls is {walls!r}. Give an entry for each axis."
         )
-    return Mesh(checked, masses, _mask_ends(mask, rings), rings, boxes)
+    return Mesh(checked, masses, _read_mask(mask, rings), rings, boxes)
 
 
-def _each(value: Any, count: int, name: str) -> list[Any]:
-    """Return an entry for each axis."""
+def _one_for_each(value: Any, count: int, name: str) -> list[Any]:
+    """Return a list of `count` entries, from a sequence that long or by repeating a single value."""
     if not (isinstance(value, list | tuple) or np.ndim(value)):
         return [value] * count
     if len(value) != count:
@@ -156,16 +211,23 @@ def _each(value: Any, count: int, name: str) -> list[Any]:
     return list(value)
 
 
-def _mask_ends(mask: Any, periodic: tuple[bool, ...]) -> tuple[tuple[float, ...], ...]:
+def _read_mask(mask: Any, periodic: tuple[bool, ...]) -> tuple[tuple[float, ...], ...]:
+    """Return the mask's widths ``(low end, high end)`` for each axis, from the argument `mask`.
+
+    A single width for the whole grid skips the periodic axes. A width that is meant for a periodic
+    axis is an error.
+    """
     listed = isinstance(mask, list | tuple) or np.ndim(mask) > 0
     entries = (
-        [mask] if listed and len(periodic) == 1 < len(mask) else _each(mask, len(periodic), "mask")
+        [mask]
+        if listed and len(periodic) == 1 < len(mask)
+        else _one_for_each(mask, len(periodic), "mask")
     )
     out = []
     for entry, is_ring in zip(entries, periodic, strict=True):
         ends = tuple(
             validate.number(0 if end is None else end, "mask", 0, 1)
-            for end in _each(entry, 2, "mask")
+            for end in _one_for_each(entry, 2, "mask")
         )
         if is_ring and any(ends) and (listed or all(periodic)):
             raise ValueError(
@@ -175,18 +237,23 @@ def _mask_ends(mask: Any, periodic: tuple[bool, ...]) -> tuple[tuple[float, ...]
     return tuple(out)
 
 
-def _short(values: Sequence[Any]) -> Any:
-    """Return one value in place of several that are equal."""
+def _one_if_equal(values: Sequence[Any]) -> Any:
+    """Return the common value if all `values` are equal, and otherwise a tuple of them."""
     return values[0] if len(set(values)) == 1 else tuple(values)
 
 
-def _points(start: float, stop: float, count: int, walled: bool) -> Array:
+def _axis_points(start: float, stop: float, count: int, walled: bool) -> Array:
+    """Return the coordinates along one axis, which between walls are the centres of the cells.
+
+    A coordinate that differs from 0 only by rounding is set to 0, so that a pole there is noticed.
+    """
     points = np.linspace(start, stop, count, endpoint=False) + walled * (stop - start) / (2 * count)
     points[abs(points) < 4 * np.spacing(max(abs(start), abs(stop)))] = 0
     return points
 
 
-def _axis(axis: Any, name: str) -> tuple[float, float, int]:
+def _read_axis(axis: Any, name: str) -> tuple[float, float, int]:
+    """Check one ``(start, stop, points)`` of `Grid`, and return it as plain numbers."""
     if isinstance(axis, numbers.Number) or len(axis) != 3:
         raise ValueError(f"{name} must be (start, stop, points), but is {axis!r}.")
     start = validate.number(axis[0], f"The start of {name}")
@@ -195,7 +262,11 @@ def _axis(axis: Any, name: str) -> tuple[float, float, int]:
 
 
 class Embedding(NamedTuple):
-    """A grid, and the sizes of all factors before it and after it: its internal levels."""
+    """The place of a grid in a tensor product: (factors before) x grid x (factors after).
+
+    `before` and `after` are the dimensions of those factors, taken together. They make up the
+    internal levels. A state vector in QuTiP's order has ``before * points * after`` entries.
+    """
 
     mesh: Mesh
     before: int = 1
@@ -203,50 +274,56 @@ class Embedding(NamedTuple):
 
     @property
     def points(self) -> int:
+        """The number of all grid points."""
         return math.prod(self.mesh.shape)
 
     @property
     def levels(self) -> int:
+        """The number of internal levels, which is 1 for a grid alone."""
         return self.before * self.after
 
     def by_level(self, vectors: Array) -> Array:
-        """Turn the last axis, which has the order of the product, into (levels, points)."""
+        """Rearrange vectors in QuTiP's order, (..., levels * points), as (..., levels, points)."""
         parts = vectors.reshape(*vectors.shape[:-1], self.before, self.points, self.after)
         return parts.swapaxes(-1, -2).reshape(*vectors.shape[:-1], self.levels, self.points)
 
     def joined(self, vectors: Array) -> Array:
-        """Undo `by_level`."""
+        """Rearrange (..., levels, points) as vectors in QuTiP's order, which undoes `by_level`."""
         parts = vectors.reshape(*vectors.shape[:-2], self.before, self.after, self.points)
         return parts.swapaxes(-1, -2).reshape(*vectors.shape[:-2], -1)
 
     def spread(self, profiles: Array) -> Array:
-        """Repeat values on the points, along the last axis, for every level."""
+        """Repeat values of shape (..., points) on every level, to give (..., levels * points)."""
         return self.joined(np.repeat(profiles[..., None, :], self.levels, axis=-2))
 
     def indices(self) -> Array:
-        """Return the index in the product of each level and point."""
+        """Return the index in a state vector of each level and point, of shape (levels, points)."""
         return self.by_level(np.arange(self.levels * self.points, dtype=np.int64))
 
     def internal_dims(self, dims: list[int]) -> tuple[list[int], list[int]]:
-        """Return the factors of `dims` before the grid and after it."""
-        count = len(self.mesh.shape)
-        k = next(
-            k
-            for k in range(len(dims))
-            if math.prod(dims[:k]) == self.before and tuple(dims[k : k + count]) == self.mesh.shape
-        )
-        return dims[:k], dims[k + count :]
+        """Return the entries of QuTiP's `dims` that stand before the grid, and those after it."""
+        pairs = _factors_around(self.mesh, dims)
+        return next(pair for pair in pairs if math.prod(pair[0]) == self.before)
 
 
 def find_embedding(mesh: Mesh, dims: list[int]) -> Embedding | None:
-    """Return the first embedding in `dims` at which the grid fits."""
-    count = len(mesh.shape)
-    found = (k for k in range(len(dims)) if tuple(dims[k : k + count]) == mesh.shape)
-    k = next(found, None)
-    return None if k is None else Embedding(mesh, math.prod(dims[:k]), math.prod(dims[k + count :]))
+    """Return the first place at which the grid's shape occurs in QuTiP's `dims`, or None."""
+    places = (Embedding(mesh, *map(math.prod, pair)) for pair in _factors_around(mesh, dims))
+    return next(places, None)
+
+
+def _factors_around(mesh: Mesh, dims: list[int]) -> Iterator[tuple[list[int], list[int]]]:
+    """Yield the entries before and after each occurrence of the grid's shape in `dims`."""
+    for k in range(len(dims)):
+        if tuple(dims[k : (end := k + len(mesh.shape))]) == mesh.shape:
+            yield dims[:k], dims[end:]
 
 
 def common_mesh(*meshes: Mesh | None, what: str = "Operators") -> Mesh | None:
+    """Return the mesh that all `meshes` but None are equal to, or None if there is no mesh.
+
+    Different meshes raise a ValueError, which calls their owners `what`.
+    """
     known = [mesh for mesh in meshes if mesh is not None]
     for other in known[1:]:
         if other != known[0]:
@@ -258,7 +335,11 @@ def common_mesh(*meshes: Mesh | None, what: str = "Operators") -> Mesh | None:
 
 
 def common_embedding(*embeddings: Embedding | None, what: str = "Operators") -> Embedding | None:
-    """Return the one embedding that there is, or None. No factor can belong to two grids."""
+    """Return the embedding that all `embeddings` but None share; None if there are none or several.
+
+    Different factors of a tensor product may have different grids. Two different grids for the same
+    factor raise a ValueError, which calls their owners `what`.
+    """
     known = set(filter(None, embeddings))
     for embedding in known:
         common_mesh(*(other.mesh for other in known if other[1:] == embedding[1:]), what=what)
@@ -266,36 +347,57 @@ def common_embedding(*embeddings: Embedding | None, what: str = "Operators") -> 
 
 
 def absorption_rate(embeddings: Iterable[Embedding], dt: float) -> Array | None:
-    """Return the W on the whole space for which ``exp(-W dt)`` is the masks' product."""
-    rates = [one.spread(one.mesh.absorber(dt)) for one in embeddings if one.mesh.has_mask]
+    """Return the rate W for which ``exp(-W dt)`` is the product of the masks of these grids.
+
+    W has an entry for each component of a state vector. The result is None if no grid has a mask.
+    """
+    rates = [one.spread(one.mesh.mask_rate(dt)) for one in embeddings if one.mesh.has_mask]
     return np.sum(rates, axis=0) if rates else None
 
 
-LEAK = 1e-4  # The probability there from which a state has reached them.
+#: A state has reached the ends of a grid, or its highest momenta, if it has more probability there.
+LEAK = 1e-4
 
 
 def marginal(weights: Array, axis: int) -> Array:
+    """Sum `weights` of shape (states, *grid shape) over all grid axes but `axis`.
+
+    The result has the shape (states, points along that axis).
+    """
     return weights.sum(axis=tuple(a for a in range(1, weights.ndim) if a != axis + 1))
 
 
 def at_open_ends(mesh: Mesh, states: Array) -> Array:
-    """Turn (states, levels, points) into (states, axes, 2 ends). Walls and rings have 0."""
+    """Return the probability near the low and the high end of each axis, of shape (states, axes,
+    2).
+
+    `states` has the shape (states, levels, points). An end is the outer thirty-second of its axis.
+    Rings and axes with walls give 0, since a state may well reach their ends.
+    """
     is_open = ~np.logical_or(mesh.periodic, mesh.walls)
-    return _at_ends(mesh, states, [0] * len(mesh.shape)) * is_open[:, None]
+    return _probability_at_ends(mesh, states, [0] * len(mesh.shape)) * is_open[:, None]
 
 
 def at_highest_momenta(mesh: Mesh, states: Array) -> float:
-    """Return the most on any axis, in any of the states."""
+    """Return the largest probability that any state has at the highest momenta of any axis.
+
+    `states` has the shape (states, levels, points). The highest momenta are the top sixteenth of an
+    axis.
+    """
     # The highest plane waves are in the middle, and the highest sines at the end.
     shifts = [
         max(1, n // 32) if walled else n // 2
         for n, walled in zip(mesh.shape, mesh.walls, strict=True)
     ]
-    return float(_at_ends(mesh, mesh.transform(states), shifts).sum(axis=2).max())
+    return float(_probability_at_ends(mesh, mesh.transform(states), shifts).sum(axis=2).max())
 
 
-def _at_ends(mesh: Mesh, states: Array, shifts: list[int]) -> Array:
-    """Return the probability in the outer thirty-seconds, after rolling each axis."""
+def _probability_at_ends(mesh: Mesh, states: Array, shifts: list[int]) -> Array:
+    """Return the probability in the first and in the last thirty-second of each axis.
+
+    Each axis is first rolled by its entry of `shifts`. `states` has the shape (states, levels,
+    points), and the result (states, axes, 2).
+    """
     weights, ends = (states.real**2 + states.imag**2).sum(axis=1).reshape(-1, *mesh.shape), []
     for axis, (points, shift) in enumerate(zip(mesh.shape, shifts, strict=True)):
         along, rim = np.roll(marginal(weights, axis), shift, axis=1), max(1, points // 32)

@@ -1,6 +1,8 @@
-"""The Qobj of a grid operator, which prints without building its matrix.
+"""Grid operators as Qobj, and potentials that depend on time or on ``args`` as QobjEvo.
 
-A potential that depends on time, or on names in `args`.
+The functions here wrap the data layers of `data` for the user. `GridOperator` is a Qobj that prints
+without building its matrix. `MovingPotential` is the function inside the QobjEvo of a potential
+V(x, t, ...).
 """
 
 import contextlib
@@ -31,13 +33,17 @@ def own_layers() -> Iterator[None]:
 
 
 def made_on(value: Qobj, mesh: Mesh | None) -> Qobj:
-    """Note the grid of a Qobj whose data do not tell, so that a lost mask can be noticed."""
+    """Note on a Qobj the grid that it comes from, and return the Qobj.
+
+    Kets, and operators that were converted to ordinary matrices, have no grid in their data. The
+    note lets a check warn that the grid's mask has been lost.
+    """
     value._made_on = mesh
     return value
 
 
 def origin(value: object) -> Mesh | None:
-    """Return what `made_on` has noted."""
+    """Return the grid that `made_on` has noted on `value`, or None."""
     return getattr(value, "_made_on", None)
 
 
@@ -48,6 +54,12 @@ def grid_operator(
     defaults: Defaults = (),
     interaction: float = 0,
 ) -> Qobj:
+    """Return the Qobj of ``T(k) + V(x) + interaction * |psi|**2`` on a grid with no internal
+    levels.
+
+    `kinetic` holds T at each of the mesh's momenta and `potential` holds V at each of its points.
+    One of the two may be a single number.
+    """
     algebra.register()
     data = GridData(
         Embedding(mesh), np.ravel(kinetic), np.ravel(potential), None, defaults, interaction
@@ -56,22 +68,30 @@ def grid_operator(
 
 
 def potential_operator(mesh: Mesh, f: Profile) -> Qobj:
+    """Return the Qobj of the potential V(x) that is given by a function, an array or a number."""
     return grid_operator(mesh, 0, mesh.sample(f, "potential"))
 
 
 def momentum_between_walls(mesh: Mesh, axis: int) -> Qobj:
-    """Return the matrix whose elements between the sines are those of ``-i d/dx``."""
+    """Return the momentum ``-i d/dx`` along an axis with walls, as a Qobj that holds a matrix.
+
+    The derivative of a sine is a cosine, so this momentum is not diagonal in the basis of sines.
+    For walls a distance L apart, ``<m|d/dx|n> = 4 m n / (L (m**2 - n**2))`` if m + n is odd, and 0
+    otherwise. That matrix is transformed to the grid's points.
+    """
     algebra.register()
     (start, stop, points), size = mesh.axes[axis], math.prod(mesh.shape)
     machine.require(60 * size * points, "The momentum between walls", "Use fewer points.")
     m, n = np.ogrid[1 : points + 1, 1 : points + 1]
-    slope = 4 * m * n / np.where((m + n) % 2, (stop - start) * (m * m - n * n), np.inf)
-    own = -1j * fft.idstn(slope, norm="ortho")
+    derivative = 4 * m * n / np.where((m + n) % 2, (stop - start) * (m * m - n * n), np.inf)
+    along_axis = -1j * fft.idstn(derivative, norm="ortho")
     before, after = (
         sparse.identity(math.prod(s)) for s in (mesh.shape[:axis], mesh.shape[axis + 1 :])
     )
     matrix = layer.CSR(
-        sparse.csr_matrix(sparse.kron(sparse.kron(before, (own + own.conj().T) / 2), after))
+        sparse.csr_matrix(
+            sparse.kron(sparse.kron(before, (along_axis + along_axis.conj().T) / 2), after)
+        )
     )
     return Qobj(
         GridMatrix(matrix, frozenset([Embedding(mesh)])), [list(mesh.shape)] * 2, dtype=GridMatrix
@@ -79,20 +99,25 @@ def momentum_between_walls(mesh: Mesh, axis: int) -> Qobj:
 
 
 def has_interaction(op: Qobj) -> bool:
+    """Tell whether an operator contains the Gross-Pitaevskii term of `Grid.interaction`."""
     return isinstance(op.data, GridData) and bool(op.data.interaction)
 
 
 def linearised(op: Qobj, kets: Array | None = None) -> Qobj:
-    """Return `op` with its interaction held at the density of a ket, or without it."""
+    """Return `op` with its interaction replaced by the potential that it has in a given state.
+
+    That state is the first row of `kets`, which has the shape (kets, size). With no `kets` the
+    interaction is dropped. An operator with no interaction is returned as it is.
+    """
     if not has_interaction(op):
         return op
-    own = op.data.embedding
-    density = 0.0 if kets is None else own.spread(own.by_level(abs(kets[0]) ** 2).sum(axis=0))
-    return Qobj(op.data.linear(density), dims_of(op), dtype=GridData)
+    grid = op.data.embedding
+    density = 0.0 if kets is None else grid.spread(grid.by_level(abs(kets[0]) ** 2).sum(axis=0))
+    return Qobj(op.data.linearised(density), dims_of(op), dtype=GridData)
 
 
 class GridOperator(Qobj):
-    """An ordinary Qobj, but for its text. QuTiP prints through the full matrix."""
+    """A Qobj that prints the diagonals of T and V, where QuTiP would build the full matrix."""
 
     def __str__(self) -> str:
         if not isinstance(self.data, GridData):
@@ -110,30 +135,28 @@ class GridOperator(Qobj):
         )
 
     def to(self, data_type: Any, copy: bool = False) -> Qobj:
+        """Convert to another data layer, as ``Qobj.to`` does, and note the grid on the result."""
         out = super().to(data_type, copy)
-        return (
-            out
-            if out is self
-            else made_on(
-                out, next((embedding.mesh for embedding in embeddings_of(self.data)), None)
-            )
-        )
+        mesh = next((embedding.mesh for embedding in embeddings_of(self.data)), None)
+        return out if out is self else made_on(out, mesh)
 
     def _repr_latex_(self) -> None:
-        """Make notebooks show the plain text."""
+        """Return no LaTeX, which would need the matrix, so that notebooks show the plain text."""
 
 
 def _keeping_class(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap a method of Qobj, so that a result of the form T(k) + V(x) is a `GridOperator`."""
+
     @functools.wraps(method)
     def wrapper(*args: Any, **kwargs: Any) -> Any:
-        out = method(*args, **kwargs)
-        if isinstance(out, Qobj) and isinstance(out.data, GridData):
+        if isinstance(out := method(*args, **kwargs), Qobj) and isinstance(out.data, GridData):
             return GridOperator(out, copy=False, dtype=GridData)
         return out
 
     return wrapper
 
 
+# Qobj's methods return a plain Qobj, which would print through its matrix again.
 for _name in (
     *("__add__", "__radd__", "__sub__", "__rsub__", "__mul__", "__matmul__", "__neg__", "__pow__"),
     *("copy", "dag", "conj", "trans", "expm", "__and__"),
@@ -142,14 +165,21 @@ for _name in (
 
 
 class MovingPotential:
-    """The function inside the QobjEvo that `Grid.potential` returns."""
+    """A potential ``f(x, ..., t, u, ...)`` as the function ``(t, **args) -> Qobj`` of a QobjEvo.
+
+    `f` takes the coordinates first. Its further arguments are matched by name with ``t`` and
+    ``args``. The call gives a zero potential while `returns_zero` is set (see `as_evo`), and when
+    ``qutip.tensor`` asks for the dims before the args are known.
+    """
 
     def __init__(self, mesh: Mesh, f: Callable[..., ArrayLike]) -> None:
-        self.mesh, self._f, self.on_trial = mesh, f, False
+        self.mesh, self._f, self.returns_zero = mesh, f, False
         self._names = further_arguments(f, len(mesh.shape))
 
     def profile(self, t: Any, **args: Any) -> Callable[..., ArrayLike]:
-        """Return the function of the coordinates alone."""
+        """Return the potential at time `t` and under `args`, as a function of the coordinates
+        alone.
+        """
         given = {name: value for name, value in {**args, "t": t}.items() if name in self._names}
         if missing := self._missing(args):
             raise TypeError(
@@ -159,32 +189,40 @@ class MovingPotential:
         return partial(self._f, **given)
 
     def __call__(self, t: float, **args: Any) -> Qobj:
-        idle = self.on_trial or (self._missing(args) and asked_by_tensor())
-        return potential_operator(self.mesh, 0 if idle else self.profile(t, **args))
+        is_placeholder = self.returns_zero or (self._missing(args) and asked_by_tensor())
+        return potential_operator(self.mesh, 0 if is_placeholder else self.profile(t, **args))
 
     def _missing(self, args: dict[str, Any]) -> list[str]:
+        """Return the names that the potential requires and that are neither ``t`` nor in `args`."""
         return [
             n for n, value in self._names.items() if value is REQUIRED and n not in {*args, "t"}
         ]
 
 
 def as_evo(potential: Any) -> QobjEvo:
-    """Wrap a function that gives 0 while its attribute `on_trial` is set.
+    """Return the QobjEvo of a `MovingPotential` or a `MovingGaussian`, without evaluating it.
 
-    QobjEvo calls a function at t = 0 and with no args, where it need not be defined.
-    It also remembers the last value that it got, so a call at NaN follows.
+    To learn the dims, QobjEvo calls its function at t = 0 and with no args, where the user's
+    potential need not be defined. So the attribute `returns_zero` is set meanwhile. QobjEvo also
+    caches the last value that it got, and a call at t = NaN keeps that zero from being returned for
+    t = 0 later.
     """
-    potential.on_trial = True
+    potential.returns_zero = True
     out = QobjEvo(potential, compress=False, function_style="pythonic")
     out(float("nan"))
-    potential.on_trial = False
+    potential.returns_zero = False
     return out
 
 
 def fixed_factor(element: Element, mesh: Mesh) -> tuple[Embedding, Array] | None:
-    """Return the diagonal by which QuTiP's arithmetic multiplies a potential, if that is all.
+    """Return the diagonal D if a term of a QobjEvo is ``coefficient(t) * D * V(x, t)``, or else
+    None.
 
-    The element's own coefficient comes on top.
+    `element` is a term that QuTiP's arithmetic has made from a moving potential V on `mesh`. For
+    example, ``tensor(V, projector)`` has a D of 1 on one level and 0 on the others. D is found by
+    passing a potential of 1 through that arithmetic, and confirmed with a second, complex one.
+
+    The result is the term's embedding and D, of shape (levels * points,).
     """
     test = np.linspace(1, 2 + 1j, np.prod(mesh.shape))
     one, other = (element.image(potential_operator(mesh, values)).data for values in (1, test))

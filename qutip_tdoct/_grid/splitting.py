@@ -1,4 +1,10 @@
-"""From grid operators to the factors of the split operator."""
+"""H on a grid as the plain arrays that the split-operator propagator takes.
+
+The split operator exponentiates T(k) in momentum space and V(x) in position space. What is diagonal
+in the internal levels costs one phase for each point. What couples levels needs the exponential of
+a small matrix at each point. So the terms of H are sorted here into diagonals, couplings between
+levels, and the Gross-Pitaevskii interaction.
+"""
 
 import numpy as np
 from qutip import Qobj
@@ -11,7 +17,7 @@ from .mesh import Embedding
 
 
 def is_split(op: Qobj, embedding: Embedding) -> bool:
-    """Tell whether the operator is T(k) + V(x)."""
+    """Tell whether `op` is an operator of the form T(k) + V(x) on the grid of `embedding`."""
     return op.isoper and as_grid_data(op.data, embedding) is not None
 
 
@@ -23,24 +29,41 @@ def grid_dynamics(
     batch: int,
     takes_potential: bool,
 ) -> GridDynamics:
-    """H is the `terms` with their coefficients, plus a `table` of potentials. `ops` take fields."""
-    parts = [(_data(part, embedding), c) for part, c in terms]
-    interaction = _interaction(parts, fields := [_data(op, embedding) for op in ops])
-    parts = [(data.linear(), c) for data, c in parts]
+    """Return the arrays of ``H(t) = sum_k c_k(t) H_k + table(t) + sum_j eps_j(t) ops[j]``.
+
+    Parameters
+    ----------
+    terms
+        The operators H_k, each with its coefficients c_k, of shape (intervals or 1,).
+    table : array of shape (intervals, levels * points), or None
+        A further potential on each time interval.
+    ops
+        The operators that the control fields eps_j multiply.
+    embedding
+        The grid, on which every operator must be T(k) + V(x).
+    batch
+        The number of states that are propagated together. The diagonals are repeated for each.
+    takes_potential
+        Whether optimised names add yet another potential on each interval, during the run.
+    """
+    parts = [(_grid_data(part, embedding), c) for part, c in terms]
+    interaction = _interaction(parts, fields := [_grid_data(op, embedding) for op in ops])
+    parts = [(data.linearised(), c) for data, c in parts]
     drift = [(data, c) for data, c in parts if data.couplings is None]
     controls, couplings = [], []
-    for data, weights in _merged(
+    for data, weights in _merge_coupled_terms(
         [pair for pair in parts if pair[0].couplings is not None], drift, embedding
     ):
-        rest, own = _apart(data, embedding, weights, None)
+        rest, separated = _separate_couplings(data, embedding, weights, None)
         drift.append((rest, weights))
-        couplings += own
+        couplings += separated
     for j, data in enumerate(fields):
-        rest, own = _apart(data.linear(), embedding, np.ones(1), j)
+        rest, separated = _separate_couplings(data.linearised(), embedding, np.ones(1), j)
         controls.append(rest)
-        couplings += own
+        couplings += separated
 
     def diagonal(terms: list[tuple[Array, Array]], table: Array | None) -> Diagonal:
+        """Pack pairs (diagonal, coefficients) and a table for the batch, without zero diagonals."""
         terms, size = [term for term in terms if term[0].any()], embedding.levels * embedding.points
         table = np.zeros((0, size), complex) if table is None else table
         return Diagonal(
@@ -66,6 +89,11 @@ def grid_dynamics(
 
 
 def _interaction(parts: list[tuple[GridData, Array]], ops: list[GridData]) -> Interaction | None:
+    """Return the factor of ``|psi|**2`` in H, or None if no term and no control has one.
+
+    `parts` are the terms of H with their coefficients, and `ops` the control operators. The factor
+    must be real.
+    """
     terms = [data.interaction * c[:, None] for data, c in parts if data.interaction]
     if not (terms or any(op.interaction for op in ops)):
         return None
@@ -75,19 +103,24 @@ def _interaction(parts: list[tuple[GridData, Array]], ops: list[GridData]) -> In
     return Interaction(validate.real(drift, name, remedy), validate.real(factors, name, remedy))
 
 
-def _data(op: Qobj, embedding: Embedding) -> GridData:
+def _grid_data(op: Qobj, embedding: Embedding) -> GridData:
+    """Return the data of an operator that is known to be T(k) + V(x), as `GridData`."""
     data = as_grid_data(op.data, embedding)
     assert data is not None
     return data
 
 
-def _merged(
+def _merge_coupled_terms(
     coupled: list[tuple[GridData, Array]], drift: list[tuple[GridData, Array]], embedding: Embedding
 ) -> list[tuple[GridData, Array]]:
-    """Return the same sum as few operators with real weights, which are Hermitian if it is.
+    """Rewrite the terms that couple levels as a sum of few operators with real coefficients.
 
-    If a constant term couples levels, it takes the other constant ones out of
-    `drift`, so that their sum is exponentiated whole.
+    The new operators are Hermitian if the sum is, even where the given ones, such as a raising and
+    a lowering operator, are not. Terms go in and out as pairs (operator, coefficients).
+
+    `drift` holds the terms that couple no levels, and is changed in place: if a constant term
+    couples levels, the constant terms of `drift` are moved into it, so that their sum is
+    exponentiated whole.
     """
     constant = [pair for pair in coupled if np.ptp(pair[1]) == 0]
     varying, out = [pair for pair in coupled if np.ptp(pair[1]) != 0], []
@@ -108,25 +141,34 @@ def _merged(
     return [(GridData.from_blocks(embedding, blocks), weights) for blocks, weights in out]
 
 
-def _apart(
+def _separate_couplings(
     data: GridData, embedding: Embedding, weights: Array, control: int | None
 ) -> tuple[GridData, list[LevelCoupling]]:
-    """Return what is diagonal in the levels, and the Hermitian and lossy parts that are not."""
+    """Split an operator into a part that is diagonal in the levels, and a list of couplings.
+
+    With ``data = A + i B`` for Hermitian A and B, each of the kinetic and the potential parts of A
+    and of B that couples levels becomes a `LevelCoupling`, its own diagonal included. Those of B
+    are losses. `weights` are the operator's real coefficients, and `control` is the index of the
+    field that multiplies it, if any.
+    """
     if data.couplings is None:
         return data, []
     blocks, couplings = data.blocks(embedding), []
     adjoint, small = blocks.conj().swapaxes(1, 2), 1e-14 * abs(data.couplings).max()
     rest, between = np.zeros_like(blocks), ~np.eye(embedding.levels, dtype=bool)
     for factor, part in ((1, (blocks + adjoint) / 2), (1j, (blocks - adjoint) / 2j)):
-        for side in (KINETIC, POTENTIAL):
-            if abs(part[side][between]).max() > small:
+        for space in (KINETIC, POTENTIAL):
+            if abs(part[space][between]).max() > small:
                 couplings.append(
-                    LevelCoupling(part[side][None], side == KINETIC, factor == 1j, weights, control)
+                    LevelCoupling(
+                        part[space][None], space == KINETIC, factor == 1j, weights, control
+                    )
                 )
-            elif abs(part[side]).max() > small:
-                rest[side] += factor * part[side] * ~between[..., None]
+            elif abs(part[space]).max() > small:
+                rest[space] += factor * part[space] * ~between[..., None]
     return GridData.from_blocks(embedding, rest), couplings
 
 
 def _real_if_close(values: Array) -> Array:
+    """Return the real part of `values` if the imaginary part is only rounding, and else `values`."""
     return values if abs(values.imag).max() > 1e-10 * abs(values).max() else values.real

@@ -1,9 +1,13 @@
-"""A tree of JSON values and arrays in one ``.npz`` file, written and read safely.
+"""The container of a result file, and the checkpoints of a run.
 
-Saving a run as it goes.
+A file is a NumPy ``.npz`` archive that stores a tree of dicts, lists, JSON values and arrays. Each
+array is a member of the archive. The rest of the tree is JSON text in the member "header", with
+``{"array": name}`` in place of each array. What the tree holds is the business of `result_file`.
+
+Writing never leaves half a file. Reading unpickles nothing, and allocates no more than the file can
+hold.
 """
 
-import contextlib
 import json
 import math
 import os
@@ -13,7 +17,7 @@ import time
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -21,31 +25,38 @@ import numpy as np
 
 from .._utils import Array, PathLike, describe, machine, warn
 
+# The name of the array that holds the tree as JSON text.
 _HEADER = "header"
-_HEADER_READERS = {
+# For each version of the .npy format, what reads an array's shape and dtype but not its data.
+_NPY_HEADER_READERS = {
     (1, 0): np.lib.format.read_array_header_1_0,
     (2, 0): np.lib.format.read_array_header_2_0,
 }
 
 
 def resolve(path: PathLike) -> Path:
+    """Return `path` as an absolute Path, with ``~`` expanded and symbolic links followed."""
     if not isinstance(path, str | bytes | os.PathLike):
         raise TypeError(f"path must be a string or a Path, but is {describe(path)}.")
     return Path(os.path.realpath(os.path.expanduser(os.fsdecode(path))))
 
 
 def require_writable(path: PathLike, name: str) -> None:
-    with _temporary(resolve(path), name):
+    """Raise OSError now if no file could be written at `path`. The error calls it `name`."""
+    with _temporary_file(resolve(path), name):
         pass
 
 
 def write(path: PathLike, tree: dict[str, Any]) -> None:
-    """Replace the file at once, so that it is whole whenever the process dies."""
+    """Write `tree` to a temporary file, and then move that to `path` in one step.
+
+    So `path` holds either the old file or the whole new one, whenever the process dies.
+    """
     arrays: dict[str, Any] = {}
-    text = json.dumps(_extract(tree, "", arrays))
+    text = json.dumps(_extract_arrays(tree, "", arrays))
     arrays[_HEADER] = np.frombuffer(text.encode(), np.uint8)
     path = resolve(path)
-    with _temporary(path, "path") as file:
+    with _temporary_file(path, "path") as file:
         np.savez(file, **arrays)
         file.flush()
         os.fsync(file.fileno())
@@ -56,7 +67,11 @@ def write(path: PathLike, tree: dict[str, Any]) -> None:
 
 @contextmanager
 def opened(path: Path) -> Iterator[tuple[Any, "Reader"]]:
-    """Yield the header of a file, and the means to fill in its arrays."""
+    """Open a file, and yield its tree without the arrays, and a `Reader` that fills those in.
+
+    Once the file is open, any error becomes a ValueError that names it. That includes errors in the
+    ``with`` block.
+    """
     with path.open("rb") as file:
         try:
             with zipfile.ZipFile(file) as zipped:
@@ -71,7 +86,7 @@ def opened(path: Path) -> Iterator[tuple[Any, "Reader"]]:
             ) from error
         except ValueError as error:
             raise ValueError(f"Cannot load {path}: {str(error).rstrip('.')}.") from error
-        except Exception as error:  # The parsers of zip, NumPy and QuTiP each have their own.
+        except Exception as error:  # zipfile, NumPy and QuTiP each raise errors of their own.
             raise ValueError(
                 f"Cannot load {path}: it is damaged, or is not a qutip_tdoct result "
                 f"({type(error).__name__}: {error})."
@@ -79,11 +94,13 @@ def opened(path: Path) -> Iterator[tuple[Any, "Reader"]]:
 
 
 class Reader:
+    """Reads the arrays of an open archive, whose file has `file_size` bytes."""
+
     def __init__(self, zipped: zipfile.ZipFile, file_size: int) -> None:
         self._zipped, self._file_size = zipped, file_size
 
     def fill(self, tree: Any) -> Any:
-        """Replace each reference in `tree` by its array."""
+        """Return a copy of `tree` in which each ``{"array": name}`` is replaced by that array."""
         if isinstance(tree, list):
             return [self.fill(item) for item in tree]
         if not isinstance(tree, dict):
@@ -93,16 +110,20 @@ class Reader:
         return {key: self.fill(item) for key, item in tree.items()}
 
     def array(self, name: str) -> Array:
-        """Read an array, if the file really has the bytes that it claims."""
+        """Return the array `name`, after checking that it is safe to read.
+
+        Its checksum must be right, it must hold numbers, and the bytes that its shape claims must
+        be in the file and fit in memory.
+        """
         entry = self._zipped.getinfo(f"{name}.npy")
         # Deflate cannot shrink data by more than about 1000 times.
         ratio = 1 if entry.compress_type == zipfile.ZIP_STORED else 1100
         held = min(entry.file_size, ratio * min(entry.compress_size, self._file_size))
         with self._zipped.open(entry) as member:
-            while member.read(2**24):  # The checksum is compared at the end alone.
+            while member.read(2**24):  # zipfile tests the checksum only at the end.
                 pass
             member.seek(0)
-            shape, _, dtype = _HEADER_READERS[np.lib.format.read_magic(member)](member)
+            shape, _, dtype = _NPY_HEADER_READERS[np.lib.format.read_magic(member)](member)
             claimed = math.prod(shape) * dtype.itemsize
             if dtype.kind not in "biufc":
                 raise ValueError(f"its array {name!r} holds {dtype}, and not numbers")
@@ -118,28 +139,34 @@ class Reader:
 
 def _copy_permissions(old: Path, new: str) -> None:
     """Give `new` the mode, group and owner of the file that it replaces, as far as allowed."""
-    with contextlib.suppress(OSError, AttributeError):  # Windows has no chown.
+    with suppress(OSError, AttributeError):  # Windows has no chown.
         os.chown(new, -1, old.stat().st_gid)
         os.chown(new, old.stat().st_uid, -1)
-    with contextlib.suppress(OSError):
+    with suppress(OSError):
         shutil.copymode(old, new)
 
 
-def _extract(tree: Any, name: str, arrays: dict[str, Any]) -> Any:
-    """Move the arrays of `tree` to `arrays`, and leave references."""
+def _extract_arrays(tree: Any, name: str, arrays: dict[str, Any]) -> Any:
+    """Return `tree` with references in place of its arrays, which are put into the dict `arrays`.
+
+    An array is named after its path in the tree, as in "terms.0.curve". `name` is the path so far.
+    """
     if isinstance(tree, np.ndarray):
         arrays[name[1:]] = tree
         return {"array": name[1:]}
     if isinstance(tree, dict):
-        return {key: _extract(item, f"{name}.{key}", arrays) for key, item in tree.items()}
+        return {key: _extract_arrays(item, f"{name}.{key}", arrays) for key, item in tree.items()}
     if isinstance(tree, list | tuple):
-        return [_extract(item, f"{name}.{k}", arrays) for k, item in enumerate(tree)]
+        return [_extract_arrays(item, f"{name}.{k}", arrays) for k, item in enumerate(tree)]
     return tree.item() if isinstance(tree, np.generic) else tree
 
 
 @contextmanager
-def _temporary(path: Path, name: str) -> Iterator[IO[bytes]]:
-    """Open a new file beside `path`, and remove it afterwards if it is still there."""
+def _temporary_file(path: Path, name: str) -> Iterator[IO[bytes]]:
+    """Yield a new file beside `path`, and remove it afterwards unless it has been moved.
+
+    If `path` cannot be written, raise an OSError that calls it `name`.
+    """
     temporary = path.with_name(f".tdoct-{secrets.token_hex(6)}.tmp")
     try:
         if path.exists() and not path.is_file():
@@ -159,22 +186,27 @@ def _temporary(path: Path, name: str) -> Iterator[IO[bytes]]:
         temporary.unlink(missing_ok=True)
 
 
-# Writing may take this long, and this share of the run on top of it.
+# All checkpoints together may take this many seconds, plus this fraction of the run's time.
 _FREE_SECONDS, _SHARE = 1.0, 0.1
 
 
 class Checkpoint:
-    """Writes after each iteration, or less often if that would slow the run down."""
+    """Saves a run as it goes: after each iteration, or less often if that would slow it down.
+
+    Both methods take a function ``write(path)`` that saves the present state of the run.
+    """
 
     def __init__(self, path: PathLike) -> None:
         self._path = resolve(path)
         self._began, self._spent, self._warned = time.perf_counter(), 0.0, False
 
     def offer(self, write: Callable[[PathLike], None]) -> None:
+        """Save the run, unless saving has already taken more than its share of the time."""
         if self._spent <= _FREE_SECONDS + _SHARE * (time.perf_counter() - self._began):
             self.write(write)
 
     def write(self, write: Callable[[PathLike], None]) -> None:
+        """Save the run now. If that fails, warn the first time, and let the run go on."""
         began = time.perf_counter()
         try:
             write(self._path)

@@ -1,4 +1,9 @@
-"""The optimised problem as QuTiP objects, and QuTiP's own solution of it."""
+"""The optimised Hamiltonian as a QobjEvo, and QuTiP's own solution under it.
+
+These are behind a result's ``optimized_H`` and ``replay``. The optimiser holds every coefficient
+constant on each interval of ``tlist``, and so does the QobjEvo here. QuTiP's solvers then solve the
+same equation, independently of this package's propagators.
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -16,11 +21,13 @@ from .._utils.qutip_private import Steps, dims_of
 from .trajectory import Trajectory
 
 # QuTiP must not merge terms that are nearly equal, nor call the functions here in the dict style.
-_evo = partial(QobjEvo, compress=False, function_style="pythonic")
+_qobjevo = partial(QobjEvo, compress=False, function_style="pythonic")
 
 
 @dataclass(frozen=True, eq=False)
-class _HeldPotential:
+class _TabulatedPotential:
+    """The function ``t -> Qobj`` of a potential that is stored as a row for each time interval."""
+
     sampled: Sampled
     times: Array
 
@@ -34,7 +41,11 @@ class _HeldPotential:
 
 @dataclass(frozen=True, eq=False)
 class _InteractionPotential:
-    """The potential of the interactions of some operators, each with its coefficient."""
+    """The Gross-Pitaevskii potential ``g(t) |psi|**2``, as a function of the time and the state.
+
+    `terms` are pairs of an operator with an interaction and its coefficient, which is a number or a
+    function of t. g(t) is the sum of their products. QuTiP's state feedback supplies the state.
+    """
 
     terms: list[tuple[Qobj, Any]]
 
@@ -46,10 +57,15 @@ class _InteractionPotential:
 
 
 def optimized_hamiltonian(trajectory: Trajectory) -> QobjEvo:
+    """Return ``H(t) + sum_j eps_j(t) H_j`` under the trajectory's fields eps_j, as a QobjEvo.
+
+    It is a Liouvillian if H was given as one. A grid's mask is included as an imaginary potential,
+    and a condensate's interaction as a term with state feedback.
+    """
     H, times = trajectory.held[0], trajectory.problem.system.times
-    terms = _held(H, times)
+    terms = _as_list_format(H, times)
     for op, values in trajectory.controls:
-        unit, steps = _term(op, values, times)
+        unit, steps = _stepwise_term(op, values, times)
         terms.append([qutip.liouvillian(unit) if H.zero.issuper else unit, steps])
     interactions = []
     for k, term in enumerate(terms):
@@ -58,12 +74,16 @@ def optimized_hamiltonian(trajectory: Trajectory) -> QobjEvo:
             interactions.append((op, coefficient))
             terms[k] = linearised(op) if op is term else [linearised(op), coefficient]
     if not interactions:
-        return _evo(terms or H.zero)
+        return _qobjevo(terms or H.zero)
     state = qutip.SESolver.StateFeedback(default=trajectory.problem.layout.given[0])
-    return _evo([*terms, _InteractionPotential(interactions)], args={"state": state})
+    return _qobjevo([*terms, _InteractionPotential(interactions)], args={"state": state})
 
 
 def replay(trajectory: Trajectory, psi0: Qobj, e_ops: EOpsLike, store_states: bool) -> qutip.Result:
+    """Solve for the evolution of `psi0` under the optimised H with QuTiP, at tight tolerances.
+
+    A ket with no ``c_ops`` and no Liouvillian goes to ``SESolver``, and all else to ``MESolver``.
+    """
     H, times = optimized_hamiltonian(trajectory), trajectory.problem.system.times
     options = {
         "method": "dop853",  # It never looks past the time that it is asked for.
@@ -74,7 +94,7 @@ def replay(trajectory: Trajectory, psi0: Qobj, e_ops: EOpsLike, store_states: bo
         "normalize_output": False,
     }
     if trajectory.held[1] or H.issuper or not psi0.isket:
-        c_ops = [_evo(_held(op, times) or op.zero) for op in trajectory.held[1]]
+        c_ops = [_qobjevo(_as_list_format(op, times) or op.zero) for op in trajectory.held[1]]
         solver = qutip.MESolver(H, c_ops, options=options)
         psi0 = psi0.proj() if psi0.isket else psi0
     else:
@@ -90,22 +110,30 @@ def replay(trajectory: Trajectory, psi0: Qobj, e_ops: EOpsLike, store_states: bo
     return result
 
 
-def _held(sampled: Sampled, times: Array) -> list[Any]:
-    """Return the terms in QuTiP's list format, each as the optimiser holds it."""
+def _as_list_format(sampled: Sampled, times: Array) -> list[Any]:
+    """Return a sampled operator as terms in QuTiP's list format, constant on each interval.
+
+    Terms that are 0 are left out. A constant term becomes a plain Qobj, unless it is so small that
+    QuTiP might drop entries.
+    """
     terms: list[Any] = []
     for part, values in sampled.terms:
         size = qobjs.largest(part) * abs(values).max()
         if size > 1e-3 and (values == values[0]).all():
             terms.append(complex(values[0]) * part)
         elif size > 0:
-            terms.append(_term(part, np.broadcast_to(values, len(times) - 1), times))
+            terms.append(_stepwise_term(part, np.broadcast_to(values, len(times) - 1), times))
     if sampled.table is not None:
-        terms.append(_HeldPotential(sampled, times))
+        terms.append(_TabulatedPotential(sampled, times))
     return terms
 
 
-def _term(op: Qobj, values: Array, times: Array) -> list[Any]:
-    """Move an extreme scale into the coefficient, since QuTiP drops small operators."""
+def _stepwise_term(op: Qobj, values: Array, times: Array) -> list[Any]:
+    """Return the term ``[operator, coefficient]`` for `op` times one of `values` on each interval.
+
+    QuTiP drops small entries of operators. So a very small or very large `op` is scaled to a size
+    of 1, and its scale moves into the coefficient.
+    """
     size = qobjs.largest(op)
     size = 1.0 if 1e-3 < size < 1e6 else size
     return [op / size, Steps(values * size, times)]

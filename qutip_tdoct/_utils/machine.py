@@ -1,23 +1,23 @@
-"""The memory and the cores that this process may use.
+"""What the package needs to know of the machine: its free memory, and Ctrl-C.
 
-How much may be stored, and how a trajectory is cut up to fit.
-
-Ctrl-C is let through only where it can lose nothing, and held back in between.
+The first part finds the memory that this process can still take, under the limits of containers,
+cluster jobs and ``ulimit``. The second decides from it how many states of a trajectory are stored,
+and refuses allocations that cannot succeed. The last holds Ctrl-C back while an interruption would
+lose a result (`held`), and lets it through where it is safe (`allowed`).
 """
 
-import contextlib
 import math
 import os
 import signal
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import psutil
 
-# What launchers call the number of MPI ranks on this node.
+# The environment variables in which MPI launchers give the number of ranks on this node.
 _LOCAL_RANKS = (
     "OMPI_COMM_WORLD_LOCAL_SIZE",
     "MPI_LOCALNRANKS",
@@ -25,8 +25,9 @@ _LOCAL_RANKS = (
     "PMI_LOCAL_SIZE",
     "SLURM_STEP_TASKS_PER_NODE",
 )
-# For each controller of /proc/self/cgroup: its mount, its limits, and the entry of memory.stat
-# for what cannot be reclaimed. Version 2 has no name.
+# Linux's control groups limit the memory of containers and cluster jobs. For each controller in
+# /proc/self/cgroup: its folder, the files with its limits, and the entry of memory.stat that counts
+# what cannot be reclaimed. The controller of cgroups version 2 has an empty name.
 _CGROUPS = {
     "": ("/sys/fs/cgroup", ("memory.max", "memory.high"), "anon"),
     "memory": ("/sys/fs/cgroup/memory", ("memory.limit_in_bytes",), "total_rss"),
@@ -36,34 +37,40 @@ _CGROUPS = {
 def local_ranks() -> int | None:
     """Return how many MPI ranks share this node, if a launcher has said so."""
     for name in _LOCAL_RANKS:
-        with contextlib.suppress(KeyError, ValueError):
+        with suppress(KeyError, ValueError):
             # Slurm lists all nodes, as in "4(x2),3".
             return max(1, *(int(part.split("(")[0]) for part in os.environ[name].split(",")))
     return None
 
 
 def free_bytes() -> float:
-    """Estimate the memory that this process can still take."""
-    return max(0, min(psutil.virtual_memory().available, *_cgroup_room(), *_ulimit_room()))
+    """Estimate the bytes that this process can still allocate, under the tightest of all limits."""
+    return max(
+        0, min(psutil.virtual_memory().available, *_free_in_cgroups(), *_free_under_ulimits())
+    )
 
 
-def _cgroup_room() -> Iterator[float]:
-    """Yield what is left in this process's control groups, and in all above them."""
+def _free_in_cgroups() -> Iterator[float]:
+    """Yield the bytes left under each limit of this process's control groups and their parents.
+
+    The first value is infinity, so that there is one even on a machine without limits.
+    """
     yield float("inf")
     paths = {}
-    for line in _text(Path("/proc/self/cgroup")).splitlines():
+    for line in _read_text(Path("/proc/self/cgroup")).splitlines():
         _, controllers, path = line.split(":", 2)
         paths.update(dict.fromkeys(controllers.split(","), path))
-    for controller, (mount, limits, held) in _CGROUPS.items():
+    for controller, (mount, limits, used) in _CGROUPS.items():
         parts = [part for part in paths.get(controller, "").split("/") if part]
         for depth in range(len(parts) + 1):
             group = Path(mount).joinpath(*parts[:depth])
-            for limit in filter(str.isdigit, (_text(group / name) for name in limits)):
-                words = _text(group / "memory.stat").split()
-                yield int(limit) - (int(words[words.index(held) + 1]) if held in words else 0)
+            for limit in filter(str.isdigit, (_read_text(group / name) for name in limits)):
+                words = _read_text(group / "memory.stat").split()
+                yield int(limit) - (int(words[words.index(used) + 1]) if used in words else 0)
 
 
-def _ulimit_room() -> Iterator[float]:
+def _free_under_ulimits() -> Iterator[float]:
+    """Yield the bytes left under the ``ulimit`` on the address space and on data, where set."""
     try:
         import resource
     except ImportError:  # Windows has no such limits.
@@ -73,30 +80,38 @@ def _ulimit_room() -> Iterator[float]:
             yield limit - getattr(psutil.Process().memory_info(), used, 0)
 
 
-def _text(path: Path) -> str:
+def _read_text(path: Path) -> str:
+    """Return the stripped text of a file, or "" if it cannot be read."""
     try:
         return path.read_text().strip()
     except OSError:
         return ""
 
 
-_DEFAULT_SHARE = 0.5
-_SEGMENT_BYTES = 4e6  # Recomputed segments stay in the cache.
+_DEFAULT_SHARE = 0.5  # The fraction of the free memory that stored states may take by default.
+_SEGMENT_BYTES = 4e6  # A recomputed segment of about this size stays in the processor's cache.
 
 
 class TooLarge(MemoryError, ValueError):
-    """Raised in place of an allocation that cannot succeed."""
+    """The error that is raised in place of an allocation that cannot succeed."""
 
 
 def budget(max_memory: float | None, sharers: int = 1) -> float:
-    """Return the bytes that stored trajectories may take, in each of `sharers` processes."""
+    """Return the bytes that stored trajectories may take in one process.
+
+    That is the user's `max_memory`, up to 90% of what is free. With None it is half of what is
+    free, divided among `sharers` processes, or among the MPI ranks on this node if those are more.
+    """
     if max_memory is None:
         return _DEFAULT_SHARE * free_bytes() / max(sharers, local_ranks() or 1)
     return min(max_memory, 0.9 * free_bytes())
 
 
 def require(size: float, what: str, remedy: str) -> None:
-    """Refuse an allocation of `size` bytes if it cannot succeed."""
+    """Raise `TooLarge` if `size` bytes are more than is free. Up to 100 MB are not checked.
+
+    The message says that `what` needs them, and ends with `remedy`.
+    """
     if size > 1e8 and size > free_bytes():
         raise TooLarge(
             f"{what} needs {in_bytes(size)} of memory, but only "
@@ -105,13 +120,17 @@ def require(size: float, what: str, remedy: str) -> None:
 
 
 def segment_length(points: int, state_bytes: int, allowed: float) -> int:
-    """Return how many states to store in a row; `points` if all of them fit.
+    """Return how many consecutive states of a trajectory to store, within `allowed` bytes.
 
-    Each segment but a whole trajectory also takes two checkpoints, one of the
-    state and one of the multiplier.
+    The trajectory has `points` states of `state_bytes` each. If all fit, the result is `points`.
+    Otherwise it is cut into segments, which are recomputed one at a time. Each segment then needs
+    two checkpoints, one of the state and one of the costate, so the memory is ``length + 2 points /
+    length`` states. That is least for a length of ``sqrt(2 points)``. If even this does not fit,
+    raise `TooLarge`.
     """
 
     def need(length: int) -> int:
+        """Return the bytes of one segment of this `length` and of all checkpoints."""
         return state_bytes * (length + 2 * math.ceil(points / length))
 
     if points * state_bytes <= allowed:
@@ -130,23 +149,28 @@ def segment_length(points: int, state_bytes: int, allowed: float) -> int:
 
 
 def in_bytes(size: float) -> str:
+    """Format a number of bytes for a message, such as "1.5 GB"."""
     for unit, factor in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
         if size >= factor:
             return f"{size / factor:.1f} {unit}"
     return f"{size:.0f} bytes"
 
 
-_pending: list[bool] = []
+_pending: list[bool] = []  # An entry for each Ctrl-C that has been held back.
 
 
 def hold() -> None:
-    """Hold Ctrl-C back from now on, as a worker does between its tasks."""
-    signal.signal(signal.SIGINT, _note)
+    """Hold Ctrl-C back from now on, until an `allowed` block. A worker does so between tasks."""
+    signal.signal(signal.SIGINT, _note_interrupt)
 
 
 @contextmanager
 def held() -> Iterator[None]:
-    """Note Ctrl-C, for the next `allowed` block inside. A handler of the user's stays."""
+    """Hold Ctrl-C back inside this block, and raise it in the next `allowed` block within.
+
+    One that is still pending at the end is dropped. This does nothing outside the main thread, or
+    if another handler than Python's default is installed, such as the user's.
+    """
     if not _handler_is(signal.default_int_handler):
         yield
         return
@@ -160,8 +184,8 @@ def held() -> Iterator[None]:
 
 @contextmanager
 def allowed() -> Iterator[None]:
-    """Raise KeyboardInterrupt as usual, and at once if one was held back."""
-    if not _handler_is(_note):
+    """Let Ctrl-C raise KeyboardInterrupt inside this block; at once, if one was held back."""
+    if not _handler_is(_note_interrupt):
         yield
         return
     try:
@@ -174,10 +198,12 @@ def allowed() -> Iterator[None]:
         hold()
 
 
-def _note(*_: Any) -> None:
+def _note_interrupt(*_: Any) -> None:
+    """Record a Ctrl-C without raising. This is the signal handler while it is held back."""
     _pending.append(True)
 
 
 def _handler_is(handler: Any) -> bool:
+    """Tell whether this is the main thread, and `handler` is the present handler of Ctrl-C."""
     is_main = threading.current_thread() is threading.main_thread()
     return is_main and signal.getsignal(signal.SIGINT) is handler

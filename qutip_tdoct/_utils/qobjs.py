@@ -1,4 +1,9 @@
-"""Sizes and checks of any Qobj, which build no matrix that is not there."""
+"""Norms, products and argument checks for a Qobj in any data layer.
+
+These functions never build the matrix of an operator that holds none, and they use no absolute
+tolerance, so they work in any units. QuTiP's own would do both. `OwnLayer` and `MatrixFree` say
+what they need from the data layers of grids, which are defined in ``_grid/data.py``.
+"""
 
 from typing import Any
 
@@ -15,25 +20,26 @@ _KINDS = {"ket": "a ket", "oper": "an operator"}
 
 
 class OwnLayer(layer.Data):
-    """A QuTiP data layer of this package."""
+    """The base class of this package's QuTiP data layers."""
 
     def to_sparse(self) -> csr_array:
+        """Return the operator as a SciPy CSR array."""
         raise NotImplementedError
 
 
 class MatrixFree(OwnLayer):
-    """One that holds no matrix, and answers these questions without building it."""
+    """A data layer that stores no matrix, and has methods that work without building one."""
 
     def apply(self, columns: Array) -> Array:
-        """Multiply an array of shape (size, any)."""
+        """Return ``operator @ columns``, for `columns` of shape (size, any)."""
         raise NotImplementedError
 
     def largest(self) -> float:
-        """Bound the spectral norm."""
+        """Return an upper bound on the operator's spectral norm."""
         raise NotImplementedError
 
     def skewness(self) -> tuple[float, float]:
-        """Return the distance from the adjoint, and the size beside which that counts."""
+        """Return the size of ``A - A.dag()`` for this operator A, and the size to compare it with."""
         raise NotImplementedError
 
 
@@ -49,30 +55,33 @@ def as_sparse(data: layer.Data) -> csr_array:
 
 
 def as_matrix(data: layer.Data) -> Matrix:
-    """Return a copy as an array if it is small, and otherwise as a CSR array."""
+    """Return a copy of any QuTiP data: a NumPy array up to `SMALL` rows, and else a CSR array."""
     return data.to_array() if data.shape[0] <= SMALL else as_sparse(data)
 
 
 def operator_norm(op: Qobj) -> float:
-    """Bound the spectral norm."""
+    """Return an upper bound on the spectral norm of `op`."""
     return op.data.largest() if isinstance(op.data, MatrixFree) else norm_bound(as_matrix(op.data))
 
 
 def apply(op: Qobj, columns: Array) -> Array:
-    """Multiply an array, and drop no small entry."""
+    """Return ``op @ columns`` for an array of shape (size, any), without QuTiP's tidying up."""
     data = op.data
     return data.apply(columns) if isinstance(data, MatrixFree) else as_matrix(data) @ columns
 
 
 def largest(op: Qobj) -> float:
-    """Return the size of the largest entry."""
+    """Return the largest magnitude of an entry; for a matrix-free operator, a bound on its norm."""
     if isinstance(op.data, MatrixFree):
         return op.data.largest()
     return float(abs(stored(as_matrix(op.data))).max(initial=0))
 
 
 def qobj(value: Any, name: str, kind: str, space: Space | None = None) -> Qobj:
-    """Return a finite Qobj of `kind`, with the dims `space` if these are given."""
+    """Return the argument `value`, if it is a finite Qobj of the type `kind`, "ket" or "oper".
+
+    If a Hilbert `space` is given, it must belong to that too. Errors call it `name`.
+    """
     if not isinstance(value, Qobj) or value.type != kind:
         raise TypeError(f"{name} must be {_KINDS[kind]} as a Qobj, but is {describe(value)}.")
     if space is not None:
@@ -81,13 +90,14 @@ def qobj(value: Any, name: str, kind: str, space: Space | None = None) -> Qobj:
 
 
 def finite(value: Qobj, name: str) -> Qobj:
+    """Return the Qobj `value`, if none of its entries is NaN or infinite."""
     if not np.isfinite(largest(value)):
         raise ValueError(f"{name} must be finite, but has a NaN or inf entry.")
     return value
 
 
 def dims(value: Qobj, name: str, space: Space, remedy: str = "") -> None:
-    """Check that a ket, operator or superoperator belongs to `space`."""
+    """Raise ValueError unless a ket, an operator or a superoperator belongs to the Hilbert `space`."""
     if space_of(value) != space or not (value.isket or dims_of(value)[0] == dims_of(value)[1]):
         sizes = f" ({value.shape[0]} levels, not {space.size})"
         raise ValueError(
@@ -98,7 +108,11 @@ def dims(value: Qobj, name: str, space: Space, remedy: str = "") -> None:
 
 
 def hermitian(op: Qobj, name: str, remedy: str) -> None:
-    """Check relatively, which QuTiP's ``isherm`` does not."""
+    """Raise ValueError unless `op` equals its adjoint, to 1e-10 of its own size.
+
+    QuTiP's ``isherm`` has an absolute tolerance, which any operator in small enough units would
+    pass.
+    """
     if isinstance(op.data, MatrixFree):
         defect, size = op.data.skewness()
     else:

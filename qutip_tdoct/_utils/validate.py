@@ -1,8 +1,10 @@
-"""Warnings that point at the user's line, and values in words.
+"""Checks of the user's arguments, and the arithmetic of the time grid ``tlist``.
 
-Checks whose errors name the argument, the need and the value found.
+Most checks take a value and the `name` by which the user knows it, and return the value in a
+standard form. Their errors name the argument, say what it must be, and show what it is.
 
-The time grid: states live on its points, fields on its intervals.
+The functions from `times` on treat the time grid. States are defined at its points, and fields are
+constant on the intervals between them. So N points make N - 1 intervals.
 """
 
 import inspect
@@ -15,6 +17,7 @@ import numpy as np
 
 from .arrays import Array
 
+# A warning is attributed to the first caller whose module's name starts with none of these.
 _NOT_THE_USER = ("qutip_tdoct.", "qutip.", "contextlib", "functools", "concurrent.")
 
 
@@ -23,7 +26,7 @@ class AccuracyWarning(UserWarning):
 
 
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
-    """Warn, pointing at the caller's line outside this package."""
+    """Issue a warning that points at the user's line, outside this package and QuTiP."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith(_NOT_THE_USER):
         frame, level = frame.f_back, level + 1
@@ -31,6 +34,7 @@ def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
 
 
 def describe(value: Any) -> str:
+    """Return a short description of a value for an error message; for a Qobj, its type and dims."""
     if hasattr(value, "dims") and hasattr(value, "type"):
         return f"a {type(value).__name__} of type '{value.type}' with dims {value.dims}"
     return f"{reprlib.repr(value)} ({type(value).__name__})"
@@ -45,7 +49,10 @@ def number(
     above: float = -np.inf,
     infinite: bool = False,
 ) -> float:
-    """Return a real number in ``[low, high]`` that exceeds `above`."""
+    """Return `value` as a float, if it is a real number in ``[low, high]`` and exceeds `above`.
+
+    An infinite value is accepted only with `infinite`. NaN and bools never are.
+    """
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if not isinstance(value, numbers.Real) or isinstance(value, bool):
@@ -62,6 +69,7 @@ def number(
 
 
 def integer(value: Any, name: str, low: int, high: float = np.inf) -> int:
+    """Return `value` as an int, if it is a whole number in ``[low, high]``. 3.0 counts as one."""
     real = number(value, name, low, high)
     if not real.is_integer():
         raise ValueError(f"{name} must be an integer, but is {value}.")
@@ -69,6 +77,7 @@ def integer(value: Any, name: str, low: int, high: float = np.inf) -> int:
 
 
 def pair(value: Any, name: str, meaning: str) -> tuple[Any, Any]:
+    """Return the two entries of a tuple, list or array. `meaning` names them in the error."""
     if not (
         isinstance(value, tuple | list | np.ndarray) and np.iterable(value) and len(value) == 2
     ):
@@ -77,7 +86,10 @@ def pair(value: Any, name: str, meaning: str) -> tuple[Any, Any]:
 
 
 def interval(value: Any, name: str, low: float = -np.inf) -> tuple[float, float]:
-    """Return an ordered pair, in which None stands for no limit."""
+    """Return a range ``(start, stop)`` as floats, with ``low <= start <= stop``.
+
+    A start of None becomes `low`, and a stop of None becomes infinity.
+    """
     pair(value, name, "(low, high)")
     start, stop = (
         default if end is None else number(end, name, low, infinite=True)
@@ -89,7 +101,7 @@ def interval(value: Any, name: str, low: float = -np.inf) -> tuple[float, float]
 
 
 def array(value: Any, name: str) -> Array:
-    """Return a finite float or complex copy of an array-like."""
+    """Return a copy of an array-like as floats or complex numbers, all finite and none masked."""
     try:
         out = np.array(value)
         if out.dtype.kind not in "biufcO" or value is None:
@@ -110,7 +122,10 @@ class Undefined(ValueError):
 
 
 def real(values: Array, name: str, remedy: str = "") -> Array:
-    """Return the real part, if the imaginary part is only rounding."""
+    """Return the real part of `values`, if the imaginary part is at most 1e-14 of the largest.
+
+    Otherwise raise a ValueError that ends with `remedy`.
+    """
     if abs(values.imag).max(initial=0) > 1e-14 * abs(values).max(initial=0):
         worst = values.flat[abs(values.imag).argmax()]
         message = f"{name} must be real, but has the complex value {worst}. {remedy}"
@@ -118,7 +133,45 @@ def real(values: Array, name: str, remedy: str = "") -> Array:
     return np.array(values.real, float)
 
 
+def listed(value: Any) -> list[Any]:
+    """Return an argument that may be None, one item or several as a list of its items."""
+    return list(value) if is_listed(value) else [] if value is None else [value]
+
+
+def is_listed(value: object) -> bool:
+    """Tell whether `value` is a list, a tuple, or a NumPy array of objects.
+
+    ``Qobj.eigenstates`` returns its kets as such an array.
+    """
+    if isinstance(value, np.ndarray):
+        return value.dtype == object and value.ndim > 0
+    return isinstance(value, list | tuple)
+
+
+def bands(band: Any) -> list[tuple[float, float]]:
+    """Return one range of angular frequencies, or several, as a list of pairs ``(low, high)``."""
+    several = isinstance(band, list | tuple | np.ndarray) and any(map(np.iterable, band))
+    return [interval(pair, "band", 0) for pair in (band if several else [band])]
+
+
+def name(value: object, what: str) -> None:
+    """Check that `value` can be a name in ``args``: a Python identifier other than ``t``."""
+    if not (isinstance(value, str) and value.isidentifier()) or value == "t":
+        raise ValueError(
+            f"{what} must be a name that a function can take, other than t, but is "
+            f"{describe(value)}. An expression belongs in H, as in [op, 'u * cos(t)']."
+        )
+
+
+def flag(value: object, name: str) -> bool:
+    """Return `value` as a bool, if it equals True or False."""
+    if value not in (True, False):
+        raise TypeError(f"{name} must be True or False, but is {describe(value)}.")
+    return bool(value)
+
+
 def times(tlist: Any) -> Array:
+    """Return `tlist` as a 1D array of at least two finite, strictly increasing times."""
     out = array(tlist, "tlist")
     if out.ndim != 1 or len(out) < 2:
         raise ValueError(
@@ -134,41 +187,11 @@ def times(tlist: Any) -> Array:
     return out
 
 
-def listed(value: Any) -> list[Any]:
-    """Return a list as it is, one item as a list of it, and None as an empty one."""
-    return list(value) if is_listed(value) else [] if value is None else [value]
-
-
-def is_listed(value: object) -> bool:
-    """Tell a list of objects, also as the NumPy array that ``Qobj.eigenstates`` returns."""
-    if isinstance(value, np.ndarray):
-        return value.dtype == object and value.ndim > 0
-    return isinstance(value, list | tuple)
-
-
-def bands(band: Any) -> list[tuple[float, float]]:
-    """Return one range of frequencies, or a list of them, as a list."""
-    several = isinstance(band, list | tuple | np.ndarray) and any(map(np.iterable, band))
-    return [interval(pair, "band", 0) for pair in (band if several else [band])]
-
-
-def name(value: object, what: str) -> None:
-    """Check that a function could take `value` as an argument after t."""
-    if not (isinstance(value, str) and value.isidentifier()) or value == "t":
-        raise ValueError(
-            f"{what} must be a name that a function can take, other than t, but is "
-            f"{describe(value)}. An expression belongs in H, as in [op, 'u * cos(t)']."
-        )
-
-
-def flag(value: object, name: str) -> bool:
-    if value not in (True, False):
-        raise TypeError(f"{name} must be True or False, but is {describe(value)}.")
-    return bool(value)
-
-
 def steps(points: Array) -> Array:
-    """Return the intervals' lengths, made equal if they differ only by rounding."""
+    """Return the length of each interval between the times `points`, of shape (N - 1,).
+
+    Lengths that differ only by rounding are made exactly equal.
+    """
     dt = np.diff(points)
     if np.ptp(dt) <= 8 * np.spacing(abs(points).max()):
         dt[:] = (points[-1] - points[0]) / len(dt)
@@ -176,22 +199,34 @@ def steps(points: Array) -> Array:
 
 
 def midpoints(points: Array) -> Array:
+    """Return the middle of each interval between the times `points`, of shape (N - 1,)."""
     return (points[:-1] + points[1:]) / 2
 
 
 def trapezoid_weights(points: Array) -> Array:
-    """Return the weights of a time average over the points."""
+    """Return the weights w of the trapezoid rule for a time average, of shape (N,).
+
+    ``sum(w * f(points))`` approximates the integral of f divided by the duration, so the weights
+    add up to 1.
+    """
     dt = steps(points)
     return (np.append(dt, 0) + np.append(0, dt)) / (2 * (points[-1] - points[0]))
 
 
 def cut(points: Array, fractions: Array) -> Array:
-    """Return the points, with more at the fractions of each interval: a row of them for each."""
+    """Return a finer time grid, in which each interval of `points` is cut into several.
+
+    `fractions` has the shape (N - 1, cuts). Each row says where its interval is cut, as increasing
+    numbers between 0 and 1.
+    """
     inner = points[:-1, None] + np.pad(fractions, ((0, 0), (1, 0))) * np.diff(points)[:, None]
     return np.append(inner, points[-1])
 
 
 def uniform_step(points: Array, name: str) -> float:
+    """Return the step of evenly spaced times. If they are uneven, raise that `name` needs even
+    ones.
+    """
     dt = steps(points)
     if np.ptp(dt) > 1e-6 * dt.mean():
         raise ValueError(
@@ -201,7 +236,11 @@ def uniform_step(points: Array, name: str) -> float:
 
 
 def band_bins(bands: list[tuple[float, float]], tlist: Array, samples: int, name: str) -> Array:
-    """Mark the bins in `bands`, for a real Fourier transform of so many `samples`."""
+    """Return a mask of the frequencies of a real FFT that lie inside any of the `bands`.
+
+    The FFT is that of `samples` values with the step of `tlist`, which must be uniform. The mask
+    has the shape (samples // 2 + 1,). A band that holds no frequency raises ValueError.
+    """
     dt = uniform_step(tlist, f"The band of {name}")
     omega = 2 * np.pi * np.fft.rfftfreq(samples, dt)
     allowed = np.zeros(len(omega), bool)

@@ -1,4 +1,8 @@
-"""What all plots share: colours, curves, legends, and the layout of panels."""
+"""What all plots share: the layout of panels in a figure, and the style of curves and legends.
+
+A plot is a list of `Panel` objects, each of which can draw itself once it is given axes. `draw`
+makes those axes or takes the user's, so the same panel serves alone and as part of an overview.
+"""
 
 from __future__ import annotations
 
@@ -18,35 +22,55 @@ Drawn: TypeAlias = "tuple[Figure | SubFigure, Any]"  # The figure, and its axes 
 
 # Okabe and Ito's colours, which readers with any kind of colour vision tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7F7F7F", "#B8A800")
-WANTED: dict[str, Any] = {"color": "black", "linestyle": (0, (3, 3)), "linewidth": 1}
+# The style of what a curve is compared with: a wanted value, a path or a bound.
+REFERENCE_STYLE: dict[str, Any] = {"color": "black", "linestyle": (0, (3, 3)), "linewidth": 1}
+# The most points that are drawn of one curve, and the most curves of an ensemble's members.
 _MOST_POINTS, _MOST_CURVES = 4000, 100
 
 T = TypeVar("T")
 
 
 class Panel(NamedTuple):
-    """`draw` gets a stack of `rows` axes over one x-axis, or a single one if the user gave that."""
+    """One cell of a figure, which has not been drawn yet.
+
+    Attributes
+    ----------
+    draw
+        The function that draws it. It gets a list of `rows` axes, stacked over a shared x-axis,
+        or a list of just one if the user supplied the axes.
+    rows
+        The number of stacked axes that it asks for.
+    square
+        Whether it must not be stretched over the rest of its row, if it is the last panel.
+    """
 
     draw: Callable[[list[Axes]], None]
     rows: int = 1
-    square: bool = False  # If so, it is never stretched over the rest of its row.
+    square: bool = False
 
 
 def panel(draw: Callable[..., None], *data: object, square: bool = False) -> Panel:
-    """Return the panel of ``draw(*data, ax)``."""
+    """Return a panel with a single axes `ax`, which is drawn by ``draw(*data, ax)``."""
     return Panel(lambda axes: draw(*data, axes[0]), square=square)
 
 
 def titled(one: Panel, title: str) -> Panel:
+    """Return the panel `one` with a `title` in brackets under its x-label, unless that is empty."""
+
     def draw(axes: list[Axes]) -> None:
+        """Draw the panel, and add the title."""
         one.draw(axes)
-        axes[-1].set_xlabel(f"{axes[-1].get_xlabel()}\n({title})")  # The legend is on top.
+        axes[-1].set_xlabel(f"{axes[-1].get_xlabel()}\n({title})")  # The legend is above.
 
     return one._replace(draw=draw) if title else one
 
 
-def some_of(members: list[T]) -> list[T]:
-    """Return as many as can be told apart, spread over all."""
+def subsample(members: list[T]) -> list[T]:
+    """Return at most `_MOST_CURVES` of an ensemble's `members`, spread over the whole list.
+
+    They are picked in steps of the golden ratio, which falls in with no period of a scan over
+    parameters.
+    """
     count = min(len(members), _MOST_CURVES)
     return (
         [members[int(k * 0.618034 % 1 * len(members))] for k in range(count)]
@@ -56,31 +80,41 @@ def some_of(members: list[T]) -> list[T]:
 
 
 def colour(index: int) -> str:
+    """Return the colour of the curve with this index. The colours repeat after eight."""
     return _COLOURS[index % len(_COLOURS)]
 
 
-def plain(label: str) -> str:
-    """Keep Matplotlib from reading a user's label as mathematics, or from hiding it."""
+def escaped(label: str) -> str:
+    """Return a user's label, cut to 40 characters, in a form that Matplotlib shows literally.
+
+    Matplotlib would read ``$`` as mathematics, and leave a label that starts with ``_`` out of the
+    legend.
+    """
     label = label if len(label) <= 40 else label[:39] + "…"
     return "\u200b" * label.startswith("_") + label.replace("$", r"\$")
 
 
 def line(ax: Axes, x: Array, y: Array, **style: Any) -> None:
-    """Draw a curve. A long one is thinned to the extremes of short stretches."""
+    """Plot `y` against `x`, as ``ax.plot`` does.
+
+    A curve of more than `_MOST_POINTS` points is thinned to the minimum and the maximum of each
+    short stretch, which keeps its envelope.
+    """
     if len(x) > _MOST_POINTS:
         width = -(-2 * len(x) // _MOST_POINTS)
         rows = np.pad(y, (0, -len(y) % width), "edge").reshape(-1, width)
         starts = width * np.arange(len(rows))
-        kept = np.unique(np.r_[0, starts + rows.argmin(1), starts + rows.argmax(1), len(x) - 1])
-        x, y = x[kept], y[kept]
+        shown = np.unique(np.r_[0, starts + rows.argmin(1), starts + rows.argmax(1), len(x) - 1])
+        x, y = x[shown], y[shown]
         style.pop("drawstyle", None)
     ax.plot(x, y, **style)
 
 
-def finish(ax: Axes, xlabel: str, ylabel: str) -> None:
+def label_axes(ax: Axes, xlabel: str, ylabel: str) -> None:
+    """Set the labels of both axes, and add a legend of at most four rows if curves have labels."""
     ax.set(xlabel=xlabel, ylabel=ylabel)
     handles, labels = ax.get_legend_handles_labels()
-    if labels:  # Above the axes, where it hides nothing.
+    if labels:  # The legend goes above the axes, where it hides nothing.
         width = 18 * ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi - 8
         columns = int(np.clip(width // (7 + max(map(len, labels))), 1, 6))
         style: dict[str, Any] = {"fontsize": "small", "frameon": False, "columnspacing": 1}
@@ -90,13 +124,21 @@ def finish(ax: Axes, xlabel: str, ylabel: str) -> None:
 
 
 def single(panels: Panel | list[Panel], axes: AxesLike, fig: Figure | None) -> Drawn:
-    """Draw one plot, and return its first axes. It has no more panels than `axes` holds."""
+    """Draw `panels` as `draw` does, but return only the figure and the first axes.
+
+    If the user gave fewer `axes` than there are panels, the further panels are left out.
+    """
     panels = [panels] if isinstance(panels, Panel) else panels
     figure, drawn = draw(panels if axes is None else panels[: np.asarray(axes).size], axes, fig)
     return figure, drawn[0]
 
 
 def draw(panels: list[Panel], axes: AxesLike, fig: Figure | None) -> Drawn:
+    """Draw the `panels`, and return the figure and a flat array of all axes.
+
+    They go into the user's `axes`, one each. With None they go into new axes in `fig`, or in a new
+    figure.
+    """
     from matplotlib.ticker import ScalarFormatter
 
     if axes is None:
@@ -118,6 +160,7 @@ def draw(panels: list[Panel], axes: AxesLike, fig: Figure | None) -> Drawn:
 
 
 def _new_axes(panels: list[Panel], fig: Figure | None) -> list[list[Axes]]:
+    """Lay the panels out in up to three columns, and return the stack of new axes for each."""
     count = len(panels)
     columns = 1 if count == 1 else 3 if count == 3 or count > 6 else 2
     rows = [panels[k : k + columns] for k in range(0, count, columns)]
@@ -129,7 +172,7 @@ def _new_axes(panels: list[Panel], fig: Figure | None) -> list[list[Axes]]:
         fig = pyplot.figure(figsize=size, layout="constrained")
     cells, stacks = fig.add_gridspec(len(rows), columns, height_ratios=heights), []
     for k, one in enumerate(panels):
-        rest = k == count - 1 and not one.square  # The last takes the rest of its row.
+        rest = k == count - 1 and not one.square  # The last panel fills the rest of its row.
         cell = cells[k : None if rest else k + 1]
         stack = cell.subgridspec(one.rows, 1, hspace=0)
         parts = [stack[row] for row in range(one.rows)] if one.rows > 1 else [cell]

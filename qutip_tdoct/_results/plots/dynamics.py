@@ -1,6 +1,6 @@
-"""The occupations of levels, and a gate.
+"""Plots of the states: the occupations of levels, the matrix of a gate, and the density on a grid.
 
-The density on a grid.
+The data come from `views`, which has computed them from the trajectory and thinned them out.
 """
 
 from __future__ import annotations
@@ -12,18 +12,24 @@ import numpy as np
 from ..._utils import Array
 from ..text import NEGLIGIBLE, percent
 from ..views import Density, Occupations, Transfer
-from .canvas import WANTED, Panel, colour, finish, panel
+from .canvas import REFERENCE_STYLE, Panel, colour, label_axes, panel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_FAINTEST = 1e-6  # The lowest density shown on a logarithmic scale, as a fraction of the peak.
+
 
 def occupations(view: Occupations) -> list[Panel]:
-    """Return a panel for each ket of psi0."""
-    return [panel(_occupations, view, k) for k in range(max(1, len(view.starts)))]
+    """Return the panels of the levels' occupations over time, one for each ket of psi0."""
+    return [panel(_draw_occupations, view, k) for k in range(max(1, len(view.starts)))]
 
 
-def _occupations(view: Occupations, ket: int, ax: Axes) -> None:
+def _draw_occupations(view: Occupations, ket: int, ax: Axes) -> None:
+    """Draw the occupations that start from the ket with this index, and the wanted ones.
+
+    If psi0 is a list, levels that stay below 0.5% are left out.
+    """
     achieved = view.achieved if view.others is None or not ket else view.others[ket - 1]
     names = view.names or [f"level {level}" for level in view.levels]
     shown = np.flatnonzero(achieved.max(axis=0) > 0.005) if view.starts else range(len(names))
@@ -31,19 +37,25 @@ def _occupations(view: Occupations, ket: int, ax: Axes) -> None:
         ax.plot(view.times, achieved[:, k], color=colour(int(k)), label=names[k])
     wanted = [curve for curve in view.wanted.T if (curve > 1e-6).any()]
     for k, curve in enumerate(wanted):
-        ax.plot(view.times, curve, label=None if k else "wanted", **WANTED)
-    absorbed(view.times, view.norm, ax)
-    finish(ax, "time", "occupation" + (f", from {view.starts[ket]}" if view.starts else ""))
+        ax.plot(view.times, curve, label=None if k else "wanted", **REFERENCE_STYLE)
+    _draw_absorbed(view.times, view.norm, ax)
+    label_axes(ax, "time", "occupation" + (f", from {view.starts[ket]}" if view.starts else ""))
 
 
-def absorbed(times: Array, norm: Array, ax: Axes) -> None:
+def _draw_absorbed(times: Array, norm: Array, ax: Axes) -> None:
+    """Draw the lost probability ``1 - norm`` over the `times`, unless it is negligible."""
     if abs(norm - 1).max() > NEGLIGIBLE:
         label = f"absorbed: {percent(1 - norm[-1])}"
         ax.plot(times, 1 - norm, color="black", linestyle=":", label=label)
 
 
 def gate(view: Transfer, wanted: Array | None, ax: Axes) -> None:
-    """Draw each amplitude as a square of that side, coloured by its phase."""
+    """Draw the matrix of final amplitudes between the kets of psi0, as a Hinton diagram.
+
+    Each entry is a square whose side is its magnitude and whose colour is its phase, if that is
+    known. Dashed outlines show the magnitudes of the `wanted` gate, or a magnitude of 1 if there is
+    none.
+    """
     from matplotlib.collections import PolyCollection
     from matplotlib.colors import LinearSegmentedColormap
 
@@ -61,112 +73,144 @@ def gate(view: Transfer, wanted: Array | None, ax: Axes) -> None:
     sides = np.ones(size * size) if wanted is None else abs(wanted).ravel()
     gapped = np.vstack([corners, (np.nan, np.nan)])
     outlines = (centres + 1.08 * sides[:, None, None] * gapped)[sides > 1e-3].reshape(-1, 2)
-    ax.plot(*outlines.T, label=None if wanted is None else "wanted size", **WANTED)
+    ax.plot(*outlines.T, label=None if wanted is None else "wanted size", **REFERENCE_STYLE)
     ticks = range(0, size, -(-size // 16))
     ax.set_xticks(ticks, [view.names[k] for k in ticks], rotation=90 * (size > 4))
     ax.set_yticks(ticks, [view.names[k] for k in ticks])
     ax.set(xlim=(-0.55, size - 0.45), ylim=(size - 0.45, -0.55), aspect="equal")
-    finish(ax, "from", "to")
-
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-_FAINTEST = 1e-6  # Of the peak, on a log scale.
+    label_axes(ax, "from", "to")
 
 
 def panels(view: Density) -> list[Panel]:
-    """Return one for each axis and internal level, and last the plane if there is one."""
+    """Return the panels of the density over time, one for each internal level shown and each axis.
+
+    In 2D and 3D a last panel shows the time-averaged density in the x-y plane.
+    """
     levels = [None] if view.surfaces is None else range(len(view.surfaces))
     found = [
-        panel(_over_time, view, axis, level) for level in levels for axis in range(len(view.axes))
+        panel(_draw_density_over_time, view, axis, level)
+        for level in levels
+        for axis in range(len(view.axes))
     ]
-    return [*found, panel(_plane, view, square=True)] if len(view.axes) > 1 else found
+    return [*found, panel(_draw_mean_density, view, square=True)] if len(view.axes) > 1 else found
 
 
 def summary(view: Density) -> list[Panel]:
-    """Return those that say the most, and the probabilities that change."""
+    """Return the panels of the density that belong in an overview.
+
+    Those are all `panels` in 1D, and the x-y plane otherwise. A panel of probabilities follows if
+    there are internal levels, or if probability is absorbed.
+    """
     found = panels(view)[-1 if len(view.axes) > 1 else 0 :]
-    changes = view.surfaces is not None or abs(_norm(view, None) - 1).max() > NEGLIGIBLE
-    return found + [panel(_probabilities, view)] * bool(changes)
+    changes = view.surfaces is not None or abs(_probability(view, None) - 1).max() > NEGLIGIBLE
+    return found + [panel(_draw_probabilities, view)] * bool(changes)
 
 
-def _probabilities(view: Density, ax: Axes) -> None:
+def _draw_probabilities(view: Density, ax: Axes) -> None:
+    """Draw the probability on each internal level over time, and the probability absorbed."""
     for k, name in enumerate(view.names):
-        ax.plot(view.times, _norm(view, k), color=colour(k), label=name)
-    absorbed(view.times, _norm(view, None), ax)
-    finish(ax, "time", "probability")
+        ax.plot(view.times, _probability(view, k), color=colour(k), label=name)
+    _draw_absorbed(view.times, _probability(view, None), ax)
+    label_axes(ax, "time", "probability")
 
 
-def _over_time(view: Density, axis: int, level: int | None, ax: Axes) -> None:
-    (x, values), name = _along(view, axis, level), "xyz"[axis]
-    floor, peak = _floor(view), _along(view, axis, None)[1].max()
+def _draw_density_over_time(view: Density, axis: int, level: int | None, ax: Axes) -> None:
+    """Draw the density along `axis` against time, with the mean position and any wanted path.
+
+    It is the density on one internal `level`, or with None the total.
+    """
+    (x, values), name = _marginal(view, axis, level), "xyz"[axis]
+    floor, peak = _colour_floor(view), _marginal(view, axis, None)[1].max()
     label = "density" if level is None else f"density on {view.names[level]}"
-    _image(ax, view.times, x, values.T, floor, peak, label)
+    _draw_image(ax, view.times, x, values.T, floor, peak, label)
     ax.plot(
-        view.times, _mean(view, axis, level), color=colour(0), label=rf"$\langle {name} \rangle$"
+        view.times,
+        _mean_position(view, axis, level),
+        color=colour(0),
+        label=rf"$\langle {name} \rangle$",
     )
     if not np.isnan(view.path[:, axis]).all():
-        ax.plot(view.times, view.path[:, axis], label="path", **WANTED)
-    ax.set_ylim(_occupied(view, axis, floor))
-    finish(ax, "time", f"position ${name}$")
+        ax.plot(view.times, view.path[:, axis], label="path", **REFERENCE_STYLE)
+    ax.set_ylim(_visible_range(view, axis, floor))
+    label_axes(ax, "time", f"position ${name}$")
 
 
-def _plane(view: Density, ax: Axes) -> None:
-    x, y, floor = _along(view, 0, None)[0], _along(view, 1, None)[0], _floor(view)
-    _image(ax, x, y, view.plane.T, floor, view.plane.max(), "mean density")
+def _draw_mean_density(view: Density, ax: Axes) -> None:
+    """Draw the time-averaged density in the x-y plane, with the mean position and any wanted path."""
+    x, y, floor = _marginal(view, 0, None)[0], _marginal(view, 1, None)[0], _colour_floor(view)
+    _draw_image(ax, x, y, view.plane.T, floor, view.plane.max(), "mean density")
     ax.plot(
-        _mean(view, 0, None), _mean(view, 1, None), color=colour(0), label=r"$\langle r \rangle$"
+        _mean_position(view, 0, None),
+        _mean_position(view, 1, None),
+        color=colour(0),
+        label=r"$\langle r \rangle$",
     )
     if not np.isnan(view.path[:, :2]).any():
-        ax.plot(*view.path[:, :2].T, label="path", **WANTED)
-    limits = _occupied(view, 0, floor), _occupied(view, 1, floor)
+        ax.plot(*view.path[:, :2].T, label="path", **REFERENCE_STYLE)
+    limits = _visible_range(view, 0, floor), _visible_range(view, 1, floor)
     comparable = 0.25 < np.ptp(limits[0]) / np.ptp(limits[1]) < 4
     ax.set(xlim=limits[0], ylim=limits[1], aspect="equal" if comparable else "auto")
-    finish(ax, "position $x$", "position $y$")
+    label_axes(ax, "position $x$", "position $y$")
 
 
-def _along(view: Density, axis: int, level: int | None) -> tuple[Array, Array]:
+def _marginal(view: Density, axis: int, level: int | None) -> tuple[Array, Array]:
+    """Return the coordinates along `axis`, and the density integrated over the other axes.
+
+    The shapes are (points,) and (times, points). The density is that on one internal `level`, or
+    with None the total.
+    """
     (start, stop, points), first = view.axes[axis], int(view.axes[:axis, 2].sum())
     rows = view.marginals if level is None or view.surfaces is None else view.surfaces[level]
     x = np.linspace(start, stop, int(points), endpoint=False)
     return x, rows[:, first : first + int(points)].astype(float)
 
 
-def _norm(view: Density, level: int | None) -> Array:
-    x, values = _along(view, 0, level)
+def _probability(view: Density, level: int | None) -> Array:
+    """Return the probability on one internal `level`, or with None on all, of shape (times,)."""
+    x, values = _marginal(view, 0, level)
     return values.sum(axis=1) * (x[1] - x[0])
 
 
-def _mean(view: Density, axis: int, level: int | None) -> Array:
-    """That of what is there; none on a level that is all but empty."""
-    x, values = _along(view, axis, level)
+def _mean_position(view: Density, axis: int, level: int | None) -> Array:
+    """Return the mean position along `axis` of what has not been absorbed, of shape (times,).
+
+    For one internal `level` it is NaN while that level holds less than 1%.
+    """
+    x, values = _marginal(view, axis, level)
     mean = values @ x / np.maximum(values.sum(axis=1), 1e-300)
-    return mean if level is None else np.where(_norm(view, level) > 0.01, mean, np.nan)
+    return mean if level is None else np.where(_probability(view, level) > 0.01, mean, np.nan)
 
 
-def _floor(view: Density) -> float:
-    """Return the faintest share of the peak to show; 0 for a linear scale.
+def _colour_floor(view: Density) -> float:
+    """Return the lowest density of a log colour scale, as a fraction of the peak; 0 for linear.
 
-    A linear one would hide a faint packet that leaves.
+    A linear scale would hide a faint wave packet that leaves. So the scale is logarithmic if the
+    faint parts spread over three times as far as the bulk, or if more than 0.1% is absorbed.
     """
     widths = np.array(
-        [[np.ptp(_occupied(view, k, f)) for f in (1e-4, 0)] for k in range(len(view.axes))]
+        [[np.ptp(_visible_range(view, k, f)) for f in (1e-4, 0)] for k in range(len(view.axes))]
     )
-    spreads = (widths[:, 0] > 3 * widths[:, 1]).any() or _norm(view, None)[-1] < 1 - 1e-3
+    spreads = (widths[:, 0] > 3 * widths[:, 1]).any() or _probability(view, None)[-1] < 1 - 1e-3
     return _FAINTEST if spreads else 0
 
 
-def _occupied(view: Density, axis: int, floor: float) -> tuple[float, float]:
-    """Return the stretch of an axis on which there is anything to see."""
-    x, values = _along(view, axis, None)
+def _visible_range(view: Density, axis: int, floor: float) -> tuple[float, float]:
+    """Return the range of `axis` that holds the wanted path and all visible density.
+
+    Density is visible if it ever reaches `floor` times the peak, or 1% of the peak if `floor` is 0.
+    """
+    x, values = _marginal(view, axis, None)
     seen = np.r_[x[values.max(axis=0) >= (floor or 0.01) * values.max()], view.path[:, axis]]
     return np.nanmin(seen) - (x[1] - x[0]) / 2, np.nanmax(seen) + (x[1] - x[0]) / 2
 
 
-def _image(
+def _draw_image(
     ax: Axes, x: Array, y: Array, values: Array, floor: float, peak: float, label: str
 ) -> None:
+    """Draw a density `values`, of shape (len(y), len(x)), in colours, with a colour bar.
+
+    The scale is logarithmic from ``floor * peak`` to `peak`, or linear from 0 if `floor` is 0.
+    """
     from matplotlib.colors import LinearSegmentedColormap, LogNorm, Normalize
 
     # Light throughout, so that the dark curves stay visible on it.

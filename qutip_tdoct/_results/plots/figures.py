@@ -1,10 +1,11 @@
-"""The optimised fields, their spectra, and the parameters.
+"""Plots of what a run has recorded, which need no states.
 
-What was achieved: the targets' curves, the convergence, and an emitted spectrum.
+In order: the optimised fields, the parameters and the fields' spectra; the targets over time, the
+members of an ensemble and the convergence; an emitted spectrum; the constraints; and a filter
+function.
 
-The constraints over time, beside their bounds.
-
-A filter function before and after, over the spectrum of the noise.
+`controls` and `constraints` return a `Panel`, since they need several rows of axes. The other
+public functions draw into the axes `ax`.
 """
 
 from __future__ import annotations
@@ -20,43 +21,56 @@ from ..._utils import Array
 from ..._utils.validate import midpoints
 from ..record import Record, TermResult
 from ..text import achieved, number, standing
-from .canvas import WANTED, Panel, colour, finish, line, panel, plain, some_of
+from .canvas import REFERENCE_STYLE, Panel, colour, escaped, label_axes, line, panel, subsample
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_ROWS, _MOST_NUMBERS = 8, 24
+# The most rows of axes for fields and for constraints, and the most parameter values in a panel.
+_MOST_ROWS, _MOST_CONSTRAINTS, _MOST_NUMBERS = 8, 4, 24
 
 
 def controls(record: Record) -> Panel:
-    """Each field gets a row of its own, but two of like size share one."""
+    """Return the panel of the optimised fields over time, or of the parameters if there is no
+    field.
+
+    Each field gets a row of its own, up to `_MOST_ROWS`. Just two fields of similar size share one
+    row.
+    """
     peaks = abs(record.controls).max(axis=1)
     if not len(peaks):
         return panel(parameter_values, record)
     alike = len(peaks) == 2 and peaks.max() <= 5 * peaks.min()
-    return Panel(partial(_controls, record), 1 if alike else min(len(peaks), _MOST_ROWS))
+    return Panel(partial(_draw_controls, record), 1 if alike else min(len(peaks), _MOST_ROWS))
 
 
-def _controls(record: Record, axes: list[Axes]) -> None:
+def _draw_controls(record: Record, axes: list[Axes]) -> None:
+    """Draw the fields as steps, shared out over the `axes`. A lone field also gets its envelope."""
     times = record.times
     for ax, rows in zip(axes, np.array_split(range(len(record.controls)), len(axes)), strict=True):
-        labels = [plain(record.labels[j]) for j in rows]
+        labels = [escaped(record.labels[j]) for j in rows]
         for j, label in zip(rows, labels, strict=True):
             field = np.append(record.controls[j], record.controls[j, -1])
             style = {"color": colour(j), "linewidth": 1, "label": label if len(rows) > 1 else None}
             line(ax, times, field, drawstyle="steps-post", **style)
-        if len(record.controls) == 1 and (peaks := _peaks(record.controls[0])) is not None:
+        if (
+            len(record.controls) == 1
+            and (peaks := _envelope_indices(record.controls[0])) is not None
+        ):
             at, height = midpoints(times)[peaks], abs(record.controls[0, peaks])
             style = {"color": colour(1), "linestyle": "--", "linewidth": 1.2}
             line(ax, at, height, label="envelope", **style)
             line(ax, at, -height, **style)
-        finish(ax, "time", labels[0] if len(rows) == 1 else "field")
+        label_axes(ax, "time", labels[0] if len(rows) == 1 else "field")
         if len(axes) > 2 and len(rows) == 1:  # Upright, a name would reach into the next row.
             ax.set_ylabel(fill(labels[0], 12), rotation=0, ha="right", va="center", size="small")
 
 
 def parameter_values(record: Record, ax: Axes) -> None:
-    """Show each number's guess and result, as shares of the larger, since units differ."""
+    """Draw the guess and the optimised value of each parameter.
+
+    Their units differ, so each pair is divided by the larger of its two magnitudes.
+    """
     rows = [
         (name + (f"[{k}]" if np.ndim(value) else ""), old, new)
         for name, value in record.args.items()
@@ -67,12 +81,17 @@ def parameter_values(record: Record, ax: Axes) -> None:
     ax.hlines(y, *shares.T, color="lightgrey")
     ax.plot(shares[:, 0], y, "o", color="grey", fillstyle="none", label="guess")
     ax.plot(shares[:, 1], y, "o", color=colour(0), label="optimised")
-    ax.set_yticks(y, [f"{plain(name)} = {new:.5g}" for name, _, new in rows])
+    ax.set_yticks(y, [f"{escaped(name)} = {new:.5g}" for name, _, new in rows])
     ax.set(xlim=(min(0, shares.min()) - 0.05, 1.05), ylim=(0.5 - len(rows), 0.5))
-    finish(ax, "value, over the larger of the two", "parameter")
+    label_axes(ax, "value, over the larger of the two", "parameter")
 
 
 def spectrum(record: Record, ax: Axes) -> None:
+    """Draw the power spectrum ``|integral eps(t) exp(-i omega t) dt|**2`` of each field.
+
+    Fields on uneven times are resampled evenly. The axis ends at about twice the frequency below
+    which 99.5% of the power lies.
+    """
     from scipy.signal import zoom_fft  # It is slow to import.
 
     times, count = record.times, len(record.times) - 1
@@ -80,19 +99,22 @@ def spectrum(record: Record, ax: Axes) -> None:
     fields, dt = record.controls[:, np.searchsorted(times[1:-1], even)], np.ptp(times) / count
     share = (abs(fft.rfft(fields)) ** 2).sum(axis=0).cumsum()
     bins = min(max(12, 2 * np.searchsorted(share, 0.995 * share[-1])), count / 2)
-    # Between the bins of a plain transform too, or the curve would be a polygon.
+    # Evaluate between the frequencies of a plain FFT too, or the curve would be a polygon.
     omega = np.linspace(0, 2 * np.pi * bins / np.ptp(times), int(max(600, 4 * bins)))
     power = abs(dt * zoom_fft(fields, omega[-1], len(omega), fs=2 * np.pi / dt, endpoint=True)) ** 2
     for j, row in enumerate(power):
-        label = plain(record.labels[j]) if len(power) > 1 else None
+        label = escaped(record.labels[j]) if len(power) > 1 else None
         line(ax, omega, row, color=colour(j), linewidth=1.2, label=label)
     if power.any():
         ax.set(yscale="log", ylim=(1e-6 * power.max(), 3 * power.max()))
-    finish(ax, r"angular frequency $\omega$", r"power $|\epsilon(\omega)|^2$")
+    label_axes(ax, r"angular frequency $\omega$", r"power $|\epsilon(\omega)|^2$")
 
 
-def _peaks(field: Array) -> Array | None:
-    """Return the crest of each half-period, or None if the field has no carrier."""
+def _envelope_indices(field: Array) -> Array | None:
+    """Return the index of the crest of each half-period of `field`, or None if it has no carrier.
+
+    A carrier means at least ten half-periods of similar lengths, whose crests vary smoothly.
+    """
     halves = np.split(np.arange(len(field)), np.flatnonzero(np.diff(field > 0)) + 1)
     if not 10 <= len(halves) <= len(field) / 2:
         return None
@@ -104,18 +126,18 @@ def _peaks(field: Array) -> Array | None:
     return peaks if abs(np.diff(heights)).sum() < 0.5 * heights.sum() else None
 
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-
 def targets(record: Record, ax: Axes) -> None:
-    """An ensemble's members are drawn faintly, under their weighted mean."""
+    """Draw each target's value over time, with its window and any signal that it tracks.
+
+    A dot at the end marks a final target. An ensemble's members are drawn faintly, under their
+    weighted mean.
+    """
     terms, times = record.mean_terms(), record.times
-    for member in some_of(record.members):
+    for member in subsample(record.members):
         for k, term in enumerate(member.terms):
             line(ax, times, term.curve, color=colour(k), linewidth=0.6, alpha=0.3)
     for k, term in enumerate(terms):
-        name = _name(term, len(terms)) + ", weighted mean" * bool(record.members)
+        name = _legend_name(term, len(terms)) + ", weighted mean" * bool(record.members)
         style = {"color": colour(k), "linewidth": 2 if record.members else 1.5}
         line(ax, times, term.curve, label=f"{name}: {achieved(term, times)}", **style)
         if term.final:
@@ -126,12 +148,15 @@ def targets(record: Record, ax: Axes) -> None:
                 ax.axvspan(times[start], times[stop - 1], color=colour(k), alpha=0.1, linewidth=0)
     tracked = [term.reference for term in terms if term.reference is not None]
     for k, reference in enumerate(tracked):
-        line(ax, times, reference, label=None if k else "wanted", **WANTED)
-    finish(ax, "time", "achieved value")
+        line(ax, times, reference, label=None if k else "wanted", **REFERENCE_STYLE)
+    label_axes(ax, "time", "achieved value")
 
 
 def members(record: Record, ax: Axes) -> None:
-    """Draw each member's J1; if all are near their best, what each lacks."""
+    """Draw the J1 of each member of an ensemble, and mark the worst and the weighted mean.
+
+    If all are within 10% of a common upper bound, draw their gaps to that bound on a log axis.
+    """
     values = np.array([member.J1 for member in record.members])
     best, label = {member.upper_bound for member in record.members}, "$J_1$"
     shown = np.append(values, record.J1)
@@ -141,23 +166,27 @@ def members(record: Record, ax: Axes) -> None:
     elif np.ptp(values) < (least := 1e-4 * abs(record.J1)):  # Rounding must not fill the panel.
         ax.set_ylim(record.J1 - least, record.J1 + least)
     if ax.get_yscale() == "linear":
-        ax.ticklabel_format(axis="y", useOffset=False)  # It would overprint the legend.
+        ax.ticklabel_format(axis="y", useOffset=False)  # An offset would overprint the legend.
     worst = int(values.argmin())
     ax.plot(shown[:-1], "o", color=colour(0), markersize=5 if len(values) < 50 else 2)
     ax.plot(worst, shown[worst], "o", color=colour(1), label=f"worst: {number(values[worst])}")
-    ax.axhline(shown[-1], label=f"weighted mean: {number(record.J1)}", **WANTED)
+    ax.axhline(shown[-1], label=f"weighted mean: {number(record.J1)}", **REFERENCE_STYLE)
     ax.locator_params("x", integer=True)
-    finish(ax, "member", label)
+    label_axes(ax, "member", label)
 
 
-def _name(term: TermResult, count: int) -> str:
+def _legend_name(term: TermResult, count: int) -> str:
+    """Return the legend's name for one of `count` targets: the user's label, or "achieved"."""
     if term.label.split("[")[0] not in ("target", "final_target"):
-        return plain(term.label)
+        return escaped(term.label)
     return "achieved" if count == 1 else f"achieved, {term.label}"
 
 
 def convergence(record: Record, ax: Axes) -> None:
-    """Show what J lacks of its best value on a log axis, if it comes near that."""
+    """Draw J and J1 against the iteration.
+
+    If J1 has an upper bound and comes near it, draw the gaps to that bound on a log axis.
+    """
     history, best = record.history, record.upper_bound
     curves, label = np.array([history.J, history.J1]), "functional"
     if best is not None and best - history.J1[-1] <= 0.5 * max(abs(best), best - history.J1[0]):
@@ -175,10 +204,23 @@ def convergence(record: Record, ax: Axes) -> None:
         ax.set_xlim(left=0)
     else:
         ax.locator_params("x", integer=True)
-    finish(ax, "iteration", label)
+    label_axes(ax, "iteration", label)
 
 
 class EmissionView(NamedTuple):
+    """The data of `emission`: an expectation value, such as a dipole's, before and after a run.
+
+    Attributes
+    ----------
+    times : array of shape (times,)
+    guess, optimised : arrays of shape (times,)
+        The expectation value under the guess, if that is known, and under the optimised field.
+    taper : array of shape (times,), or None
+        The window that multiplies it before the Fourier transform. None means sin².
+    bands
+        The ranges ``(low, high)`` of angular frequency that the targets ask for.
+    """
+
     times: Array
     guess: Array | None
     optimised: Array
@@ -187,6 +229,7 @@ class EmissionView(NamedTuple):
 
 
 def emission(view: EmissionView, ax: Axes) -> None:
+    """Draw the power spectrum of an expectation value before and after, and shade the bands."""
     times = np.linspace(view.times[0], view.times[-1], count := len(view.times))
     taper = np.sin(np.linspace(0, np.pi, count)) ** 2 if view.taper is None else view.taper
     dt, length = times[1] - times[0], max(8 * count, 4096)
@@ -215,28 +258,31 @@ def emission(view: EmissionView, ax: Axes) -> None:
     if most.any():
         lowest = max(np.percentile(most[shown], 5) / 100, 1e-14 * most.max())
         ax.set(yscale="log", ylim=(lowest, 3 * most.max()), xlim=(0, min(last, omega[-1])))
-    finish(ax, r"angular frequency $\omega$", "emitted power")
-
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-_MOST_CONSTRAINTS = 4
+    label_axes(ax, r"angular frequency $\omega$", "emitted power")
 
 
 def constraints(record: Record) -> Panel:
-    """Each constraint gets a row of its own, since their sizes differ."""
-    return Panel(partial(_draw, record), min(len(record.constraints), _MOST_CONSTRAINTS))
+    """Return the panel of the constraints over time.
+
+    Their sizes differ, so each gets a row of its own, up to `_MOST_CONSTRAINTS`.
+    """
+    return Panel(
+        partial(_draw_constraints, record), min(len(record.constraints), _MOST_CONSTRAINTS)
+    )
 
 
-def _draw(record: Record, axes: list[Axes]) -> None:
+def _draw_constraints(record: Record, axes: list[Axes]) -> None:
+    """Draw each constraint's value over time, with its bounds dashed and a dot at its worst.
+
+    The constraints are shared out over the `axes`. An ensemble's members are drawn faintly.
+    """
     groups, times = np.array_split(range(len(record.constraints)), len(axes)), record.times
     for ax, group in zip(axes, groups, strict=True):
         for k in group:
             one, counted = record.constraints[k], np.isfinite(record.constraints[k].curve)
             for other in (
                 c
-                for member in some_of(record.members)
+                for member in subsample(record.members)
                 for c in member.constraints
                 if c.label == one.label
             ):
@@ -244,25 +290,31 @@ def _draw(record: Record, axes: list[Axes]) -> None:
             line(ax, times, one.curve, color=colour(k))
             when = times[-1] if one.time is None else one.time
             ax.plot(
-                when, one.value, "o", color=colour(k), label=f"{plain(one.label)}: {standing(one)}"
+                when,
+                one.value,
+                "o",
+                color=colour(k),
+                label=f"{escaped(one.label)}: {standing(one)}",
             )
             for bound in {one.at_least, one.at_most} - {None}:
                 line(
                     ax,
                     times,
                     np.where(counted | (counted.sum() == 1), cast(float, bound), np.nan),
-                    **WANTED,
+                    **REFERENCE_STYLE,
                 )
-        finish(ax, "time", "value")
-        if np.ptp(limits := ax.get_ylim()) < 0.01 * abs(limits[0]):  # All is on its bound.
+        label_axes(ax, "time", "value")
+        if np.ptp(limits := ax.get_ylim()) < 0.01 * abs(limits[0]):  # The curve lies on its bound.
             ax.set_ylim(*sorted((0, 1.1 * limits[0])))
 
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-
 def filter_function(label: str, shown: dict[str, Array], before: Array | None, ax: Axes) -> None:
+    """Draw a filter function before and after the run, over the spectrum of the noise.
+
+    `shown` holds the "frequencies", the optimised "filter" function and perhaps the noise's
+    "spectrum", all of the same shape. `before` is the filter function under the guess, if known.
+    `label` is the target's.
+    """
     omega, after, spectrum = shown["frequencies"], shown["filter"], shown.get("spectrum")
     if before is not None:
         line(ax, omega, before, color="grey", linewidth=1, label="guess")
@@ -283,4 +335,4 @@ def filter_function(label: str, shown: dict[str, Array], before: Array | None, a
         ax.patch.set_visible(False)
     ax.set_xlim(positive[0] if ax.get_xscale() == "log" else omega[0], omega[-1])
     named = label not in ("target", "final_target")
-    finish(ax, r"angular frequency $\omega$", "filter function" + f", {plain(label)}" * named)
+    label_axes(ax, r"angular frequency $\omega$", "filter function" + f", {escaped(label)}" * named)
