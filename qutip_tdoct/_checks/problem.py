@@ -12,7 +12,7 @@ from .._problem.discretise import KEEP_SPLIT, DiscreteProblem
 from .._sampling.named_terms import CoefficientTerm
 from .._sampling.sampled import Sampled, skew_part
 from .._sampling.varying import Varying
-from .._utils import Array, warn
+from .._utils import Array, qobjs, warn
 from .._utils.functions import Unknown
 from .._utils.matrices import SMALL
 from .._utils.signals import Signal
@@ -95,6 +95,8 @@ def _if_rough(source: Varying | Signal, name: str, tlist: Array) -> Iterator[Fin
     else:
         sampled = source.sample(times, gaussians=True).without_table()
         columns = np.broadcast_to(sampled.coefficients, (len(times), len(sampled.parts)))
+        sizes = abs(columns).max(axis=0) * [qobjs.largest(part) for part in sampled.parts]
+        columns = columns * (sizes > 1e-9 * sizes.max(initial=0))  # The others may be rounding.
         columns = np.hstack([columns, *(gaussian.centres for gaussian in sampled.gaussians)])
     if isinstance(source, Varying) and source.zero.isket:
         # Only the projector counts, not the global phase.

@@ -117,7 +117,7 @@ def _kron(left: layer.Data, right: layer.Data) -> layer.Data:
 
 
 def _on_one_grid(left: layer.Data, right: layer.Data) -> tuple[GridData, GridData] | None:
-    """Return two operators as `GridData` with the same embedding, or None if that cannot be done."""
+    """Return two operators as `GridData` with the same embedding, or None if that fails."""
     if GridMatrix in (type(left), type(right)) or len(embeddings := embeddings_of(left, right)) > 1:
         return None
     a, b = (as_grid_data(one, next(iter(embeddings), None)) for one in (left, right))

@@ -263,7 +263,7 @@ class GridData(MatrixFree):
         return out + sparse.csr_array((values, (rows, columns)), self.shape)
 
     def map(self, function: Callable[[Array], Array]) -> GridData:
-        """Return the operator with `function` applied to each stored array, and to the interaction."""
+        """Return the operator with `function` applied to each array and to the interaction."""
         couplings = None if self.couplings is None else function(self.couplings)
         return GridData(
             self.embedding,

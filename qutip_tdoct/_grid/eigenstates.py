@@ -22,7 +22,8 @@ from .._utils import Array, qobjs
 from .data import LARGEST_MATRIX, GridData
 from .mesh import LEAK, at_highest_momenta
 
-#: Potentials are cut off at this multiple of the range of T. Higher walls act the same, and overflow.
+#  Potentials are cut off at this multiple of the range of T. Higher walls act the same, and
+# overflow.
 HIGHEST_WALL = 1e30
 # The relative residual of a stationary state at which the search stops, and the largest accepted.
 _TOLERANCE, _ACCEPTED = 1e-13, 1e-9
@@ -253,7 +254,7 @@ class _GrossPitaevskii:
         return self._embedding.spread(self._embedding.by_level((a.conj() * b).real).sum(axis=0))
 
     def _residual(self, psi: Array, g: float) -> tuple[float, Array]:
-        """Return ``mu = <psi|H + g |psi|**2|psi>`` and the residual ``(H + g |psi|**2 - mu) psi``."""
+        """Return ``mu = <psi|H + g |psi|**2|psi>`` and the rest ``(H + g |psi|**2 - mu) psi``."""
         image = self.H.apply(psi[:, None])[:, 0] + g * self._density(psi, psi) * psi
         return (mu := float(np.vdot(psi, image).real)), image - mu * psi
 

@@ -201,7 +201,7 @@ def read_mesh(axes: Sequence[Any], mass: Any, mask: Any, periodic: Any, walls: A
 
 
 def _one_for_each(value: Any, count: int, name: str) -> list[Any]:
-    """Return a list of `count` entries, from a sequence that long or by repeating a single value."""
+    """Return a list of `count` entries, from a sequence that long or from a single value."""
     if not (isinstance(value, list | tuple) or np.ndim(value)):
         return [value] * count
     if len(value) != count:

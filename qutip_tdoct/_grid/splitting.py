@@ -170,5 +170,5 @@ def _separate_couplings(
 
 
 def _real_if_close(values: Array) -> Array:
-    """Return the real part of `values` if the imaginary part is only rounding, and else `values`."""
+    """Return the real part of `values` if the imaginary part is rounding, or else `values`."""
     return values if abs(values.imag).max() > 1e-10 * abs(values).max() else values.real

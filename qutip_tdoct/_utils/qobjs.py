@@ -39,7 +39,7 @@ class MatrixFree(OwnLayer):
         raise NotImplementedError
 
     def skewness(self) -> tuple[float, float]:
-        """Return the size of ``A - A.dag()`` for this operator A, and the size to compare it with."""
+        """Return the size of ``A - A.dag()`` for this operator A, and that of A itself."""
         raise NotImplementedError
 
 
@@ -97,7 +97,7 @@ def finite(value: Qobj, name: str) -> Qobj:
 
 
 def dims(value: Qobj, name: str, space: Space, remedy: str = "") -> None:
-    """Raise ValueError unless a ket, an operator or a superoperator belongs to the Hilbert `space`."""
+    """Raise ValueError unless a ket, an operator or a superoperator belongs to `space`."""
     if space_of(value) != space or not (value.isket or dims_of(value)[0] == dims_of(value)[1]):
         sizes = f" ({value.shape[0]} levels, not {space.size})"
         raise ValueError(

@@ -58,7 +58,7 @@ def is_product(space: Space) -> bool:
 
 
 def space_to_tree(space: Space) -> Any:
-    """Describe a Hilbert space by numbers, lists and dicts, which a result file can hold as JSON."""
+    """Describe a Hilbert space by numbers, lists and dicts, which a file can hold as JSON."""
     if isinstance(space, EnrSpace):
         return {"modes": space.dims, "excitations": space.n_excitations}
     if hasattr(space, "spaces"):
@@ -169,7 +169,7 @@ class Element:
         return (found[0]._func, found[0]._args) if len(found) == 1 else (None, {})
 
     def image(self, op: Qobj) -> Qobj:
-        """Return the term's operator, without its `coefficient`, if the function inside gave `op`."""
+        """Return the term's operator, without its `coefficient`, if its function gave `op`."""
         return _image(self.raw, op)
 
     def coefficient(self, t: float, /, **args: Any) -> complex:

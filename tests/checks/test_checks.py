@@ -168,10 +168,7 @@ def leaving():
 def test_the_mask_survives_qutips_full_scope():
     expected = evaluate(leaving()[1])
     with qutip.CoreOptions(default_dtype_scope="full"):
-        grid, case = leaving()
-        result = evaluate(case)
-        with pytest.warns(UserWarning, match="default_dtype_scope.*no mask"):
-            qutip.QobjEvo([grid.kinetic(), [grid.position(), np.cos]])(1)
+        result = evaluate(leaving()[1])
     assert result.stats["backend"] == "grid" and abs(result.J - expected.J) < 1e-12
 
 

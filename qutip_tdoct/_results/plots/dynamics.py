@@ -115,7 +115,7 @@ def _draw_probabilities(view: Density, ax: Axes) -> None:
 
 
 def _draw_density_over_time(view: Density, axis: int, level: int | None, ax: Axes) -> None:
-    """Draw the density along `axis` against time, with the mean position and any wanted path.
+    """Draw the density along `axis` against time, with the mean position and any path.
 
     It is the density on one internal `level`, or with None the total.
     """
@@ -136,7 +136,7 @@ def _draw_density_over_time(view: Density, axis: int, level: int | None, ax: Axe
 
 
 def _draw_mean_density(view: Density, ax: Axes) -> None:
-    """Draw the time-averaged density in the x-y plane, with the mean position and any wanted path."""
+    """Draw the time-averaged density in the x-y plane, with the mean position and any path."""
     x, y, floor = _marginal(view, 0, None)[0], _marginal(view, 1, None)[0], _colour_floor(view)
     _draw_image(ax, x, y, view.plane.T, floor, view.plane.max(), "mean density")
     ax.plot(
