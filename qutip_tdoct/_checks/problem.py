@@ -95,8 +95,6 @@ def _if_rough(source: Varying | Signal, name: str, tlist: Array) -> Iterator[Fin
     else:
         sampled = source.sample(times, gaussians=True).without_table()
         columns = np.broadcast_to(sampled.coefficients, (len(times), len(sampled.parts)))
-        sizes = abs(columns).max(axis=0) * [qobjs.largest(part) for part in sampled.parts]
-        columns = columns * (sizes > 1e-9 * sizes.max(initial=0))  # The others may be rounding.
         columns = np.hstack([columns, *(gaussian.centres for gaussian in sampled.gaussians)])
     if isinstance(source, Varying) and source.zero.isket:
         # Only the projector counts, not the global phase.

@@ -50,8 +50,6 @@ class Span:
         small = 1e-14 * abs(vector).max(initial=0)
         for _ in range(2):  # The second round removes the first one's rounding.
             part = (self.basis @ rest.conj()).conj()
-            if abs(part.imag).max(initial=0) <= small / 10:  # Hermitian matrices stay exactly so.
-                part = part.real
             rest, weights = rest - part @ self.basis, weights + part
             if abs(rest).max(initial=0) <= small:
                 self._coefficients[n, : len(weights)] = weights

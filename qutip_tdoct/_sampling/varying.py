@@ -153,7 +153,9 @@ def plus_function(out: Sampled, function: QobjFunction, name: str, times: Array)
     embedding, zero, dims = out.embedding, out.zero, dims_of(out.zero)
     vectors = Span(len(times), name, _MOST_VECTORS)  # Kets, or potentials.
     rests, matrices = Span(len(times), name), Span(len(times), name)
-    for n, t in enumerate(times.tolist()):
+    # Neighbours in time are nearly parallel, and a basis made of those would amplify rounding.
+    for n in np.argsort(np.arange(len(times)) * 0.618034 % 1).tolist():
+        t = float(times[n])
         data = _like(zero, qobj_at(function, name, t), name).data
         if isinstance(data, GridData):
             embedding = common_embedding(embedding, data.embedding, what=f"The values of {name}")
