@@ -10,8 +10,8 @@ import qutip_tdoct
 ROOT = Path(qutip_tdoct.__file__).parent
 # Each part may import only those before it.
 ORDER = """
-    family _utils _numerics _controls _propagation _grid _sampling _targets _problem _optimize
-    _results _checks _api bases shapes models __init__
+    family _utils _numerics _controls bases _propagation _grid _sampling _targets _problem _optimize
+    _results _checks _api shapes models __init__
 """.split()  # noqa: SIM905
 SOURCES = {path.relative_to(ROOT).with_suffix("").parts: path for path in ROOT.rglob("*.py")}
 

@@ -69,3 +69,37 @@ def prescribed_position(w, height, T, levels):
     target = tdoct.track(x, height * np.sin(rate * t / 2) ** 2, tlist)
     made = tdoct.Problem(w * a.dag() * a, qutip.basis(levels, 0), tlist, target, x, alpha=0)
     return Case(made, 0, np.mean(force**2) * T * w)
+
+
+def _known_from(make, field):
+    """Return the case whose known J is the local maximum nearest to a smooth field."""
+    best = make().optimize(guess=field, options={"starts": 1, "check_step": False})
+    return Case(make(), best.J, best.fluence.sum(), slack=0.1 * abs(best.J))
+
+
+@problem((2, 1e-4, 1.8), (2, 1e-6, 1.8), (1, 1e-5, 1.6))
+def density_of_a_dimer(w, U, alpha, moved):
+    """Two electrons on two sites (Fuks et al. 2013). The adiabatic potential nearly does it."""
+    difference, tlist = qutip.Qobj(np.diag([2.0, 0, -2])), times(12 / w, 600)
+    H = qutip.Qobj(np.diag([U, 0, U]) - np.sqrt(2) * (np.eye(3, k=1) + np.eye(3, k=-1)))
+    wanted, v = moved * np.sin(np.pi * w * tlist / 24) ** 2, np.linspace(0, -20, 201)
+    ground = [qutip.expect(difference, (H + x * difference / 2).groundstate()[1]) for x in v]
+    path, psi0 = tdoct.track(difference, wanted, tlist), H.groundstate()[1]
+    return _known_from(
+        lambda: tdoct.Problem(w * H, psi0, tlist, path, difference / 2, alpha=alpha / w),
+        w * np.interp(wanted, ground, v),
+    )
+
+
+@problem((1, 3.0), (2, 3.0), (1, 6.0))
+def shaped_photon(w, lobes, g):
+    """A driven atom in a cavity emits a chosen wave packet (Vasilev et al. 2010)."""
+    (u, e, photon), tlist = (qutip.basis(3, n) for n in range(3)), times(20 / w, 400)
+    H = g * (e * photon.dag() + photon * e.dag()) - 0.5j * photon.proj() - 0.25j * e.proj()
+    wanted = 0.09 * np.sin(lobes * np.pi * w * tlist / 20) ** 2
+    path, drive = 100 * tdoct.track(photon.proj(), wanted, tlist), u * e.dag() + e * u.dag()
+    left = 1 - wanted - np.cumsum(wanted) * 20 / 400  # In u, if the state stays dark.
+    return _known_from(
+        lambda: tdoct.Problem(w * H, u, tlist, path, drive, alpha=1e-5 / w),
+        w * g * np.sqrt(wanted / left),
+    )

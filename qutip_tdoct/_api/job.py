@@ -8,18 +8,19 @@ import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from .._checks import user_functions
 from .._checks.diagnostics import diagnosed
 from .._controls.channel import ControlRow
-from .._controls.limits import common_limits, default_labels
-from .._optimize import auto, constrained, endings, lbfgs, monotonic, verdict, zigzag
+from .._controls.limits import Limits, common_limits, default_labels
+from .._optimize import endings, local, methods
 from .._optimize.endings import Ending
 from .._optimize.landscape import Landscape
-from .._optimize.run import Method, Run, Snapshot, Start
+from .._optimize.run import Budget, Run, Solver, Start
+from .._optimize.search import MAX_ITER, search
 from .._problem.discretise import DiscreteProblem
 from .._propagation import workers
 from .._propagation.simulation import Simulation
@@ -35,8 +36,18 @@ from .._utils.qutip_private import usable_cores
 from .options import Options, Progress
 from .result import Result, load
 
-_MAX_ITER = 1000, 5000  # The default, without constraints and with them.
-_KEPT_OPTIONS = ("method", "eta", "gamma", "max_iter", "tol", "store_states", "store_final_state")
+_KEPT_OPTIONS = (
+    "method",
+    "eta",
+    "gamma",
+    "max_iter",
+    "tol",
+    "starts",
+    "max_time",
+    "goal",
+    "store_states",
+    "store_final_state",
+)
 
 
 @dataclass(frozen=True)
@@ -51,7 +62,7 @@ class Job:
 
     def __post_init__(self) -> None:
         for problem in self.problems if self.options.method == "monotonic" else ():
-            monotonic.check(problem.system, problem.targets)
+            methods.require_monotonic(problem.system, problem.targets)
         if self.options.checkpoint is not None:
             archive.require_writable(self.options.checkpoint, "options['checkpoint']")
         notice_changes(f for problem in self.problems for f in problem.live_functions)
@@ -63,7 +74,7 @@ class Job:
     @property
     def max_iter(self) -> int:
         given = self.options.max_iter
-        return _MAX_ITER[self.has_constraints] if given is None else given
+        return MAX_ITER[self.has_constraints] if given is None else given
 
     def solve(self) -> Result:
         with machine.held():
@@ -175,52 +186,57 @@ class Job:
         return record
 
     def _run_on(self, landscape: Landscape, cancelled: Callable[[], bool]) -> Record:
-        options = self.options
+        options, (method, solver) = self.options, self._solver(landscape.limits)
         progress = Progress(options.progress_bar, self.max_iter, "iteration")
         checkpoint = None if options.checkpoint is None else Checkpoint(options.checkpoint)
         done = len(self.start.history.J) - 1 if self.start.history else 0
 
-        def describe(snapshot: Snapshot) -> Record:
-            stats: dict[str, Any] = {"method": options.method}
+        def describe() -> Record:
+            stats: dict[str, Any] = {"method": method, "starts": [float(J) for J in run.ends]}
             if self.weights is None:
                 stats["trajectory"] = "recomputed" if landscape.simulation.recomputes else "stored"
             else:
                 stats["weights"] = self.weights.tolist()
-            guess = self.start.guess.field
-            return record_of(
-                self.problems, landscape.objective, snapshot, guess, stats, self.shares_angles
-            )
+            return record_of(self.problems, run, stats, self.shares_angles)
 
-        def watch(snapshot: Snapshot, is_guess: bool) -> bool:
-            now = snapshot.iteration(landscape.limits)
-            progress.update(now.iteration - done, f"J = {now.J:.9g}  J1 = {now.J1:.7g}")
+        def watch(run: Run, is_guess: bool) -> bool:
+            now, count = run.iteration, len(run.ends)
+            note = f"J = {now.J:.9g}  J1 = {now.J1:.7g}" + f"  start {count}" * (count > 1)
+            progress.update(now.iteration - done, note)
             if checkpoint:
-                checkpoint.offer(lambda path: self._save(describe(snapshot), path))
+                checkpoint.offer(lambda path: self._save(describe(), path))
             if cancelled():
                 raise KeyboardInterrupt
             return not is_guess and options.callback is not None and bool(options.callback(now))
 
-        run = Run(landscape, self.start, self.max_iter, options.tol, watch)
+        deadline = options.began + (np.inf if options.max_time is None else options.max_time)
+        budget = Budget(options.max_iter, options.tol, options.starts, options.goal, deadline)
+        run = Run(landscape, self.start, budget, watch)
         try:
-            record = describe(run.execute(self._method(), verdict.judge))
+            search(run, solver, tries_others=options.method == "auto" or self.has_constraints)
+            record = describe()
         except Exception as error:
-            if run.snapshot is None:
+            if not run.has_begun:
                 raise
-            ending = Ending(f"Stopped by {error!r}. Pass continue_from=result to go on.")
-            record = replace(describe(replace(run.snapshot, ending=ending)), error=error)
+            run.ending = Ending(f"Stopped by {error!r}. Pass continue_from=result to go on.")
+            record = replace(describe(), error=error)
         finally:
             progress.close()
         if checkpoint:
             checkpoint.write(partial(self._save, record))
         return record
 
-    def _method(self) -> Method:
-        if self.options.method == "monotonic":
-            return partial(monotonic.optimise, eta=self.options.eta, gamma=self.options.gamma)
-        method: Method = lbfgs.optimise if self.options.method == "lbfgs" else auto.optimise
-        method = constrained.optimise if self.has_constraints else method
+    def _solver(self, limits: Limits) -> tuple[str, Solver]:
+        """Return the method that runs, and its local solver. L-BFGS-B knows only boxes."""
+        method, solver = self.options.method, cast(Solver, local.solve)
+        if method == "monotonic":
+            return method, partial(methods.monotonic, self.options.eta, self.options.gamma)
+        if method == "lbfgs" and not (self.has_constraints or limits.discs or limits.groups):
+            solver = methods.lbfgs
+        else:
+            method = "auto"
         held = {name for problem in self.problems for name in problem.held_fields}
-        return partial(zigzag.optimise, method=method, names=held) if held else method
+        return method, partial(local.without_zigzag, solver, held) if held else solver
 
     def _save(self, record: Record, path: PathLike) -> None:
         result_file.write(path, record, [Stored() for _ in self.problems], self._kept_options())
@@ -242,7 +258,7 @@ def start_of(
     statement = problem.statement
     if earlier is None:
         if guess is None:
-            return Start(statement.first, is_default=statement.guess.is_default)
+            return Start(statement.first, statement.guess.is_default)
         return Start(statement.other_guess(guess))
     if isinstance(earlier, str | bytes | os.PathLike):
         earlier = load(earlier)
@@ -277,8 +293,8 @@ def start_of(
     if limits.penalty(pulse.field) < -100 * problem.targets.scale:
         tapered = [c.taper(row) for c, row in zip(limits.controls, pulse.field, strict=True)]
         pulse = limits.project(np.array(tapered), pulse.weights)
-    same = np.array_equal(pulse.field, record.controls)
-    return Start(pulse, record.history, record.memo if same else {}, statement.guess.is_default)
+    same = np.allclose(pulse.field, rows, 1e-12, 1e-12 * abs(rows).max(axis=1, keepdims=True))
+    return Start(pulse, statement.guess.is_default, record.history, record.memo if same else None)
 
 
 def _matching_rows(channels: list[ControlRow], record: Record) -> list[int]:

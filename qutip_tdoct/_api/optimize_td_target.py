@@ -83,8 +83,15 @@ def optimize_td_target(
         eta, gamma : float
             The mixing of ``"monotonic"``, in [0, 2]. Default 1.
         max_iter : int
-            The most iterations in this call; 0 evaluates the guess. Default 1000,
-            or 5000 with constraints.
+            The most iterations in this call, of all starts; 0 evaluates the guess. By
+            default each start has 1000, or 5000 with constraints.
+        max_time : float
+            Seconds for the whole call, after which it returns the best field so far.
+        goal : float
+            Stop, as converged, once J1 is at least this and all constraints are met.
+        starts : int
+            The most starts that ``"auto"`` tries, the guess being the first; 1 is a purely
+            local search. By default it tries others only when there is reason to doubt.
         tol : float
             Stop when J gains less. The default is 1e-9 of the size of J1.
         max_memory : float

@@ -8,7 +8,7 @@ import os
 import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field
 from typing import Any
 
 from .._utils import describe, validate, warn
@@ -28,6 +28,9 @@ class Options:
     gamma: float = 1.0
     max_iter: int | None = None
     tol: float | None = None
+    starts: int | None = None
+    max_time: float | None = None
+    goal: float | None = None
     max_memory: float | None = None
     checkpoint: Any = None
     callback: Callable[..., Any] | None = None
@@ -37,13 +40,13 @@ class Options:
     check_step: bool = True
     num_cpus: int | None = None
     map: Any = "serial"
+    began: float = field(default_factory=time.time)  # When the call began. It is no option.
 
 
 def read_options(options: Mapping[str, Any] | None, *, many: bool = False) -> Options:
     """Check `options`; None as a value means the default. `many` allows a map."""
     if not isinstance(options, Mapping | None):
         raise TypeError(f"options must be a dict, but is {describe(options)}.")
-    known = tuple(f.name for f in fields(Options))
     values = {}
     for key, value in (options or {}).items():
         if key in _SOLVER_OPTIONS:
@@ -51,7 +54,7 @@ def read_options(options: Mapping[str, Any] | None, *, many: bool = False) -> Op
                 f"An option is unknown: {key!r}. It belongs to QuTiP's ODE solvers, which are "
                 "not used here; tlist alone sets the accuracy."
             )
-        _one_of(key, "An option", known)
+        _one_of(key, "An option", tuple(_READERS))
         if value is not None:
             values[key] = _READERS[key](value, f"options['{key}']")
     if "map" in values and not many:
@@ -65,6 +68,11 @@ def read_options(options: Mapping[str, Any] | None, *, many: bool = False) -> Op
             f"method '{out.method}' does not use {' or '.join(unused)}. For the paper's "
             "scheme, set options['method'] = 'monotonic'.",
             UserWarning,
+        )
+    if out.method != "auto" and (out.starts or 1) > 1:
+        raise ValueError(
+            f"options['starts'] = {out.starts} needs method 'auto', but the method is "
+            f"{out.method!r}, which searches only from the guess."
         )
     return out
 
@@ -103,6 +111,9 @@ _READERS: dict[str, Callable[[Any, str], Any]] = {
     "gamma": lambda value, name: validate.number(value, name, 0, 2),
     "max_iter": lambda value, name: validate.integer(value, name, 0),
     "tol": lambda value, name: validate.number(value, name, 0),
+    "starts": lambda value, name: validate.integer(value, name, 1),
+    "max_time": lambda value, name: validate.number(value, name, 0, infinite=True),
+    "goal": validate.number,
     "max_memory": lambda value, name: validate.number(value, name, above=0, infinite=True),
     "checkpoint": _of_type(str | bytes | os.PathLike, "a path"),
     "callback": _of_type(Callable, "a function"),

@@ -12,7 +12,7 @@ from .._problem.discretise import KEEP_SPLIT, DiscreteProblem
 from .._sampling.named_terms import CoefficientTerm
 from .._sampling.sampled import Sampled, skew_part
 from .._sampling.varying import Varying
-from .._utils import Array, qobjs, warn
+from .._utils import Array, warn
 from .._utils.functions import Unknown
 from .._utils.matrices import SMALL
 from .._utils.signals import Signal

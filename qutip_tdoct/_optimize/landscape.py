@@ -9,6 +9,7 @@ and the `Limits`, which give the penalty J2. An optimiser that wants another J, 
 augmented Lagrangian, replaces one part, and so goes on with the same work space.
 """
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -23,6 +24,7 @@ from .._propagation.sweeper import Measurement, distance
 from .._targets.constraint import Multipliers
 from .._targets.objective import Objective
 from .._utils import Array
+from .._utils.validate import Undefined
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +37,8 @@ class Point:
     rotations: Any  # The factors by which those angles have turned them.
     J1: float = np.nan
     J2: float = np.nan
+    # What a solver needs to go on from here, such as Lagrange multipliers.
+    memo: dict[str, Array] = dataclasses.field(default_factory=dict)
 
     @property
     def field(self) -> Array:
@@ -102,6 +106,21 @@ class Landscape:
         if angles := self.objective.angles:
             derivatives = angles.pull_back(point.measured, point.rotations, derivatives)
         return self.simulation.backward(point.field, derivatives)
+
+    def is_flat(self, point: Point, gradient: Array) -> bool:
+        """Tell whether a gradient of J is only rounding."""
+        change = (abs(gradient).sum(axis=1) / self.limits.turns(np.ones_like(gradient))).sum()
+        if not np.isfinite(change):
+            raise Undefined("The gradient at the guess must be finite, but it overflows.")
+        # The scale is only a bound, so J1 is the better measure, unless it is rounding too.
+        return change <= 1e-13 * (
+            abs(point.J1) if abs(point.J1) > 1e-24 * self.scale else self.scale
+        )
+
+    def violation(self, point: Point) -> float:
+        """Return the worst miss of a constraint over its tolerance. Up to 1, all are met."""
+        found = self.objective.inequalities(point.measured)
+        return float(max((side.miss(values) / side.tolerance for side, values in found), default=0))
 
     def at_rest(self, field: Array) -> Array:
         """Return the measured values if every state stayed psi0."""

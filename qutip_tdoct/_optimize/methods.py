@@ -1,25 +1,24 @@
-"""The scheme of Serban, Werschnik and Gross, with a guard.
+"""The other two local solvers: the paper's scheme, and SciPy's L-BFGS-B."""
 
-Their proof that J rises holds in continuous time. With finite steps an
-iteration can overshoot. It is then thrown away and redone with less mixing,
-which in the limit is a short step along the exact gradient.
-
-Small gains end the run only at a maximum. On a plateau the scheme goes on as it is.
-"""
+from dataclasses import replace
 
 import numpy as np
+from scipy.optimize import Bounds, minimize
 
+from .._controls.coordinates import Coordinates
 from .._propagation.kernels.sweep import Slopes
 from .._propagation.probes import FIELD
 from .._propagation.system import System
 from .._targets.target_sum import TargetSum
+from .._utils import Array
 from .ascent import off_plateau
-from .endings import AT_ROUNDING, CONVERGED, STALLED, Ending
-from .landscape import Point
-from .run import Run
+from .endings import AT_ROUNDING, CONVERGED, STALLED, UNFINISHED, ZERO_GRADIENT, Ending
+from .landscape import Landscape, Point
+from .run import Report, Run
 
 _RECOVERY = 1.1  # The damping relaxes by this factor after each success.
 _MOST_TRIALS = 16
+_ENDLESS = 2**31 - 1  # The `Run` counts the iterations.
 
 NO_MIXING = Ending("Not converged: with eta = gamma = 0 the field cannot change. Raise one.")
 ON_PLATEAU = Ending(
@@ -28,7 +27,7 @@ ON_PLATEAU = Ending(
 )
 
 
-def check(system: System, targets: TargetSum) -> None:
+def require_monotonic(system: System, targets: TargetSum) -> None:
     """Refuse what an update of one interval at a time cannot do."""
     limits = system.limits
     if constrained := targets.constrained:
@@ -65,12 +64,17 @@ def check(system: System, targets: TargetSum) -> None:
                 )
 
 
-def optimise(run: Run, point: Point, *, eta: float, gamma: float) -> Ending:
-    landscape, memo = run.landscape, run.memo
-    sweeper, derivatives = (
-        landscape.simulation.together(landscape.limits),
-        landscape.objective.derivatives,
-    )
+def monotonic(
+    eta: float, gamma: float, run: Run, landscape: Landscape, point: Point, report: Report
+) -> Ending:
+    """Run the scheme of Serban, Werschnik and Gross, with a guard.
+
+    Their proof that J rises holds in continuous time. With finite steps an iteration can overshoot.
+    It is then thrown away and redone with less mixing, which in the limit is a short step along the
+    exact gradient. Small gains end the run only at a maximum. On a plateau the scheme goes on.
+    """
+    memo, derivatives = point.memo, landscape.objective.derivatives
+    sweeper = landscape.simulation.together(landscape.limits)
     if eta == gamma == 0:
         return NO_MIXING
     shapes = [memo.get(key, np.zeros(0)).T.shape for key in Slopes._fields]
@@ -82,11 +86,10 @@ def optimise(run: Run, point: Point, *, eta: float, gamma: float) -> Ending:
         seen, damping = sweeper.slopes(point.field, derivatives(point.measured)), 1.0
         limits = landscape.limits
         gradient = 2 * limits.dt * seen.exact.T + limits.penalty_gradient(point.field)
-        if flat := run.flat_start(point, gradient):
-            return flat
+        if landscape.is_flat(point, gradient):
+            return ZERO_GRADIENT
     doubted, beyond = False, -np.inf  # The J that a step off a plateau would reach.
     while True:
-        run.proceed()
         for trial in range(_MOST_TRIALS):
             measurement, slopes = sweeper.iterate(
                 point.field, derivatives(point.measured), seen, damping * eta, damping * gamma
@@ -109,10 +112,70 @@ def optimise(run: Run, point: Point, *, eta: float, gamma: float) -> Ending:
         if not converged:
             damping = damping / 2 if small else min(1.0, damping * _RECOVERY)
         doubted = small
-        run.accept(point, {**seen._asdict(), "damping": np.array(damping)})
+        if not report(replace(point, memo={**seen._asdict(), "damping": np.array(damping)})):
+            return UNFINISHED
         if converged:
             if (higher := off_plateau(landscape, point, run.least_gain)) is None:
                 return CONVERGED
             if gain == 0:
                 return ON_PLATEAU
             beyond, doubted = higher.J, False
+
+
+def lbfgs(run: Run, landscape: Landscape, point: Point, report: Report) -> Ending:
+    """Run SciPy's L-BFGS-B on the exact gradient, and again from beyond any plateau."""
+    gradient = landscape.gradient(point)
+    if landscape.is_flat(point, gradient):
+        return ZERO_GRADIENT
+    while True:
+        ending, last = _lbfgs_until_tol(run, landscape, point, gradient, report)
+        if ending is UNFINISHED or (higher := off_plateau(landscape, last, run.least_gain)) is None:
+            return ending
+        if not report(point := higher):
+            return UNFINISHED
+        gradient = landscape.gradient(point)
+
+
+def _lbfgs_until_tol(
+    run: Run, landscape: Landscape, first: Point, gradient: Array, report: Report
+) -> tuple[Ending, Point]:
+    """Go on until the first gain below tol."""
+    coordinates = Coordinates(landscape.limits, first.pulse, landscape.scale)
+    feasible = coordinates.feasible
+    accepted = latest = first
+    origin = np.zeros(len(feasible.low))
+    # Under bounds SciPy's first step is the gradient itself, so make that of length 1.
+    scale = np.linalg.norm(coordinates.pull_back(origin, gradient)) or 1.0
+    ending = AT_ROUNDING
+
+    def cost(x: Array) -> tuple[float, Array]:
+        nonlocal latest
+        if not x.any():
+            latest, by_field = first, gradient
+        else:
+            latest = landscape.evaluate(*coordinates.pulse(x))
+            if not np.isfinite(latest.J):  # Make the line search step back.
+                return (landscape.scale - first.J) / scale, origin
+            by_field = landscape.gradient(latest)
+        return -latest.J / scale, -coordinates.pull_back(x, by_field) / scale
+
+    def after_iteration(_: Array) -> None:
+        nonlocal accepted, ending
+        gain = latest.J - accepted.J
+        if not gain >= 0:
+            raise StopIteration
+        accepted = latest
+        if not (goes_on := report(accepted)) or gain < run.tol:
+            ending = CONVERGED if goes_on else UNFINISHED
+            raise StopIteration  # As SciPy asks.
+
+    minimize(
+        cost,
+        origin,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=Bounds(feasible.low, feasible.high) if feasible.has_bounds else None,
+        callback=after_iteration,
+        options={"ftol": 0, "gtol": 0, "maxiter": _ENDLESS, "maxfun": _ENDLESS, "maxls": 40},
+    )
+    return ending, accepted

@@ -1,184 +1,311 @@
-"""Other places to climb from, for a run that is trapped."""
+"""The table of other starts, and the signs that call for them.
+
+A start is a function that yields each `Guess`. It solves nothing itself: `search` does that, under
+the run's one budget. A sign is a function that tells from the best field so far whether a start is
+worth trying.
+"""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from itertools import chain
-from typing import Any
+from itertools import count, product
+from typing import NamedTuple
 
 import numpy as np
 
 from .._controls.channel import Pulse
-from .._controls.limits import Limits
 from .._utils import Array
 from .._utils.validate import Undefined
-from .ascent import ascent_from
+from ..bases import splines
 from .landscape import Landscape, Point
 from .run import Run
+from .verdict import achieves_nothing
 
-_AMPLIFIED = (1.0, 2.0, 4.0, 8.0)  # The angles to which a guess that does nothing is scaled up.
-_NOISE = (1.0, 2.0, 4.0)  # The angles by which the random starts turn the state.
-_WINDOW, _SLOW = 10, 0.05  # A run is slow if so many iterations gain this share of what J lacks.
-_STAGES, _STAGE_ITERATIONS = (5, 25), 60  # A continuation has between so many stages.
-_HOP = 1.0  # The angle by which a parameter is moved.
-_LOST = 0.8  # The shortfall of a part that has got nothing.
-_NEAR = 1e-3  # A stage may end, and a member counts as solved, at this share of J1's scale.
+NEAR = 1e-3  # Within this share of its scale, J1 is near its upper bound.
+_UNEXPLAINED = 10.0  # A gap is doubtful beyond so many times what penalties and constraints cost.
+_ROUGH = 0.5  # A bend of this share of a field's peak is no part of a smooth curve.
+_LOST = 0.8  # The gap, over its scale, of a time at which a path is lost.
+_SPLINES = 6
+_APART = 0.1  # The least distance of two flat fields that are tried, as a share of the range.
+_LEVELS, _BEST_LEVELS = 16, 4  # Of flat fields: those that are surveyed, and those that are tried.
+_STAGES = 10  # Of a widening.
+_FACTORS = (2.0, 4.0), (0.93, 0.7, 0.45)  # On priced parameters, if constraints are missed and met.
 
-
-def has_slowed(values: list[float], landscape: Landscape) -> bool:
-    """Tell from J at each iteration whether a run has settled near some maximum."""
-    if len(values) <= _WINDOW:
-        return False
-    lacking = min(landscape.upper_bound - values[-1], values[-1] - values[0])
-    return values[-1] - values[-1 - _WINDOW] < _SLOW * lacking
+Sign = Callable[[Run], bool]
+Stage = Callable[[Landscape, Point], Landscape]  # Makes an easier problem of the whole one.
 
 
-def if_trapped(run: Run, iterations: int, has_settled: bool) -> Iterator[Point] | None:
-    """Return other starts if a run from the default guess shows a sign of a trap.
+class Guess(NamedTuple):
+    """A field, and the easier problems that are solved roughly from it, one after the other."""
 
-    Parts that follow U and parts that follow -U leave those between them with nothing, and no
-    small step mends that. Along a path that shows early, before the slip shrinks to a spike.
-    Once an ensemble has settled, any shortfall is reason to doubt it.
+    pulse: Pulse
+    stages: Iterable[Stage] = ()
+    must_lead: bool = False  # Whether it is dropped unless those alone take it beyond the best J.
+
+
+# The signs.
+
+
+def is_lost(run: Run) -> bool:
+    """Tell whether the run misses its constraints, or has achieved nothing."""
+    if run.landscape.objective.is_constrained:
+        return run.landscape.violation(run.best) > 1
+    return achieves_nothing(run)
+
+
+def is_far(run: Run) -> bool:
+    """Tell whether J1 lacks far more of its upper bound than penalties and constraints explain.
+
+    At a maximum that they limit, the gap is of the order of what they cost. Only the default guess
+    is doubted for this, or for missing a `goal`.
     """
-    objective, limits = run.landscape.objective, run.landscape.limits
-    if len(objective.members) > 1:
-        if has_settled and np.nanmax(objective.gaps(run.last.measured)) > _NEAR:
-            return by_widening(run)
-    elif iterations == _WINDOW or (has_settled and iterations < _WINDOW):
-        gaps = objective.gaps(run.last.measured)
-        met = np.flatnonzero(gaps < 1 - _LOST)
-        if 2 * len(met) > np.isfinite(gaps).sum() and (gaps[met[0] : met[-1]] > _LOST).any():
-            return by_widening(run)
-    return mirrored(run) if has_settled and _has_spike(limits, run.last.field) else None
+    landscape, best = run.landscape, run.best
+    gap, paid = landscape.upper_bound - best.J1, abs(best.J2)
+    if "counts" in best.memo:
+        paid += best.memo["multipliers"] @ np.repeat(1 / best.memo["counts"], best.memo["counts"])
+    is_large = max(NEAR * landscape.scale, _UNEXPLAINED * paid) < gap < np.inf
+    return run.start.is_default and (is_large or run.budget.goal is not None)
 
 
-def _has_spike(limits: Limits, field: Array) -> bool:
+def is_rough(run: Run) -> bool:
+    """Tell whether a field from the default guess has spikes, away from its bounds and its ends."""
+    limits, field = run.landscape.limits, run.best.field
+    for control, row in zip(limits.controls[: limits.fields], field, strict=False):
+        is_free = ~np.isin(row, control.bounds)
+        bends = abs(np.diff(row, 2))[is_free[:-2] & is_free[1:-1] & is_free[2:]]
+        if control.basis is None and bends[1:-1].max(initial=0) > _ROUGH * abs(row).max():
+            return run.start.is_default and (not run.landscape.objective.is_final or is_far(run))
+    return False
+
+
+def has_spike(landscape: Landscape, point: Point) -> bool:
     """Tell whether one inner step turns the state by over a radian, and far more than others do."""
-    turns = abs(field) * limits.dt * [[control.strength] for control in limits.controls]
+    limits = landscape.limits
+    turns = abs(point.field) * limits.dt * [[control.strength] for control in limits.controls]
     return bool(turns[:, 1:-1].max(initial=0) > max(1, 10 * turns.mean(axis=1).max()))
 
 
-def mirrored(run: Run) -> Iterator[Point]:
-    """Yield a start as smooth as the default ramps but unlike them: falling, and stronger."""
-    rows, count = run.guess.field.shape
-    ramps = np.outer((-1) ** np.arange(1, rows + 1), np.linspace(1, 0, count))
-    yield from _scaled(run, ramps, [0.5])
+def has_slipped(run: Run) -> bool:
+    """Tell whether a path from the default guess is met at most times, but lost in between."""
+    gaps = run.landscape.objective.gaps(run.best.measured)
+    met = np.flatnonzero(gaps < 1 - _LOST)
+    is_mostly_met = run.start.is_default and 2 * len(met) > np.isfinite(gaps).sum()
+    return is_mostly_met and bool((gaps[met[0] : met[-1]] > _LOST).any())
 
 
-def by_widening(run: Run) -> Iterator[Point]:
-    """Yield the end of a continuation, from an ensemble's middle or from the first times, to all.
-
-    Each stage adds the next parts that are still half met, so that they follow their neighbours.
-    """
-    landscape, point = run.landscape, run.guess
-    order, count = landscape.parts(point.field), 0
-    least, most = (-(-len(order) // stages) for stages in _STAGES[::-1])
-    while len(order) > 1:
-        gaps = landscape.objective.gaps(point.measured)[order[count:]]
-        count += int(np.clip(np.append(gaps > 0.5, True).argmax(), least, most if count else least))
-        if count >= len(order):
-            yield point
-            return
-        part = landscape.of_parts(order[:count])
-        point = landscape.evaluate(*_rough_maximum(part, point.pulse, part.limits))
+def may_be_cheaper(run: Run) -> bool:
+    """Tell whether there are parameters that fields on their bounds or in one form may pin."""
+    limits = run.landscape.limits
+    if not 0 < limits.fields < len(limits.controls):
+        return False
+    if run.landscape.objective.is_constrained:
+        return run.start.is_default and any(c.alpha for c in limits.controls[limits.fields :])
+    return limits.is_saturated(run.best.field)
 
 
-def with_parameters_held(run: Run) -> Iterator[Point]:
-    """Yield the best fields for the guessed parameters.
-
-    While the fields achieve little, a duration follows its price alone, down to its bound.
-    """
-    if 0 < (limits := run.landscape.limits).fields < len(limits.controls):
-        yield best_fields(run.landscape, run.guess.pulse)
+# The stages.
 
 
-def with_parameters_moved(run: Run) -> Iterator[Point]:
-    """Yield the best fields for parameters a little further on, and a little back.
-
-    A field on its bounds switches only at the points of tlist, which can pin a duration.
-    """
-    limits, last = run.landscape.limits, run.last
-    is_parameter = np.arange(len(last.field))[:, None] >= limits.fields
-    if not (is_parameter.any() and limits.is_saturated(last.field)):
-        return
-    onwards = np.where(last.field < run.guess.field, -1, 1) * is_parameter
-    step = _HOP * onwards / limits.turns(np.ones_like(last.field))[:, None]
-    for side in (1, -1):
-        with contextlib.suppress(Undefined):  # The functions need not reach so far.
-            pulse = limits.project(last.field + side * step, last.weights)
-            if last.J + run.least_gain < (point := best_fields(run.landscape, pulse)).J:
-                yield point
-
-
-def best_fields(landscape: Landscape, pulse: Pulse) -> Point:
-    pairs = zip(landscape.limits.controls, pulse.field[:, 0], strict=True)
+def parameters_held(landscape: Landscape, point: Point) -> Landscape:
+    """Hold the parameters. While the fields do little, a duration follows its penalty alone."""
+    pairs = zip(landscape.limits.controls, point.field[:, 0], strict=True)
     held = [c if c.index is None else replace(c, bounds=(x, x)) for c, x in pairs]
-    limits = replace(landscape.limits, controls=held)
-    return landscape.evaluate(*_rough_maximum(landscape, pulse, limits))
+    return replace(landscape, limits=replace(landscape.limits, controls=held))
 
 
-def amplified(run: Run) -> Iterator[Point]:
-    """Yield the weakest multiple of the guess that gets J1 some way to its ceiling.
+def few_splines(landscape: Landscape, point: Point) -> Landscape:
+    """Give each free field a few splines, which cannot form spikes."""
+    limits = landscape.limits
+    basis = splines(_SPLINES, np.append(0, limits.dt.cumsum()))
+    coarse = [
+        c if c.basis or c.band is not None else replace(c, basis=basis) for c in limits.controls
+    ]
+    return replace(landscape, limits=replace(limits, controls=coarse))
+
+
+# The starts.
+
+
+def fields_first(run: Run) -> Iterator[Guess]:
+    """Yield the guess again, for which the fields are optimised before the parameters may move."""
+    limits = run.landscape.limits
+    if 0 < limits.fields < len(limits.controls) or run.landscape.objective.is_constrained:
+        yield Guess(run.guess.pulse, [parameters_held])
+
+
+def stronger_guess(run: Run) -> Iterator[Guess]:
+    """Yield the weakest multiple of the guess that gets J1 some way to its upper bound.
 
     A target n transitions away grows as the 2n-th power of a weak field, which rounding hides.
     """
-    first, upper_bound = run.guess.J1, run.landscape.upper_bound
-    for angle in _AMPLIFIED if np.isfinite(upper_bound) else ():
-        for point in _scaled(run, run.guess.field, [angle]):
-            if point.J1 - first > _NEAR * (upper_bound - first):
-                yield point
+    landscape, first = run.landscape, run.guess
+    for angle in (1, 2, 4, 8) if landscape.upper_bound < np.inf else ():
+        with contextlib.suppress(Undefined):  # The functions need not reach so far.
+            pulse = _with_fields(run, _turning_by(run, first.field, angle))
+            if NEAR * (landscape.upper_bound - first.J1) < landscape.evaluate(*pulse).J1 - first.J1:
+                yield Guess(pulse, held_parameters(run))
                 return
 
 
-def from_noise(run: Run, bar: float) -> Iterator[Point]:
-    """Yield seeded starts, in the hope of a J above `bar`.
+def widening(run: Run) -> Iterator[Guess]:
+    """Yield a continuation from an ensemble's middle, or from a path's first times, to all.
 
-    White noise drives every transition, and chains of them. The slope of J1
-    under noise holds only the frequencies that help, so it is tried first.
+    Parts that follow U and parts that follow -U leave those between them with nothing, and no small
+    step mends that. Here each new part follows its neighbours.
     """
-    limits, rng, shape = run.landscape.limits, np.random.default_rng(0), run.guess.field.shape
-    # Noise averages out in a linear control, but not in every function.
-    gain = np.array([2 if c.name and c.basis is None else shape[1] ** 0.5 for c in limits.controls])
-    noises = [_scaled(run, rng.normal(size=shape), [angle * gain]) for angle in _NOISE]
-    for point in chain(*noises):
-        tried: list[Point] = []
-        for _ in range(3):
-            slope = run.landscape.gradient_of_J1(point) / limits.dt
-            if not (np.isfinite(slope).all() and slope.any()):
-                break
-            tried += (new := _scaled(run, slope, [2, 4, 8]))
-            point = max(new, key=lambda one: one.J1, default=point)
-        if good := [one for one in tried if bar < one.J]:
-            yield max(good, key=lambda one: one.J)
-    yield from chain(*noises)
+    if np.isfinite(run.landscape.objective.gaps(run.guess.measured)).sum() > 1:
+        order = run.landscape.parts(run.guess.field)
+        counts = np.unique(np.ceil(np.arange(1, _STAGES) / _STAGES * len(order)).astype(int))
+        yield Guess(
+            run.guess.pulse,
+            [
+                lambda whole, at, n=n: parameters_held(whole, at).of_parts(order[:n])
+                for n in counts
+                if n < len(order)
+            ],  # type: ignore[misc]
+        )
 
 
-def _scaled(run: Run, change: Array, angles: list[Any]) -> list[Point]:
-    """Return the points at which the change, inside the limits, turns the state by each angle.
+def coarse_first(run: Run) -> Iterator[Guess]:
+    """Yield the guess again, with a few splines before the free samples."""
+    limits = run.landscape.limits
+    has_samples = len(limits.dt) > 4 * _SPLINES and any(c.basis is None for c in limits.controls)
+    if has_samples and not run.landscape.objective.is_final:
+        yield Guess(run.guess.pulse, [few_splines])
 
-    Parameters keep their guesses, but for those by which J1 had no slope there.
+
+def opposite_guess(run: Run) -> Iterator[Guess]:
+    """Yield smooth fields of other signs. A spike often makes up for a wrong sign."""
+    if run.landscape.limits.fields:
+        yield Guess(_with_fields(run, _falling_ramps(run)), held_parameters(run))
+
+
+def flat_fields(run: Run) -> Iterator[Guess]:
+    """Yield the constant fields, of many over the allowed range, that change J1 most.
+
+    A weak guess cannot see a resonance that lies far from rest. Without a bound the range goes up
+    to a radian in each step, with most of the levels far below that.
     """
-    limits, points = run.landscape.limits, []
-    is_field = np.arange(len(change))[:, None] < limits.fields
-    change = change * (is_field | run.stuck[:, None]) * [c.shape for c in limits.controls]
-    for angle in angles:
-        size = angle / np.maximum(limits.turns(change), 1e-200)
+    limits, found = run.landscape.limits, []
+    low, high = np.transpose([c.bounds for c in limits.controls])
+    reach = 1 / (limits.dt.mean() * np.array([c.strength for c in limits.controls]))
+    shapes, at_guess = np.array([c.shape for c in limits.controls]), _effect(run, run.guess)
+    for share in _spread(_LEVELS, len(low)) if limits.fields else ():
+        with np.errstate(invalid="ignore"):
+            level = np.where(
+                high - low < np.inf, low + share * (high - low), reach * (2 * share - 1) ** 3
+            )
+        level = np.where((level < low) | (level > high), -level, level)
         with contextlib.suppress(Undefined):  # The functions need not reach so far.
-            pulse = limits.project(run.guess.field * ~is_field + size[:, None] * change)
-            points.append(run.landscape.evaluate(*pulse))
-    return [point for point in points if np.isfinite(point.J)]
+            pulse = _with_fields(run, level[:, None] * shapes + 1e-6 * run.guess.field)  # Never 0.
+            change = abs(_effect(run, run.landscape.evaluate(*pulse)) - at_guess)
+            found.append((np.nan_to_num(change, posinf=0), share[: limits.fields], pulse))
+    for _ in range(min(_BEST_LEVELS, len(found))):
+        _, place, pulse = max(found, key=lambda one: one[0])
+        yield Guess(pulse, held_parameters(run))
+        # Its neighbours would lead to the same maximum.
+        if not (found := [one for one in found if abs(one[1] - place).max() > _APART]):
+            return
 
 
-def _rough_maximum(landscape: Landscape, pulse: Pulse, limits: Limits) -> Pulse:
-    """Climb until J is near its ceiling or slows down. Nothing enters the history."""
-    ascent = ascent_from(landscape, landscape.evaluate(*pulse), limits)
-    values = [ascent.point.J]
-    while len(values) <= _STAGE_ITERATIONS and not has_slowed(values, landscape):
-        if landscape.upper_bound - ascent.point.J1 < _NEAR * landscape.scale:
-            break
-        rounding = 1e-12 * abs(values[-1])
-        if (trial := ascent.search(rounding) or ascent.leave_saddle(100 * rounding)) is None:
-            break
-        ascent.move(trial)
-        values.append(trial.point.J)
-    return ascent.point.pulse
+def other_parameters(run: Run) -> Iterator[Guess]:
+    """Yield other values of the parameters, for which the fields are optimised anew.
+
+    Under constraints those with a penalty, such as a duration, are scaled: up while the constraints
+    are missed, and down once they are met, since a pulse that has been shortened step by step can
+    end in a form that no shorter one has. Otherwise they move by a radian to either side, since a
+    field on its bounds switches only at the points of tlist, which can pin them.
+    """
+    limits, best = run.landscape.limits, run.best
+    is_parameter = np.arange(len(best.field))[:, None] >= limits.fields
+    if not run.landscape.objective.is_constrained:
+        step = is_parameter / limits.turns(np.ones_like(best.field))[:, None]
+        fields = [best.field + step, best.field - step] if limits.is_saturated(best.field) else []
+    else:
+        is_priced = is_parameter * np.array([[c.alpha > 0] for c in limits.controls])
+        is_met = run.landscape.violation(best) <= 1
+        fresh = [run.guess.field, _falling_ramps(run)][: 1 + is_met]
+        fields = [
+            np.where(
+                is_parameter,
+                np.where(is_priced, factor, 1) * (best if is_met else run.guess).field,
+                field,
+            )
+            for factor, field in product(_FACTORS[is_met] if is_priced.any() else (), fresh)
+        ]
+    for field in fields if is_parameter.any() else ():
+        yield Guess(limits.project(field), [parameters_held], must_lead=not is_lost(run))
+        if best.J + 1e3 * run.tol < run.best.J:  # That has helped, and may help again.
+            yield from other_parameters(run)
+            return
+
+
+def random_fields(run: Run) -> Iterator[Guess]:
+    """Yield seeded starts without end: smooth changes of the best field, and new fields.
+
+    While nothing is achieved they are white noise, which drives every transition.
+    """
+    limits, rng = run.landscape.limits, np.random.default_rng(0)
+    rows, steps = run.guess.field.shape
+    waves = np.cos(np.outer(np.arange(4), np.linspace(0, np.pi, steps)))
+    # Noise averages out in a linear control, but not in every function.
+    gain = np.array([2 if c.name and not c.basis else steps**0.5 for c in limits.controls])
+    for k in count():
+        angle = 2.0 ** (k % 3)
+        if limits.fields and is_lost(run) and k % 4 < 3:
+            pulse = _with_fields(
+                run, _turning_by(run, rng.normal(size=(rows, steps)), angle * gain)
+            )
+        else:
+            change = _turning_by(run, rng.normal(size=(rows, 4)) @ waves, 4 * angle)
+            pulse = limits.project((run.guess if k % 4 == 3 else run.best).field + change)
+        yield Guess(pulse, held_parameters(run))
+
+
+# Each start, with the signs of which any calls for it.
+TABLE: list[tuple[Callable[[Run], Iterator[Guess]], list[Sign]]] = [
+    (fields_first, [is_lost]),
+    (stronger_guess, [is_lost]),
+    (widening, [has_slipped, is_far, is_lost]),
+    (coarse_first, [is_rough, is_far]),
+    (opposite_guess, [is_rough]),
+    (other_parameters, [may_be_cheaper, is_lost]),
+    (flat_fields, [is_far, is_lost]),
+    (random_fields, [is_far, is_lost]),
+]
+
+
+def held_parameters(run: Run) -> list[Stage]:
+    return [parameters_held] * (0 < run.landscape.limits.fields < len(run.guess.field))
+
+
+def _effect(run: Run, point: Point) -> float:
+    """Return J1, plus the mean of each constraint's values over their scale."""
+    found = run.landscape.objective.inequalities(point.measured)
+    return point.J1 / run.landscape.scale + sum(v.mean() / side.scale for side, v in found)
+
+
+def _spread(points: int, dimensions: int) -> Array:
+    """Return points that fill the unit cube evenly, by Roberts's additive recurrence."""
+    root = 2.0
+    for _ in range(30):
+        root = (1 + root) ** (1 / (dimensions + 1))
+    return (0.5 + np.outer(np.arange(points), root ** -np.arange(1.0, dimensions + 1))) % 1
+
+
+def _falling_ramps(run: Run) -> Array:
+    """Return fields as smooth as the default guess but unlike it: falling, and stronger."""
+    rows, steps = run.guess.field.shape
+    return _turning_by(run, np.outer((-1) ** np.arange(1, rows + 1), np.linspace(1, 0, steps)), 0.5)
+
+
+def _turning_by(run: Run, change: Array, angle: Array | float) -> Array:
+    """Return the multiple of each row, under its shape, that turns the state by the angle."""
+    change = change * [control.shape for control in run.landscape.limits.controls]
+    return (angle / np.maximum(run.landscape.limits.turns(change), 1e-200))[:, None] * change
+
+
+def _with_fields(run: Run, field: Array) -> Pulse:
+    """Return the nearest allowed pulse with these fields, and with the guess of the parameters."""
+    limits = run.landscape.limits
+    return limits.project(np.vstack([field[: limits.fields], run.guess.field[limits.fields :]]))

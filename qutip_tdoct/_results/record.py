@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 
 from .._optimize.endings import Ending
-from .._optimize.run import History, Snapshot
+from .._optimize.run import History, Run
 from .._problem.discretise import DiscreteProblem
 from .._propagation.stack import measure_each
 from .._targets.constraint import Requirement
 from .._targets.functional import Term
-from .._targets.objective import Objective
 from .._targets.shared_angles import SharedAngles
 from .._targets.target_sum import TargetSum
 from .._utils import Args, Array, slices
@@ -170,14 +169,17 @@ class Record:
 
 def record_of(
     problems: list[DiscreteProblem],
-    objective: Objective,
-    snapshot: Snapshot,
-    guess: Array,
+    run: Run,
     stats: dict[str, Any],
     shares_angles: bool | None = None,
 ) -> Record:
     """Describe where a run stands. If `stats` has "weights", it is that of an ensemble."""
-    point, history = snapshot.point, snapshot.history
+    point, history, guess, objective = (
+        run.best,
+        run.history,
+        run.start.guess.field,
+        run.landscape.objective,
+    )
     limits, systems = problems[0].limits, [problem.system for problem in problems]
     fields, entries = limits.controls[: limits.fields], slices(s.dynamics.size for s in systems)
     common: Any = {
@@ -190,8 +192,8 @@ def record_of(
         "args": limits.parameters(point.field),
         "guess_args": limits.parameters(guess),
         "history": history,
-        "ending": snapshot.ending,
-        "memo": snapshot.memo,
+        "ending": run.ending,
+        "memo": run.memo,
     }
 
     def member(k: int, targets: TargetSum, measured: Array) -> Record:

@@ -19,7 +19,7 @@ from .._utils.validate import trapezoid_weights
 from .functional import TargetFunctional, Term
 from .target import Target, TargetArgument, TargetLike
 
-_TOLERANCE = 1e-4
+_TOLERANCE, _ROUNDING = 1e-4, 1e-11
 
 
 class Inequality(NamedTuple):
@@ -41,7 +41,8 @@ class Inequality(NamedTuple):
 
     @property
     def tolerance(self) -> float:
-        return _TOLERANCE * self.size
+        """The miss up to which it counts as met. A bound at the best value leaves only rounding."""
+        return _TOLERANCE * self.size if self.room else _ROUNDING * self.scale
 
     def miss(self, values: Array) -> float:
         """Return by how much the worst value is outside; less than 0 if all are inside."""
@@ -61,7 +62,9 @@ class Inequality(NamedTuple):
     def radius(self, unit: float) -> float:
         """Return how far below 0 the `excess` can go."""
         return (
-            np.sqrt((self.room or self.tolerance / 4) / unit) if 0 <= self.room < np.inf else np.inf
+            np.sqrt((self.room or self.tolerance / 20) / unit)
+            if 0 <= self.room < np.inf
+            else np.inf
         )
 
 

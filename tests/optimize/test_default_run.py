@@ -186,7 +186,9 @@ def test_a_collapse_is_not_converged():
     assert "'T' has run into its bound 0.1" in collapsed.message
     # The identity is half of this gate, so here J1 ends at 1 / 2.
     H, gate = [[X / 2, "T"]], tdoct.follow_gate(qutip.gates.rx(-np.pi / 2))
-    alone = reach(H, QUBIT, UNIT_TIMES, gate, Parameter("T", 1.0, bounds=(0, 9))).optimize()
+    problem = reach(H, QUBIT, UNIT_TIMES, gate, Parameter("T", 1.0, bounds=(0, 9)))
+    alone = problem.optimize(options={"starts": 1})
+    assert problem.optimize().optimized_args["T"] == pytest.approx(3 * np.pi / 2)
     assert pytest.approx(0.5) == alone.J1 and not alone.converged
 
 

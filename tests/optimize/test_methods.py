@@ -151,7 +151,7 @@ def test_zero_gradient_is_not_convergence(method):
         for f in (lambda x: np.exp(-(x**2) / 2), lambda x: x * np.exp(-(x**2) / 2))
     )
     for case in (s.qubit(guess=0), on_grid):
-        result = s.solve(case, method=method)
+        result = s.solve(case, method=method, starts=1)
         assert not result.converged and result.n_iters == 0
         assert "zero gradient" in result.message
 

@@ -22,7 +22,7 @@ def test_a_transfer_past_a_penalised_level():
     assert result.converged and abs(result.J - s.solve(ladder(guess=0.3)).J) < 1e-4
     s.assert_rises(result)
     assert [now.J for now in seen] == result.history.J[1:].tolist()
-    assert np.diff(result.history.sweeps).max() > 4  # The climb from noise is counted.
+    assert len(result.stats["starts"]) > 1 and np.diff(result.history.sweeps).max() < 60
     np.testing.assert_array_equal(s.solve(ladder()).history.J, result.history.J)
 
 
@@ -50,19 +50,18 @@ def test_the_fifth_level_of_OH():
 @pytest.mark.parametrize("offset", [0, 0.3])
 @pytest.mark.parametrize("max_iter", [2, 1000])
 def test_no_better_than_no_field(max_iter, offset, method):
-    """A guess of the user's is left to its fate, even where J without a field is not 0."""
+    """A local search says so, even where J without a field is not 0."""
     case = ladder(guess=1e-3, alpha=0.1)
     case["target"] += offset * tdoct.Target(qutip.qeye(3))
-    result = s.solve(case, method=method, max_iter=max_iter)
+    result = s.solve(case, method=method, max_iter=max_iter, starts=1)
     assert not result.converged and "no more than no field at all" in result.message
 
 
 def test_starts_that_fail_leave_the_first_run_and_are_counted():
     case = s.qubit(controls=qutip.sigmaz(), guess=None)
-    result = s.solve(case)
-    given = s.solve({**case, "guess": result.guess_controls})
-    np.testing.assert_array_equal(result.history.J, given.history.J)
-    assert result.history.sweeps[-1] > given.history.sweeps[-1] and not result.converged
+    result, local = s.solve(case), s.solve(case, starts=1)
+    assert result.J == local.J == result.stats["starts"][0] and not result.converged
+    assert local.history.sweeps[-1] < result.history.sweeps[-1] < 200
 
 
 @pytest.mark.parametrize("method", s.METHODS)
