@@ -13,14 +13,12 @@ from ._api.result import Result, load
 from ._controls.control import Control, Parameter, quadratures
 from ._grid.grid import Grid
 from ._targets.constraint import Constraint
-from ._targets.emission import emission
 from ._targets.follow_gate import follow_gate
 from ._targets.function_of import function_of
-from ._targets.moving_density import moving_density
-from ._targets.occupations import occupations
+from ._targets.moving import moving_density, occupations
 from ._targets.sensitivity import sensitivity
 from ._targets.target import Target
-from ._targets.track import track
+from ._targets.waveform import emission, track
 from ._utils import AccuracyWarning
 from .family import __version__
 

@@ -75,10 +75,10 @@ def _coarse_targets(problem: DiscreteProblem) -> Iterator[Finding]:
     terms = problem.targets.all_terms
     held = {term.name for term in terms if term.functional.holds_operators}
     for target in problem.statement.all_targets:
-        for setting in target.settings if not target.final else ():
-            for _, source in setting.sources if setting.name not in held else ():
+        for context in target.contexts if not target.final else ():
+            for _, source in context.sources if context.name not in held else ():
                 if isinstance(source, Varying | Signal):
-                    yield from _if_rough(source, setting.name, setting.tlist)
+                    yield from _if_rough(source, context.name, context.tlist)
 
 
 def _if_rough(source: Varying | Signal, name: str, tlist: Array) -> Iterator[Finding]:
@@ -116,7 +116,7 @@ def _gates_as_observables(problem: DiscreteProblem) -> Iterator[Finding]:
     layout, unit = problem.layout, np.eye(problem.layout.states)
     bare = {target.name for target in problem.statement.all_targets if target.is_bare}
     for term in problem.targets.all_terms if len(unit) > 1 else ():
-        op = term.functional.sought
+        op = term.functional.ket_or_operator
         if (
             term.name not in bare
             or not (op and op.zero.isoper and op.parts and op.table is None)
@@ -140,7 +140,7 @@ def _mixed_targets(problem: DiscreteProblem) -> Iterator[Finding]:
         return
     bare = {target.name for target in problem.statement.targets if target.is_bare}
     for term in problem.targets.terms:
-        op = term.functional.sought
+        op = term.functional.ket_or_operator
         if term.name not in bare or not (op and op.zero.isoper and op.parts) or op.embedding:
             continue
         rho = op.rows(slice(-1, None)).reshape(op.zero.shape)
@@ -191,8 +191,8 @@ def _states_under_mask(problem: DiscreteProblem) -> Iterator[Finding]:
     lost = -np.expm1(-2 * rate * np.ptp(tlist))  # By a state that stays where it is.
     states = {"psi0": np.array([_density(state) for state in problem.layout.given])}
     for term in problem.targets.terms:
-        if term.weight > 0 and term.functional.sought is not None:
-            states[term.name] = _where(term.functional.sought, rate > 0)
+        if term.weight > 0 and term.functional.ket_or_operator is not None:
+            states[term.name] = _where(term.functional.ket_or_operator, rate > 0)
     for name, densities in states.items():
         if (loss := (densities @ lost).max(initial=0)) > _LOSS:
             yield Finding(

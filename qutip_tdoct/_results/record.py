@@ -282,7 +282,7 @@ def _on_own_angles(angles: SharedAngles, measured: Array) -> list[str]:
 def _term_result(term: Term, measured: Array, value: float) -> TermResult:
     shown = {key: np.array(item) for key, item in term.functional.show(measured).items()}
     curve, reference = shown.pop("curve"), shown.pop("reference", None)
-    window = None if term.window is None else term.window.copy()
+    window = None if term.window is None else term.window.weights.copy()
     return TermResult(term.label, term.weight, value, term.final, curve, reference, window, shown)
 
 

@@ -69,7 +69,7 @@ class Transfer:
 def occupations(trajectory: Trajectory) -> Occupations:
     problem, at = trajectory.problem, trajectory.frame_points
     layout, term = problem.layout, problem.targets.followed_ket
-    ket = term.functional.sought if term else None
+    ket = term.functional.ket_or_operator if term else None
     if ket and ket.following:
         ket = ket.following(problem.limits, at_points(trajectory.field))
     given = [*layout.given, *(ket.parts if ket else [])]
@@ -80,7 +80,7 @@ def occupations(trajectory: Trajectory) -> Occupations:
     if term and ket:
         wanted = abs(ket.rows(at) if bras is None else ket.rows(at) @ bras.T) ** 2 + 0 * achieved[0]
         if term.window is not None:
-            wanted[term.window[at] == 0] = np.nan
+            wanted[term.window.weights[at] == 0] = np.nan
     peaks = np.nanmax(abs(np.vstack([*achieved, wanted])), axis=0)
     count = np.clip((peaks > 0.005).sum(), 2, _LEVELS_SHOWN + 2 * (len(achieved) - 1))
     shown = np.sort(np.argsort(-peaks, kind="stable")[:count])
@@ -212,8 +212,8 @@ def _path(problem: DiscreteProblem, results: list[TermResult], mesh: Mesh) -> Ar
     """Find the path of a moving density, or of positions that are tracked."""
     path = np.full((len(problem.system.times), len(mesh.shape)), np.nan)
     for term, result in zip(problem.targets.terms, results, strict=True):
-        if term.weight > 0 and (sought := term.functional.sought) and sought.gaussians:
-            return sought.gaussians[0].centres
+        if term.weight > 0 and (op := term.functional.ket_or_operator) and op.gaussians:
+            return op.gaussians[0].centres
         if "axis" in result.extras:
             path[:, result.extras["axis"]] = result.reference
     return path

@@ -1,8 +1,8 @@
-"""One side of a constraint, and its price in an augmented Lagrangian.
+"""Constraints on the dynamics: a range in which the integrand of a target must stay.
 
-A `Constraint` on given times.
-
-A requirement on the dynamics, in place of a price.
+The user's `Constraint` is joined with a problem as a `ConstraintArgument`, and sampled on a time
+grid as a `Requirement`. Each finite end of its range is an `Inequality`, which has `Multipliers` in
+an augmented Lagrangian.
 """
 
 import copy
@@ -94,7 +94,25 @@ class Multipliers(NamedTuple):
 
 
 class Requirement:
-    """Its values are the sum of its terms' integrands, at the `points` at which that counts."""
+    """A `Constraint` on given times: ``low <= sum_k a_k W_k(t) f_k(t) <= high`` at its `points`.
+
+    Each term has a weight a_k, a window W_k and an integrand f_k. In the methods, `measured` holds
+    the constraint's own columns, of shape (times, columns).
+
+    Attributes
+    ----------
+    label, terms, low, high
+        Its name in the result, its terms, and its range, of which one end may be infinite.
+    probes
+        What a sweep must measure for it. Their columns count from 0.
+    final
+        Whether it holds at the last time alone.
+    is_of_whole_run
+        Whether its terms have no integrands. The range is then that of the sum of their values.
+    points
+        The indices of the times at which it holds: those inside any term's window, or the last
+        alone if it is final or of the whole run.
+    """
 
     def __init__(
         self, label: str, terms: list[Term], times: Array, low: float, high: float
@@ -109,7 +127,7 @@ class Requirement:
             )
         self.is_of_whole_run, self._average = whole[0], trapezoid_weights(times)
         profiles = np.array(
-            [np.ones(len(times)) if t.when is None else t.when.at_points for t in terms]
+            [np.ones(len(times)) if t.window is None else t.window.at_points for t in terms]
         )
         last_only = self.final or self.is_of_whole_run
         self.points = (
@@ -123,6 +141,7 @@ class Requirement:
 
     @cached_property
     def sides(self) -> list[Inequality]:
+        """An inequality for each finite end of the range, the lower one first."""
         terms, low, high = self.terms, self.low, self.high
         with np.errstate(invalid="ignore"):  # A weight of 0 times an open end.
             ends = self._weights[:, None] * np.array([t.functional.span for t in terms])[:, :, None]
@@ -137,14 +156,17 @@ class Requirement:
     def with_functionals(
         self, change: Callable[[TargetFunctional], TargetFunctional]
     ) -> "Requirement":
+        """Return a copy with ``change(functional)``, of the same probes, in each term."""
         out = copy.copy(self)
         out.terms = [replace(term, functional=change(term.functional)) for term in self.terms]
         return out
 
     def split(self, measured: Array) -> list[tuple[Term, Array]]:
-        return [(t, measured[:, own]) for t, own in zip(self.terms, self._columns, strict=True)]
+        """Return each term with its own columns of `measured`."""
+        return [(t, measured[..., own]) for t, own in zip(self.terms, self._columns, strict=True)]
 
     def values(self, measured: Array) -> Array:
+        """Return the values that must lie in the range, of shape (points,)."""
         if self.is_of_whole_run:
             parts = [
                 np.array([t.functional.value(own, self._average)])
@@ -159,15 +181,18 @@ class Requirement:
         return np.where(self._weights != 0, self._weights * parts, 0).sum(axis=0)
 
     def worst(self, values: Array) -> tuple[int, float]:
-        """Return the point and the value that are farthest outside, or nearest to a bound."""
+        """Return the time's index and the value that is farthest outside, or nearest to a bound."""
         n = np.maximum(self.low - values, values - self.high).argmax()
         return int(self.points[n]), float(values[n])
 
-    def derivatives(self, measured: Array, slopes: Array) -> Array:
-        """Turn a derivative by the `values` into that by the readings."""
+    def derivatives(self, measured: Array, by_values: Array) -> Array:
+        """Apply the chain rule: turn a derivative by the `values` into that by `measured`.
+
+        `by_values` has the shape (points,), and the result that of `measured`.
+        """
         out, rows = np.zeros_like(measured), slice(-1 if self.final else 0, None)
         for term, columns, own in zip(
-            self.terms, self._columns, self._weights * slopes, strict=True
+            self.terms, self._columns, self._weights * by_values, strict=True
         ):
             weights = np.bincount(self.points, own, len(measured))
             weights = own * self._average if self.is_of_whole_run else weights[rows]
@@ -225,29 +250,28 @@ class Constraint:
             raise ValueError(f"A Constraint needs at_least <= at_most, but has {low} and {high}.")
 
     def _range(self) -> tuple[float, float]:
-        low, high = (
-            default if value is None else validate.number(value, name, infinite=True)
-            for name, value, default in (
-                ("at_least", self.at_least, -np.inf),
-                ("at_most", self.at_most, np.inf),
-            )
+        """Return the lower and the upper bound as floats. One that was not given is infinite."""
+        low, high = self.at_least, self.at_most
+        return (
+            -np.inf if low is None else validate.number(low, "at_least", infinite=True),
+            np.inf if high is None else validate.number(high, "at_most", infinite=True),
         )
-        return low, high
 
 
 ConstraintsLike: TypeAlias = Constraint | Sequence[Constraint]
 
 
 class ConstraintArgument:
-    """One entry of `constraints`, which can be sampled on any times."""
+    """One entry of `constraints` within its problem. `shared` is as for `TargetArgument`."""
 
-    def __init__(self, given: Constraint, name: str, **setting: Any) -> None:
+    def __init__(self, given: Constraint, name: str, **shared: Any) -> None:
         if not isinstance(given, Constraint):
             raise TypeError(f"{name} must be a Constraint, but is {describe(given)}.")
-        self.target = TargetArgument(given.target, name, given.final, exponent=1, **setting)
+        self.target = TargetArgument(given.target, name, given.final, exponent=1, **shared)
         self._label, self._range = str(given.label or ""), given._range()
 
     def sample(self, times: Array) -> Requirement:
+        """Return the constraint on these `times`: the problem's tlist, or finer ones."""
         terms = self.target.sample(times)
         label = self._label or (terms[0].label if len(terms) == 1 else self.target.name)
         return Requirement(label, terms, times, *self._range)

@@ -1,4 +1,4 @@
-"""A gate, or a path of gates, on the kets of psi0."""
+"""The fidelity of a gate, or of a path of gates, on the kets of psi0."""
 
 import copy
 from collections.abc import Iterable, Sequence
@@ -16,7 +16,7 @@ from .._sampling import observables, sampled
 from .._sampling.sampled import Sampled
 from .._sampling.states import Layout
 from .._utils import Array, QobjEvoLike, qobjs, validate
-from .functional import Setting, TargetFunctional
+from .functional import TargetFunctional, TermContext
 from .target import Target, target_of
 
 
@@ -54,36 +54,50 @@ def follow_gate(
 
 
 class Gate(TargetFunctional):
-    """The trace of ``U^† V`` is the overlap with the kets that U would give.
+    """The integrand ``|tr(U^† R^† V)|**2 / d**2``, with the best ``R = exp(i sum_k theta_k G_k)``.
 
-    It is read apart for each common eigenspace of the generators, as a vector z,
-    or in an open system as the matrix M that takes the place of ``z z^†``.
+    V is the evolution within the d kets of psi0, and the G_k are the generators of `up_to`. The
+    trace is the overlap of the states with the kets that U would give. It is measured apart for
+    each common eigenspace a of the generators, as ``z_a = tr(U^† P_a V) / d``. With the phase
+    factors ``v = exp(i charges @ theta)``, the fidelity is ``|v^† z|**2``. In an open system it is
+    ``v^† M v``, with a measured matrix M in place of ``z z^†``. Without generators there is one
+    eigenspace.
+
+    Attributes
+    ----------
+    charges
+        The generators' eigenvalues, of shape (eigenspaces, generators).
+    phases
+        The search for the best angles theta, or None if there are no generators.
+    is_mixed
+        Whether M is measured, in eigenspaces**2 columns, and not z.
     """
 
     scale, span = 1.0, (0.0, 1.0)
 
-    def __init__(self, U: QobjEvoLike, generators: list[Array], setting: Setting) -> None:
-        layout, shape = setting.layout, setting.source(U).zero.shape
+    def __init__(self, U: QobjEvoLike, generators: list[Array], context: TermContext) -> None:
+        layout, shape = context.layout, context.source(U).zero.shape
         kets = layout.purified if layout.listed else np.zeros((0, 0))
         if shape != (len(kets), len(kets)):
             found = f"has {len(kets)} kets" if layout.listed else "is not a list"
             raise ValueError(
                 f"follow_gate needs a d x d unitary and a list of d kets as psi0, but the "
-                f"gate of {setting.name} has shape {shape} and psi0 {found}."
+                f"gate of {context.name} has shape {shape} and psi0 {found}."
             )
-        gate = setting.sample(U, sampled.unitary)
-        charges, projectors = _eigenspaces(generators, len(kets), setting.name)
+        gate = context.sample(U, sampled.unitary)
+        charges, projectors = _eigenspaces(generators, len(kets), context.name)
         self.phases = _search(charges.tobytes(), charges.shape) if generators else None
-        self._count, self.is_mixed, self._final = len(charges), layout.mixed, setting.final
+        self._count, self.is_mixed, self._final = len(charges), layout.mixed, context.final
         self.signature = Gate, layout.mixed, charges.tobytes(), charges.shape
-        self._angles = None if generators else np.zeros((1, 0))  # Given ones.
+        self._angles = None if generators else np.zeros((1, 0))  # Fixed ones; None for the best.
         self._last = None if gate.following else gate.rows(slice(-1, None)).reshape(shape)
         self.charges, self._projectors = charges, projectors
         self.probes = observables.remade(partial(_overlaps, projectors, layout), gate).probes
 
-    def at_angles(self, angles: Array) -> "Gate":
-        """Return it with given angles in place of the best: one row, or one for each time."""
+    def at_angles(self, angles: Array | None) -> "Gate":
+        """Return a copy with fixed angles, of shape (1 or times, generators). None means 0."""
         out = copy.copy(self)
+        angles = np.zeros((1, self.charges.shape[1])) if angles is None else angles
         out._angles, out.signature = angles, None if angles.any() else (self.signature, 0)
         return out
 
@@ -100,6 +114,7 @@ class Gate(TargetFunctional):
         return (weights * (v.conj() * measured).sum(axis=1))[:, None] * v
 
     def show(self, measured: Array) -> dict[str, Array]:
+        """Return the fidelity, the "gate" ``R U`` at the last time, and any "angles"."""
         v, angles = self._best(measured)
         gate = np.tensordot(np.exp(1j * self.charges @ angles[-1]), self._projectors, 1)
         shown = {"curve": self._fidelity(measured, v)}
@@ -109,14 +124,12 @@ class Gate(TargetFunctional):
             shown["angles"] = angles[-1] if self._final else angles
         return shown
 
-    def size(self, measured: Array) -> float:
-        return 1.0
-
     def _matrices(self, measured: Array) -> Array:
+        """Return z as it is, or M in the shape (times, eigenspaces, eigenspaces)."""
         return measured.reshape(-1, self._count, self._count) if self.is_mixed else measured
 
     def _best(self, measured: Array) -> tuple[Array, Array]:
-        """Return the phase factor of each eigenspace, and the angles."""
+        """Return v, of shape (times, eigenspaces), and the best or the fixed angles."""
         if self.phases is not None and self._angles is None:
             return self.phases.best(self._matrices(measured))
         angles = cast(Array, self._angles)[-len(measured) :]
@@ -124,6 +137,7 @@ class Gate(TargetFunctional):
         return np.broadcast_to(v, (len(measured), self._count)), angles
 
     def _fidelity(self, measured: Array, v: Array) -> Array:
+        """Return the fidelity with the phase factors `v`, of shape (times,)."""
         if self.is_mixed:
             return np.einsum("na,nab,nb->n", v.conj(), self._matrices(measured), v).real
         return abs((v.conj() * measured).sum(axis=1)) ** 2
@@ -131,10 +145,13 @@ class Gate(TargetFunctional):
 
 @dataclass(frozen=True)
 class _Overlaps:
+    """The probes of a gate, in the form that `observables.remade` takes."""
+
     probes: list[Probe]
 
 
 def _overlaps(projectors: Array, layout: Layout, gate: Sampled) -> _Overlaps:
+    """Return the probes that measure z, with a column for each eigenspace, or M for each pair."""
     kets = layout.purified
     images = [
         [((P @ part.full()).T @ kets / len(kets), c) for part, c in gate.terms] for P in projectors
@@ -154,17 +171,23 @@ def _overlaps(projectors: Array, layout: Layout, gate: Sampled) -> _Overlaps:
 
 @lru_cache(16)  # The members of an ensemble have the same.
 def _search(charges: bytes, shape: tuple[int, ...]) -> PhaseSearch:
+    """Return the search for the best angles, given the bytes and the shape of `Gate.charges`."""
     return PhaseSearch(np.frombuffer(charges).reshape(shape))
 
 
 def _generator(G: Qobj | Array, name: str) -> Array:
+    """Return one entry of `up_to` as a matrix, after checking that it is Hermitian."""
     op = qobjs.qobj(Qobj(G) if isinstance(G, np.ndarray) else G, name, "oper")
     qobjs.hermitian(op, name, "Give the generator of the rotation, not the rotation.")
     return op.full()
 
 
 def _eigenspaces(generators: list[Array], size: int, name: str) -> tuple[Array, Array]:
-    """Return the generators' eigenvalues on each common eigenspace, and its projector."""
+    """Return the generators' eigenvalues on each common eigenspace, and the projectors on those.
+
+    The shapes are (eigenspaces, generators) and (eigenspaces, size, size). The generators must
+    commute.
+    """
     for k, G in enumerate(generators):
         if G.shape != (size, size):
             raise ValueError(

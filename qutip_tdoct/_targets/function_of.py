@@ -1,6 +1,7 @@
-"""Any smooth function of expectation values and amplitudes.
+"""A target whose integrand is a user's function of expectation values and amplitudes.
 
-A user's function of the time and of further values, which all come as arrays over time.
+`FunctionOf` turns the measured values into the function's arguments, and differentiates it by
+finite differences. `Integrand` calls the function, with arrays over time if it takes them.
 """
 
 from collections.abc import Callable
@@ -20,7 +21,7 @@ from .._sampling.sampled import Sampled, skew_part
 from .._utils import Args, Array, QobjEvoLike, describe, qobjs, slices, validate, warn
 from .._utils.functions import Undefined, UserFunction, agree, compares_all
 from .._utils.signals import keywords_for
-from .functional import Setting, TargetFunctional
+from .functional import TargetFunctional, TermContext
 from .target import Target, target_of
 
 
@@ -63,48 +64,55 @@ def function_of(f: Callable[..., ArrayLike], *observables: QobjEvoLike) -> Targe
 
 
 class FunctionOf(TargetFunctional):
-    """It differentiates by real numbers: a complex value is two observables."""
+    """The integrand ``f(t, *values)``, for a real function f that depends on each time alone.
+
+    It is differentiated by real numbers, so a complex argument is measured as two observables. Each
+    number of an optimised name that f takes is one more. In the private methods, `values` has an
+    array of shape (states, times) for each of these real observables.
+    """
 
     scale, span = 1.0, (-np.inf, np.inf)
 
     def __init__(
-        self, f: Callable[..., ArrayLike], given: tuple[QobjEvoLike, ...], setting: Setting
+        self, f: Callable[..., ArrayLike], given: tuple[QobjEvoLike, ...], context: TermContext
     ) -> None:
-        setting.refuse_exponent("is made by function_of; take the power inside its function")
-        self._name, self._times, self._final = setting.name, setting.times, setting.final
-        self._listed, name = setting.layout.listed, f"The function of {setting.name}"
-        taken = keywords_for(f, setting.names, 1 + len(given))
-        self._f = setting.once(
-            f, lambda f: Integrand(f, len(given), setting.args, taken, name, self._listed)
+        context.refuse_exponent("is made by function_of; take the power inside its function")
+        self._name, self._times, self._final = context.name, context.times, context.final
+        self._listed, name = context.layout.listed, f"The function of {context.name}"
+        taken = keywords_for(f, context.names, 1 + len(given))
+        self._f = context.read_once(
+            f, lambda f: Integrand(f, len(given), context.args, taken, name, self._listed)
         )
-        self._is_tried = False
-        groups = [_read(one, setting) for one in given]
+        self._is_validated = False
+        groups = [_observables_of(one, context) for one in given]
         groups += [
             [_name_value(key, k, x)]
             for key, own in taken.items()
             for k, x in enumerate(np.ravel(own))
         ]
-        self._parts = [part for group in groups for part in group]
-        self._scales = [part.scale or 1.0 for part in self._parts]
+        self._observables = [part for group in groups for part in group]
+        self._scales = [part.scale or 1.0 for part in self._observables]
         self._groups = slices(map(len, groups))
-        self.probes, self._columns = in_columns([part.probes for part in self._parts])
-        if setting.checking:
-            shape = setting.layout.states, 2 if setting.final else len(setting.times)
+        self.probes, self._columns = in_columns([part.probes for part in self._observables])
+        if context.validates:
+            shape = context.layout.states, 2 if context.final else len(context.times)
             some = self._arguments([np.full(shape, 0.37 * scale) for scale in self._scales])
-            self._f.kept.examples = [(tuple(some), {}), (tuple(x.T[-1] for x in some), {})]
+            self._f.user_function.examples = [(tuple(some), {}), (tuple(x.T[-1] for x in some), {})]
 
     def integrand(self, measured: Array) -> Array:
+        """Return f at each time. The first call, and each under `comparing_all`, validates f."""
         if not np.isfinite(measured).all():
             return np.full(len(measured), np.nan)
         values = self._values(measured)
         if self._final and len(measured) > 1:  # Only to be shown, and it need not be defined there.
             return self._call(values, lenient=True)
-        if not self._is_tried or compares_all():
+        if not self._is_validated or compares_all():
             self._require_local(values, self._call(values))
             self._f.compare_with_scalars(self._arguments(values))
         return self._call(values)
 
     def value(self, measured: Array, weights: Array) -> float:
+        """Return ``weights @ f``. Raise Undefined if f is not finite at a time that counts."""
         if not np.isfinite(measured).all():
             return np.nan
         counted, integrand = weights != 0, self.integrand(measured)
@@ -112,42 +120,52 @@ class FunctionOf(TargetFunctional):
         return (weights * integrand).sum(where=counted)
 
     def derivative(self, measured: Array, weights: Array) -> Array:
+        """Difference f by each real value, at all times at once, and apply the chain rule."""
         counted, values = weights != 0, self._values(measured)
         integrand, out = self._call(values), np.empty_like(measured)
-        for k, (part, columns) in enumerate(zip(self._parts, self._columns, strict=True)):
-            slopes, step = np.empty_like(values[k]), 1e-4 * self._scales[k]
+        for k, (part, columns) in enumerate(zip(self._observables, self._columns, strict=True)):
+            by_values, step = np.empty_like(values[k]), 1e-4 * self._scales[k]
             for row, x in enumerate(values[k]):
                 change = partial(self._call_with, values, k, row)
                 bounds = (0, np.inf) if part.is_population else (-np.inf, np.inf)
-                slopes[row] = pointwise_slope(change, x, integrand, step, bounds)
-                self._require_finite(slopes[row], counted, values, "has the derivative")
-            slopes = np.where(counted, slopes * weights, 0)
-            out[:, columns] = part.derivatives(measured[:, columns], slopes.T)
+                by_values[row] = pointwise_slope(change, x, integrand, step, bounds)
+                self._require_finite(by_values[row], counted, values, "has the derivative")
+            by_values = np.where(counted, by_values * weights, 0)
+            out[:, columns] = part.derivatives(measured[:, columns], by_values.T)
         return out
 
     def show(self, measured: Array) -> dict[str, Array]:
         return {"curve": self._call(self._values(measured), lenient=True)}
 
     def size(self, measured: Array) -> float:
-        """Near its best the integrand may be 0, so see what the values of other times give."""
+        """Return the largest ``|f|``, also with the values in reverse order of time.
+
+        Near its best f may be 0 throughout, which would make any error look large.
+        """
         orders = (measured, measured[::-1])
         curves = abs(np.array([self._call(self._values(z), lenient=True) for z in orders]))
         return curves.max(where=np.isfinite(curves), initial=0)
 
     def _values(self, measured: Array) -> list[Array]:
-        """Return each real number as an array of shape (states, points)."""
-        pairs = zip(self._parts, self._columns, strict=True)
+        """Return the value of each real observable, each of shape (states, times)."""
+        pairs = zip(self._observables, self._columns, strict=True)
         return [np.ascontiguousarray(part.values(measured[:, place]).T) for part, place in pairs]
 
     def _call_with(self, values: list[Array], k: int, row: int, x: Array) -> Array:
+        """Return f with `x`, of shape (times,), in place of ``values[k][row]``."""
         changed = values[k].copy()
         changed[row] = x
         return self._call([*values[:k], changed, *values[k + 1 :]], lenient=True)
 
     def _call(self, values: list[Array], lenient: bool = False) -> Array:
+        """Return f at each time, of shape (times,). If `lenient`, it is NaN where f fails."""
         return self._f(self._arguments(values), lenient)
 
     def _arguments(self, values: list[Array]) -> list[Array]:
+        """Return fresh arrays to call f with: the times, and each real or complex argument.
+
+        An argument has the shape (kets, times) if psi0 is a list, and otherwise (times,).
+        """
         count = values[0].shape[1]
         times = np.full(count, self._times[-1]) if self._final else self._times.copy()
         joined = [
@@ -157,6 +175,7 @@ class FunctionOf(TargetFunctional):
         return [times, *(joined if self._listed else (one[0] for one in joined))]
 
     def _require_finite(self, out: Array, counted: Array, values: list[Array], verb: str) -> None:
+        """Raise Undefined if `out`, which is f or its derivative, is not finite where `counted`."""
         if (bad := counted & ~np.isfinite(out)).any():
             n, times = bad.argmax(), self._times[-len(out) :]
             found = ", ".join(f"{x:.6g}" for value in values for x in value[:, n])
@@ -166,7 +185,10 @@ class FunctionOf(TargetFunctional):
             )
 
     def _require_local(self, values: list[Array], integrand: Array) -> None:
-        """Otherwise the derivative, which changes all times at once, would be wrong."""
+        """Raise ValueError if f at the even times changes with the values at the odd ones.
+
+        The derivative changes all times at once, so it would be wrong for such a function.
+        """
         odd = np.arange(len(integrand)) % 2
         pairs = zip(values, self._scales, strict=True)
         other = self._call([value + 1e-3 * scale * odd for value, scale in pairs], lenient=True)
@@ -176,28 +198,28 @@ class FunctionOf(TargetFunctional):
                 f"The function of {self._name} must depend on each time alone, but its result at "
                 "one time changes with the values at others. For a spectrum, use emission."
             )
-        self._is_tried = True
+        self._is_validated = True
 
 
 def _name_value(name: str, index: int, near: float) -> Observable:
-    """Return one number of a name, as an observable whose scale is that of its guess."""
+    """Return one number of an optimised name as an observable, scaled by its guess `near`."""
     unit = Qobj(np.array([[near or 1.0, 0], [0, 0]]))
     sampled = Sampled([unit], np.ones((1, 1)), unit)
     probe = following_probe(NameValue(name, index), 1)
     return Observable(sampled, [probe], observables.LINEAR, 1, 1)
 
 
-def _read(given: QobjEvoLike, setting: Setting) -> list[Observable]:
-    """Return one observable for a real value, and two for a complex one."""
-    layout, zero = setting.layout, setting.source(given).zero
+def _observables_of(given: QobjEvoLike, context: TermContext) -> list[Observable]:
+    """Return the real observables of one argument of f: one, or its real and imaginary parts."""
+    layout, zero = context.layout, context.source(given).zero
     if not (zero.isbra or zero.isoper):
-        return [setting.observable(given)]
-    qobjs.dims(zero.dag() if zero.isbra else zero, setting.name, layout.space)
-    sampled = setting.sample(given)
+        return [context.observable(given)]
+    qobjs.dims(zero.dag() if zero.isbra else zero, context.name, layout.space)
+    sampled = context.sample(given)
     if zero.isoper:
-        if not skew_part(sampled, setting.name).any():
+        if not skew_part(sampled, context.name).any():
             return [
-                setting.observable(given)
+                context.observable(given)
                 if sampled.following
                 else observables.expectation(sampled, layout)
             ]
@@ -205,14 +227,14 @@ def _read(given: QobjEvoLike, setting: Setting) -> list[Observable]:
         return [observables.expectation(part, layout) for part in parts]
     if not layout.has_kets:
         raise ValueError(
-            f"{setting.name} has a bra, but with c_ops or a density matrix there is no amplitude. "
+            f"{context.name} has a bra, but with c_ops or a density matrix there is no amplitude. "
             "For the phase between two levels, use the operator ket_a * ket_b.dag()."
         )
     return [observables.amplitude(sampled.mapped(Sampled.dag), layout, part) for part in (1, 1j)]
 
 
 class Integrand:
-    """One that takes only scalars is called once for each time."""
+    """Calls the user's f with arrays over time, or once for each time if it takes only scalars."""
 
     def __init__(
         self,
@@ -223,19 +245,24 @@ class Integrand:
         name: str,
         listed: bool,
     ) -> None:
-        """`f` takes t and `count` values; if `listed`, each has a row for each ket of psi0.
+        """Bind the `args` that `f` takes after t and its `count` values. Messages call it `name`.
 
-        After those come the numbers of the optimised `names`, which it gets as keywords.
+        If `listed`, each value has a row for each ket of psi0. In a call, the values are followed
+        by the numbers of the optimised `names`, which `f` gets as keywords.
         """
         fixed = {key: x for key, x in keywords_for(f, args, 1 + count).items() if key not in names}
         function: Any = partial(f, **fixed)
         if names:
             shapes = {key: np.shape(x) for key, x in names.items()}
             function = partial(_with_names, function, count, shapes)
-        self.kept, self._name, self._listed = UserFunction(function, name).live(), name, listed
+        self.user_function, self._name, self._listed = (
+            UserFunction(function, name).live(),
+            name,
+            listed,
+        )
 
     def __call__(self, arguments: list[Array], lenient: bool) -> Array:
-        """Return a real number for each time. If `lenient`, it is NaN where the function fails."""
+        """Return f at each time, of shape (times,). If `lenient`, it is NaN where f fails."""
         count = len(arguments[0])
         if count == 1:  # An array of one entry would pass for a scalar.
             arguments = [np.repeat(one, 2, axis=-1) for one in arguments]
@@ -246,18 +273,23 @@ class Integrand:
         return out.real.astype(float, copy=False)
 
     def compare_with_scalars(self, arguments: list[Array]) -> None:
-        """Go over to single times if they give other numbers. It need not take them at all."""
-        if not self.kept.takes_arrays:
+        """Warn, and use single times from now on, if those give other numbers than arrays.
+
+        A function that fails on single times goes on getting arrays.
+        """
+        if not self.user_function.takes_arrays:
             return
         quick = self(arguments, lenient=True)
         try:
             with np.errstate(all="ignore"):
                 rows = zip(*(argument.T for argument in arguments), strict=True)
-                plain = np.real([self.kept.function(*row) for row in rows]).reshape(quick.shape)
+                plain = np.real([self.user_function.function(*row) for row in rows]).reshape(
+                    quick.shape
+                )
         except Exception:  # Arrays are all that it was promised.
             return
-        if self.kept.takes_arrays and not agree(quick, plain):
-            self.kept.takes_arrays = False
+        if self.user_function.takes_arrays and not agree(quick, plain):
+            self.user_function.takes_arrays = False
             warn(
                 f"{self._name} gives other numbers for arrays than for single times, by up to "
                 f"{np.nanmax(abs(quick - plain)):.3g}, so it gets single times, which is slower. "
@@ -266,10 +298,11 @@ class Integrand:
             )
 
     def _evaluate(self, arguments: list[Array], lenient: bool) -> Array:
+        """Return f at each time, perhaps complex: from one call, or else from one for each."""
         count, fault = len(arguments[0]), ""
-        if self.kept.takes_arrays:
+        if self.user_function.takes_arrays:
             try:
-                out = np.asarray(self.kept.function(*arguments))
+                out = np.asarray(self.user_function.function(*arguments))
             except Exception as error:  # Perhaps it takes only scalars.
                 fault = f"on arrays it raised {error!r}, and "
             else:
@@ -280,7 +313,7 @@ class Integrand:
         out = np.full(count, np.nan, complex)
         for n in range(count):
             try:
-                one = self.kept.function(*(argument.T[n] for argument in arguments))
+                one = self.user_function.function(*(argument.T[n] for argument in arguments))
             except Exception as error:
                 if lenient:
                     continue
@@ -291,10 +324,11 @@ class Integrand:
             if np.ndim(one) or np.asarray(one).dtype.kind not in "biufc":
                 raise self._wrong_shape(np.shape(one) or one, ())
             out[n] = one
-        self.kept.takes_arrays &= lenient
+        self.user_function.takes_arrays &= lenient
         return out
 
     def _wrong_shape(self, found: object, needed: tuple[int, ...]) -> Undefined:
+        """Return the error for a result `found` that is not numbers of the shape `needed`."""
         return Undefined(
             f"{self._name} must return one real number for each time, in the "
             f"shape {needed}, but gave {'the shape ' * isinstance(found, tuple)}{found!r}."
@@ -310,7 +344,10 @@ def _with_names(
     t: Any,
     *values: Any,
 ) -> ArrayLike:
-    """An array of parameters comes as that array, and any other name like `t`."""
+    """Call `f` with the first `count` values, and with the rest as the names of these `shapes`.
+
+    A parameter that is an array is passed as that array. Any other name has the shape of `t`.
+    """
     left, names = iter(values[count:]), {}
     for name, shape in shapes.items():
         if shape:

@@ -1,10 +1,12 @@
-"""What a kind of target is given, and what it provides.
+"""The interface of a kind of target, and the terms of J1 that are made from it.
 
-One weighted part of a sum of targets.
-
-When a term counts: between two times, and with a weight that is a signal.
+A sweep stores no states. It fills a table of *measured values*, overlaps and expectation values, of
+shape (times, columns). A `TargetFunctional` says what is to be measured, and turns its columns into
+its part of J1 and into the derivatives of that part. It reads the user's input through a
+`TermContext`. A `Term` adds the weight, the label and the `Window` that the user gave to `Target`.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
@@ -29,102 +31,178 @@ from .._utils.validate import trapezoid_weights
 
 
 class TargetFunctional(ABC):
-    """One term of J1, on given times. Its constructor takes a `Setting`, and refuses bad input.
+    """One kind of target on given times, usually ``sum_n weights[n] * integrand(t_n)``.
 
-    `measured` is what its probes have measured, with the shape (times, columns). `weights` has one
-    number for each time: that of the time average, times the term's weight and window. A final
-    target gets only the last row of both.
+    A subclass's constructor takes the user's input and a `TermContext`, and refuses bad input.
+
+    In all methods `measured` is what its probes have measured, of shape (times, columns).
+    `weights`, of shape (times,), are those of the time average, times the term's weight and window.
+    For its value and derivative, a final target gets only the last row of both.
+
+    Attributes
+    ----------
+    probes
+        What the sweep is to measure. Their columns count from 0; `in_columns` joins the probes of
+        several observables.
+    scale
+        The order of magnitude of the integrand under any field. Tolerances are relative to it.
+    span
+        A lower and an upper bound on the integrand, which may be infinite.
+    signature
+        If the integrand is the same function of a row of `measured` at all times, a key that is
+        equal only for equal functions. An ensemble then passes many members' rows at once.
+    is_of_whole_run
+        Whether it is no average over time. It then has a `value` but no `integrand`.
+    holds_operators
+        Whether its operators are held at each interval's midpoint, as H is, and not sampled at
+        the points.
+    ket_or_operator
+        The ket whose population, or the operator whose expectation value, is the integrand, if
+        there is one. Plots draw it, and checks look at it.
     """
 
-    probes: list[Probe]  # Their columns count from 0. `in_columns` joins those of two observables.
-    scale: float  # The integrand's order of magnitude under any field; tolerances follow it.
-    span: tuple[float, float]  # Strict bounds on the integrand, which may be infinite.
-    # The ket or operator whose expectation value is the integrand, if there is one.
-    # Plots draw it, and checks look at it.
-    sought: Sampled | None = None
-    is_of_whole_run = False  # Whether it is no average over time, and so has no integrand.
-    holds_operators = False  # Whether they are constant on each interval, as H is.
-    # If the integrand is the same function of a row at all times: what tells that function from
-    # others. An ensemble then passes the rows of many members at once.
+    probes: list[Probe]
+    scale: float
+    span: tuple[float, float]
     signature: Hashable | None = None
+    is_of_whole_run = holds_operators = False
+    ket_or_operator: Sampled | None = None
 
     def on(self, system: System, operators: list[Qobj], guess: Array) -> "TargetFunctional":
-        """Return it for a model with these linear controls, if it must know more than readings."""
+        """Return the functional for this `system`. Only one that propagates by itself changes.
+
+        `operators` are those of the linear controls, and `guess` is the guessed field, of shape
+        (rows, intervals).
+        """
         return self
 
     def integrand(self, measured: Array) -> Array:
-        """Return it for each row of `measured`."""
+        """Return the integrand at each time, of shape (times,)."""
         raise NotImplementedError
 
     def value(self, measured: Array, weights: Array) -> float:
-        """Return its part of J1."""
+        """Return its part of J1, ``weights @ integrand``."""
         return (weights * self.integrand(measured)).sum()
 
     @abstractmethod
     def derivative(self, measured: Array, weights: Array) -> Array:
-        """Return the derivative of `value` by each reading, from `Observable.derivatives`."""
+        """Return the derivative of `value` by each measured value, in the shape of `measured`.
 
-    @abstractmethod
-    def show(self, measured: Array) -> dict[str, Array]:
-        """Return its "curve" over all times, and any further arrays for the result."""
+        It is ``dJ/d conj(z)`` for an overlap z, and ``dJ/dz`` for an expectation value.
+        `Observable.derivatives` follows that convention.
+        """
 
-    @abstractmethod
     def size(self, measured: Array) -> float:
-        """Return the integrand's size in this run, beside which a step error is large or small."""
+        """Return the integrand's magnitude in this run, by which the checks judge an error."""
+        return self.scale
+
+    def show(self, measured: Array) -> dict[str, Array]:
+        """Return the arrays for the term's result, by name.
+
+        "curve" and, if there is one, the "reference" that the curve should follow have the shape
+        (times,). All others become the result's `extras`.
+        """
+        return {"curve": self.integrand(measured)}
 
 
 @dataclass(frozen=True)
-class Setting:
-    """The problem around one term."""
+class TermContext:
+    """What one term may know of its problem, and the methods that read the user's input for it.
+
+    Attributes
+    ----------
+    name
+        The term's name in messages, such as "target[1]".
+    layout
+        psi0, and how its states lie in the vector that is propagated.
+    tlist, times
+        The problem's own times, and those to sample on: `tlist` itself, or finer ones.
+    args
+        The problem's `args`.
+    final
+        Whether the term is part of `final_target`, or of a final constraint.
+    exponent
+        The power of the running targets. Above 1, the integrand must not be negative.
+    window
+        If the term has a window, the function that samples it on given times.
+    embedding
+        The system's grid, if it has one.
+    names
+        The optimised names, with values near their guesses.
+    rows
+        The number of rows of the field: one for each control, and each number of a parameter.
+    sources
+        Each of the user's objects that has been read, with what was made of it. The contexts of
+        one term on different times share this list.
+    """
 
     name: str
     layout: Layout
     tlist: Array
-    times: Array  # Those to sample on: tlist, or finer ones.
+    times: Array
     args: Args
     final: bool
-    exponent: int  # Above 1, the integrand must not be negative.
-    has_window: bool
-    embedding: Embedding | None  # That of the system's grid.
-    names: Args  # The optimised ones, with values near their guesses.
-    rows: int  # Those of the field.
-    # All that it has read, each beside what it was read from.
+    exponent: int
+    window: Callable[[Array], "Window"] | None
+    embedding: Embedding | None
+    names: Args
+    rows: int
     sources: list[tuple[object, Any]] = field(default_factory=list)
 
     @property
-    def checking(self) -> bool:
-        """Whether these are the problem's own times, on which its input is to be validated."""
+    def validates(self) -> bool:
+        """Whether the times are the problem's own, on which the user's input is to be validated."""
         return self.times is self.tlist
 
     @property
     def sampled_times(self) -> Array:
-        """A final target is the same at all times, so that plots can show its course."""
+        """The times at which kets and operators are sampled: for a final target, only the last.
+
+        A final target is thus the same at all times, and plots can show how the state approaches
+        it.
+        """
         return self.times[-1:] if self.final else self.times
 
     def source(self, value: QobjEvoLike) -> Varying:
-        """Read a ket or an operator once, so that later changes to it do not count."""
+        """Return a user's ket or operator as a `Varying`, which can be sampled on any times.
+
+        It is read only once, so that later changes to the user's object do not count.
+        """
         read = partial(self._read, value)
-        return self.once(value, lambda _: read_following(read, self.args, self.names, self.tlist))
+        return self.read_once(
+            value, lambda _: read_following(read, self.args, self.names, self.tlist)
+        )
 
     def sample(self, value: QobjEvoLike, check: Callable[..., None] | None = None) -> Sampled:
-        """`check` gets it with its name and its times; also under the field of a result."""
+        """Return a user's ket or operator on the `sampled_times`.
+
+        ``check(sampled, name=, times=)`` validates it on the problem's own times. If it takes
+        optimised names, it is validated again under the field that a run returns.
+        """
         sampled = sample_following(
             self.source(value), self.sampled_times, self.names, not self.final
         )
-        if not (check and self.checking):
+        if not (check and self.validates):
             return sampled
         (bound := partial(check, name=self.name, times=self.sampled_times))(sampled)
         return replace(
             sampled, following=sampled.following and replace(sampled.following, check=bound)
         )
 
-    def follow(self, signal: Signal) -> tuple[Array, Probe | None]:
-        """Return the values of a real signal, and if it takes names, a probe that reads them."""
-        bound = self.once(signal, lambda _: signal.of_problem({**self.args, **self.names}))
+    def signal(self, signal: Signal) -> tuple[Array, Probe | None]:
+        """Return a real signal's values, of shape (times,), and a probe if it takes names.
+
+        With optimised names, the values are those near the guess, and the probe measures the signal
+        under any field.
+        """
+        bound = self.read_once(signal, lambda _: signal.of_problem({**self.args, **self.names}))
         return bound.real(self.times), signal_probe(bound, self.names, self.times)
 
     def observable(self, value: QobjEvoLike, remedy: str = "") -> Observable:
-        """Read a normalised ket, for its population, or a Hermitian operator."""
+        """Return the population of a normalised ket, or the expectation value of an operator.
+
+        The operator must be Hermitian. `remedy` is added to the error for wrong dims.
+        """
         zero = self.source(value).zero
         if not (zero.isket or zero.isoper):
             raise TypeError(f"{self.name} must be a ket or an operator, but is {describe(zero)}.")
@@ -133,19 +211,21 @@ class Setting:
         return observables.expectation(self.sample(value, check), self.layout)
 
     def refuse_exponent(self, fault: str) -> None:
+        """Raise ValueError if the term would be raised to a power. `fault` says why it must not."""
         if self.exponent > 1 and not self.final:
             raise ValueError(
                 f"exponent = {self.exponent} needs a positive semidefinite target, but "
                 f"{self.name} {fault}. Use exponent=1, or shift the operator up."
             )
 
-    def once(self, value: Any, read: Callable[[Any], Any]) -> Any:
+    def read_once(self, value: Any, read: Callable[[Any], Any]) -> Any:
         """Return ``read(value)``, which is called only the first time that the term is sampled."""
         if not any(given is value for given, _ in self.sources):
             self.sources.append((value, read(value)))
         return next(source for given, source in self.sources if given is value)
 
     def _read(self, value: QobjEvoLike, args: Args) -> Varying:
+        """Read a ket or an operator with these `args`, and put a moving density on all levels."""
         source, own = read_varying(value, self.name, self.tlist, args), self.embedding
         if not (own and any(source.gaussians) and own != source.embedding == Embedding(own.mesh)):
             return source
@@ -154,55 +234,50 @@ class Setting:
         return read_varying(tensor(*before, value, *after), self.name, self.tlist, args)
 
 
-Maker = Callable[[Setting], TargetFunctional]
-
-
 @dataclass(frozen=True)
 class Term:
-    """A kind of target on given times, with what `Target` adds to it."""
+    """A summand of J1 or of a constraint: a functional, with the weight and window of `Target`."""
 
     functional: TargetFunctional
-    name: str  # The argument that it came from.
-    label: str
+    name: str  # The argument that it came from, such as "target[1]".
+    label: str  # Its name in the result: the user's label, or else `name`.
     weight: float
-    final: bool
-    when: "Window | None"
-
-    @property
-    def window(self) -> Array | None:
-        return None if self.when is None else self.when.weights
+    final: bool  # Whether it counts at the last time alone.
+    window: "Window | None"
 
     def weighted(self, values: Array) -> Array:
+        """Return `values`, of shape (times,), times the term's weight and its window."""
         values = values if self.weight == 1 else self.weight * values
-        return values if self.when is None else values * self.when.weights
+        return values if self.window is None else values * self.window.weights
 
 
 @dataclass(frozen=True)
 class Window:
-    """A term's window on given times."""
+    """When a term counts, on given times: between two edges, and with a weight that is a signal."""
 
-    edges: tuple[float, float]
-    profile: Array  # The product of its signals, at each time.
+    edges: tuple[float, float]  # Its start and its stop, which need not be among the times.
+    profile: Array  # The product of its signals, of shape (times,).
     times: Array
-    is_instant: bool
+    is_instant: bool  # Whether it is a single time. The profile then picks that time out.
 
     @cached_property
     def weights(self) -> Array:
-        """The factor by which it multiplies each weight of the time average."""
+        """The factor on each trapezoid weight of the time average, of shape (times,)."""
         return self.profile * share_between(self.times, *self.edges)
 
     @property
     def at_points(self) -> Array:
-        """Its value at each time, with both edges included."""
+        """The window's value at each time, edges included, of shape (times,). For constraints."""
         slack = 1e-9 * np.diff(self.times).min()
         inside = (self.edges[0] - slack <= self.times) & (self.times <= self.edges[1] + slack)
         return inside * (self.profile > 0 if self.is_instant else self.profile)
 
 
 def share_between(times: Array, start: float, stop: float) -> Array:
-    """Return the share of each trapezoid weight that lies between two times.
+    """Return the fraction of each trapezoid weight that lies between two times, of shape (times,).
 
-    With these shares the rule integrates the line through the points from `start` to `stop`.
+    With the weights multiplied by these, the trapezoid rule gives the exact integral from `start`
+    to `stop` of the piecewise linear function through the points.
     """
     dt = np.diff(times)
     ends = np.clip((np.array([[start], [stop]]) - times[:-1]) / dt, 0, 1)  # Within each interval.
@@ -212,35 +287,38 @@ def share_between(times: Array, start: float, stop: float) -> Array:
     return 2 * (np.append(left, 0) + np.append(0, right)) / (np.append(dt, 0) + np.append(0, dt))
 
 
-class WindowArgument:
-    """All that `Target` was given as the window of one term."""
+def read_window(
+    given: Sequence[Range | SignalLike], name: str, tlist: Array, args: Args
+) -> Callable[[Array], Window]:
+    """Read the nested windows of one term, and return a function that samples them on any times.
 
-    def __init__(
-        self, given: Sequence[Range | SignalLike], name: str, tlist: Array, args: Args
-    ) -> None:
-        self._name, self._tlist = f"The window of {name}", tlist
-        self._signals, start, stop = [], tlist[0], tlist[-1]
-        for one in given:
-            if isinstance(one, tuple | list) and len(one) == 2:
-                low, high = validate.interval(one, self._name)
-                start, stop = max(start, low), min(stop, high)
-            else:
-                self._signals.append(Signal(one, self._name, tlist).of_problem(args))
-        self._edges = start, stop
+    The ranges ``(start, stop)`` among them are intersected, and the signals multiplied. `name` is
+    what errors call the window.
+    """
+    signals, start, stop = [], tlist[0], tlist[-1]
+    for one in given:
+        if isinstance(one, tuple | list) and len(one) == 2:
+            low, high = validate.interval(one, name)
+            start, stop = max(start, low), min(stop, high)
+        else:
+            signals.append(Signal(one, name, tlist).of_problem(args))
+    return partial(_sample_window, name, tlist, signals, start, stop)
 
-    def sample(self, times: Array) -> Window:
-        profile, (start, stop), tlist = np.ones(len(times)), self._edges, self._tlist
-        for signal in self._signals:
-            profile *= signal.real(times)
-        if is_instant := abs(stop - start) <= (slack := 1e-9 * np.diff(tlist).min()):
-            # A single time counts with the weight that it has in tlist.
-            own = np.interp(times, tlist, trapezoid_weights(tlist)) / trapezoid_weights(times)
-            profile, start, stop = profile * own * (abs(times - start) <= slack), *times[[0, -1]]
-        window = Window((start, max(start, stop)), profile, times, is_instant)
-        if (weights := window.weights).min() < -1e-12 or not weights.any():
-            raise validate.Undefined(
-                f"{self._name} must not be negative, and must include a time of tlist "
-                f"({times[0]:g} to {times[-1]:g}), but there it ranges from {weights.min():g} to "
-                f"{weights.max():g}."
-            )
-        return window
+
+def _sample_window(
+    name: str, tlist: Array, signals: list[Signal], start: float, stop: float, times: Array
+) -> Window:
+    """Return the `Window` on these `times`. It must not be negative, nor 0 throughout."""
+    profile = math.prod((signal.real(times) for signal in signals), start=np.ones(len(times)))
+    if is_instant := abs(stop - start) <= (slack := 1e-9 * np.diff(tlist).min()):
+        # A single time counts with the weight that it has in tlist.
+        own = np.interp(times, tlist, trapezoid_weights(tlist)) / trapezoid_weights(times)
+        profile, start, stop = profile * own * (abs(times - start) <= slack), *times[[0, -1]]
+    window = Window((start, max(start, stop)), profile, times, is_instant)
+    if (weights := window.weights).min() < -1e-12 or not weights.any():
+        raise validate.Undefined(
+            f"{name} must not be negative, and must include a time of tlist "
+            f"({times[0]:g} to {times[-1]:g}), but there it ranges from {weights.min():g} to "
+            f"{weights.max():g}."
+        )
+    return window

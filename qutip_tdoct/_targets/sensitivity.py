@@ -1,4 +1,4 @@
-"""The infidelity that a weak noise causes."""
+"""The infidelity that a weak noise causes, as a target. `filter_function` has the numerics."""
 
 import copy
 import threading
@@ -18,7 +18,7 @@ from .._utils import Array, QobjEvoLike, describe, qobjs, validate
 from .._utils.functions import compares_all
 from .._utils.validate import midpoints
 from .filter_function import FieldNoise, FilterFunction, Noise, OperatorNoise, row_of_control
-from .functional import Setting, TargetFunctional
+from .functional import TargetFunctional, TermContext
 from .target import Target, target_of
 
 Spectrum = tuple[Array, Array]
@@ -71,6 +71,7 @@ def sensitivity(
 
 
 def _read_spectrum(spectrum: Any) -> Spectrum | None:
+    """Return the user's `spectrum` as two real arrays (w, S) of the same shape, or None."""
     if spectrum is None:
         return None
     omega, S = (
@@ -97,23 +98,28 @@ def _read_spectrum(spectrum: Any) -> Spectrum | None:
 
 
 class Sensitivity(TargetFunctional):
-    """It reads only the field, and propagates a whole basis itself."""
+    """The value ``sum_w weights[w] F(w)`` of a noise's filter function F.
+
+    F needs the evolution of a whole basis, which a `FilterFunction` propagates apart from the
+    sweep. So the probes measure only the field: `measured` has a column for each of its rows, and
+    its last row is unused. The functional is complete only once `on` has given it the system.
+    """
 
     span = (0.0, np.inf)
     is_of_whole_run = holds_operators = True
     _noise: Noise
-    _local: threading.local  # Holds each thread's `FilterFunction`.
+    _local: threading.local  # Holds each thread's `FilterFunction`. It is not pickled.
 
     def __init__(
-        self, op: Any, is_control: bool, spectrum: Spectrum | None, setting: Setting
+        self, op: Any, is_control: bool, spectrum: Spectrum | None, context: TermContext
     ) -> None:
-        self._name, layout, self._spectrum = setting.name, setting.layout, spectrum
+        self._name, layout, self._spectrum = context.name, context.layout, spectrum
         for fault, present in (
-            ("a window", setting.has_window),
-            (f"exponent = {setting.exponent}", setting.exponent > 1),
+            ("a window", context.window),
+            (f"exponent = {context.exponent}", context.exponent > 1),
             ("c_ops or a Liouvillian", layout.mixed and not layout.deviation),
             ("an operator as psi0", not layout.has_kets),
-            ("a Grid", setting.embedding),
+            ("a Grid", context.embedding),
         ):
             if present:
                 self._refuse(fault)
@@ -123,13 +129,14 @@ class Sensitivity(TargetFunctional):
             self._omega, gaps = spectrum[0], np.diff(spectrum[0])
             self._weights = spectrum[1] * (np.append(gaps, 0) + np.append(0, gaps)) / (4 * np.pi)
         if not is_control:
-            self._terms = list((source := setting.source(op)).named)
+            self._terms = list((source := context.source(op)).named)
             qobjs.qobj(source.zero, f"The op of {self._name}", "oper", layout.space)
-            rows = source.sample(midpoints(setting.times)).without_table().rows()
+            rows = source.sample(midpoints(context.times)).without_table().rows()
             self._fixed = rows.reshape(-1, *source.zero.shape)
-        self.probes = field_probes(setting.rows)
+        self.probes = field_probes(context.rows)
 
     def on(self, system: System, operators: list[Qobj], guess: Array) -> "Sensitivity":
+        """Return a copy that knows the noise's operator in this `system`, and its own `scale`."""
         if not (isinstance(system.dynamics, MatrixDynamics) and system.dynamics.is_hermitian):
             self._refuse("an H that is not Hermitian")
         out, duration = copy.copy(self), np.ptp(system.times)
@@ -156,15 +163,20 @@ class Sensitivity(TargetFunctional):
         vars(self).update(state, _local=threading.local())
 
     def value(self, measured: Array, weights: Array) -> float:
-        return weights.sum() * self._under(measured).value
+        return weights.sum() * self._filter_function(measured).value
 
     def derivative(self, measured: Array, weights: Array) -> Array:
         out = np.zeros_like(measured)
-        out[:-1] = weights.sum() * self._under(measured).gradient.T / 2
+        out[:-1] = weights.sum() * self._filter_function(measured).gradient.T / 2
         return out
 
     def show(self, measured: Array) -> dict[str, Array]:
-        found, omega = self._under(measured), self._omega
+        """Return the infidelity up to each time, and the "filter" function at its "frequencies".
+
+        With a spectrum there are also the "spectrum" itself, and "between": the pair of the
+        infidelity and its estimate from the frequencies midway between the given ones.
+        """
+        found, omega = self._filter_function(measured), self._omega
         shown = {"curve": found.course()}
         if self._spectrum is None:
             omega = np.geomspace(0.03, 100, 200) / np.ptp(self._noise.system.times)
@@ -175,9 +187,10 @@ class Sensitivity(TargetFunctional):
         return {**shown, "frequencies": omega, "filter": found.at(omega)}
 
     def size(self, measured: Array) -> float:
-        return max(self._under(measured).value, 1e-4 * self.scale)
+        return max(self._filter_function(measured).value, 1e-4 * self.scale)
 
-    def _under(self, measured: Array) -> FilterFunction:
+    def _filter_function(self, measured: Array) -> FilterFunction:
+        """Return this thread's filter function under the field that `measured` holds."""
         if (found := getattr(self._local, "found", None)) is None:
             found = FilterFunction(self._noise, self._kets, self._omega, self._weights)
             self._local.found = found
@@ -187,6 +200,7 @@ class Sensitivity(TargetFunctional):
         return found
 
     def _refuse(self, fault: str) -> NoReturn:
+        """Raise ValueError for a `fault` of the problem that a sensitivity cannot take."""
         raise ValueError(
             f"{self._name} is a sensitivity, which cannot take {fault}. It belongs to the whole "
             "run of a closed system in a basis, from a ket or a list of kets. For others, sample "

@@ -1,8 +1,11 @@
 """One set of angles for the gates with `up_to` of all members of an ensemble.
 
-The angles are those that are best for the members' mean fidelity. Each member's readings are turned
-by them, after which its gate has the angles 0. Where J1 is that mean, their change with the field
-does not count. Elsewhere, as in a constraint, it follows from the mean's staying at its maximum.
+The angles are those that maximise the members' mean fidelity. Each member's measured values are
+rotated by them, after which its gate is evaluated at the angles 0. Where J1 is that mean, it is
+stationary in the angles, so their change with the field adds nothing to the gradient. Elsewhere, as
+in a constraint, it does add, and follows from differentiating the condition for the maximum.
+
+z, M and the phase factors v are those of `Gate`.
 """
 
 from dataclasses import dataclass
@@ -18,44 +21,68 @@ from .target_sum import TargetSum
 
 
 @dataclass(frozen=True)
-class _Family:
-    """The gates that stand in the same place in several members."""
+class _GateFamily:
+    """The gates that share their angles: the k-th one with `up_to` of each member.
+
+    In the methods, `measured` holds the columns of all members, of shape (times, columns).
+    """
 
     gates: list[Gate]
-    columns: Array  # (members, columns of a gate)
-    weights: Array
+    columns: Array  # Of the ensemble's measured values, of shape (members, columns of a gate).
+    weights: Array  # Of the members. They add up to 1.
     label: str
-    rows: slice  # Those of the readings that count.
+    rows: slice  # The times that count: all, or the last alone.
 
     def take(self, measured: Array) -> Array:
-        """Return each member's z or M, in the shape (times, members, eigenspaces[, the same])."""
+        """Return each member's z or M, of shape (times, members, eigenspaces[, eigenspaces])."""
         own, count = measured[:, self.columns], len(self.gates[0].charges)
         return own.reshape(*own.shape[:2], count, -1) if self.gates[0].is_mixed else own
 
     def mean(self, own: Array) -> Array:
-        """Return the matrix W for which the mean fidelity is ``v^† W v``."""
+        """Return the matrix W at each time for which the mean fidelity is ``v^† W v``.
+
+        `own` is as from `take`. The result has the shape (times, eigenspaces, eigenspaces).
+        """
         if self.gates[0].is_mixed:
             return np.einsum("m,nmab->nab", self.weights, own)
         return (self.weights[:, None] * own).swapaxes(1, 2) @ own.conj()
 
     def best(self, measured: Array) -> tuple[Array, Array]:
-        """Return the factor that turns each reading, and the angles."""
+        """Return the phase factors that rotate a gate's measured values, and the best angles.
+
+        Their shapes are (times, 1, columns of a gate) and (times, generators).
+        """
         phases: Any = self.gates[0].phases
         v, angles = phases.best(np.nan_to_num(self.mean(self.take(measured)), False, 0, 0, 0))
         turns = v.conj()[:, :, None] * v[:, None] if self.gates[0].is_mixed else v.conj()
         return turns.reshape(len(v), 1, -1), angles
 
+    def fidelities(self, measured: Array) -> tuple[float, float]:
+        """Return the mean fidelity over members and times, with own and with common angles."""
+        own, gate = measured[:, self.columns], self.gates[0]
+        apart, common = (
+            one.integrand(z.reshape(-1, z.shape[2])).reshape(len(z), -1) @ self.weights
+            for one, z in ((gate, own), (gate.at_angles(None), own * self.best(measured)[0]))
+        )
+        return float(apart.mean()), float(common.mean())
+
     def through_angles(self, turned: Array, derivatives: Array) -> Array:
-        """Return what the factors gain because the best angles follow the readings."""
+        """Return what the derivatives gain because the best angles follow the measured values.
+
+        `turned` are the rotated values, and `derivatives` those of J by them at fixed angles. The
+        gradient of the mean fidelity by the angles stays 0, so the implicit function theorem gives
+        their change through its Hessian. The result has the shape (times, members, columns of a
+        gate).
+        """
         own, is_mixed = self.take(turned), self.gates[0].is_mixed
-        torque = 2 * (self.take(derivatives).conj() * own).imag.sum(axis=1)  # dJ by the phases.
+        by_phases = 2 * (self.take(derivatives).conj() * own).imag.sum(axis=1)
         if is_mixed:
-            torque = torque.sum(axis=2) - torque.sum(axis=1)
+            by_phases = by_phases.sum(axis=2) - by_phases.sum(axis=1)
         W, B = self.mean(own).real, self.gates[0].charges
         B = B / abs(B).max(axis=0, initial=1e-300)
         hessian = 2 * B.T @ (W - W.sum(axis=2, keepdims=True) * np.eye(len(B))) @ B
         inverse = np.linalg.pinv(hessian, 1e-9, hermitian=True)
-        u = -np.einsum("nab,nb->na", B @ inverse @ B.T, torque)[:, None]
+        u = -np.einsum("nab,nb->na", B @ inverse @ B.T, by_phases)[:, None]
         if is_mixed:
             gain = np.broadcast_to(u[..., None], own.shape)
         else:
@@ -65,26 +92,28 @@ class _Family:
 
 @dataclass(frozen=True)
 class SharedAngles:
-    """The `Frame` of an ensemble's readings in which the common angles are 0."""
+    """The rotation of an ensemble's measured values after which the best common angles are 0.
+
+    `members` are the members' targets, and `weights` their weights, of shape (members,). In the
+    methods, `measured` has the members' columns side by side.
+    """
 
     members: list[TargetSum]
     weights: Array
 
     @cached_property
-    def families(self) -> list[_Family]:
+    def families(self) -> list[_GateFamily]:
+        """The gates with `up_to`, grouped by their place in a member and by their generators."""
         found: dict[Any, list[Any]] = {}
         places = slices(objective.columns for objective in self.members)
         for objective, place, weight in zip(self.members, places, self.weights, strict=True):
-            columns = np.arange(place.start, place.stop)[None]
-            free = [
-                pair for pair in objective.all_split(columns) if _has_angles(pair[0].functional)
-            ]
-            for k, (term, own) in enumerate(free):
+            free = [one for one in objective.located_terms() if _has_angles(one[1].functional)]
+            for k, (_, term, own) in enumerate(free):
                 found.setdefault((k, term.final, term.functional.signature), []).append(
-                    (term, own[0], weight)
+                    (term, place.start + own, weight)
                 )
         return [
-            _Family(
+            _GateFamily(
                 [term.functional for term in terms],
                 np.array(columns),
                 np.maximum(weights, 1e-30) / np.maximum(weights, 1e-30).sum(),
@@ -95,6 +124,7 @@ class SharedAngles:
         ]
 
     def require_alike(self) -> None:
+        """Raise ValueError unless all members have the same gates with `up_to`, and have some."""
         counts = [sum(_has_angles(t.functional) for t in one.all_terms) for one in self.members]
         if not max(counts):
             raise ValueError(
@@ -109,52 +139,46 @@ class SharedAngles:
             )
 
     def objectives(self, measured: Array | None = None) -> list[TargetSum]:
-        """Return the members' objectives at the best angles for `measured`, or else at 0."""
+        """Return the members' targets with fixed angles: the best for `measured`, or else 0."""
         changed: dict[int, TargetFunctional] = {}
         for family in self.families:
-            zero = np.zeros((1, family.gates[0].charges.shape[1]))
-            angles = zero if measured is None else family.best(measured)[1]
+            angles = None if measured is None else family.best(measured)[1]
             changed.update({id(gate): gate.at_angles(angles) for gate in family.gates})
         return [
-            one.with_functionals(lambda kind: changed.get(id(kind), kind)) for one in self.members
+            one.with_functionals(lambda functional: changed.get(id(functional), functional))
+            for one in self.members
         ]
 
     def fidelities(self, measured: Array) -> list[tuple[str, float, float]]:
         """Return each gate's label, and its mean fidelity with own and with common angles."""
-        found = []
-        for family in self.families:
-            rows, gate = measured[family.rows], family.gates[0]
-            own = rows[:, family.columns]
-            both = [
-                one.integrand(z.reshape(-1, z.shape[2])).reshape(len(z), -1) @ family.weights
-                for one, z in (
-                    (gate, own),
-                    (
-                        gate.at_angles(np.zeros((1, gate.charges.shape[1]))),
-                        own * family.best(rows)[0],
-                    ),
-                )
-            ]
-            found.append((family.label, float(both[0].mean()), float(both[1].mean())))
-        return found
+        return [
+            (family.label, *family.fidelities(measured[family.rows])) for family in self.families
+        ]
 
     def rotate(self, measured: Array) -> tuple[Array, list[Array]]:
+        """Return the rotated measured values, and each family's phase factors for `pull_back`."""
         out, turns = measured.copy(), [one.best(measured[one.rows])[0] for one in self.families]
         for family, turn in zip(self.families, turns, strict=True):
             out[family.rows, family.columns] *= turn
         return out, turns
 
-    def pull_back(self, turned: Array, memo: list[Array], derivatives: Array) -> Array:
+    def pull_back(self, turned: Array, turns: list[Array], derivatives: Array) -> Array:
+        """Apply the chain rule: turn derivatives by the rotated values into those by `measured`.
+
+        `turned` and `turns` are what `rotate` has returned.
+        """
         out = derivatives.copy()
-        for family, turn in zip(self.families, memo, strict=True):
+        for family, turn in zip(self.families, turns, strict=True):
             rows, own = family.rows, derivatives[family.rows, family.columns]
             gain = family.through_angles(turned[rows], derivatives[rows])
             out[rows, family.columns] = (own + gain) * turn.conj()
         return out
 
     def of_members(self, parts: Array) -> "SharedAngles":
+        """Return the rotation for the smaller ensemble of the members with the indices `parts`."""
         return SharedAngles([self.members[k] for k in parts], self.weights[parts])
 
 
-def _has_angles(kind: TargetFunctional) -> bool:
-    return isinstance(kind, Gate) and kind.phases is not None
+def _has_angles(functional: TargetFunctional) -> bool:
+    """Tell whether a functional is a gate with `up_to`."""
+    return isinstance(functional, Gate) and functional.phases is not None

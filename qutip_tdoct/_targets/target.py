@@ -1,36 +1,43 @@
-"""The plain target: the population of a ket, or the expectation value of an operator.
+"""`Target`, the weighted sum that users build, and the way from it to the terms of J1.
 
-Targets that can be weighted, windowed and added.
+A `Target` knows nothing of a problem. A `TargetArgument` joins it with one, and samples it on any
+times. A bare ket or operator becomes the plainest functional, `Expectation`.
 """
 
 from __future__ import annotations
 
 import numbers
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeAlias
 
-from .._sampling.sampled import Sampled, lowest_value
+from .._sampling.sampled import lowest_value
 from .._sampling.varying import Varying
 from .._utils import Array, QobjEvoLike, Range, SignalLike, validate
-from .functional import Maker, Setting, TargetFunctional, Term, WindowArgument
+from .functional import TargetFunctional, Term, TermContext, read_window
 
 
 class Expectation(TargetFunctional):
-    """With a list of kets as psi0, the integrand is the mean over them."""
+    """The integrand ``|<phi(t)|psi>|**2`` of a ket, or ``<psi|O(t)|psi>`` of an operator.
 
-    def __init__(self, given: QobjEvoLike, setting: Setting) -> None:
-        layout, zero = setting.layout, setting.source(given).zero
+    With a list of kets as psi0, it is the mean over them.
+    """
+
+    def __init__(self, given: QobjEvoLike, context: TermContext) -> None:
+        layout, zero = context.layout, context.source(given).zero
         like_gate = layout.listed and zero.shape == (len(layout.given),) * 2
-        self._observable = setting.observable(given, "For a gate, use follow_gate(U)." * like_gate)
+        self._observable = context.observable(given, "For a gate, use follow_gate(U)." * like_gate)
         self.probes, self.scale = self._observable.probes, self._observable.scale
-        self.sought = sampled = self._observable.sampled
+        self.ket_or_operator = sampled = self._observable.sampled
         self.signature = self._observable.form, self._observable.width, self._observable.states
         self.span = self._observable.span
         if layout.deviation:
-            setting.refuse_exponent("can be negative, since psi0 is traceless")
-        if setting.checking and not zero.isket:
-            _check_sign(sampled, self.scale, setting)
+            context.refuse_exponent("can be negative, since psi0 is traceless")
+        if context.validates and context.exponent > 1 and not (context.final or zero.isket):
+            lowest = lowest_value(sampled, context.name)
+            if lowest < -1e-10 * self.scale:
+                context.refuse_exponent(f"is indefinite, with the eigenvalue {lowest:.3g}")
 
     def integrand(self, measured: Array) -> Array:
         return self._observable.mean(measured)
@@ -41,23 +48,15 @@ class Expectation(TargetFunctional):
     def derivative(self, measured: Array, weights: Array) -> Array:
         return self._observable.mean_derivatives(measured, weights)
 
-    def show(self, measured: Array) -> dict[str, Array]:
-        return {"curve": self._observable.mean(measured)}
-
     def size(self, measured: Array) -> float:
         return max(abs(self._observable.mean(measured)).max(), 1e-4 * self.scale)
 
 
-def _check_sign(op: Sampled, scale: float, setting: Setting) -> None:
-    if setting.exponent > 1 and not setting.final:
-        lowest = lowest_value(op, setting.name)
-        if lowest < -1e-10 * scale:
-            setting.refuse_exponent(f"is indefinite, with the eigenvalue {lowest:.3g}")
-
-
 @dataclass(frozen=True)
-class _Entry:
-    make: Maker
+class _Summand:
+    """One summand of a `Target`. `make` builds its functional, once there is a problem."""
+
+    make: Callable[[TermContext], TargetFunctional]
     weight: float = 1.0
     label: str | None = None
     windows: tuple[Range | SignalLike, ...] = ()
@@ -97,17 +96,17 @@ class Target:
             raise TypeError(
                 f"A target must be one Target, but is a list of {len(x)}. Join them with +."
             )
-        entries = x._entries if isinstance(x, Target) else (_Entry(partial(Expectation, x)),)
+        summands = x._summands if isinstance(x, Target) else (_Summand(partial(Expectation, x)),)
         windows = () if window is None else (window,)
-        self._entries: tuple[_Entry, ...] = tuple(
+        self._summands: tuple[_Summand, ...] = tuple(
             replace(s, windows=s.windows + windows, label=str(label or "") or s.label)
-            for s in entries
+            for s in summands
         )
 
     def __add__(self, other: TargetLike) -> Target:
         if isinstance(other, numbers.Number):
             return self if other == 0 else NotImplemented  # sum() starts from 0.
-        return self._with(self._entries + Target(other)._entries)
+        return self._with(self._summands + Target(other)._summands)
 
     def __radd__(self, other: TargetLike) -> Target:
         return self.__add__(other) if isinstance(other, numbers.Number) else Target(other) + self
@@ -120,7 +119,7 @@ class Target:
 
     def __mul__(self, factor: float) -> Target:
         factor = validate.number(factor, "The weight of a Target")
-        return self._with(tuple(replace(s, weight=s.weight * factor) for s in self._entries))
+        return self._with(tuple(replace(s, weight=s.weight * factor) for s in self._summands))
 
     __rmul__ = __mul__
 
@@ -131,60 +130,75 @@ class Target:
         return self * -1
 
     def __repr__(self) -> str:
-        terms = (f"{s.weight:g} * {s.label or f'term {k}'}" for k, s in enumerate(self._entries))
+        terms = (f"{s.weight:g} * {s.label or f'term {k}'}" for k, s in enumerate(self._summands))
         return f"<Target: {' + '.join(terms).replace('+ -', '- ')}>"
 
-    def _with(self, entries: tuple[_Entry, ...]) -> Target:
+    def _with(self, summands: tuple[_Summand, ...]) -> Target:
+        """Return a new Target with these summands."""
         out = Target(self)
-        out._entries = entries
+        out._summands = summands
         return out
 
 
 TargetLike: TypeAlias = Target | QobjEvoLike
 
 
-def target_of(make: Maker) -> Target:
-    """Return the `Target` of one kind."""
-    return Target(())._with((_Entry(make),))
+def target_of(make: Callable[[TermContext], TargetFunctional]) -> Target:
+    """Return the `Target` with a single term, whose functional is ``make(context)``."""
+    return Target(())._with((_Summand(make),))
 
 
 class TargetArgument:
-    """The argument `target` or `final_target`, or that of a `Constraint`, ready to be sampled."""
+    """The argument `target` or `final_target`, or a constraint's target, within its problem.
 
-    def __init__(self, given: TargetLike, name: str, final: bool, **setting: Any) -> None:
-        """`setting` has those fields of a `Setting` that all terms of a problem share."""
-        tlist, args = setting["tlist"], setting["args"]
-        self.name, self.final = name, final
-        self.is_bare, entries = not isinstance(given, Target), Target(given)._entries
-        self._read: list[tuple[_Entry, Setting, WindowArgument | None]] = []
-        for k, entry in enumerate(entries):
-            name = self.name if len(entries) == 1 else f"{self.name}[{k}]"
-            if final and entry.windows:
+    Attributes
+    ----------
+    name
+        What messages call it. Its terms are ``name[k]``, if there are several.
+    final
+        Whether it counts at the last time alone.
+    is_bare
+        Whether the user gave a ket or an operator, and not a `Target`.
+    contexts
+        The `TermContext` of each summand.
+    """
+
+    def __init__(self, given: TargetLike, name: str, final: bool, **shared: Any) -> None:
+        """`shared` holds those fields of a `TermContext` that are the same for all terms."""
+        tlist, args = shared["tlist"], shared["args"]
+        self.name, self.final, self.is_bare = name, final, not isinstance(given, Target)
+        self._summands = Target(given)._summands
+        self.contexts: list[TermContext] = []
+        for k, summand in enumerate(self._summands):
+            name = self.name if len(self._summands) == 1 else f"{self.name}[{k}]"
+            if final and summand.windows:
                 raise ValueError(f"{name} counts at the last time only, but has a window.")
-            own = Setting(name, times=tlist, final=final, has_window=bool(entry.windows), **setting)
-            if entry.weight < 0:
-                own.refuse_exponent(f"has the weight {entry.weight:g}")
-            window = WindowArgument(entry.windows, name, tlist, args) if entry.windows else None
-            self._read.append((entry, own, window))
-
-    @property
-    def settings(self) -> list[Setting]:
-        return [setting for _, setting, _ in self._read]
+            window = (
+                read_window(summand.windows, f"The window of {name}", tlist, args)
+                if summand.windows
+                else None
+            )
+            self.contexts.append(
+                TermContext(name, times=tlist, final=final, window=window, **shared)
+            )
+            if summand.weight < 0:
+                self.contexts[k].refuse_exponent(f"has the weight {summand.weight:g}")
 
     @property
     def sources(self) -> list[Varying]:
-        """The kets and operators that sampling has read."""
-        return [one for own in self.settings for _, one in own.sources if isinstance(one, Varying)]
+        """The user's kets and operators that its terms have read so far."""
+        return [one for own in self.contexts for _, one in own.sources if isinstance(one, Varying)]
 
     def sample(self, times: Array) -> list[Term]:
+        """Return its terms on these `times`: the problem's tlist, or that with its steps cut."""
         return [
             Term(
-                kind := entry.make(replace(setting, times=times)),
-                setting.name,
-                entry.label or setting.name,
-                entry.weight,
-                setting.final and not kind.is_of_whole_run,
-                window.sample(times) if window else None,
+                functional := summand.make(replace(context, times=times)),
+                context.name,
+                summand.label or context.name,
+                summand.weight,
+                context.final and not functional.is_of_whole_run,
+                context.window(times) if context.window else None,
             )
-            for entry, setting, window in self._read
+            for summand, context in zip(self._summands, self.contexts, strict=True)
         ]
