@@ -71,6 +71,8 @@ def test_private_parts_of_other_libraries_stand_in_their_files():
 
 
 def test_nothing_outside_knows_the_kinds_of_target():
+    """But for the reader of files, which has to tell them by their arrays."""
     shared = {"constraint", "functional", "objective", "shared_angles", "target", "target_sum"}
     outside = [pair for pair in imports() if pair[0][0] not in ("_targets", "__init__")]
-    assert {name[1] for _, name in outside if name[0] == "_targets"} <= shared
+    knowing = {own for own, name in outside if name[0] == "_targets" and name[1] not in shared}
+    assert knowing == {("_results", "result_file")}

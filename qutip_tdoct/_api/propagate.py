@@ -13,8 +13,8 @@ from .._problem.discretise import discretise
 from .._problem.statement import read
 from .._results.details import Computed
 from .._utils import Args, EOpsLike, OptionsLike, QobjEvoLike, StateLike, warn
-from .evolution import Evolution
 from .options import read_options
+from .result import Evolution
 
 _OPTIONS = ("store_states", "store_final_state", "check_step")
 

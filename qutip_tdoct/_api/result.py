@@ -1,9 +1,14 @@
-"""The result of an optimisation."""
+"""What the entry points return: an `Evolution` from `propagate`, and a `Result` from the others.
+
+Both are thin. The figures come from a `Record`, the states and the plots' data from `Details`, the
+table from `text`, and the panels from `plots`.
+"""
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+import html
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -11,17 +16,139 @@ import numpy as np
 import qutip
 
 from .._checks import Outcome, refinement
-from .._results import archive, hamiltonian, result_file, text, views
-from .._results.details import Details, Stored
+from .._results import archive, hamiltonian, result_file, text
+from .._results.details import Details
 from .._results.plots import canvas, dynamics, figures
 from .._results.plots.canvas import AxesLike, Drawn, Panel, panel
 from .._results.record import Record
 from .._sampling.states import read_states
 from .._utils import Array, EOpsLike, PathLike, QobjEvoLike, StateLike, validate
-from .evolution import Evolution, trace_of
+from .._utils.qutip_private import expect_op, start_result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+# The panels that a `TargetFunctional` can name, in the order in which `Result.plot` draws them.
+_TARGETS_PANELS: dict[str, Callable[[Record, Details], list[Panel]]] = {
+    "filter_function": figures.filter_functions,
+    "emission": figures.emission,
+    "gate": dynamics.gate,
+}
+
+
+def _trace_of(states: StateLike) -> float:
+    """Return a ket's squared norm or a density matrix's trace; for a list, their mean."""
+    listed = validate.listed(states)
+    return float(np.mean([one.norm() ** 2 if one.isket else one.tr().real for one in listed]))
+
+
+class Evolution(qutip.Result):
+    """A ``qutip.Result`` whose states are made when they are first read.
+
+    Its attributes are described in `Result`.
+    """
+
+    def __init__(
+        self,
+        times: Array,
+        final_state: StateLike,
+        details: Details,
+        errors: tuple[float | None, float | None],
+        stats: dict[str, Any],
+        options: dict[str, Any],
+    ) -> None:
+        """`errors` are the estimates of the step error and of the cut-off error, or None."""
+        start_result(self, options, stats)
+        self.times, self._final, self._details = times.tolist(), final_state, details
+        self.step_error, self.cutoff_error = (None if one is None else abs(one) for one in errors)
+
+    @cached_property
+    def absorbed(self) -> float:
+        return self._details.trajectory.problem.layout.trace - _trace_of(self._final)
+
+    @property
+    def states(self) -> Sequence[Any]:
+        return self._details.states
+
+    @property
+    def final_state(self) -> Any:
+        return self._final
+
+    @property
+    def e_data(self) -> dict[Any, Any]:
+        return self._details.e_data
+
+    @property
+    def e_ops(self) -> dict[Any, Any]:
+        given = self._details.e_ops.items()
+        return {key: expect_op(self, op) for key, op in given}
+
+    def plot(self, axes: AxesLike = None, *, fig: Figure | None = None) -> Drawn:
+        """Draw the density on a grid, and otherwise the occupations."""
+        if (view := self._details.density) is None:
+            return self.plot_occupations(axes, fig=fig)
+        panels = dynamics.summary(view)
+        return canvas.draw(panels if axes is None else panels[: np.asarray(axes).size], axes, fig)
+
+    def plot_occupations(self, axes: AxesLike = None, *, fig: Figure | None = None) -> Drawn:
+        """Draw the most occupied levels, beside those of a ket that is followed.
+
+        They are basis states if `psi0` and that ket are, and otherwise levels of
+        the field-free H; above 256 levels, its lowest six. Each of the first
+        eight kets of `psi0` gets a panel, and the first is returned.
+        """
+        if (view := self._details.occupations) is None:
+            raise RuntimeError(
+                "plot_occupations needs the states, which a checkpoint does not hold. Repeat the "
+                "call with continue_from=result and options={'max_iter': 0}."
+            )
+        return canvas.single(self._titled(*dynamics.occupations(view)), axes, fig)
+
+    def plot_density(self, axes: AxesLike = None, *, fig: Figure | None = None) -> Drawn:
+        """Draw the density over each coordinate and time, with the path on it.
+
+        Each of the four most occupied internal levels has its own panels. In 2D
+        and 3D one more shows the first two axes' plane.
+        """
+        if (view := self._details.density) is None:
+            raise ValueError(
+                "plot_density needs a finished run on a Grid, but this result holds no "
+                "density. Use plot_occupations for a problem in a basis."
+            )
+        if axes is not None and np.asarray(axes).size == 1:
+            return canvas.single(self._titled(dynamics.panels(view.total())[-1]), axes, fig)
+        figure, drawn = canvas.draw(self._titled(*dynamics.panels(view)), axes, fig)
+        return figure, drawn[0] if len(drawn) == 1 else drawn
+
+    def _titled(self, *panels: Panel) -> list[Panel]:
+        """Return these panels of the states. An ensemble adds which member's states they are."""
+        return list(panels)
+
+    def __repr__(self) -> str:
+        lines = [f"  {name}: {value}" for name, value in self._rows()]
+        return "\n".join([f"<qutip_tdoct {type(self).__name__}", *lines, ">"])
+
+    def _repr_html_(self) -> str:
+        # The classes keep Jupyter and Sphinx from typesetting a label with dollars in it.
+        cell = ' style="text-align: left" class="tex2jax_ignore mathjax_ignore"'
+        rows = (
+            f"<tr><th{cell}>{html.escape(name)}</th><td{cell}>{html.escape(value)}</td></tr>"
+            for name, value in self._rows()
+        )
+        return f"<table>{''.join(rows)}</table>"
+
+    def _rows(self) -> text.Rows:
+        """Return the rows of the table: the errors, any absorbed probability, and the steps."""
+        times, stats = self.times, self.stats
+        rows = [
+            ("Step error", "not checked" if self.step_error is None else f"{self.step_error:.1e}")
+        ]
+        if self.cutoff_error is not None:
+            rows.append(("Cut-off error", f"{self.cutoff_error:.1e}"))
+        if abs(self.absorbed) > text.NEGLIGIBLE:
+            rows.append(("Absorbed", text.percent(self.absorbed)))
+        steps = f"{len(times) - 1} from {times[0]:g} to {times[-1]:g}"
+        return [*rows, ("Steps", f"{steps}; {stats['backend']} ({stats['propagator']})")]
 
 
 class Result(Evolution):
@@ -80,7 +207,7 @@ class Result(Evolution):
     """
 
     def __init__(self, record: Record, details: Sequence[Details], options: dict[str, Any]) -> None:
-        """`details` has an entry for each member, or a single one."""
+        """`details` has an entry for each member of an ensemble, or one for a single problem."""
         super().__init__(
             record.times,
             record.final_state,
@@ -112,10 +239,11 @@ class Result(Evolution):
     @cached_property
     def absorbed(self) -> float:
         record = self._record
-        lost = [one.trace - trace_of(one.final_state) for one in record.members or [record]]
+        lost = [one.trace - _trace_of(one.final_state) for one in record.members or [record]]
         return float(np.dot(self.stats["weights"] if record.members else [1], lost))
 
     def __getstate__(self) -> dict[str, Any]:
+        """Pickle all but `optimized_H`, which is built again when it is read."""
         return {k: v for k, v in self.__dict__.items() if k != "optimized_H"}
 
     @cached_property
@@ -219,30 +347,29 @@ class Result(Evolution):
 
     def plot_filter_function(self, axes: AxesLike = None, *, fig: Figure | None = None) -> Drawn:
         """Draw that of each `sensitivity` under the guess and the result, over its spectrum."""
-        if not (panels := [panel(figures.filter_function, *one) for one in self._noise()]):
+        if not (panels := figures.filter_functions(self._record, self._details)):
             raise ValueError("plot_filter_function needs a sensitivity, but no target is one.")
-        return canvas.single(self._owned(*panels), axes, fig)
+        return canvas.single(self._titled(*panels), axes, fig)
 
     def plot_gate(self, axes: AxesLike = None, *, fig: Figure | None = None) -> Drawn:
         """Draw the final amplitudes between the kets of `psi0`, within the wanted gate's outline.
 
         With `c_ops` they are the roots of the populations, and have no phase.
         """
-        if self._details.transfer is None:
+        if not (panels := dynamics.gate(self._record, self._details)):
             raise ValueError("plot_gate needs a finished run with a list of kets as psi0.")
-        return canvas.single(
-            self._owned(panel(dynamics.gate, self._details.transfer, self._gate())), axes, fig
-        )
+        return canvas.single(self._titled(*panels), axes, fig)
 
     def plot_emission(
         self, op: QobjEvoLike | None = None, axes: AxesLike = None, *, fig: Figure | None = None
     ) -> Drawn:
         """Draw the spectrum of an `emission` term, or of `op`, under the guess and the result."""
-        if (view := self._emission(op)) is None:
+        if not (panels := figures.emission(self._record, self._details, op)):
             raise ValueError("plot_emission needs an operator op, since no target is an emission.")
-        return canvas.single(self._owned(panel(figures.emission, view)), axes, fig)
+        return canvas.single(self._titled(*panels), axes, fig)
 
     def _first_panel(self) -> Panel:
+        """Return the panel of the targets over time, or with no target that of the constraints."""
         return (
             panel(figures.targets, self._record)
             if self.terms
@@ -250,6 +377,7 @@ class Result(Evolution):
         )
 
     def _further_panels(self) -> list[Panel]:
+        """Return those panels of the overview that come after the first four."""
         record, found = self._record, []
         if record.terms and record.members:
             found.append(panel(figures.members, record))
@@ -257,21 +385,20 @@ class Result(Evolution):
             found.append(figures.constraints(record))
         if record.args and len(record.controls):
             found.append(panel(figures.parameter_values, record, square=True))
-        return found + self._owned(*self._state_panels())
+        return found + self._titled(*self._state_panels())
 
     def _state_panels(self) -> list[Panel]:
-        details = self._details
-        found = [panel(figures.filter_function, *one) for one in self._noise()]
-        if (emitted := self._emission(None)) is not None:
-            found.append(panel(figures.emission, emitted))
-        if (gate := self._gate()) is not None and details.transfer is not None:
-            found.append(panel(dynamics.gate, details.transfer, gate, square=True))
+        """Return the panels that the terms ask for, and those of the occupations or the density."""
+        record, details = self._record, self._details
+        asked = [make for name, make in _TARGETS_PANELS.items() if record.asking_for(name)]
+        found = [one for make in asked for one in make(record, details)]
         lost = abs(self.absorbed) > text.NEGLIGIBLE and details.density is None
-        if (self._record.follows_ket or lost) and details.occupations is not None:
+        if (record.follows_ket or lost) and details.occupations is not None:
             found.append(dynamics.occupations(details.occupations)[0])
         return found + ([] if details.density is None else dynamics.summary(details.density))
 
-    def _owned(self, *panels: Panel) -> list[Panel]:
+    def _titled(self, *panels: Panel) -> list[Panel]:
+        """Return these panels; for an ensemble, with a note that they show its first member."""
         if not (members := self._record.members):
             return list(panels)
         title = (
@@ -280,37 +407,8 @@ class Result(Evolution):
         )
         return [canvas.titled(one, title) for one in panels]
 
-    @property
-    def _shown(self) -> list[Any]:
-        """The terms and the constraints of the problem whose states these are."""
-        record = (self._record.members or [self._record])[0]
-        return [*record.terms, *record.constraints]
-
-    def _noise(self) -> list[tuple[str, dict[str, Array], Array | None]]:
-        """Return each filter function's label and data, and that under the guess."""
-        return [
-            (one.label, one.extras, self._details.guess_curves.get(f"filter {k}"))
-            for k, one in enumerate(self._shown)
-            if "filter" in one.extras
-        ]
-
-    def _gate(self) -> Array | None:
-        return next((one.extras["gate"] for one in self._shown if "gate" in one.extras), None)
-
-    def _emission(self, op: QobjEvoLike | None) -> figures.EmissionView | None:
-        record, details = (self._record.members or [self._record])[0], self._details
-        terms = [(k, term) for k, term in enumerate(record.terms) if "band" in term.extras]
-        bands = [band for _, term in terms for band in term.extras["band"]]
-        if op is not None:
-            before, after = views.curves_of(op, details.trajectory, record)
-            return figures.EmissionView(record.times, before, after, None, bands)
-        if not terms:
-            return None
-        k, term = terms[0]
-        guess = details.guess_curves.get(str(k))
-        return figures.EmissionView(record.times, guess, term.curve, term.extras["taper"], bands)
-
     def _rows(self) -> text.Rows:
+        """Return the rows of the table: the figures, the fields, the errors and the ending."""
         record, rows = self._record, super()._rows()
         if not self.terms:  # The errors are those of J1. Warnings tell of the constraints'.
             rows = [row for row in rows if not row[0].endswith("error") or row[1] == "not checked"]
@@ -335,6 +433,4 @@ def load(path: PathLike) -> Result:
     >>> tdoct.load("run.npz").J == result.J
     True
     """
-    details: list[Stored]
-    record, details, options = result_file.read(path)
-    return Result(record, details, options)
+    return Result(*result_file.read(path))

@@ -16,7 +16,7 @@ _CHECKS = [
     refinement.time_step,
     evolution.grid_edges,
     refinement.cutoff,
-    evolution.coarse_spectrum,
+    evolution.targets_own_warnings,
 ]
 
 

@@ -1,8 +1,7 @@
-"""Checks of the states of a run, which need no further model."""
+"""Checks after a run that look at its states and its results, and need no finer model."""
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -15,9 +14,8 @@ from .._results.trajectory import Trajectory
 from .._sampling.sampled import Sampled, lowest_value, scale, skew_part
 from . import STEP_ERROR, Finding, Outcome
 
-_GROWTH = 1e-6
+_GROWTH = 1e-6  # The rise of the squared norm from which a warning is due.
 _ABSORBED_LEAK = 1e-2  # In place of `LEAK`, at an end on which H has an absorber.
-_MISLEADING = 3.0
 
 
 def growing_norm(outcome: Outcome) -> Iterator[Finding]:
@@ -49,11 +47,13 @@ def _culprits(trajectory: Trajectory) -> Iterator[str]:
         return
     if skew_part(H, "H").any():
         for k in range(len(names)):
-            if _amplifies(_some(H, [k])) and all(
-                skew_part(_some(H, [k, j]), "H").any() for j in range(len(names)) if j != k
+            if _amplifies(_only_parts(H, [k])) and all(
+                skew_part(_only_parts(H, [k, j]), "H").any() for j in range(len(names)) if j != k
             ):
                 yield names[k]
-        if _amplifies(replace(_some(H, list(range(len(names), len(H.parts)))), table=H.table)):
+        if _amplifies(
+            replace(_only_parts(H, list(range(len(names), len(H.parts)))), table=H.table)
+        ):
             yield "a function in H"
     for group, part in problem.named_parts(trajectory.field)[0]:
         if not group.in_c_ops and _amplifies(part):
@@ -64,12 +64,13 @@ def _culprits(trajectory: Trajectory) -> Iterator[str]:
             yield f"{own}, with {', '.join(taken)}"
 
 
-def _some(H: Sampled, chosen: list[int]) -> Sampled:
+def _only_parts(H: Sampled, chosen: list[int]) -> Sampled:
+    """Return the operator that has only the parts of `H` with the indices `chosen`."""
     return Sampled([H.parts[k] for k in chosen], H.coefficients[:, chosen], H.zero, H.embedding)
 
 
 def _amplifies(op: Sampled) -> bool:
-    """Tell whether ``A + i B`` has a B with a positive eigenvalue."""
+    """Tell whether ``op = A + i B``, with Hermitian A and B, has a positive eigenvalue of B."""
     if not (op.parts or op.table is not None) or not skew_part(op, "H").any():
         return False
     B = replace(op, parts=list(map(linearised, op.parts))).hermitian_parts()[1]
@@ -122,18 +123,14 @@ def _absorbs(trajectory: Trajectory, embedding: Embedding) -> list[bool]:
     ]
 
 
-def coarse_spectrum(outcome: Outcome) -> Iterator[Finding]:
-    """Find a filter function whose peaks hide between the frequencies of its spectrum."""
+def targets_own_warnings(outcome: Outcome) -> Iterator[Finding]:
+    """Ask each term of the targets and the constraints what speaks against its result.
+
+    Nothing is asked of a run that has only evaluated its guess.
+    """
     if (record := outcome.record) is None or len(record.history.J) == 1:
         return
-    shown: list[Any] = [*record.terms, *record.constraints]
-    for one in shown:
-        value, between = one.extras.get("between", (0, 0))
-        if between > _MISLEADING * value and between > 1e-9:
-            yield Finding(
-                f"The spectrum of {one.label!r} is too coarse: its frequencies give the infidelity "
-                f"{value:.2g}, but those midway between them give {between:.2g}. Space them by "
-                f"less than {3 / (record.times[-1] - record.times[0]):.2g} where the noise counts.",
-                f"spectrum {one.label}",
-                between,
-            )
+    results = record.terms_and_constraints
+    for k, term, _ in outcome.trajectory.problem.targets.located_terms():
+        for warning in term.functional.warnings(results[k].label, results[k].extras):
+            yield Finding(*warning)

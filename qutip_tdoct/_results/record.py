@@ -1,4 +1,4 @@
-"""The figures of a run: plain data, which a file can hold."""
+"""The figures of a run as plain data, which a worker can return and a file can hold."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
@@ -12,18 +12,17 @@ from .._optimize.run import History, Run
 from .._problem.discretise import DiscreteProblem
 from .._propagation.stack import measure_each
 from .._targets.constraint import Requirement
-from .._targets.functional import Term
+from .._targets.functional import TargetFunctional, Term
 from .._targets.shared_angles import SharedAngles
 from .._targets.target_sum import TargetSum
 from .._utils import Args, Array, slices
 from .._utils.functions import is_picklable
 
-_CONSTRAINTS_EXTRAS = "angles", "gate", "frequencies", "filter", "spectrum", "between"
 _CLEARLY_WORSE = 1e-4, 1e-2  # A loss of fidelity counts from the infidelity on, within this range.
 
 
 def number(value: float) -> str:
-    """Show a fidelity by what it lacks."""
+    """Return a number in four digits; one just below 1, such as a fidelity, as "1 - 2.5e-06"."""
     return f"1 - {1 - value:.1e}" if 0 < 1 - value < 1e-3 else f"{value:.4g}"
 
 
@@ -45,6 +44,8 @@ class TermResult:
         The signal of `track`, and the weight of the window, at each time.
     angles : array or None
         The best angles of `follow_gate` with `up_to`.
+    extras : dict
+        Further arrays by name, such as a sensitivity's "frequencies" and "filter".
     """
 
     label: str
@@ -54,7 +55,10 @@ class TermResult:
     curve: Array = field(repr=False)
     reference: Array | None = field(default=None, repr=False)
     window: Array | None = field(default=None, repr=False)
-    extras: dict[str, Array] = field(default_factory=dict, repr=False)  # What else its kind shows.
+    extras: dict[str, Array] = field(default_factory=dict, repr=False)
+    # The `panel` and the `summary` of its `TargetFunctional`.
+    panels: frozenset[str] = field(default=frozenset(), repr=False)
+    summary: str = field(default="", repr=False)
 
     @property
     def angles(self) -> Array | None:
@@ -79,6 +83,8 @@ class ConstraintResult:
         Its value at each time; NaN outside its window.
     angles : array or None
         The best angles of `follow_gate` with `up_to`.
+    extras : dict
+        Further arrays by name, such as a sensitivity's "frequencies" and "filter".
     """
 
     label: str
@@ -88,7 +94,8 @@ class ConstraintResult:
     at_most: float | None
     time: float | None
     curve: Array = field(repr=False)
-    extras: dict[str, Array] = field(default_factory=dict, repr=False)  # What else its kinds show.
+    extras: dict[str, Array] = field(default_factory=dict, repr=False)
+    panels: frozenset[str] = field(default=frozenset(), repr=False)  # Those of its functionals.
 
     @property
     def angles(self) -> Array | None:
@@ -106,6 +113,42 @@ class ConstraintResult:
 
 @dataclass(frozen=True)
 class Record:
+    """All that a run has found, for a single problem, an ensemble or one of its members.
+
+    Attributes
+    ----------
+    times : array of shape (times,)
+    controls, guess : arrays of shape (fields, intervals)
+        The optimised fields, and those from which the run began.
+    labels, names, weights
+        For each field: its label; its name in ``args``, or None; the weights of its basis, or None.
+    args, guess_args
+        The optimised value and the guess of each parameter, by its name.
+    J1, J2, terms, constraints, final_state
+        As in `Result`, under the optimised field.
+    stats
+        As in `Result`. An ensemble's has the members' "weights".
+    follows_ket
+        Whether a running target asks for a ket, so that the overview plot shows occupations.
+    upper_bound
+        The most that J1 can be, or None if that is not known.
+    size
+        The magnitude of J1 in this run, by which the checks judge an error.
+    trace
+        The trace of psi0: 1, or 0 for a traceless operator.
+    step_error, cutoff_error
+        The errors of J1, with their signs, from the time step and from the cut-off of oscillators.
+        Each is None unless a check has estimated it.
+    remarks
+        Warnings that came up while this record was made.
+    warnings
+        The `remarks` and the warnings of the checks. It is None until the checks have run.
+    members
+        The record of each member of an ensemble. The fields and the history are the same in all.
+    alone
+        For a member whose gates have the ensemble's common angles, its record with its own angles.
+    """
+
     times: Array
     controls: Array
     guess: Array
@@ -117,36 +160,50 @@ class Record:
     memo: dict[str, Array]
     stats: dict[str, Any]
     final_state: Any
-    follows_ket: bool  # Whether the summary plot shows occupations.
+    follows_ket: bool
     constraints: list[ConstraintResult] = field(default_factory=list)
-    labels: list[str] = field(default_factory=list)  # Of the controls.
-    names: list[str | None] = field(default_factory=list)  # Their entries of args.
-    weights: list[Array | None] = field(default_factory=list)  # Of their bases.
-    args: Args = field(default_factory=dict)  # The parameters' values,
-    guess_args: Args = field(default_factory=dict)  # and their guesses.
-    step_error: float | None = None  # The estimated error of J1, with its sign.
-    cutoff_error: float | None = None  # The same from truncated oscillators, if there are any.
-    upper_bound: float | None = None  # The most that J1 can be, if that is known.
-    trace: float = 1.0  # That of psi0.
-    size: float = 0.0  # That of J1, beside which an error is large or small.
-    warnings: list[str] | None = None  # Those of the checks after the run, once they are done.
+    labels: list[str] = field(default_factory=list)
+    names: list[str | None] = field(default_factory=list)
+    weights: list[Array | None] = field(default_factory=list)
+    args: Args = field(default_factory=dict)
+    guess_args: Args = field(default_factory=dict)
+    step_error: float | None = None
+    cutoff_error: float | None = None
+    upper_bound: float | None = None
+    trace: float = 1.0
+    size: float = 0.0
+    warnings: list[str] | None = None
     gave_up_arrays: bool = False  # Whether the functions must be called with single times.
     error: Exception | None = None  # What ended the run, if anything was raised.
     members: list["Record"] = field(default_factory=list)
-    alone: "Record | None" = None  # If a member has common angles: the same with its own.
-    remarks: list[str] = field(default_factory=list)  # Warnings that the run itself has given.
+    alone: "Record | None" = None
+    remarks: list[str] = field(default_factory=list)
 
     @property
     def parts(self) -> list["Record"]:
-        """The record of each problem as that stands, with which its checks compare."""
+        """The record of each problem by itself, with which that problem's checks compare."""
         return [member.alone or member for member in self.members or [self]]
 
     @property
+    def terms_and_constraints(self) -> list[Any]:
+        """The results of the terms and then of the constraints, as files number them."""
+        return [*self.terms, *self.constraints]
+
+    def asking_for(self, panel: str) -> list[tuple[int, Any]]:
+        """Return those of `terms_and_constraints` that name this panel, each with its index.
+
+        For an ensemble they are the first member's, whose states the result shows.
+        """
+        results = (self.members or [self])[0].terms_and_constraints
+        return [(k, one) for k, one in enumerate(results) if panel in one.panels]
+
+    @property
     def figures(self) -> list[float]:
+        """J1, and then the worst value of each constraint."""
         return [self.J1, *(one.value for one in self.constraints)]
 
     def mean_terms(self) -> list[TermResult]:
-        """Return the terms; of an ensemble, the weighted mean of each over the members with it."""
+        """Return the terms; for an ensemble, each one's weighted mean over the members with it."""
         if not self.members:
             return self.terms
         groups: dict[tuple[int, str], list[tuple[float, TermResult]]] = {}
@@ -279,23 +336,38 @@ def _on_own_angles(angles: SharedAngles, measured: Array) -> list[str]:
     ]
 
 
+def panels_of(functionals: Iterable[TargetFunctional | type[TargetFunctional]]) -> frozenset[str]:
+    """Return the names of the panels that these functionals add to a result's plots."""
+    return frozenset(one.panel for one in functionals if one.panel)
+
+
 def _term_result(term: Term, measured: Array, value: float) -> TermResult:
+    """Return the result of a term, from its own columns and its part `value` of J1."""
     shown = {key: np.array(item) for key, item in term.functional.show(measured).items()}
-    curve, reference = shown.pop("curve"), shown.pop("reference", None)
-    window = None if term.window is None else term.window.weights.copy()
-    return TermResult(term.label, term.weight, value, term.final, curve, reference, window, shown)
+    return TermResult(
+        term.label,
+        term.weight,
+        value,
+        term.final,
+        curve=shown.pop("curve"),
+        reference=shown.pop("reference", None),
+        window=None if term.window is None else term.window.weights.copy(),
+        extras=shown,
+        panels=panels_of([term.functional]),
+        summary=term.functional.summary,
+    )
 
 
 def _constraint_result(one: Requirement, measured: Array, times: Array) -> ConstraintResult:
+    """Return the result of a constraint, from its own columns of the measured values."""
     values, curve = one.values(measured), np.full(len(times), np.nan)
     if one.final:  # Its course shows how it gets there.
         curve[:] = sum(t.weight * t.functional.integrand(own) for t, own in one.split(measured))
     (n, value), curve[one.points] = one.worst(values), values
-    shown = {
-        key: np.array(x)
-        for t, own in one.split(measured)
-        for key, x in t.functional.show(own).items()
-    }
+    parts = [
+        (t.functional, own) for t, own in one.split(measured) if not t.functional.extras_need_curve
+    ]
+    shown = {key: x for functional, own in parts for key, x in functional.show(own).items()}
     return ConstraintResult(
         one.label,
         value,
@@ -304,5 +376,6 @@ def _constraint_result(one: Requirement, measured: Array, times: Array) -> Const
         at_most=one.high if one.high < np.inf else None,
         time=None if one.is_of_whole_run else float(times[n]),
         curve=curve,
-        extras={key: shown[key] for key in _CONSTRAINTS_EXTRAS if key in shown},
+        extras={key: np.array(x) for key, x in shown.items() if key != "curve"},
+        panels=panels_of(functional for functional, _ in parts),
     )

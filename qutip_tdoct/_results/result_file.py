@@ -1,6 +1,12 @@
-"""The result file. Its format is described in docs/files.md."""
+"""Writing a result to a file, and reading it. docs/files.md describes the format.
+
+A result becomes a *tree* of dicts, lists, plain values and arrays, which `archive` stores. Each
+function ``_x_tree`` here makes the tree of an x, and ``_x`` reads that back. A key that an older
+version lacks takes its field's default.
+"""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,20 +15,58 @@ from qutip import Qobj
 from .._controls.limits import default_labels
 from .._optimize.endings import Ending
 from .._optimize.run import History
+from .._targets.follow_gate import Gate
+from .._targets.functional import TargetFunctional
+from .._targets.sensitivity import Sensitivity
+from .._targets.waveform import Emission
 from .._utils import Array, PathLike, machine, warn
 from .._utils.qutip_private import is_product, space_from_tree, space_of, space_to_tree
 from ..family import __version__
-from . import archive, views
-from .details import Details, Stored
-from .record import ConstraintResult, Record, TermResult
+from . import archive
+from .details import Density, Details, Occupations, Stored, Transfer
+from .record import ConstraintResult, Record, TermResult, panels_of
 
 FORMAT, VERSION = "qutip_tdoct.result", 3
+
+# The fields of a `Record` that a file holds, and the keys of those that have another name there.
+_SAVED = """
+    times controls guess J1 J2 terms constraints history ending memo stats final_state follows_ket
+    step_error cutoff_error labels names upper_bound trace warnings weights args guess_args members
+""".split()  # noqa: SIM905
+_KEYS = {name: name for name in _SAVED} | {
+    "controls": "optimized_controls",
+    "guess": "guess_controls",
+    "upper_bound": "ceiling",
+    "warnings": "doubts",
+}
+# For each field that is no plain value, array, list or dict: how it is written, and how read.
+_CONVERSIONS: dict[str, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
+    "J1": (float, float),
+    "J2": (float, float),
+    "terms": (lambda x: list(map(_result_tree, x)), lambda x: list(map(_term, x))),
+    "constraints": (lambda x: list(map(_result_tree, x)), lambda x: list(map(_constraint, x))),
+    "history": (vars, lambda x: History(**x)),
+    "ending": (vars, lambda x: Ending(**x)),
+    "final_state": (lambda x: _states_tree([x]), lambda x: _states(x)[0]),
+    "args": (lambda x: list(x.items()), dict),
+    "guess_args": (lambda x: list(x.items()), dict),
+    "members": (lambda x: list(map(_record_tree, x)), lambda x: list(map(_record, x))),
+}
+# A file does not name a term's kind. Each kind with a summary or a panel of its own is known by an
+# array that it alone has in `extras`.
+_KINDS: dict[str, type[TargetFunctional]] = {"band": Emission, "filter": Sensitivity, "gate": Gate}
+# The plots' data in the details: the class of each, and what a warning calls it.
+_PLOT_DATA = {
+    "occupations": (Occupations, "the plot of occupations"),
+    "density": (Density, "the plot of the density"),
+    "transfer": (Transfer, "the plot of the gate"),
+}
 
 
 def write(
     path: PathLike, record: Record, details: Sequence[Details], options: dict[str, Any]
 ) -> None:
-    """Write all that can be written, and only then warn of the rest."""
+    """Write a result, with the `details` of each member. Then warn of what had to be left out."""
     omissions: list[str] = []
     archive.write(
         path,
@@ -40,6 +84,7 @@ def write(
 
 
 def read(path: PathLike) -> tuple[Record, list[Stored], dict[str, Any]]:
+    """Return a file's record, the details of each member, and the run's options."""
     with archive.opened(archive.resolve(path)) as (header, reader):
         if not isinstance(header, dict) or header.get("format") != FORMAT:
             raise ValueError("it is not a qutip_tdoct result")
@@ -56,68 +101,51 @@ def read(path: PathLike) -> tuple[Record, list[Stored], dict[str, Any]]:
 
 
 def _record_tree(record: Record) -> dict[str, Any]:
-    return {
-        "times": record.times,
-        "optimized_controls": record.controls,
-        "guess_controls": record.guess,
-        "J1": record.J1,
-        "J2": record.J2,
-        "terms": [vars(term) for term in record.terms],
-        "constraints": [vars(one) for one in record.constraints],
-        "history": vars(record.history),
-        "ending": vars(record.ending),
-        "memo": record.memo,
-        "stats": record.stats,
-        "final_state": _states_tree([record.final_state]),
-        "follows_ket": record.follows_ket,
-        "step_error": record.step_error,
-        "cutoff_error": record.cutoff_error,
-        "labels": record.labels,
-        "names": record.names,
-        "ceiling": record.upper_bound,
-        "trace": record.trace,
-        "doubts": record.warnings,
-        "weights": record.weights,
-        "args": list(record.args.items()),
-        "guess_args": list(record.guess_args.items()),
-        "members": [_record_tree(member) for member in record.members],
+    """Return the tree of a record, with those of its members in it."""
+    fields = vars(record) | {
+        name: to(getattr(record, name)) for name, (to, _) in _CONVERSIONS.items()
     }
+    return {key: fields[name] for name, key in _KEYS.items()}
 
 
 def _record(tree: dict[str, Any]) -> Record:
-    times, controls = tree["times"], tree["optimized_controls"]
-    if controls.shape[1:] != (len(times) - 1,) or not len(tree["history"]["J"]):
+    """Return the record of a tree, after checking that its main arrays fit together."""
+    fields = {name: tree[key] for name, key in _KEYS.items() if key in tree}
+    count, *intervals = fields["controls"].shape
+    if intervals != [len(fields["times"]) - 1] or not len(fields["history"]["J"]):
         raise ValueError("it is damaged: its field, times and history do not fit together")
-    return Record(
-        times=times,
-        controls=controls,
-        guess=tree["guess_controls"],
-        J1=float(tree["J1"]),
-        J2=float(tree["J2"]),
-        terms=[TermResult(**term) for term in tree["terms"]],
-        constraints=[ConstraintResult(**one) for one in tree.get("constraints", [])],
-        history=History(**tree["history"]),
-        ending=Ending(**tree["ending"]),
-        memo=tree["memo"],
-        stats=tree["stats"],
-        final_state=_states(tree["final_state"])[0],
-        follows_ket=tree["follows_ket"],
-        step_error=tree.get("step_error"),
-        cutoff_error=tree.get("cutoff_error"),
-        names=tree.get("names", []),
-        upper_bound=tree.get("ceiling"),
-        trace=tree.get("trace", 1.0),
-        warnings=tree.get("doubts"),
-        labels=tree.get("labels") or default_labels(len(controls)),
-        weights=tree.get("weights") or [None] * len(controls),
-        args=dict(tree.get("args", [])),
-        guess_args=dict(tree.get("guess_args", [])),
-        members=[_record(member) for member in tree["members"]],
-    )
+    fields |= {
+        name: back(fields[name]) for name, (_, back) in _CONVERSIONS.items() if name in fields
+    }
+    return Record(**{"labels": default_labels(count), "weights": [None] * count, **fields})
+
+
+def _result_tree(result: TermResult | ConstraintResult) -> dict[str, Any]:
+    """Return the fields of a term or a constraint, but for those that follow from its kind."""
+    return {key: x for key, x in vars(result).items() if key not in ("panels", "summary")}
+
+
+def _term(tree: dict[str, Any]) -> TermResult:
+    """Return the term of a tree, with the panel and the summary of its kind."""
+    kinds = _kinds(tree)
+    return TermResult(**tree, panels=panels_of(kinds), summary=kinds[0].summary if kinds else "")
+
+
+def _constraint(tree: dict[str, Any]) -> ConstraintResult:
+    """Return the constraint of a tree, with the panels of its terms' kinds."""
+    return ConstraintResult(**tree, panels=panels_of(_kinds(tree)))
+
+
+def _kinds(tree: dict[str, Any]) -> list[type[TargetFunctional]]:
+    """Return those of `_KINDS` that have left their arrays in a term or a constraint."""
+    return [kind for key, kind in _KINDS.items() if key in tree.get("extras", {})]
 
 
 def _details_tree(details: Details, omissions: list[str]) -> dict[str, Any]:
+    """Return the tree of one problem's details. `omissions` gets a warning for each lost part."""
+
     def attempt(name: str, make: Callable[[], Any]) -> Any:
+        """Return ``make()``; or None if that fails, with a warning that calls it `name`."""
         try:
             return make()
         except Exception as error:  # A user's function may raise anything.
@@ -125,6 +153,7 @@ def _details_tree(details: Details, omissions: list[str]) -> dict[str, Any]:
             return None
 
     def states() -> dict[str, Any] | None:
+        """Return the tree of all states, if the user has asked to store them."""
         return _states_tree(details.states) if details.keeps_states and details.states else None
 
     e_data = []
@@ -136,20 +165,19 @@ def _details_tree(details: Details, omissions: list[str]) -> dict[str, Any]:
                 f"The values of e_ops[{key!r}] are not numbers or arrays of one shape, so the "
                 "file leaves them out. Use qutip.qsave to keep them."
             )
-    occupations = attempt("the plot of occupations", lambda: details.occupations)
-    density = attempt("the plot of the density", lambda: details.density)
-    transfer = attempt("the plot of the gate", lambda: details.transfer)
+    plots = {
+        key: attempt(name, partial(getattr, details, key)) for key, (_, name) in _PLOT_DATA.items()
+    }
     return {
         "e_data": e_data,
-        "transfer": transfer and vars(transfer),
+        **{key: data and vars(data) for key, data in plots.items()},
         "states": attempt("the states", states),
-        "occupations": occupations and vars(occupations),
-        "density": density and vars(density),
         "guess_curves": attempt("the emission under the guess", lambda: details.guess_curves),
     }
 
 
 def _numbers(values: Any) -> Array | None:
+    """Return an e_op's values as one numeric array, or None if they do not form one."""
     try:
         array = np.array(values)
     except (TypeError, ValueError):  # They are ragged.
@@ -158,17 +186,20 @@ def _numbers(values: Any) -> Array | None:
 
 
 def _details(tree: dict[str, Any]) -> Stored:
+    """Return the details of a tree."""
     return Stored(
         e_data={_hashable(entry["key"]): entry["values"] for entry in tree["e_data"]},
         states=_states(tree["states"]) if tree["states"] else [],
-        occupations=tree["occupations"] and views.Occupations(**tree["occupations"]),
-        density=tree["density"] and views.Density(**tree["density"]),
-        transfer=views.Transfer(**tree["transfer"]) if tree.get("transfer") else None,
         guess_curves=tree.get("guess_curves") or {},
+        **{key: make(**tree[key]) for key, (make, _) in _PLOT_DATA.items() if tree.get(key)},
     )
 
 
 def _states_tree(states: Sequence[Any]) -> dict[str, Any]:
+    """Return the tree of some states, each a Qobj or a list of them.
+
+    Its "values" have the shape (states, kets, rows, columns).
+    """
     listed = isinstance(states[0], list)
     first = states[0] if listed else [states[0]]
     shape = (len(states), len(first), *first[0].shape)
@@ -182,6 +213,7 @@ def _states_tree(states: Sequence[Any]) -> dict[str, Any]:
 
 
 def _states(tree: dict[str, Any]) -> list[Any]:
+    """Return the states of a tree, each a Qobj or a list of them."""
     dims = tree["dims"]
     if "space" in tree:
         space = space_from_tree(tree["space"])
@@ -191,10 +223,12 @@ def _states(tree: dict[str, Any]) -> list[Any]:
 
 
 def _key(key: Any) -> Any:
+    """Return an e_op's key as JSON can hold it: a tuple as a list, and an object as its repr."""
     if isinstance(key, tuple):
         return [_key(part) for part in key]
     return key if isinstance(key, str | int | float | np.integer | None) else repr(key)
 
 
 def _hashable(key: Any) -> Any:
+    """Return an e_op's key from a file, with its lists as tuples again."""
     return tuple(map(_hashable, key)) if isinstance(key, list) else key

@@ -1,4 +1,4 @@
-"""A result in words: the rows of its table."""
+"""A result in words: the rows (name, text) of its table, and the phrases in its plots' legends."""
 
 import numpy as np
 
@@ -6,27 +6,29 @@ from .._utils import Array
 from .._utils.validate import trapezoid_weights
 from .record import ConstraintResult, Record, TermResult, number
 
-NEGLIGIBLE = 1e-5  # A probability.
-_MOST_LISTED = 4
+NEGLIGIBLE = 1e-5  # The probability up to which a loss is not reported.
+_MOST_LISTED = 4  # More fields than this share one row.
 
 Rows = list[tuple[str, str]]
 
 
 def percent(probability: float) -> str:
+    """Return a probability as a percentage with three digits."""
     return f"{100 * probability:.3g} %"
 
 
 def achieved(term: TermResult, times: Array) -> str:
-    """Say what a term reached in its own units, without its weight and the 1/T."""
-    weights = trapezoid_weights(times) * (1 if term.window is None else term.window)
-    where = " in its window" if term.window is not None else ""
-    if "band" in term.extras:
-        return f"power {term.value / (term.weight or 1):.3g} in its band"
-    if "filter" in term.extras:
-        return f"infidelity {term.curve[-1]:.3g} from the noise"
+    """Return what a term has reached, in its own units and without its weight.
+
+    That is the term's own `summary` if it has one. Otherwise it is the end of a final term's curve,
+    the RMS distance of the curve from its reference, or the curve's mean.
+    """
+    if term.summary:
+        return term.summary.format(value=term.value / (term.weight or 1), last=term.curve[-1])
     if term.final:
         return f"{number(term.curve[-1])} at the end"
-    counted = weights > 0
+    weights = trapezoid_weights(times) * (1 if term.window is None else term.window)
+    counted, where = weights > 0, " in its window" if term.window is not None else ""
     if term.reference is not None:
         miss = np.average((term.curve - term.reference)[counted] ** 2, weights=weights[counted])
         return f"RMS error {np.sqrt(miss):.3g}{where}"
@@ -34,7 +36,7 @@ def achieved(term: TermResult, times: Array) -> str:
 
 
 def standing(one: ConstraintResult) -> str:
-    """Say what a constraint's worst value is, and what it should be."""
+    """Return a constraint's worst value, its range, and whether it is met."""
     sides = [
         f"{word} {number(x)}"
         for word, x in (("at least", one.at_least), ("at most", one.at_most))
@@ -45,6 +47,7 @@ def standing(one: ConstraintResult) -> str:
 
 
 def figures(record: Record) -> Rows:
+    """Return the rows of J, J1, each term, the range of the members, J2 and each constraint."""
     rows = [("J", f"{record.J1 + record.J2:.7g}"), ("J1", f"{record.J1:.7g}")]
     for term in record.mean_terms():
         rows.append((f"J1 from {term.label}", f"{term.value:.7g} ({achieved(term, record.times)})"))
@@ -61,6 +64,7 @@ def figures(record: Record) -> Rows:
 
 
 def controls(record: Record, fluence: Array) -> Rows:
+    """Return the rows of the fields, given the `fluence` of each, and those of the parameters."""
     pairs = zip(record.labels, fluence, abs(record.controls).max(axis=1), strict=True)
     rows = [(label, f"fluence {own:.4g}, peak {peak:.4g}") for label, own, peak in pairs]
     if len(rows) > _MOST_LISTED:
@@ -77,11 +81,11 @@ def controls(record: Record, fluence: Array) -> Rows:
 
 
 def ending(record: Record) -> Rows:
+    """Return the rows of the run's effort, of how it ended, and of each warning."""
     history = record.history
     spent = f"{history.sweeps[-1]} sweeps, {history.seconds[-1]:.3g} s"
-    rows = [("Iterations", f"{len(history.J) - 1} of {record.stats['method']} ({spent})")]
     return [
-        *rows,
+        ("Iterations", f"{len(history.J) - 1} of {record.stats['method']} ({spent})"),
         ("Status", record.ending.message),
         *(("Warning", one) for one in record.warnings or []),
     ]

@@ -1,8 +1,8 @@
-"""The states under a given field, recomputed when they are asked for."""
+"""The states of a problem under a given field, computed when they are asked for."""
 
 import math
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -17,19 +17,23 @@ from .._propagation.system import Inputs
 from .._sampling.sampled import Sampled
 from .._utils import Args, Array
 
-_MOST_FRAMES = 2000
-_FRAME_BYTES = 16e6
+_MOST_FRAMES, _FRAME_BYTES = 2000, 16e6  # The most stored states, and the memory for them.
 _LIST_BYTES = 64e6  # States that would take more are not kept as a list.
 
 
-class Trajectory:
-    """Keeps evenly spaced frames, from which any state is a short way off."""
+class Trajectory(Sequence[Any]):
+    """A read-only sequence of the state at each time, as a Qobj or a list of them.
+
+    It stores only evenly spaced *frames*, and propagates from the last frame before a state to
+    reach that state. Checks and plots use the frames themselves.
+    """
 
     def __init__(self, problem: DiscreteProblem, controls: Array, args: Args) -> None:
+        """`controls`, of shape (fields, intervals), and `args` are the fields and parameters."""
         system, self._given = problem.system, (controls, args)
-        self.problem, self.points = problem, len(system.times)
+        self.problem, self._points = problem, len(system.times)
         frames = min(max(_FRAME_BYTES // system.initial.nbytes, 32), _MOST_FRAMES)
-        self._stride = math.ceil(self.points / frames)
+        self._stride = math.ceil(self._points / frames)
         self._lock = threading.Lock()
         self._block: tuple[range, Array] = range(0), np.zeros(0)
 
@@ -38,100 +42,107 @@ class Trajectory:
 
     @cached_property
     def field(self) -> Array:
+        """The fields and then the parameters, of shape (rows, intervals)."""
         return self.problem.limits.rows(*self._given)
 
     @property
     def dynamics(self) -> Dynamics:
+        """The equation of motion. With optimised names in H, it is that under this field."""
         system = self.problem.system
-        return system.dynamics if system.drive is None else self._under[0]
+        return system.dynamics if system.drive is None else self._dynamics_and_inputs[0]
 
     @cached_property
     def frame_points(self) -> Array:
-        return np.append(np.arange(0, self.points - 1, self._stride), self.points - 1)
+        """The indices of the times that have frames. The first and the last time are among them."""
+        return np.append(np.arange(0, self._points - 1, self._stride), self._points - 1)
 
     @cached_property
     def frames(self) -> Array:
-        """The flat states at `frame_points`."""
+        """The flat states at `frame_points`, of shape (frames, entries of a state)."""
         frames = np.empty((len(self.frame_points), self.problem.system.dynamics.size), complex)
-        for block, rows in self._blocks(self._new_engine()):
+        for block, rows in self._blocks(self._new_propagator()):
             a, b = np.searchsorted(self.frame_points, [block.start, block.stop])
             frames[a:b] = rows[self.frame_points[a:b] - block.start]
         return frames
 
     def read(self, probes: list[Probe]) -> Array:
+        """Sweep once, and return what the `probes` measure, of shape (times, columns)."""
         system = self.problem.system
         probes = probes_under(probes, system.limits, self.field)
-        return self._new_engine().read(self._under[1].field, system.initial, probes)
+        return self._new_propagator().read(
+            self._dynamics_and_inputs[1].field, system.initial, probes
+        )
 
     def states(self) -> Sequence[Any]:
-        size = self.points * (self.problem.layout.state_bytes + 500)
-        return list(self) if size <= _LIST_BYTES else LazyStates(self)
+        """Return all states: as a list if that is small, and otherwise as this sequence itself."""
+        size = self._points * (self.problem.layout.state_bytes + 500)
+        return list(self) if size <= _LIST_BYTES else self
 
     def __iter__(self) -> Iterator[Any]:
-        for _, rows in self._blocks(self._new_engine()):
+        for _, rows in self._blocks(self._new_propagator()):
             yield from map(self.problem.layout.state, rows)
 
-    def state(self, n: int) -> Any:
+    def __len__(self) -> int:
+        return self._points
+
+    def __getitem__(self, index: Any) -> Any:
+        chosen = range(len(self))[index]
+        return list(map(self._state, chosen)) if isinstance(chosen, range) else self._state(chosen)
+
+    def __repr__(self) -> str:
+        return f"<{len(self)} states, made when they are read>"
+
+    def _state(self, n: int) -> Any:
+        """Return the state at the time with the index `n`. Its block is kept for the next call."""
         with self._lock:
             if n not in self._block[0]:
                 k = n // self._stride
-                span = range(k * self._stride, min((k + 1) * self._stride, self.points))
-                blocks = self._blocks(self._engine, self.frames[k], span)
+                span = range(k * self._stride, min((k + 1) * self._stride, self._points))
+                blocks = self._blocks(self._propagator, self.frames[k], span)
                 self._block = next(pair for pair in blocks if n in pair[0])
             block, rows = self._block
             return self.problem.layout.state(rows[n - block.start])
 
     @cached_property
     def held(self) -> tuple[Sampled, list[Sampled]]:
-        """H without the linear controls, and the c_ops."""
+        """H without the linear controls, and the c_ops, on each interval and under this field."""
         return self.problem.held(self.field)
 
     @property
     def backend(self) -> tuple[str, str]:
-        return self._engine.backend[:2]
+        """The names of the backend and of its propagator, for a result's `stats`."""
+        return self._propagator.backend[:2]
 
     @property
     def controls(self) -> list[tuple[Qobj, Array]]:
-        """Each linear control with its field."""
+        """The operator of each linear control, with its field of shape (intervals,)."""
         pairs = zip(self.problem.limits.controls, self.field, strict=True)
         rows = [row for control, row in pairs if control.name is None]
         return list(zip(self.problem.statement.operators, rows, strict=True))
 
     @cached_property
-    def _under(self) -> tuple[Dynamics, Inputs]:
+    def _dynamics_and_inputs(self) -> tuple[Dynamics, Inputs]:
+        """The equation of motion, and what the kernels get for this field."""
         dynamics, inputs = self.problem.system.under(self.field)
         return dynamics, inputs._replace(memo=None)
 
     @cached_property
-    def _engine(self) -> Propagator:
-        return self._new_engine()
+    def _propagator(self) -> Propagator:
+        """The propagator for single states, which is used only under the lock."""
+        return self._new_propagator()
 
-    def _new_engine(self) -> Propagator:
-        return propagator_for(self.problem.system, *self._under)
+    def _new_propagator(self) -> Propagator:
+        """Return a propagator for one sweep, so that threads and iterators share none."""
+        return propagator_for(self.problem.system, *self._dynamics_and_inputs)
 
     def _blocks(
-        self, engine: Propagator, state: Array | None = None, span: range | None = None
+        self, propagator: Propagator, state: Array | None = None, span: range | None = None
     ) -> Iterator[tuple[range, Array]]:
+        """Propagate a flat `state` over the times of `span`; by default psi0 over all times.
+
+        Yield a range of times' indices and the flat states there, one block after the other.
+        """
         state = self.problem.system.initial if state is None else state
-        return engine.blocks(self._under[1].field, state, span or range(self.points))
-
-
-class LazyStates(Sequence[Any]):
-    """A read-only list of states, each of which is made when it is read."""
-
-    def __init__(self, trajectory: Trajectory) -> None:
-        self._trajectory = trajectory
-
-    def __len__(self) -> int:
-        return self._trajectory.points
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter(self._trajectory)
-
-    def __getitem__(self, index: Any) -> Any:
-        chosen = range(len(self))[index]
-        state: Callable[[int], Any] = self._trajectory.state
-        return list(map(state, chosen)) if isinstance(chosen, range) else state(chosen)
-
-    def __repr__(self) -> str:
-        return f"<{len(self)} states, made when they are read>"
+        return propagator.blocks(
+            self._dynamics_and_inputs[1].field, state, span or range(self._points)
+        )

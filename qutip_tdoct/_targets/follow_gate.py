@@ -74,6 +74,7 @@ class Gate(TargetFunctional):
     """
 
     scale, span = 1.0, (0.0, 1.0)
+    panel, extras_need_curve = "gate", False
 
     def __init__(self, U: QobjEvoLike, generators: list[Array], context: TermContext) -> None:
         layout, shape = context.layout, context.source(U).zero.shape
@@ -91,6 +92,8 @@ class Gate(TargetFunctional):
         self.signature = Gate, layout.mixed, charges.tobytes(), charges.shape
         self._angles = None if generators else np.zeros((1, 0))  # Fixed ones; None for the best.
         self._last = None if gate.following else gate.rows(slice(-1, None)).reshape(shape)
+        if self._last is None:  # With optimised names there is no fixed gate to draw.
+            self.panel = ""
         self.charges, self._projectors = charges, projectors
         self.probes = observables.remade(partial(_overlaps, projectors, layout), gate).probes
 
@@ -118,7 +121,7 @@ class Gate(TargetFunctional):
         v, angles = self._best(measured)
         gate = np.tensordot(np.exp(1j * self.charges @ angles[-1]), self._projectors, 1)
         shown = {"curve": self._fidelity(measured, v)}
-        if self._last is not None:  # With names it is not known here.
+        if self._last is not None:
             shown["gate"] = gate @ self._last
         if self.phases is not None:
             shown["angles"] = angles[-1] if self._final else angles

@@ -8,7 +8,7 @@ its part of J1 and into the derivatives of that part. It reads the user's input 
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
@@ -33,7 +33,8 @@ from .._utils.validate import trapezoid_weights
 class TargetFunctional(ABC):
     """One kind of target on given times, usually ``sum_n weights[n] * integrand(t_n)``.
 
-    A subclass's constructor takes the user's input and a `TermContext`, and refuses bad input.
+    A subclass's constructor takes the user's input and a `TermContext`, and refuses bad input. It
+    also says how its result is to be shown and checked, so that no other code asks for its kind.
 
     In all methods `measured` is what its probes have measured, of shape (times, columns).
     `weights`, of shape (times,), are those of the time average, times the term's weight and window.
@@ -59,6 +60,19 @@ class TargetFunctional(ABC):
     ket_or_operator
         The ket whose population, or the operator whose expectation value, is the integrand, if
         there is one. Plots draw it, and checks look at it.
+    tracked_axis
+        The axis of the grid, if its "reference" is a position. Plots draw that on the density.
+    summary
+        What it has achieved, for the result's table and legends. It is a format string, in which
+        ``value`` is its value without the weight, and ``last`` the end of its curve. If it is
+        empty, the curve's mean, its end or its distance from the reference is given.
+    panel
+        The name of a plot that it adds to `Result.plot`, which draws its `extras`.
+    compared_with_guess
+        The name of the array of `show` that this panel also draws under the guess.
+    extras_need_curve
+        Whether its `extras` and its panel only explain its curve. A constraint, whose curve is a
+        sum, then leaves them out.
     """
 
     probes: list[Probe]
@@ -67,6 +81,9 @@ class TargetFunctional(ABC):
     signature: Hashable | None = None
     is_of_whole_run = holds_operators = False
     ket_or_operator: Sampled | None = None
+    tracked_axis: int | None = None
+    summary = panel = compared_with_guess = ""
+    extras_need_curve = True
 
     def on(self, system: System, operators: list[Qobj], guess: Array) -> "TargetFunctional":
         """Return the functional for this `system`. Only one that propagates by itself changes.
@@ -103,6 +120,14 @@ class TargetFunctional(ABC):
         (times,). All others become the result's `extras`.
         """
         return {"curve": self.integrand(measured)}
+
+    def warnings(self, label: str, extras: dict[str, Array]) -> Iterable[tuple[str, str, float]]:
+        """Return what speaks against the result with this `label` and these `extras` of `show`.
+
+        Each entry is a warning, its topic and its size. Of an ensemble's warnings on one topic,
+        only the largest is given.
+        """
+        return ()
 
 
 @dataclass(frozen=True)

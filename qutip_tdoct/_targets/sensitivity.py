@@ -2,7 +2,7 @@
 
 import copy
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any, NoReturn
 
@@ -22,6 +22,8 @@ from .functional import TargetFunctional, TermContext
 from .target import Target, target_of
 
 Spectrum = tuple[Array, Array]
+
+_MISLEADING = 3.0  # A spectrum is too coarse if the frequencies between give this many times more.
 
 
 def sensitivity(
@@ -107,6 +109,8 @@ class Sensitivity(TargetFunctional):
 
     span = (0.0, np.inf)
     is_of_whole_run = holds_operators = True
+    summary = "infidelity {last:.3g} from the noise"
+    panel, compared_with_guess, extras_need_curve = "filter_function", "filter", False
     _noise: Noise
     _local: threading.local  # Holds each thread's `FilterFunction`. It is not pickled.
 
@@ -185,6 +189,18 @@ class Sensitivity(TargetFunctional):
             between = np.sqrt(S[1:] * S[:-1]) * found.at(midpoints(omega))
             shown["between"] = np.array([found.value, between @ np.diff(omega) / (2 * np.pi)])
         return {**shown, "frequencies": omega, "filter": found.at(omega)}
+
+    def warnings(self, label: str, extras: dict[str, Array]) -> Iterator[tuple[str, str, float]]:
+        """Warn if the filter function's peaks hide between the frequencies of the spectrum."""
+        value, between = extras.get("between", (0, 0))
+        if between > _MISLEADING * value and between > 1e-9:
+            yield (
+                f"The spectrum of {label!r} is too coarse: its frequencies give the infidelity "
+                f"{value:.2g}, but those midway between them give {between:.2g}. Space them by "
+                f"less than {3 / np.ptp(self._noise.system.times):.2g} where the noise counts.",
+                f"spectrum {label}",
+                between,
+            )
 
     def size(self, measured: Array) -> float:
         return max(self._filter_function(measured).value, 1e-4 * self.scale)

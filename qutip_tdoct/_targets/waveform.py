@@ -1,6 +1,6 @@
 """Targets on the waveform of one expectation value: in time, `track`; in frequency, `emission`."""
 
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -61,6 +61,10 @@ class Tracking(TargetFunctional):
         self.scale = (abs(self._reference).max() or self._observable.scale) ** 2
         self.span = (-np.inf, 0.0)
 
+    @cached_property
+    def tracked_axis(self) -> int | None:  # type: ignore[override]
+        return sampled.position_axis(self._observable.sampled)
+
     def integrand(self, measured: Array) -> Array:
         return -(self._error(measured) ** 2)
 
@@ -72,9 +76,9 @@ class Tracking(TargetFunctional):
     def show(self, measured: Array) -> dict[str, Array]:
         """Return ``<op>`` and r; and if `op` is a position on a grid, the index of its "axis"."""
         shown = dict(zip(("reference", "curve"), self._curves(measured), strict=True))
-        if (axis := sampled.position_axis(self._observable.sampled)) is not None:
-            shown["axis"] = np.array(axis)
-        return shown
+        return (
+            shown if self.tracked_axis is None else {**shown, "axis": np.array(self.tracked_axis)}
+        )
 
     def size(self, measured: Array) -> float:
         return np.abs(self._curves(measured)).max() ** 2
@@ -126,6 +130,8 @@ class Emission(TargetFunctional):
 
     span = (0.0, np.inf)
     is_of_whole_run = True
+    summary = "power {value:.3g} in its band"
+    panel, compared_with_guess = "emission", "curve"
 
     def __init__(
         self,

@@ -242,3 +242,21 @@ def test_a_kind_may_read_operators_that_it_makes_itself():
 
     s.solve(s.qubit(target=target_of(make)), max_iter=0, check_step=False)
     assert scales == pytest.approx(range(1, 41))
+
+
+def test_a_kind_gives_its_own_summary_and_warnings():
+    class Peak(Expectation):
+        summary, extras_need_curve = "ends at {last:.2f}", False
+
+        def show(self, measured):
+            return {"curve": self.integrand(measured), "peak": self.integrand(measured).max()}
+
+        def warnings(self, label, extras):
+            yield f"{label} peaks at {extras['peak']:.2f}.", label, 1.0
+
+    target = target_of(lambda context: Peak(qutip.basis(2, 0), context))
+    case = s.qubit(target=target, constraints=tdoct.Constraint(target, at_most=2, label="limit"))
+    with pytest.warns(tdoct.AccuracyWarning) as caught:
+        result = s.solve(case, max_iter=1, check_step=False)
+    assert [str(one.message) for one in caught] == ["target peaks at 1.00.", "limit peaks at 1.00."]
+    assert f"(ends at {result.terms[0].curve[-1]:.2f})" in repr(result)

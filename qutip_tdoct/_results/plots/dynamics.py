@@ -1,6 +1,6 @@
 """Plots of the states: the occupations of levels, the matrix of a gate, and the density on a grid.
 
-The data come from `views`, which has computed them from the trajectory and thinned them out.
+The data come from `details`, which has computed them from the trajectory and thinned them out.
 """
 
 from __future__ import annotations
@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..._utils import Array
+from ..details import Density, Details, Occupations, Transfer
+from ..record import Record
 from ..text import NEGLIGIBLE, percent
-from ..views import Density, Occupations, Transfer
 from .canvas import REFERENCE_STYLE, Panel, colour, label_axes, panel
 
 if TYPE_CHECKING:
@@ -49,7 +50,13 @@ def _draw_absorbed(times: Array, norm: Array, ax: Axes) -> None:
         ax.plot(times, 1 - norm, color="black", linestyle=":", label=label)
 
 
-def gate(view: Transfer, wanted: Array | None, ax: Axes) -> None:
+def gate(record: Record, details: Details) -> list[Panel]:
+    """Return the panel of the final amplitudes between the kets of psi0, if those are known."""
+    wanted = next((one.extras["gate"] for _, one in record.asking_for("gate")), None)
+    return [panel(_draw_gate, view, wanted, square=True)] if (view := details.transfer) else []
+
+
+def _draw_gate(view: Transfer, wanted: Array | None, ax: Axes) -> None:
     """Draw the matrix of final amplitudes between the kets of psi0, as a Hinton diagram.
 
     Each entry is a square whose side is its magnitude and whose colour is its phase, if that is

@@ -4,21 +4,23 @@ In order: the optimised fields, the parameters and the fields' spectra; the targ
 members of an ensemble and the convergence; an emitted spectrum; the constraints; and a filter
 function.
 
-`controls` and `constraints` return a `Panel`, since they need several rows of axes. The other
-public functions draw into the axes `ax`.
+`controls` and `constraints` return a `Panel`, since they need several rows of axes. `emission` and
+`filter_functions` return the panels that the terms ask for. The other public functions draw into
+the axes `ax`.
 """
 
 from __future__ import annotations
 
 from functools import partial
 from textwrap import fill
-from typing import TYPE_CHECKING, Any, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from scipy import fft
 
-from ..._utils import Array
+from ..._utils import Array, QobjEvoLike
 from ..._utils.validate import midpoints
+from ..details import Details, curves_of, guess_key
 from ..record import Record, TermResult
 from ..text import achieved, number, standing
 from .canvas import REFERENCE_STYLE, Panel, colour, escaped, label_axes, line, panel, subsample
@@ -207,47 +209,51 @@ def convergence(record: Record, ax: Axes) -> None:
     label_axes(ax, "iteration", label)
 
 
-class EmissionView(NamedTuple):
-    """The data of `emission`: an expectation value, such as a dipole's, before and after a run.
+def emission(record: Record, details: Details, op: QobjEvoLike | None = None) -> list[Panel]:
+    """Return the panel of the spectrum of `op`, or else of the first emission if there is one."""
+    terms = record.asking_for("emission")
+    draw = partial(
+        _draw_emission, record.times, [b for _, one in terms for b in one.extras["band"]]
+    )
+    if op is not None:
+        return [panel(draw, *curves_of(op, details.trajectory, record), None)]
+    return [
+        panel(draw, details.guess_curves.get(guess_key("curve", k)), one.curve, one.extras["taper"])
+        for k, one in terms[:1]
+    ]
 
-    Attributes
-    ----------
-    times : array of shape (times,)
-    guess, optimised : arrays of shape (times,)
-        The expectation value under the guess, if that is known, and under the optimised field.
-    taper : array of shape (times,), or None
-        The window that multiplies it before the Fourier transform. None means sin².
-    bands
-        The ranges ``(low, high)`` of angular frequency that the targets ask for.
+
+def _draw_emission(
+    tlist: Array,
+    bands: list[Array],
+    guess: Array | None,
+    optimised: Array,
+    taper: Array | None,
+    ax: Axes,
+) -> None:
+    """Draw the power spectrum of an expectation value before and after, and shade the `bands`.
+
+    `guess`, if it is known, and `optimised` are the value at each time of `tlist`. They are
+    multiplied by the `taper`, or with None by sin². A band is a pair of angular frequencies.
     """
-
-    times: Array
-    guess: Array | None
-    optimised: Array
-    taper: Array | None
-    bands: list[Array]
-
-
-def emission(view: EmissionView, ax: Axes) -> None:
-    """Draw the power spectrum of an expectation value before and after, and shade the bands."""
-    times = np.linspace(view.times[0], view.times[-1], count := len(view.times))
-    taper = np.sin(np.linspace(0, np.pi, count)) ** 2 if view.taper is None else view.taper
+    times = np.linspace(tlist[0], tlist[-1], count := len(tlist))
+    taper = np.sin(np.linspace(0, np.pi, count)) ** 2 if taper is None else taper
     dt, length = times[1] - times[0], max(8 * count, 4096)
     omega = 2 * np.pi * fft.rfftfreq(length, dt)
-    curves = {"guess": view.guess, "optimised": view.optimised}
+    curves = {"guess": guess, "optimised": optimised}
     powers = {
-        name: abs(dt * fft.rfft(taper * np.interp(times, view.times, curve), length)) ** 2
+        name: abs(dt * fft.rfft(taper * np.interp(times, tlist, curve), length)) ** 2
         for name, curve in curves.items()
         if curve is not None
     }
-    most, ends = np.max(list(powers.values()), axis=0), [b[1] for b in view.bands if b[1] < np.inf]
+    most, ends = np.max(list(powers.values()), axis=0), [b[1] for b in bands if b[1] < np.inf]
     last = 2 * max(ends) if ends else 1.1 * omega[most >= 1e-8 * most.max()].max()
     shown = omega <= last
     for (name, power), shade in zip(
         powers.items(), ["grey", colour(0)][-len(powers) :], strict=True
     ):
         line(ax, omega[shown], power[shown], color=shade, linewidth=1, label=name)
-    for k, (low, high) in enumerate(view.bands):
+    for k, (low, high) in enumerate(bands):
         style: dict[str, Any] = {
             "color": colour(4),
             "alpha": 0.2,
@@ -308,7 +314,22 @@ def _draw_constraints(record: Record, axes: list[Axes]) -> None:
             ax.set_ylim(*sorted((0, 1.1 * limits[0])))
 
 
-def filter_function(label: str, shown: dict[str, Array], before: Array | None, ax: Axes) -> None:
+def filter_functions(record: Record, details: Details) -> list[Panel]:
+    """Return a panel for the filter function of each term and each constraint that has one."""
+    return [
+        panel(
+            _draw_filter_function,
+            one.label,
+            one.extras,
+            details.guess_curves.get(guess_key("filter", k)),
+        )
+        for k, one in record.asking_for("filter_function")
+    ]
+
+
+def _draw_filter_function(
+    label: str, shown: dict[str, Array], before: Array | None, ax: Axes
+) -> None:
     """Draw a filter function before and after the run, over the spectrum of the noise.
 
     `shown` holds the "frequencies", the optimised "filter" function and perhaps the noise's
