@@ -58,7 +58,7 @@ def sines(n: int, tlist: ArrayLike) -> Basis:
 
 
 def _phase(n: int, tlist: ArrayLike, least: int) -> tuple[Array, Array]:
-    """Return the times, and the share of the run that has passed at each midpoint."""
+    """Check that ``least <= n <= intervals``. Return the times, and (t - t0) / T at midpoints."""
     times = validate.times(tlist)
     if validate.integer(n, "n", least) >= len(times):
         raise ValueError(f"n must be at most the {len(times) - 1} intervals of tlist, but is {n}.")
@@ -66,7 +66,11 @@ def _phase(n: int, tlist: ArrayLike, least: int) -> tuple[Array, Array]:
 
 
 def _sample_response(response: Callable[[float], float], times: Array) -> Array:
-    """Return its integral over the cell of each delay, which is what a held field feels."""
+    """Return the discrete impulse response of a field that is constant on each interval.
+
+    Its entry for a delay of k steps is the integral of `response` from (k - 1/2) dt to
+    (k + 1/2) dt. The entries add up to 1, and the middle one is that of k = 0.
+    """
     if not callable(response):
         raise TypeError(f"response must be a function of t, but is {describe(response)}.")
     dt, count = uniform_step(times, "A response"), len(times) - 1
@@ -75,6 +79,7 @@ def _sample_response(response: Callable[[float], float], times: Array) -> Array:
     function = UserFunction(response, "response")
 
     def half_cells(sign: int) -> Array:
+        """Integrate over each half step of positive or negative delay, by Gauss's rule."""
         delays = sign * dt / 2 * (np.arange(2 * count - 1)[:, None] + (nodes + 1) / 2)
         with comparing_all():  # There may be millions, so single calls get a selection.
             chosen = np.unique(np.geomspace(1, delays.size, 1000).astype(int) - 1)

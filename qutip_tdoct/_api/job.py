@@ -14,7 +14,7 @@ import numpy as np
 
 from .._checks import user_functions
 from .._checks.diagnostics import diagnosed
-from .._controls.channel import ControlRow
+from .._controls.control_row import ControlRow
 from .._controls.limits import Limits, common_limits, default_labels
 from .._optimize import endings, local, methods
 from .._optimize.endings import Ending

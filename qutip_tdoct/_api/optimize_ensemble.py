@@ -13,8 +13,6 @@ from .options import read_options
 from .problem import Problem, discretised
 from .result import Result
 
-_SHARED = "name index bounds shape band fluence basis corridor slew area ends".split()  # noqa: SIM905
-
 
 def optimize_ensemble(
     problems: Iterable[Problem],
@@ -115,10 +113,9 @@ def _difference(a: System, b: System) -> str:
     ours, theirs = a.limits.controls, b.limits.controls
     if len(ours) != len(theirs):
         return f"the number of controls: {len(ours)} and {len(theirs)}"
+    if a.limits.discs != b.limits.discs:
+        return "max_amplitude"
     for j, (one, other) in enumerate(zip(ours, theirs, strict=True)):
-        for name in _SHARED:
-            x, y = getattr(one, name), getattr(other, name)
-            is_array = isinstance(x, np.ndarray) or isinstance(y, np.ndarray)
-            if x is not y and not (np.array_equal(x, y) if is_array else x == y):
-                return f"the {'bounds' if name == 'corridor' else name} of controls[{j}]"
-    return "" if a.limits.discs == b.limits.discs else "max_amplitude"
+        if keywords := one.differences_from(other):
+            return f"the {keywords[0]} of controls[{j}]"
+    return ""

@@ -1,14 +1,12 @@
-"""Functions whose weighted sum is a field.
+"""What users write in ``controls``: `Control`, `Parameter`, `quadratures`, and a `Basis`.
 
-A number in `args` that is optimised.
-
-One real field and its limits.
-
-The two real controls of a complex drive.
+These check what they can without a time grid. `_problem/controls.py` then samples them on
+``tlist``, which gives a `ControlRow` for each field and for each number of a parameter.
 """
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -29,15 +27,20 @@ class Basis:
     __array_ufunc__ = None  # NumPy then leaves its product to this class.
 
     def __init__(self, rows: ArrayLike | sparse.sparray, response: Array | None = None) -> None:
-        """Each row passes through the `response`, whose middle entry is that of no delay."""
+        """The functions are the `rows`, each convolved with the impulse `response` if there is one.
+
+        The response has an odd length, and its middle entry is that of no delay.
+        """
         self.rows, self.response = sparse.csr_array(rows), response
         self.shape: tuple[int, int] = self.rows.shape
         self._columns = sparse.csr_array(self.rows.T)
 
     def __rmatmul__(self, weights: ArrayLike) -> Array:
+        """Return ``weights @ basis``, of shape (..., intervals)."""
         return self._filter((self._columns @ np.transpose(weights)).T, 1)
 
     def __matmul__(self, signal: ArrayLike) -> Array:
+        """Return ``basis @ signal``, of shape (functions, ...)."""
         return self.rows @ self._filter(np.transpose(signal), -1).T
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
@@ -55,11 +58,17 @@ class Basis:
     def __repr__(self) -> str:
         return f"<Basis: {self.shape[0]} functions on {self.shape[1]} intervals>"
 
-    def lowest(self) -> float:
-        """Return a negative number if a function is negative somewhere."""
-        return min(self.rows.min(), 0 if self.response is None else self.response.min())
+    @cached_property
+    def is_average(self) -> bool:
+        """Whether the functions are not negative and add up to at most 1, as steps and splines.
+
+        Each value of the field is then a weighted mean of the weights and 0.
+        """
+        lowest = min(self.rows.min(), 0 if self.response is None else self.response.min())
+        return bool(lowest >= -1e-12 and (np.ones(len(self)) @ self).max() <= 1 + 1e-9)
 
     def _filter(self, signals: Array, direction: int) -> Array:
+        """Convolve the last axis with the response, or for `direction` -1 with its mirror image."""
         if self.response is None:
             return signals
         from scipy.signal import fftconvolve  # It is slow to import, and seldom needed.
@@ -106,7 +115,7 @@ class Parameter:
     def __post_init__(self) -> None:
         validate.name(self.name, "The name of a Parameter")
         validate.number(self.alpha, f"The alpha of {self.name!r}", 0)
-        first, other = (measured := self._readings())[0], measured[-1]
+        first, other = (meanings := self._meanings_of_bounds())[0], meanings[-1]
         pairs = zip(other, self.values().flat, strict=True)
         if other != first and all(low <= x <= high for (low, high), x in pairs):
             warn(
@@ -117,6 +126,7 @@ class Parameter:
             )
 
     def values(self) -> Array:
+        """Return the guess as a real array of 0 or 1 dimensions."""
         name = f"The guess of {self.name!r}"
         values = validate.array(self.guess, name)
         if values.ndim > 1 or not values.size:
@@ -126,11 +136,15 @@ class Parameter:
         return validate.real(values, name, "Use two real parameters.")
 
     def ranges(self) -> list[tuple[float, float]]:
-        """Return the bounds of each of its numbers."""
-        return self._readings()[0]
+        """Return the bounds (low, high) of each of its numbers."""
+        return self._meanings_of_bounds()[0]
 
-    def _readings(self) -> list[list[tuple[float, float]]]:
-        """Return what `bounds` can mean: as (lows, highs), and as SciPy's pair for each number."""
+    def _meanings_of_bounds(self) -> list[list[tuple[float, float]]]:
+        """Return the one or two lists of ranges that `bounds` can mean, the preferred one first.
+
+        They may be (lows, highs), or as in SciPy a pair for each number. For two numbers both forms
+        have the same shape, and then one in which some low exceeds its high is dropped.
+        """
         name, values = f"The bounds of {self.name!r}", self.values()
         given: Any = (None, None) if self.bounds is None else self.bounds
         if isinstance(given, Bounds):
@@ -168,7 +182,7 @@ _NAMED = (
 
 @dataclass(frozen=True, eq=False)
 class Amplitude:
-    """The limit on ``hypot`` of the two controls that share this object."""
+    """The `max_amplitude` of `quadratures`. The two controls that share this object are a pair."""
 
     most: float
 
@@ -258,28 +272,27 @@ class Control:
             validate.bands(self.band)
         if self.fluence is not None:
             validate.number(self.fluence, "fluence", above=0)
-        self._check_together()
-
-    @property
-    def _has_varying_bounds(self) -> bool:
-        sides = () if self.bounds is None else validate.pair(self.bounds, "bounds", "(low, high)")
-        return any(callable(side) or isinstance(side, str) or np.ndim(side) for side in sides)
-
-    def _check_together(self) -> None:
-        given = {key for key, value in vars(self).items() if value is not None}
         if self.fluence is not None and self.alpha:
             raise ValueError(
                 f"fluence takes the place of the penalty, but this Control also has "
                 f"alpha = {self.alpha}. Give one of the two."
             )
+        given = {key for key, value in vars(self).items() if value is not None}
         if {"fluence", "shape"} <= given and not given & {"band", "basis"}:
             raise ValueError(
                 "A Control cannot have fluence and shape without a band or a basis: the shape "
                 "acts through the penalty, which fluence replaces. Add one, or use alpha."
             )
 
+    @property
+    def _has_varying_bounds(self) -> bool:
+        """Whether a side of the bounds is a signal, and not a number or None."""
+        sides = () if self.bounds is None else validate.pair(self.bounds, "bounds", "(low, high)")
+        return any(callable(side) or isinstance(side, str) or np.ndim(side) for side in sides)
+
 
 def check_operator(op: object, name: str) -> None:
+    """Check that `op` is a name, or a Hermitian operator other than 0. Errors call it `name`."""
     if isinstance(op, str):
         validate.name(op, name)
     elif isinstance(op, list | np.ndarray) or (callable(op) and not isinstance(op, Qobj)):

@@ -1,14 +1,18 @@
-"""The fields that meet all limits at once, where those are no box.
+"""The feasible set under limits that are no box, and the projection onto it.
 
-Bounds, slew, area and ends are linear in a field's variables, whatever its shape, band or basis,
-and a largest amplitude is convex. So the nearest field and the next step are both quadratic
-programs. A fixed fluence is not convex: steps are tangent to it, and then go back towards the
-weakest allowed field until it is right.
+The field is an affine function of the unknowns x, through any shape, band or basis. Bounds, slew,
+area and ends are linear in the field, and a largest amplitude is a disc. So these limits make a
+convex set, and both the nearest allowed field and the optimiser's next step are quadratic programs
+(QPs), which `interior_point.minimise` solves. This file puts the limits into its form.
+
+A fixed fluence is not convex. A step is tangent to it, and is then retracted along the line to
+the weakest allowed field, until the fluence is right again.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
@@ -16,217 +20,400 @@ from scipy.sparse import csr_array
 
 from .._numerics import interior_point
 from .._numerics.interior_point import Inequalities, NormalEquations, Quadratic
-from .._utils import Array, slices
-from .channel import Disc
-from .limit_rows import LinearLimits, Rows
+from .._utils import Array, machine, slices
+from .control import Basis
+from .control_row import ControlRow, Disc, Limit, Linear, Linears, Slew, coupled_rows
 
-_MOST_PAIRS = 5e6  # Of entries within one row, in all. Past this a map counts as a full matrix.
-_LEEWAY = 4  # Points between two solutions have more rounding than those.
-_STEP_ACCURACY, _NEAREST_ACCURACY = 1e-2, 1e-9
+# If the rows of a matrix have more pairs of entries than this, in all, it is factorised as full.
+_MOST_PAIRS = 5e6
+# A point between two solutions of a QP may miss a limit by so many times their rounding.
+_LEEWAY = 4
+# The relative duality gaps at which the QPs end.
+_STEP_ACCURACY, _CLIP_ACCURACY, _NEAREST_ACCURACY = 1e-2, 1e-6, 1e-9
 
 
 class Clash(ValueError):
-    """No field meets the limits."""
+    """No field meets all limits together."""
 
 
 class Tangents(NamedTuple):
-    """The directions that keep the active constraints."""
+    """The active constraints at a point. `along` projects a vector onto their tangent space."""
 
     along: Callable[[Array], Array]
 
 
 class ConvexSet:
-    """The allowed points x, with the operations of `FeasibleSet`."""
+    """The allowed unknowns x of some rows of the field.
+
+    It has the methods of `Box` that the optimiser uses, and `step`, which solves its QP. The
+    unknowns of row j are ``x[blocks[j]]``, and there are `size` in all.
+    """
 
     has_edge = True
 
-    def __init__(self, channels: list[LinearLimits], discs: Sequence[Disc], dt: Array) -> None:
-        self.channels, self._dt = channels, dt
-        self.blocks = slices([one.size for one in channels])
-        self.size = self.blocks[-1].stop
-        self._fixed = [j for j, one in enumerate(channels) if one.channel.fluence is not None]
-        found = [one.equalities() for one in channels]
-        if any(one is None for one in found):
-            raise Clash
-        E, e = zip(*cast(Any, found), strict=True)
+    def __init__(
+        self,
+        controls: list[ControlRow],
+        discs: Sequence[Disc],
+        dt: Array,
+        origin: list[Array],
+        metric: Iterable[float],
+    ) -> None:
+        """Raise `Clash` if the equalities, or the ranges of values that cannot change, conflict.
+
+        At x = 0 each row has the variables of `origin`, which need not be allowed. A unit of x
+        changes ``integral(field**2 / shape)`` by ``metric**-2``, with one number for each row.
+        """
+        own = zip(controls, origin, metric, strict=True)
+        self._linears = [_linears(control, dt, start, size) for control, start, size in own]
+        self._field = _joined([linears["field"] for linears in self._linears], sparse.block_diag)
+        self.blocks = slices(sizes := [len(linears["x"].offset) for linears in self._linears])
+        self.size, self._dt = self.blocks[-1].stop, dt
+        self._fluences = np.array([control.fluence or 0.0 for control in controls])
+        # (fixed fluences, unknowns): 1 for the unknowns of each row that has one.
+        self._masks = np.repeat(np.eye(len(controls))[self._fluences > 0], sizes, axis=1)
+        E, e = zip(*map(_equalities, controls, self._linears), strict=True)
         self._equalities = linalg.block_diag(*E), np.concatenate(e)
-        self._stack(discs)
-        self._identity = self._weights("x", [1.0] * len(channels))
-        self._no_pairs = np.zeros((self.size, 0)), np.zeros(0)
+        self._stack(controls, discs)
+        self._identity = self._row_weights("x", np.ones(len(controls)))
+        self._no_low_rank = np.zeros((self.size, 0)), np.zeros(0)
 
-    def fields(self, x: Array) -> list[Array]:
-        return [
-            one.values("field", x[own]) for one, own in zip(self.channels, self.blocks, strict=True)
-        ]
+    def fields(self, x: Array) -> Array:
+        """Return the field, of shape (rows, intervals)."""
+        return self._field.at(x).reshape(-1, len(self._dt))
 
-    def pull_back(self, gradient: Sequence[Array]) -> Array:
-        """Turn a derivative by the fields into that by x."""
-        return self._system.columns @ (self._weights("field", gradient) / self._scales)
+    def variables(self, x: Array) -> list[Array]:
+        """Return each row's weights, or without a basis its values."""
+        pairs = zip(self._linears, self.blocks, strict=True)
+        return [own.get("weights", own["field"]).at(x[block]) for own, block in pairs]
+
+    def pull_back(self, gradient: Array) -> Array:
+        """Turn dJ/dfield into dJ/dx: the transpose of `fields`."""
+        return gradient.ravel() @ self._field.matrix
 
     def holds(self, x: Array) -> bool:
-        """Tell whether x meets the convex limits."""
-        t, (E, e) = self._offset + self._system.rows @ x, self._equalities
+        """Tell whether x meets all limits but the fluences, to rounding."""
+        t, (E, e) = self._rows.at(x), self._equalities
         return self._limits.hold(t, _LEEWAY) and interior_point.solves(E, x, e, t, _LEEWAY)
 
-    def nearest(self, fields: Array) -> Array:
-        """Return the x whose fields come nearest to these, within the convex limits."""
-        weights = self._weights("field", [self._dt] * len(fields))
-        weights /= (size := weights.max() or 1.0)
-        gaps = np.subtract(fields, self.fields(np.zeros(self.size))) * self._dt / size
-        model = Quadratic(self.pull_back(gaps), weights + 1e-10 * self._identity, *self._no_pairs)
-        x = interior_point.minimise(
-            self._system, model, self._offset, self._limits, self._equalities, _NEAREST_ACCURACY
-        )
-        if x is None:
-            raise Clash
-        return x
-
-    def with_fluence(self, x: Array) -> Array | None:
-        """Go back towards the weakest fields until each fixed fluence is right, if that can be."""
-        x = x.copy()
-        for j in self._fixed:
-            one, own, dt = self.channels[j], self.blocks[j], self._dt
-            weakest = self._weakest[own]
-            base = one.values("field", weakest)
-            rest = one.values("field", x[own]) - base
-            a, b, c = rest**2 @ dt, (base * rest) @ dt, base**2 @ dt - one.channel.fluence
-            if not (a > 0 and c <= 0):
-                return None
-            x[own] = weakest + (x[own] - weakest) * ((np.sqrt(b * b - a * c) - b) / a)
-        return x if not self._fixed or self.holds(x) else None
-
     def clip(self, x: Array) -> Array | None:
-        """Return the nearest allowed point, if one is found."""
+        """Return the allowed point nearest to x, or None if none is found."""
         if not self.holds(x):
-            model = Quadratic(np.zeros(self.size), self._identity, *self._no_pairs)
-            if (step := self._solve(x, model, False, 1e-6)) is None:
+            model = Quadratic(np.zeros(self.size), self._identity, *self._no_low_rank)
+            if (step := self._solve(x, model, _CLIP_ACCURACY)) is None:
                 return None
             x = x + step
-        return self.with_fluence(x)
-
-    def curvature(self, stiffness: Array | None) -> tuple[Array, Callable[[Array], Array]]:
-        """Return the identity plus the Hessian of the betas' penalties, as weights and as a map."""
-        weights = self._identity + (
-            0 if stiffness is None else self._weights("differences", stiffness)
-        )
-        return (
-            weights,
-            lambda s: self._system.columns @ (weights[:, None] * (self._system.rows @ s)),
-        )
+        return self._retracted(x)
 
     def step(self, x: Array, model: Quadratic) -> Array | None:
-        """Return the allowed step from x that is best for a quadratic model."""
-        return self._solve(x, model, True, _STEP_ACCURACY)
+        """Return the step from x that minimises `model` within the limits, or None if that fails.
+
+        It is tangent to the fixed fluences, so `clip` must follow.
+        """
+        return self._solve(x, model, _STEP_ACCURACY, self._normals(x))
+
+    def curvature(self, stiffness: Array | None) -> tuple[Array, Callable[[Array], Array]]:
+        """Return the matrix ``1 + D.T diag(stiffness) D``, where D takes x to the differences.
+
+        `stiffness` has the shape (rows, intervals - 1). The matrix comes as the `weights` of a
+        `Quadratic`, and as the function that applies it to an array (unknowns, any).
+        """
+        weights, system = self._identity, self._system
+        if stiffness is not None:
+            weights = weights + self._row_weights("differences", stiffness)
+        return weights, lambda s: system.columns @ (weights[:, None] * (system.rows @ s))
 
     def active_set(self, x: Array, gradient: Array) -> Tangents:
-        t = self._offset + self._system.rows @ x
-        pressed = 1e10 * (self._limits.excess(t) > -1e8 * self._limits.rounding)
-        weights = self._identity + self._limits.curvature(t, 0 * pressed, pressed)
-        E = self._tangent_equalities(x)[0]
-        solve = interior_point.newton_solver(self._system, weights, *self._no_pairs, E)
+        """Return the constraints that x is on or very near to, whatever the `gradient`.
+
+        The projection holds the inequalities by stiff springs, so they may depend on each other.
+        """
+        t, E = self._rows.at(x), np.vstack([self._equalities[0], *self._normals(x)])
+        springs = 1e10 * (self._limits.excess(t) > -1e8 * self._limits.rounding)
+        weights = self._identity + self._limits.curvature(t, 0 * springs, springs)
+        solve = interior_point.newton_solver(self._system, weights, *self._no_low_rank, E)
         return Tangents(lambda vector: solve(vector, np.zeros(len(E))))
 
     def gradient_change(self, x: Array, gradient: Array, step: Array, earlier: Array) -> Array:
-        """Return the y of a BFGS pair: the fall of the Lagrangian's gradient on the `step` to x."""
-        out = earlier - gradient
-        for j in self._fixed:
-            own, normal = self.blocks[j], self._normal(j, x)
-            outwards = (x - self._weakest)[own]
-            multiplier = gradient[own] @ outwards / (normal[own] @ outwards)
-            out += multiplier * (normal - self._normal(j, x - step))
-        return out
+        """Return the y of a BFGS pair: the fall of the Lagrangian's gradient on the `step` to x.
+
+        `earlier` and `gradient` are dJ/dx before and after the step. The Lagrangian has the fixed
+        fluences, with multipliers that are estimated along the line of retraction.
+        """
+        if not len(self._masks):
+            return earlier - gradient
+        normal, outwards = self._fluence_gradient(x), self._masks * (x - self._weakest)
+        multipliers = ((outwards @ gradient) / (outwards @ normal)) @ self._masks
+        return earlier - gradient + multipliers * (normal - self._fluence_gradient(x - step))
+
+    def project(self, field: Array) -> Array:
+        """Return the allowed x whose field is nearest to `field`, which x = 0 must fit.
+
+        Raise `Clash` if there is none.
+        """
+        x = np.zeros(self.size)
+        if not self.holds(x):
+            x = self._nearest(field)
+        return x if (abs(self._fluence_ratios(x) - 1) < 1e-13).all() else self._with_fluences(x)
+
+    def _nearest(self, field: Array) -> Array:
+        """Minimise ``integral((fields(x) - field)**2)`` within all limits but the fluences."""
+        origin, weights = np.zeros(self.size), self._row_weights("field", [self._dt] * len(field))
+        size = weights.max() or 1.0
+        gradient = self.pull_back((field - self.fields(origin)) * self._dt / size)
+        model = Quadratic(gradient, weights / size + 1e-10 * self._identity, *self._no_low_rank)
+        if (x := self._solve(origin, model, _NEAREST_ACCURACY)) is None:
+            raise Clash
+        return x
+
+    def _solve(
+        self, x: Array, model: Quadratic, accuracy: float, normals: Sequence[Array] = ()
+    ) -> Array | None:
+        """Return the allowed step from x that minimises `model`, at right angles to `normals`."""
+        E, e = self._equalities
+        equalities = np.vstack([E, *normals]), np.append(e - E @ x, np.zeros(len(normals)))
+        return interior_point.minimise(
+            self._system, model, self._rows.at(x), self._limits, equalities, accuracy
+        )
+
+    # Fixed fluences.
 
     @cached_property
     def _weakest(self) -> Array:
-        return self.nearest(np.zeros((len(self.channels), len(self._dt))))
+        """The x of the least fluence within the other limits."""
+        return self._nearest(np.zeros((len(self.blocks), len(self._dt))))
 
-    def _normal(self, j: int, x: Array) -> Array:
-        """Return half the gradient of a fluence."""
-        return self.pull_back([row * self._dt * (k == j) for k, row in enumerate(self.fields(x))])
+    def _fluence_ratios(self, x: Array) -> Array:
+        """Return each row's fluence over its fixed one, or 1 if it has none; of shape (rows,)."""
+        fluences, fixed = self.fields(x) ** 2 @ self._dt, self._fluences
+        return np.divide(fluences, fixed, out=np.ones(len(fixed)), where=fixed > 0)
 
-    def _tangent_equalities(self, x: Array, with_fluence: bool = True) -> tuple[Array, Array]:
-        E, e = self._equalities
-        normals = [self._normal(j, x) for j in self._fixed if with_fluence]
-        rows = np.vstack([E, *(normal / np.linalg.norm(normal) for normal in normals)])
-        return rows, np.append(e - E @ x, np.zeros(len(normals)))
+    def _fluence_gradient(self, x: Array) -> Array:
+        """Return half the gradient of each row's fluence by its own unknowns, in one vector."""
+        return self.pull_back(self.fields(x) * self._dt)
 
-    def _solve(self, x: Array, model: Quadratic, is_tangent: bool, accuracy: float) -> Array | None:
-        offset = self._offset + self._system.rows @ x
-        equalities = self._tangent_equalities(x, is_tangent)
-        return interior_point.minimise(
-            self._system, model, offset, self._limits, equalities, accuracy
-        )
+    def _normals(self, x: Array) -> list[Array]:
+        """Return the unit normal of each surface of fixed fluence."""
+        normals = (mask * self._fluence_gradient(x) for mask in self._masks)
+        return [normal / np.linalg.norm(normal) for normal in normals]
 
-    def _weights(self, kind: str, values: Iterable[Any]) -> Array:
-        """Return weights of all rows, given those of one `kind` in each channel's own units."""
-        out = np.zeros(len(self._offset))
-        for j, own in enumerate(values):
-            if (j, kind) in self._where:
-                out[self._where[j, kind]] = own
-        return out * self._scales**2
+    def _retracted(self, x: Array) -> Array | None:
+        """Move x along the line from the weakest field until each fixed fluence is right.
 
-    def _stack(self, discs: Sequence[Disc]) -> None:
-        """Put all rows into one matrix, each kind scaled to a largest entry of 1."""
-        rows, sizes, rings = {}, {}, []
-        for j, (one, own) in enumerate(zip(self.channels, self.blocks, strict=True)):
-            pick = sparse.eye_array(one.size, self.size, k=own.start, format="csr")
-            for kind, part in one.kinds.items():
-                rows[j, kind] = part._replace(matrix=part.matrix @ pick)
-                sizes[j, kind] = abs(part.matrix.data).max(initial=0) or 1.0
+        Return None if the line has no such point within the other limits.
+        """
+        if not (fixed := self._fluences > 0).any():
+            return x
+        base, dt = self.fields(self._weakest)[fixed], self._dt
+        rest = self.fields(x)[fixed] - base
+        # The fluence of base + s rest is right where a s**2 + 2 b s + c = 0.
+        a, b, c = rest**2 @ dt, (base * rest) @ dt, base**2 @ dt - self._fluences[fixed]
+        if not ((a > 0) & (c <= 0)).all():
+            return None
+        x = x + (x - self._weakest) * (((np.sqrt(b * b - a * c) - b) / a - 1) @ self._masks)
+        return x if self.holds(x) else None
+
+    def _with_fluences(self, x: Array) -> Array:
+        """Return a point with the fixed fluences, near an x that meets the other limits.
+
+        Too much fluence is retracted. Too little is raised by projecting ever larger multiples of
+        the field, and then of constants and sines. The largest fluence in a convex set is a hard
+        problem, so this may raise `Clash` for a fluence very near to it.
+        """
+        phase, field = np.cumsum(self._dt) / self._dt.sum() * np.pi, self.fields(x)
+        sizes = np.sqrt(self._fluences / self._dt.sum())[:, None]
+        sines = (np.sin(k * phase + np.arange(len(sizes))[:, None]) for k in (2, 3))
+        for seed in (None, 1, -1, *sines):
+            if seed is not None:
+                x = self._nearest(np.where(sizes > 0, sizes * seed, field))
+            for factor in (1.01, 1.1, 1.5, 2, 4, 8, 30, 100, 1000, None):
+                if (found := self._retracted(x)) is not None:
+                    return found
+                ratios = self._fluence_ratios(x)[:, None]
+                if factor is None or not 0 < ratios.min() < 1:
+                    break
+                x = self._nearest(self.fields(x) * np.where(ratios < 1, factor, 1) / ratios**0.5)
+        raise Clash
+
+    # The form that the interior-point method takes.
+
+    def _stack(self, controls: list[ControlRow], discs: Sequence[Disc]) -> None:
+        """Stack the sparse linear functions into ``t = offset + R x``, and list their inequalities.
+
+        Each quantity of each row is scaled so that its largest entry in R is 1. After them come
+        the sums of the two functions of each disc, which `Inequalities` needs.
+        """
+        kept = [
+            {k: v for k, v in own.items() if sparse.issparse(v.matrix)} for own in self._linears
+        ]
+        parts = {(j, name): part for j, own in enumerate(kept) for name, part in own.items()}
+        counts = [len(part.offset) for part in parts.values()]
+        self._where = dict(zip(parts, (np.r_[own] for own in slices(counts)), strict=True))
+        stacked = _joined([_joined(own.values(), sparse.vstack) for own in kept], sparse.block_diag)
+        peaks = np.repeat([abs(kept[j]["field"].offset).max() for j, _ in parts], counts)
+
+        pairs, radii = np.zeros((2, 0), int), np.zeros(0)
         for a, b, radius in discs:
-            on_weights = (a, "weights") in rows and self.channels[a].channel.averages_weights
-            kind = "weights" if on_weights else "field"
-            first = (a, kind)
-            second = (b, kind)
-            both = (a, "sums")
-            rows[both] = Rows(
-                rows[first].matrix + rows[second].matrix, rows[first].offset + rows[second].offset
-            )
-            sizes[second] = sizes[both] = sizes[first]
-            rings.append((first, second, both, radius / sizes[first]))
-        counts = [len(part.offset) for part in rows.values()]
-        self._where = dict(zip(rows, slices(counts), strict=True))
-        self._scales = np.repeat([sizes[key] for key in rows], counts)
-        R = csr_array(sparse.vstack([part.matrix / sizes[key] for key, part in rows.items()]))
-        self._offset, low, high = (
-            np.concatenate([np.broadcast_to(part[k], len(part.offset)) for part in rows.values()])
-            / self._scales
-            for k in (1, 2, 3)
+            name = "weights" if "weights" in kept[a] and controls[a].averages_variables else "field"
+            pairs = np.hstack([pairs, [self._where[a, name], self._where[b, name]]])
+            radii = np.append(radii, np.full(len(self._where[a, name]), radius))
+
+        largest = [abs(part.matrix.data).max(initial=0) or 1.0 for part in parts.values()]
+        self._scales = scales = np.repeat(largest, counts)
+        scales[pairs[1]] = scales[pairs[0]]  # A disc must stay round.
+        scaling = sparse.diags_array(1 / scales, format="csr")
+        self._rows = stacked.combined(
+            sparse.vstack([scaling, scaling[pairs[0]] + scaling[pairs[1]]], "csr"), -np.inf, np.inf
         )
-        self._system = NormalEquations(R, self._full_blocks(discs))
-        peaks = [abs(self.channels[j].kinds["field"].offset).max() for j, _ in rows]
-        rounding = 4e-15 * np.repeat(peaks, counts) / self._scales
-        free = (low < high) & (abs(R).sum(axis=1) > 0)
-        below, above = (np.flatnonzero(free & np.isfinite(side)) for side in (low, high))
-        every, limits = np.arange(len(low)), np.concatenate([-low[below], high[above]])
-        round_rows = np.hstack(
-            [
-                np.zeros((3, 0), int),
-                *([every[self._where[key]] for key in ring[:3]] for ring in rings),
-            ]
-        )
-        radii = np.concatenate(
-            [[], *(np.full(len(rows[ring[0]].offset), ring[3]) for ring in rings)]
-        )
-        straight = np.concatenate([below, above])
+        self._system = NormalEquations(self._rows.matrix, self._full_blocks(discs))
+
+        is_free = (stacked.low < stacked.high) & (abs(stacked.matrix).sum(axis=1) > 0)
+        sides = np.array([-stacked.low, stacked.high]) / scales
+        is_upper, rows = np.nonzero(is_free & np.isfinite(sides))
+        limits, radii = sides[is_upper, rows], radii / scales[pairs[0]]
         self._limits = Inequalities(
-            straight,
-            np.repeat([-1.0, 1.0], [len(below), len(above)]),
-            limits,
-            round_rows[:2],
-            round_rows[2],
-            radii,
-            np.concatenate([rounding[straight] + 4e-15 * abs(limits), 4e-15 * radii]),
+            rows=rows,
+            signs=2.0 * is_upper - 1,
+            limits=limits,
+            pairs=pairs,
+            sums=len(scales) + np.arange(len(radii)),
+            radii=radii,
+            rounding=4e-15 * np.append((peaks / scales)[rows] + abs(limits), radii),
         )
+
+    def _row_weights(self, name: str, values: Iterable[Any]) -> Array:
+        """Return the w for which ``sum(w * t**2)`` is ``sum(values * quantity**2)``.
+
+        `name` is that of the quantity, and `values` has an entry for each row of the field.
+        """
+        weights = np.zeros(len(self._rows.offset))
+        for j, own in enumerate(values):
+            if (where := self._where.get((j, name))) is not None:
+                weights[where] = own * self._scales[where] ** 2
+        return weights
 
     def _full_blocks(self, discs: Sequence[Disc]) -> list[Array]:
-        partners, every, out = {a: b for a, b, _ in discs}, np.arange(self.size), []
-        for j in set(range(len(self.channels))) - set(partners.values()):
-            group = sorted({j, partners.get(j, j)})
-            counts = sum(
-                np.diff(self.channels[k].kinds["field"].matrix.indptr) * 1.0 for k in group
-            )
-            columns = np.concatenate([every[self.blocks[k]] for k in group])
-            if np.square(counts).sum() > _MOST_PAIRS or np.max(counts) > max(8, len(columns) / 2):
-                out.append(columns)
-        return out
+        """Return the unknowns of each group of rows whose normal equations are full, not banded."""
+        entries, blocks = np.diff(self._field.matrix.indptr).reshape(len(self.blocks), -1), []
+        for group in coupled_rows(len(self.blocks), discs):
+            counts = entries[group].sum(axis=0, dtype=float)  # Of the unknowns in each interval.
+            columns = np.concatenate([np.r_[self.blocks[j]] for j in group])
+            if counts @ counts > _MOST_PAIRS or counts.max() > max(8, len(columns) / 2):
+                blocks.append(columns)
+        return blocks
+
+
+def nearest_variables(
+    controls: list[ControlRow], dt: Array, field: Array, weights: Sequence[Array | None]
+) -> list[Array]:
+    """Return the variables of the allowed field nearest to `field`, or raise `Clash`.
+
+    The `controls` are one row, or the two rows of a disc. `weights` are as in `ControlRow.fit`.
+    """
+    origin = list(map(ControlRow.fit, controls, field, weights))
+    discs = [Disc(0, 1, radius)] if (radius := controls[0].value_of("max_amplitude")) else []
+    allowed = ConvexSet(controls, discs, dt, origin, np.ones(len(controls)))
+    return allowed.variables(allowed.project(field))
+
+
+def clashing_limits(controls: list[ControlRow], dt: Array) -> list[Limit]:
+    """Return limits that no field meets together, but without any one of which a field does.
+
+    The `controls` are one row, or the two rows of a disc. The list is empty if they allow a field.
+    """
+
+    def clash(rows: list[ControlRow]) -> bool:
+        try:
+            nearest_variables(rows, dt, np.zeros((len(rows), len(dt))), [None] * len(rows))
+        except Clash:
+            return True
+        return False
+
+    if not clash(controls):
+        return []
+    needed = []
+    for keyword, limit in (controls[0].limits | controls[-1].limits).items():
+        if clash(fewer := [control.without(keyword) for control in controls]):
+            controls = fewer
+        else:
+            needed.append(limit)
+    return needed
+
+
+def _linears(control: ControlRow, dt: Array, start: Array, metric: float) -> Linears:
+    """Return the linear functions of one row's unknowns x, whose variables at x = 0 are `start`.
+
+    They are x itself, the field, any weights, the field's differences if it has a beta, and
+    whatever its limits add.
+    """
+    explicit, (low, high) = _with_sparse_basis(control), control.ranges
+    units = explicit.units(dt) / metric
+    if explicit.basis is None:  # A value that is fixed needs no equality: its unknown does nothing.
+        units, start = units * (low != high), np.where((low == high) & (units > 0), low, start)
+    known = {
+        "x": Linear(sparse.eye_array(len(units), format="csr"), np.zeros(len(units))),
+        "field": Linear(explicit.field_matrix(units), control.field(start), low, high),
+    }
+    if control.basis is not None:
+        known["weights"] = Linear(sparse.diags_array(units, format="csr"), start)
+    for limit in [Slew(np.inf)] * bool(control.beta) + list(control.limits.values()):
+        known |= limit.linears(control, known, dt)
+    return known
+
+
+def _with_sparse_basis(control: ControlRow) -> ControlRow:
+    """Return the row with all that takes an FFT written out as a basis.
+
+    A response is applied to the basis functions. A band alone becomes its cosines and sines.
+    """
+    basis, count = control.basis, len(control.shape)
+    if (control.band if basis is None else basis.response) is None:
+        return control
+    bins = np.flatnonzero(control.band if control.band is not None else [])
+    machine.require(
+        100 * count * (2 * len(bins) if basis is None else len(basis)),
+        f"The {'band' if basis is None else 'basis'} of {control.label}, with its other limits,",
+        "Use a narrower one, or bases.splines.",
+    )
+    if basis is None:
+        phases = 2 * np.pi * (np.outer(bins, np.arange(count)) % count) / count
+        matrix = np.vstack([np.cos(phases), np.sin(phases[2 * bins % count > 0])])
+    else:
+        matrix = np.asarray(basis)
+        matrix[abs(matrix) <= 1e-15 * abs(matrix).max()] = 0
+    return replace(control, basis=Basis(matrix))
+
+
+def _equalities(control: ControlRow, linears: Linears) -> tuple[Array, Array]:
+    """Return one row's equalities as ``(E, e)`` for ``E x = e``, where E has orthonormal rows.
+
+    Raise `Clash` if no x solves them, if a range is empty, or if a constant is outside its range.
+    """
+    field, (matrix, offset, low, high) = linears["field"], _joined(linears.values(), sparse.vstack)
+    size = abs(np.append(field.offset, field.low[field.low == field.high])).max()
+    moves = abs(matrix).sum(axis=1) > 0
+    is_outside = np.maximum(low - offset, offset - high) > 1e-13 * size
+    fixed = np.flatnonzero((low == high) & moves)
+    e = (low - offset)[fixed]
+    left, singular, right = np.linalg.svd(matrix[fixed].toarray(), full_matrices=False)
+    rank = np.count_nonzero(singular > 1e-13 * abs(field.matrix.data).max(initial=0))
+    inside = e @ left[:, :rank]
+    residual = abs(e - left[:, :rank] @ inside).max(initial=0)
+    if (
+        ((low > high) | (is_outside & ~moves)).any()
+        or residual > 1e-12 * abs(e).max(initial=size)
+        or ("outside" in linears and rank == matrix.shape[1])  # The band leaves nothing of a basis.
+    ):
+        raise Clash
+    return right[:rank], inside / singular[:rank]
+
+
+def _joined(parts: Collection[Linear], join: Callable[..., Any]) -> Linear:
+    """Return several `Linear` as one, with an array for each side of the ranges.
+
+    `join` is ``sparse.vstack`` if they have the same unknowns, and else ``sparse.block_diag``.
+    """
+    vectors = zip(*(np.broadcast_arrays(*part[1:]) for part in parts), strict=True)
+    matrices = [csr_array(part.matrix) for part in parts]
+    matrix = csr_array(join(matrices)) if len(matrices) > 1 else matrices[0]
+    return Linear(matrix, *map(np.concatenate, vectors))

@@ -1,47 +1,140 @@
-"""Coordinates in which the allowed fields are a box, and a disc for each pair of quadratures.
+"""The optimiser's unknowns x: the map from them to the field, its transpose, and their limits.
 
-They are free of units and of the time step: a unit of length turns the state
-by about a radian. Shape, band, basis and fluence are built into the map, so that
-an optimiser that can keep to that set reaches the constrained optimum.
+For each row of the field, with one `unit` for each variable,
+
+    variables = origin + unit * x,    field = variables, or shape * (variables @ basis).
+
+So x = 0 is the pulse at which the optimiser starts. The units are such that a step of length 1
+turns the state by about a radian, whatever the problem's units and its time step. A band filters
+x before this map, and a fixed fluence rescales the variables after it. So every x meets the shape,
+the band, the basis and the fluence, and only bounds and discs are left for the optimiser to keep.
+
+The gradient of a bounded control reaches the optimiser in these steps:
+
+1. `Landscape.gradient` gives dJ/dfield, of shape (rows, intervals), with that of the penalties.
+2. `Coordinates.pull_back` applies the transpose of the map: ``dJ/dx = unit * dJ/dvariables``,
+   where dJ/dvariables is dJ/dfield itself, or ``basis @ (shape * dJ/dfield)``. Bounds play no part.
+3. The bounds of the variables are the `Box` ``(bounds - origin) / unit`` for x. `Box.active_set`
+   finds the unknowns that lie on a bound and whose gradient points out of the box, and
+   `ActiveSet.along` sets their entries of the gradient to 0.
+4. `Ascent` makes a quasi-Newton step of that projected gradient, `Box.clip` brings the new x back
+   into the box, and `Coordinates.pulse` turns it into the next field.
+
+If some limits are no box, as a slew is, `ConvexCoordinates` has the same units. Steps 3 and 4 are
+then one quadratic program over a `ConvexSet`, which takes the whole of dJ/dx.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from .._utils import Array, slices
-from .channel import ControlRow, Pulse
+from .control_row import differences
 from .convex_set import ConvexSet
-from .feasible_set import FeasibleSet
-from .limit_rows import LinearLimits
-from .limits import Limits
+from .limits import Limits, Pulse
+
+# The inverse of the part of the Hessian that is known beforehand, or None for the identity.
+Preconditioner = Callable[[Array], Array] | None
+
+
+class ActiveSet(NamedTuple):
+    """The bounds and the rims of discs that a point is on, and that its gradient points out of."""
+
+    free: Array  # (unknowns,): False for those that a bound holds.
+    pairs: Array  # (2, active discs): the two unknowns of each.
+    normals: Array  # (2, active discs): the outward unit normals.
+    curvatures: Array  # Lagrange multiplier over radius: a rim's part of the Lagrangian's Hessian.
+
+    def along(self, vector: Array) -> Array:
+        """Project a vector of shape (unknowns,) onto the tangent space of these constraints."""
+        out = vector * self.free
+        if self.curvatures.size:
+            out[self.pairs] -= self.normals * (self.normals * out[self.pairs]).sum(axis=0)
+        return out
+
+
+class Box:
+    """The feasible set ``low <= x <= high``, with a disc on some pairs of unbounded unknowns."""
+
+    def __init__(self, low: Array, high: Array, pairs: Array, centres: Array, radii: Array) -> None:
+        """The discs are ``hypot(*(x[pairs] - centres)) <= radii``, for `pairs` (2, discs)."""
+        self.low, self.high, self.size = low, high, len(low)
+        self._pairs, self._centres, self._radii = pairs, centres, radii
+        self.has_bounds = bool(np.isfinite(low).any() or np.isfinite(high).any())
+        self.has_edge = self.has_bounds or bool(radii.size)
+
+    def clip(self, x: Array) -> Array:
+        """Return the allowed point nearest to x."""
+        if self.has_edge:
+            x = np.minimum(np.maximum(x, self.low), self.high)
+        if self._radii.size:
+            offsets = x[self._pairs] - self._centres
+            distances = np.maximum(np.hypot(*offsets), self._radii)
+            x[self._pairs] -= offsets * (1 - self._radii / distances)
+        return x
+
+    def active_set(self, x: Array, gradient: Array) -> ActiveSet:
+        """Return the constraints that keep x from following the `gradient` dJ/dx."""
+        held = ((x <= self.low) & (gradient <= 0)) | ((x >= self.high) & (gradient >= 0))
+        normals = (x[self._pairs] - self._centres) / self._radii
+        push = (normals * gradient[self._pairs]).sum(axis=0)
+        on = (np.hypot(*normals) > 1 - 1e-12) & (push >= 0)
+        return ActiveSet(~held, self._pairs[:, on], normals[:, on], (push / self._radii)[on])
+
+    def gradient_change(self, x: Array, gradient: Array, step: Array, earlier: Array) -> Array:
+        """Return the y of a BFGS pair: the fall of the Lagrangian's gradient on the `step` to x.
+
+        `earlier` and `gradient` are dJ/dx before and after the step. Unknowns that stayed on a
+        bound are left out, as they say nothing about the curvature along the others.
+        """
+        fall = (earlier - gradient) * (step != 0)
+        if self._radii.size:
+            active = self.active_set(x, gradient)._replace(free=np.ones(len(x), bool))
+            fall[active.pairs] += active.curvatures * step[active.pairs]
+            fall = active.along(fall)
+        return fall
 
 
 class Coordinates:
-    """The map from a flat vector to a field, with `origin` at zero."""
+    """The map from the unknowns x to the field, for limits whose `feasible` set is a `Box`."""
 
     def __init__(self, limits: Limits, origin: Pulse, scale: float) -> None:
-        self._limits, controls = limits, limits.controls
-        starts = origin.variables
-        sizes = [len(start) for start in starts]
-        self._blocks = slices(sizes)
-        metric, self._flat = _metric(limits, scale)
-        units = [_unit(c, limits.dt, size) for c, size in zip(controls, metric, strict=True)]
-        self._origin, self._unit = np.concatenate(starts), np.concatenate(units)
-        self._bounds = np.repeat([control.bounds for control in controls], sizes, axis=0).T
-        unit, every = np.where(self._unit > 0, self._unit, 1.0), np.arange(len(self._unit))
-        discs = [(every[self._blocks[a]], every[self._blocks[b]], r) for a, b, r in limits.discs]
-        low, high = (self._bounds - self._origin) / unit
-        self.feasible = FeasibleSet(
-            low, high, [(a, b, radius / unit[a]) for a, b, radius in discs], -self._origin / unit
+        """`origin` is the allowed pulse at x = 0, and `scale` about the size that J can have."""
+        self._limits, controls, (metric, stiffness) = (
+            limits,
+            limits.controls,
+            _metric(limits, scale),
         )
-        self._stiffness = self._slope_curvature()
+        units = [control.units(limits.dt) / m for control, m in zip(controls, metric, strict=True)]
+        sizes = [len(own) for own in units]
+        self._rows = list(zip(controls, blocks := slices(sizes), strict=True))
+        self._origin, self._unit = np.concatenate(origin.variables), np.concatenate(units)
+
+        self._bounds = np.repeat([control.bounds for control in controls], sizes, axis=0).T
+        unit = np.where(self._unit > 0, self._unit, 1.0)  # It is 0 where the shape is.
+        pairs, radii = np.zeros((2, 0), int), np.zeros(0)
+        for a, b, radius in limits.discs:
+            pairs = np.hstack([pairs, [np.r_[blocks[a]], np.r_[blocks[b]]]])
+            radii = np.append(radii, radius / unit[blocks[a]])
+        low, high = (self._bounds - self._origin) / unit
+        self.feasible = Box(low, high, pairs, (-self._origin / unit)[pairs], radii)
+
+        self._roughness = None  # The Hessian by x of the penalties with a beta, as in `_metric`.
+        if stiffness is not None:
+            fields = [
+                differences(len(limits.dt)) @ control.field_matrix(own * (control.band is None))
+                for control, own in zip(controls, units, strict=True)
+            ]
+            D = sparse.csr_array(sparse.block_diag(fields))
+            self._roughness = D.T @ sparse.diags_array(stiffness.ravel()) @ D
 
     def pulse(self, x: Array) -> Pulse:
-        variables = self._unnormalised(x)
-        for block, control in zip(self._blocks, self._limits.controls, strict=True):
+        """Return the field and the weights at an x inside the box."""
+        variables = self._before_rescaling(x)
+        for control, block in self._rows:
             if control.fluence is not None:
                 row = control.field(variables[block])
                 variables[block] *= np.sqrt(control.fluence / self._fluence(row))
@@ -49,14 +142,14 @@ class Coordinates:
             variables = np.where(x <= self.feasible.low, self._bounds[0], variables)
             variables = np.where(x >= self.feasible.high, self._bounds[1], variables)
             variables = np.clip(variables, *self._bounds)
-        return self._limits.pulse([variables[block] for block in self._blocks])
+        return self._limits.pulse([variables[block] for _, block in self._rows])
 
     def pull_back(self, x: Array, gradient: Array) -> Array:
-        """Turn dJ/dfield into dJ/dx."""
+        """Turn dJ/dfield at x, of shape (rows, intervals), into dJ/dx, by the chain rule."""
         out = np.empty(len(x))
-        for row, block, control in zip(gradient, self._blocks, self._limits.controls, strict=True):
-            if control.fluence is not None:
-                v = control.field(self._unnormalised(x)[block])
+        for row, (control, block) in zip(gradient, self._rows, strict=True):
+            if control.fluence is not None:  # The field is v sqrt(fluence / integral(v**2)).
+                v = control.field(self._before_rescaling(x)[block])
                 row = row - (row * v).sum() / self._fluence(v) * self._limits.dt * v
                 row *= np.sqrt(control.fluence / self._fluence(v))
             np.multiply(control.pull_back(row), self._unit[block], out=out[block])
@@ -64,80 +157,72 @@ class Coordinates:
                 out[block] = control.filter(out[block])
         return out
 
-    def smoother(self, free: Array) -> Callable[[Array], Array] | None:
-        """Return the inverse curvature of the penalties on the `free` entries, if there is a beta.
+    def preconditioner(self, free: Array) -> Preconditioner:
+        """Return the inverse Hessian of the penalties on the `free` unknowns, if there is a beta.
 
-        It ranges over the square of the number of steps, too widely to be learnt.
+        Its eigenvalues range over the square of the number of steps, too widely for BFGS to learn.
         """
-        if self._stiffness is None:
+        if self._roughness is None:
             return None
         kept = sparse.diags_array(free.astype(float))
-        return splu((sparse.eye_array(len(free)) + kept @ self._stiffness @ kept).tocsc()).solve
+        return splu((sparse.eye_array(len(free)) + kept @ self._roughness @ kept).tocsc()).solve
 
-    def _slope_curvature(self) -> sparse.sparray | None:
-        if (stiffness := self._limits.stiffness) is None:
-            return None
-        count, blocks = len(self._limits.dt), []
-        difference = sparse.eye_array(count - 1, count, k=1) - sparse.eye_array(count - 1, count)
-        for j, control in enumerate(self._limits.controls):
-            rows = sparse.diags_array(self._unit[self._blocks[j]] * (control.band is None))
-            if control.basis is not None:
-                rows = rows @ control.basis.rows @ sparse.diags_array(control.shape)
-            slopes = rows @ difference.T
-            blocks.append(slopes @ sparse.diags_array(stiffness[j] / self._flat[j]) @ slopes.T)
-        return sparse.csr_array(sparse.block_diag(blocks))
-
-    def _unnormalised(self, x: Array) -> Array:
-        controls = self._limits.controls
-        if any(control.band is not None for control in controls):
-            rows = zip((x[block] for block in self._blocks), controls, strict=True)
-            x = np.concatenate([row if c.band is None else c.filter(row) for row, c in rows])
+    def _before_rescaling(self, x: Array) -> Array:
+        """Return ``origin + unit * x``, with x filtered by the bands: all variables in a vector."""
+        if any(control.band is not None for control, _ in self._rows):
+            x = np.concatenate([x[b] if c.band is None else c.filter(x[b]) for c, b in self._rows])
         return self._origin + self._unit * x
 
     def _fluence(self, signal: Array) -> float:
+        """Return ``integral(signal**2)``."""
         return (signal * signal * self._limits.dt).sum()
 
 
 class ConvexCoordinates:
-    """The same map with the same units, for limits that are no box. It is linear."""
+    """The map from the unknowns x to the field, for limits whose `feasible` set is a `ConvexSet`.
+
+    The map is affine, so here a fixed fluence belongs to the set. `weights` and `curvature` are
+    the Hessian of the penalties, as `ConvexSet.curvature` gives it.
+    """
 
     def __init__(self, limits: Limits, origin: Pulse, scale: float) -> None:
-        self._limits, (metric, flat) = limits, _metric(limits, scale)
-        own = zip(limits.controls, origin.variables, metric, strict=True)
-        rows = [LinearLimits(channel, limits.dt, start, size) for channel, start, size in own]
-        self.feasible = ConvexSet(rows, limits.discs, limits.dt)
-        stiffness = None if limits.stiffness is None else limits.stiffness / flat[:, None]
+        """The arguments are those of `Coordinates`."""
+        self._limits, (metric, stiffness) = limits, _metric(limits, scale)
+        self.feasible = ConvexSet(
+            limits.controls, limits.discs, limits.dt, origin.variables, metric
+        )
         self.weights, self.curvature = self.feasible.curvature(stiffness)
 
     def pulse(self, x: Array) -> Pulse:
-        pairs = zip(self.feasible.channels, self.feasible.blocks, strict=True)
-        return self._limits.pulse([rows.variables(x[block]) for rows, block in pairs])
+        """Return the field and the weights at an allowed x."""
+        return self._limits.pulse(self.feasible.variables(x))
 
     def pull_back(self, x: Array, gradient: Array) -> Array:
-        return self.feasible.pull_back(list(gradient))
+        """Turn dJ/dfield, of shape (rows, intervals), into dJ/dx."""
+        return self.feasible.pull_back(gradient)
+
+    def preconditioner(self, free: Array) -> Preconditioner:
+        """Return None, since the quadratic program has the Hessian of the penalties itself."""
+        return None
 
 
-def _metric(limits: Limits, scale: float) -> tuple[Array, Array]:
-    """Return the m of each row in ``|x|**2 = m**2 integral(eps**2)``, and ``alpha / m**2``.
+def _metric(limits: Limits, scale: float) -> tuple[Array, Array | None]:
+    """Return the m of each row in ``|x|**2 = m**2 integral(field**2 / shape)``, and a stiffness.
 
-    The latter is half the curvature of J in x, along directions that do not change J1.
+    Along most directions of a field J1 is flat, and J curves by the penalty alone. So the fields'
+    m are chosen to make that curvature, ``alpha / m**2``, the same for all, with an alpha that is
+    raised if it is negligible. Their common factor lets a unit of x turn the state by at most about
+    a radian. A parameter's unit turns it by a radian.
+
+    The stiffness is `Limits.stiffness` over that curvature. So the Hessian of J2 by x is
+    proportional to ``1 + D.T diag(stiffness) D``, where D takes x to the field's differences.
     """
     controls, fields = limits.controls, slice(limits.fields)
-    turn = np.array([c.strength for c in controls]) * np.sqrt(limits.dt.sum())
-    # Most directions of a field curve by the penalty alone, so it sets the
-    # controls' relative units, unless it is negligible.
-    flat = np.array([c.alpha for c in controls]) / scale + 1e-6 * turn**2
-    for a, b, _ in limits.discs:  # They must stay round.
-        flat[[a, b]] = flat[[a, b]].mean()
+    turn = np.array([control.strength for control in controls]) * np.sqrt(limits.dt.sum())
+    alphas = np.array([control.alpha for control in controls]) / scale + 1e-6 * turn**2
+    for a, b, _ in limits.discs:  # A disc must stay round.
+        alphas[[a, b]] = alphas[[a, b]].mean()
     metric = turn.copy()
-    metric[fields] = np.sqrt(flat[fields]) / (np.sqrt(flat) / turn)[fields].min(initial=np.inf)
-    return metric, scale * flat / metric**2
-
-
-def _unit(control: ControlRow, dt: Array, metric: float) -> Array:
-    """Return the change of each variable for a unit of length."""
-    if control.basis is None:
-        envelope = np.sqrt(control.shape) if control.band is None else control.shape
-        return envelope / (metric * np.sqrt(dt))
-    norms = np.sqrt(control.basis.rows**2 @ (control.shape * dt))
-    return 1 / (metric * np.maximum(norms, 1e-2 * norms.max()))
+    metric[fields] = np.sqrt(alphas[fields]) / (np.sqrt(alphas) / turn)[fields].min(initial=np.inf)
+    curvature = (scale * alphas / metric**2)[:, None]
+    return metric, None if limits.stiffness is None else limits.stiffness / curvature

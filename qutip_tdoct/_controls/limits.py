@@ -1,12 +1,18 @@
-"""What a field costs, and which fields are allowed.
+"""All controls together: the penalty J2 of a field, and the nearest field within the limits.
 
-A *field* has the shape (rows, intervals). The first rows are the controls. Each
-number of a parameter is one more row, with a constant as its only basis function.
+A *field* has the shape (rows, intervals). The first rows are the controls. Each number of a
+parameter is one more row, which is constant in time. The penalty is
+
+    J2 = -sum(cost * field**2) - sum(stiffness * diff(field)**2) - sum(bending * bends**2),
+
+where the first two sums are ``alpha integral(field**2 / shape)`` and
+``beta integral((d field / dt)**2)``, and the bends are the field's second differences.
 """
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -16,49 +22,63 @@ from .._numerics.compiled.blas import weighted_power
 from .._utils import Args, Array
 from .._utils.functions import Values, finite
 from .._utils.validate import Undefined
-from . import projection
-from .channel import ControlRow, Disc, Pulse, Weights
+from .control_row import ControlRow, Disc, coupled_rows
+from .convex_set import nearest_variables
+
+# For each row of a field the weights of its basis, or None if it has no basis or they are unknown.
+# The empty tuple means None for all.
+Weights = tuple[Array | None, ...]
+
+
+class Pulse(NamedTuple):
+    """A field of shape (rows, intervals), and the weights of the bases that give it."""
+
+    field: Array
+    weights: Weights
+
+    @property
+    def variables(self) -> list[Array]:
+        """For each row its weights, or without a basis the row itself."""
+        pairs = zip(self.field, self.weights or (None,) * len(self.field), strict=True)
+        return [row if weights is None else weights for row, weights in pairs]
 
 
 @dataclass(frozen=True)
 class Limits:
-    """The limits of all rows."""
+    """The penalties and the limits of all rows of the field."""
 
-    controls: list[ControlRow]
-    dt: Array
+    controls: list[ControlRow]  # The fields, and then the parameters' numbers.
+    dt: Array  # (intervals,): their lengths.
     discs: tuple[Disc, ...] = ()
     # (rows, intervals - 2): the weights of a further penalty on the squared second differences.
     bending: Array | None = None
 
     @cached_property
     def fields(self) -> int:
-        """How many rows are not parameters."""
+        """The number of rows that are not parameters."""
         return sum(control.index is None for control in self.controls)
 
     @cached_property
     def cost(self) -> Array:
-        """The weights ``alpha dt / shape``, with 0 where the shape is."""
+        """The weights ``alpha dt / shape``, (rows, intervals), with 0 where the shape is."""
         return np.array(
             [c.alpha * self.dt / np.where(c.shape > 0, c.shape, np.inf) for c in self.controls]
         )
 
     @cached_property
     def stiffness(self) -> Array | None:
-        """The weights of the squared differences between neighbours, if any row has a beta."""
+        """Beta over the distance between midpoints, (rows, intervals - 1); None with no beta."""
         betas = np.array([control.beta for control in self.controls])
         return betas[:, None] * 2 / (self.dt[1:] + self.dt[:-1]) if betas.any() else None
 
     @cached_property
-    def groups(self) -> list[tuple[list[int], float | None]]:
-        """The rows whose limits are no box: each alone, or two with the radius of their disc."""
-        channels, paired = self.controls, {j for disc in self.discs for j in disc[:2]}
-        alone = [j for j, one in enumerate(channels) if j not in paired and not one.is_box]
-        round_only = [c.is_box and c.is_plain and not c.is_bounded for c in channels]
-        pairs = [disc for disc in self.discs if not (round_only[disc[0]] and round_only[disc[1]])]
-        return [*(([j], None) for j in alone), *(([a, b], radius) for a, b, radius in pairs)]
+    def groups(self) -> list[list[int]]:
+        """The rows whose limits need a `ConvexSet`: each alone, or the two of a disc together."""
+        groups = coupled_rows(len(self.controls), self.discs)
+        return [group for group in groups if not all(self.controls[j].is_box for j in group)]
 
     def parameters(self, field: Array) -> Args:
-        """Return the parameters' values."""
+        """Return the value of each parameter by its name, from the last rows of a field."""
         numbers: dict[str, list[float]] = {}
         for control, row in zip(self.controls[self.fields :], field[self.fields :], strict=True):
             numbers.setdefault(str(control.name), []).append(float(row[0]))
@@ -66,18 +86,18 @@ class Limits:
         return {name: x[0] if name in scalars else np.array(x) for name, x in numbers.items()}
 
     def rows(self, controls: Array, parameters: Args) -> Array:
-        """Return the field that has these controls and parameters."""
+        """Return the field with these `controls`, of shape (fields, intervals), and parameters."""
         numbers = [
             np.asarray(parameters[str(c.name)])[c.index] for c in self.controls[self.fields :]
         ]
         return np.vstack([controls, np.outer(numbers, np.ones(len(self.dt)))])
 
     def turns(self, field: Array) -> Array:
-        """Return the most that each row turns the state, in radians."""
+        """Return ``strength * integral(abs(field))``: the most radians that each row turns."""
         return abs(field) @ self.dt * [control.strength for control in self.controls]
 
     def is_weak(self, field: Array) -> bool:
-        """Tell whether the controls are as good as gone."""
+        """Tell whether no control turns the state by as much as 0.05 radians."""
         return self.turns(field)[: self.fields].max(initial=0) < 0.05
 
     def is_saturated(self, field: Array) -> bool:
@@ -88,7 +108,7 @@ class Limits:
         return any(one.mean() > 0.5 for one in held)
 
     def penalty(self, field: Array) -> float:
-        """Return J2."""
+        """Return J2, which is 0 or less. The module's docstring has the equation."""
         power = weighted_power(self.cost.ravel(), field.ravel())
         if self.stiffness is not None:
             power += (self.stiffness * np.diff(field) ** 2).sum()
@@ -97,7 +117,7 @@ class Limits:
         return 0.0 - power
 
     def penalty_gradient(self, field: Array) -> Array:
-        """Return dJ2/dfield."""
+        """Return dJ2/dfield, of the field's shape."""
         out = self._twice_cost * field
         if self.stiffness is not None:
             out += 2 * np.diff(self.stiffness * np.diff(field), prepend=0, append=0)
@@ -107,11 +127,15 @@ class Limits:
 
     @cached_property
     def _twice_cost(self) -> Array:
+        """The second derivative of J2 by each value, without beta and bending."""
         return -2 * self.cost
 
     @cached_property
     def _bends(self) -> sparse.sparray:
-        """The map from a row to how far each value lies from the line between its neighbours."""
+        """The matrix (intervals, intervals - 2) that takes a row to its second differences.
+
+        Each is the distance of a value from the straight line between its two neighbours.
+        """
         dt = self.dt
         left = (dt[1:-1] + dt[2:]) / (dt[:-2] + 2 * dt[1:-1] + dt[2:])
         bands = [-left, np.ones_like(left), left - 1]
@@ -151,11 +175,11 @@ class Limits:
         return finite(found, f"The derivative of {what} by {control.label!r}", times, values)
 
     def project(self, field: Array, weights: Weights = ()) -> Pulse:
-        """Return the nearest allowed field."""
+        """Return the allowed pulse nearest to `field`. Any `weights` that give it are kept."""
         known, variables = weights or (None,) * len(field), dict[int, Array]()
-        for rows, radius in self.groups:
-            channels, own = [self.controls[j] for j in rows], tuple(known[j] for j in rows)
-            found = projection.project(channels, radius, self.dt, field[rows], own)
+        for rows in self.groups:
+            controls, own = [self.controls[j] for j in rows], [known[j] for j in rows]
+            found = nearest_variables(controls, self.dt, field[rows], own)
             variables.update(zip(rows, found, strict=True))
         return self.pulse(
             [
@@ -165,30 +189,37 @@ class Limits:
         )
 
     def pulse(self, variables: list[Array]) -> Pulse:
-        """Return the field of each row's variables, which not even rounding takes outside."""
-        self._into_discs(
-            variables, [disc for disc in self.discs if self.controls[disc.first].averages_weights]
-        )
+        """Return the pulse that has these variables in each row, scaled into any discs.
+
+        The variables must meet the other limits to rounding. The field is clipped to its ranges,
+        so that bounds and ends hold exactly.
+        """
+        _into_discs(variables, (d for d in self.discs if self.controls[d.first].averages_variables))
         pairs = list(zip(self.controls, variables, strict=True))
         rows = [
             own if c.basis is None and c.is_box else np.clip(c.field(own), *c.ranges)
             for c, own in pairs
         ]
-        self._into_discs(rows, self.discs)
+        _into_discs(rows, self.discs)
         return Pulse(
             np.reshape(rows, (-1, len(self.dt))),
             tuple(None if c.basis is None else own for c, own in pairs),
         )
 
-    def _into_discs(self, rows: list[Array], discs: Iterable[Disc]) -> None:
-        for a, b, radius in discs:
-            size = np.hypot(rows[a], rows[b])
-            factor = np.where(size > radius, (1 - 1e-15) * radius / np.maximum(size, radius), 1)
-            rows[a], rows[b] = factor * rows[a], factor * rows[b]
+
+def _into_discs(rows: list[Array], discs: Iterable[Disc]) -> None:
+    """Replace the two `rows` of each disc by rows whose points outside it are scaled to its rim."""
+    for a, b, radius in discs:
+        size = np.hypot(rows[a], rows[b])
+        factor = np.where(size > radius, (1 - 1e-15) * radius / np.maximum(size, radius), 1)
+        rows[a], rows[b] = factor * rows[a], factor * rows[b]
 
 
 def common_limits(members: list[Limits], weights: Array) -> Limits:
-    """Return the limits of an ensemble, whose members differ at most in penalties and strengths."""
+    """Return the limits of an ensemble, whose members differ at most in penalties and strengths.
+
+    Each row has the mean alpha and beta under the members' `weights`, and the largest strength.
+    """
     if len(members) == 1:
         return members[0]
     controls = []
@@ -200,4 +231,5 @@ def common_limits(members: list[Limits], weights: Array) -> Limits:
 
 
 def default_labels(count: int) -> list[str]:
+    """Return the labels of `count` fields that have neither a label nor a name."""
     return ["field"] if count == 1 else [f"control {j}" for j in range(count)]

@@ -16,8 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from .._controls.channel import Pulse, Weights
-from .._controls.limits import Limits
+from .._controls.limits import Limits, Pulse, Weights
 from .._propagation.simulation import Simulation
 from .._propagation.stack import from_the_middle
 from .._propagation.sweeper import Measurement, distance

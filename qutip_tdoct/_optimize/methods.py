@@ -48,13 +48,8 @@ def require_monotonic(system: System, targets: TargetSum) -> None:
     for j, control in enumerate(limits.controls):
         for feature, present in (
             (f"the name {control.name!r}", control.name is not None),
-            ("bounds that vary in time", control.corridor is not None),
-            *((key, getattr(control, key) is not None) for key in ("slew", "area", "ends")),
-            ("a basis", control.basis is not None),
+            *((limit.noun, not limit.is_pointwise) for limit in control.limits.values()),
             ("beta", control.beta != 0),
-            ("max_amplitude", any(j in disc[:2] for disc in limits.discs)),
-            ("a band", control.band is not None),
-            ("a fixed fluence", control.fluence is not None),
             ("alpha = 0", control.alpha == 0),
         ):
             if present:

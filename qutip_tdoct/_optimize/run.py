@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._controls.channel import Pulse
+from .._controls.limits import Pulse
 from .._utils import Args, Array
 from . import endings
 from .ascent import Ascent

@@ -11,7 +11,7 @@ from itertools import islice, takewhile
 
 import numpy as np
 
-from .._controls.channel import Pulse
+from .._controls.limits import Pulse
 from .._utils import machine
 from .._utils.validate import Undefined
 from . import endings, local, starts, verdict

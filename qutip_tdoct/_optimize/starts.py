@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._controls.channel import Pulse
+from .._controls.limits import Pulse
 from .._utils import Array
 from .._utils.validate import Undefined
 from ..bases import splines

@@ -7,9 +7,8 @@ from typing import Any
 from numpy.typing import ArrayLike
 from qutip import Qobj, QobjEvo
 
-from .._controls.channel import Pulse
 from .._controls.control import ControlsLike
-from .._controls.limits import Limits
+from .._controls.limits import Limits, Pulse
 from .._grid.data import embeddings_of
 from .._grid.mesh import Embedding, Mesh, absorption_rate, common_embedding
 from .._grid.operator import origin, own_layers
