@@ -218,7 +218,8 @@ class Control:
         needs a band or a basis.
     basis : array of shape (functions, intervals), or list of signals, optional
         The field is ``weights @ basis``, times any shape; see `bases`. If it is
-        not negative and adds up to at most 1, the weights keep constant bounds too.
+        not negative and adds up to at most 1, the weights keep constant bounds too,
+        except for an outermost spline's, which a fixed end determines.
     beta : float
         The weight of the penalty ``beta * integral((d eps / dt)**2)``.
     label : str, optional

@@ -131,7 +131,12 @@ class Area(Limit):
 
 
 class Ends(Limit):
-    """``(field[0], field[-1]) == value``, where None leaves an end free."""
+    """``(field[0], field[-1]) == value``, where None leaves an end free.
+
+    Where several basis functions overlap at a fixed end, as splines do, the end determines the
+    weight of the outermost one from the others. That weight is freed of the bounds, which still
+    hold for the field. Otherwise an end on a bound would pin all those weights to the bound.
+    """
 
     keyword, noun, needs_qp = "ends", "ends", True
 
@@ -139,6 +144,18 @@ class Ends(Limit):
         for n, end in zip((0, -1), self.value, strict=True):
             if end is not None:  # An end outside the bounds makes its range empty.
                 ranges[:, n] = max(ranges[0, n], end), min(ranges[1, n], end)
+
+    def linears(self, row: "ControlRow", known: Linears, dt: Array) -> Linears:
+        if row.basis is None or not row.basis.is_average:
+            return {}
+        functions, weights = row.basis.rows, known["weights"]
+        # The share of each function that lies on the first interval, and that on the last.
+        shares = functions[:, [0, -1]].toarray().T / np.maximum(functions.sum(axis=1), 1e-300)
+        is_free = np.zeros(len(row.basis), bool)
+        for end, envelope, share in zip(self.value, row.shape[[0, -1]], shares, strict=True):
+            is_free[share.argmax()] |= end is not None and np.count_nonzero(envelope * share) > 1
+        low, high = np.where(is_free, -np.inf, weights.low), np.where(is_free, np.inf, weights.high)
+        return {"weights": weights._replace(low=low, high=high)}
 
 
 class Band(Limit):

@@ -203,3 +203,25 @@ def test_the_default_guess_joins_the_ends(ends, middle):
     control = tdoct.Control(qutip.sigmax(), ends=ends)
     guess = tdoct.Problem(**s.qubit(controls=control, guess=None)).guess_controls[0]
     assert abs(guess[49:51].mean() - middle) < 0.01 and abs(np.diff(guess, 2)).max() < 0.01
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize(("count", "intervals"), [(12, 200), (8, 200), (20, 24)])
+def test_an_end_on_a_bound_costs_one_spline(count, intervals, sign):
+    tlist = np.linspace(0, 6, intervals + 1)
+    splines = tdoct.bases.splines(count, tlist)
+    limits = {"bounds": sorted((0, sign)), "ends": (0, 0), "basis": splines}
+    control = tdoct.Control(qutip.sigmax() / 2, alpha=1e-4, **limits)
+    case = s.qubit(H=qutip.qzero(2), tlist=tlist, controls=control, guess=sign / 2, target=None)
+    result = s.solve({**case, "final_target": qutip.basis(2, 1)})
+    field, weights = sign * result.optimized_controls[0], sign * result.optimized_weights[0]
+    assert result.J1 > 1 - 1e-6 and field[0] == field[-1] == field.min() == 0 and field.max() <= 1
+    assert weights[1:-1].min() > 0.1 and weights.max() < 1 + 1e-14
+    np.testing.assert_allclose(weights @ splines, field, atol=1e-14)
+
+
+def test_filtered_samples_keep_their_bounds_at_a_fixed_end():
+    steps = tdoct.bases.steps(6, TLIST, response=lambda t: np.exp(-((t / 0.3) ** 2)))
+    control = tdoct.Control(qutip.sigmax(), bounds=(-0.1, 1), ends=(0, 0), basis=steps)
+    weights = s.solve(s.qubit(tlist=TLIST, controls=control)).optimized_weights[0]
+    assert weights.min() > -0.1 - 1e-14 and weights.max() > 0.1
