@@ -59,7 +59,7 @@ class ConvexSet:
         origin: list[Array],
         metric: Iterable[float],
     ) -> None:
-        """Raise `Clash` if the equalities, or the ranges of values that cannot change, conflict.
+        """Write the limits of the `controls` as linear functions of x.
 
         At x = 0 each row has the variables of `origin`, which need not be allowed. A unit of x
         changes ``integral(field**2 / shape)`` by ``metric**-2``, with one number for each row.
@@ -72,8 +72,9 @@ class ConvexSet:
         self._fluences = np.array([control.fluence or 0.0 for control in controls])
         # (fixed fluences, unknowns): 1 for the unknowns of each row that has one.
         self._masks = np.repeat(np.eye(len(controls))[self._fluences > 0], sizes, axis=1)
-        E, e = zip(*map(_equalities, controls, self._linears), strict=True)
+        E, e, conflicts = zip(*map(_equalities, self._linears), strict=True)
         self._equalities = linalg.block_diag(*E), np.concatenate(e)
+        self._has_conflict = any(conflicts)
         self._stack(controls, discs)
         self._identity = self._row_weights("x", np.ones(len(controls)))
         self._no_low_rank = np.zeros((self.size, 0)), np.zeros(0)
@@ -151,8 +152,9 @@ class ConvexSet:
 
         Raise `Clash` if there is none.
         """
-        x = np.zeros(self.size)
-        if not self.holds(x):
+        if self._has_conflict:
+            raise Clash
+        if not self.holds(x := np.zeros(self.size)):
             x = self._nearest(field)
         return x if (abs(self._fluence_ratios(x) - 1) < 1e-13).all() else self._with_fluences(x)
 
@@ -267,7 +269,8 @@ class ConvexSet:
         )
         self._system = NormalEquations(self._rows.matrix, self._full_blocks(discs))
 
-        is_free = (stacked.low < stacked.high) & (abs(stacked.matrix).sum(axis=1) > 0)
+        # What the equalities fix is no inequality: on a bound it would leave no interior.
+        is_free = (stacked.low < stacked.high) & _varies(stacked.matrix, self._equalities[0])
         sides = np.array([-stacked.low, stacked.high]) / scales
         is_upper, rows = np.nonzero(is_free & np.isfinite(sides))
         limits, radii = sides[is_upper, rows], radii / scales[pairs[0]]
@@ -384,28 +387,35 @@ def _with_sparse_basis(control: ControlRow) -> ControlRow:
     return replace(control, basis=Basis(matrix))
 
 
-def _equalities(control: ControlRow, linears: Linears) -> tuple[Array, Array]:
+def _equalities(linears: Linears) -> tuple[Array, Array, bool]:
     """Return one row's equalities as ``(E, e)`` for ``E x = e``, where E has orthonormal rows.
 
-    Raise `Clash` if no x solves them, if a range is empty, or if a constant is outside its range.
+    The third result tells of a conflict: a range is empty, or a function that the equalities fix
+    lies outside its range.
     """
     field, (matrix, offset, low, high) = linears["field"], _joined(linears.values(), sparse.vstack)
-    size = abs(np.append(field.offset, field.low[field.low == field.high])).max()
-    moves = abs(matrix).sum(axis=1) > 0
-    is_outside = np.maximum(low - offset, offset - high) > 1e-13 * size
-    fixed = np.flatnonzero((low == high) & moves)
-    e = (low - offset)[fixed]
+    size = abs(np.append(field.offset, low[low == high])).max()
+    fixed = np.flatnonzero((low == high) & (abs(matrix).sum(axis=1) > 0))
     left, singular, right = np.linalg.svd(matrix[fixed].toarray(), full_matrices=False)
     rank = np.count_nonzero(singular > 1e-13 * abs(field.matrix.data).max(initial=0))
-    inside = e @ left[:, :rank]
-    residual = abs(e - left[:, :rank] @ inside).max(initial=0)
-    if (
-        ((low > high) | (is_outside & ~moves)).any()
-        or residual > 1e-12 * abs(e).max(initial=size)
-        or ("outside" in linears and rank == matrix.shape[1])  # The band leaves nothing of a basis.
-    ):
-        raise Clash
-    return right[:rank], inside / singular[:rank]
+    missing = (low - offset)[fixed] @ left[:, :rank]
+    missing[abs(missing) < 4e-15 * size] = 0  # A small singular value would amplify this rounding.
+    E, e = right[:rank], missing / singular[:rank]
+    values = offset + matrix @ (e @ E)
+    is_fixed = (low == high) | ~_varies(matrix, E)
+    is_missed = (low > high) | is_fixed & (np.maximum(low - values, values - high) > 1e-12 * size)
+    is_empty = "outside" in linears and rank == matrix.shape[1]  # A band leaves none of the basis.
+    return E, e, bool(is_missed.any() or is_empty)
+
+
+def _varies(matrix: csr_array, E: Array) -> Array:
+    """Tell for each function ``matrix @ x`` whether it can change while ``E @ x`` stays the same.
+
+    One that can does so along almost every such direction, so a single random one tells.
+    """
+    direction = np.random.default_rng(0).normal(size=matrix.shape[1])
+    direction -= (E @ direction) @ E
+    return abs(matrix @ direction) > 1e-13 * abs(matrix).sum(axis=1)
 
 
 def _joined(parts: Collection[Linear], join: Callable[..., Any]) -> Linear:

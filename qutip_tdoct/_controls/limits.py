@@ -23,7 +23,7 @@ from .._utils import Args, Array
 from .._utils.functions import Values, finite
 from .._utils.validate import Undefined
 from .control_row import ControlRow, Disc, coupled_rows
-from .convex_set import nearest_variables
+from .convex_set import Clash, nearest_variables
 
 # For each row of a field the weights of its basis, or None if it has no basis or they are unknown.
 # The empty tuple means None for all.
@@ -179,7 +179,10 @@ class Limits:
         known, variables = weights or (None,) * len(field), dict[int, Array]()
         for rows in self.groups:
             controls, own = [self.controls[j] for j in rows], [known[j] for j in rows]
-            found = nearest_variables(controls, self.dt, field[rows], own)
+            try:
+                found = nearest_variables(controls, self.dt, field[rows], own)
+            except Clash:  # By rounding. The weakest field was found when the limits were read.
+                found = nearest_variables(controls, self.dt, 0 * field[rows], [None] * len(rows))
             variables.update(zip(rows, found, strict=True))
         return self.pulse(
             [

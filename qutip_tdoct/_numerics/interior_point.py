@@ -11,6 +11,12 @@ The low-rank term with U is that of L-BFGS. General solvers would store it as a 
 meet constraints only to about 1e-9. Here it goes through Woodbury's identity, and the
 constraints are met to rounding. Each Newton step changes only the weights of the rows of R, so
 `NormalEquations` analyses the sparsity once for all steps.
+
+The limits may leave no interior: a mean of values that are not negative may have to be 0. Some
+slack variables then tend to 0 while their multipliers grow, and the weights come to span 30 orders
+of magnitude. Three things keep the method accurate there: the diagonal is raised by its rounding
+before it is factorised, the equalities are never squared, and the iteration aims at inequalities
+that are wider by half their rounding, which do have an interior.
 """
 
 from collections.abc import Callable
@@ -27,6 +33,8 @@ from .compiled.blas import substitute
 
 # A triangular solve, for right-hand sides of shape (columns of R, any).
 Solve = Callable[[Array], Array]
+
+_RAISED = 1 + 1e-14  # The factor on the diagonal, so that rounding makes no pivot negative.
 
 
 class NormalEquations:
@@ -56,11 +64,13 @@ class NormalEquations:
         """
         band = (self._to_band @ weights).reshape(len(self._banded) or 1, -1).T
         if len(self._banded):
+            band[0] *= _RAISED
             band = np.ascontiguousarray(_checked(*lapack.dpbtrf(band, lower=1)).T)
-        full = [
-            (block, _checked(*lapack.dpotrf((matrix.T * weights[used]) @ matrix, lower=1)))
-            for block, used, matrix in self._blocks
-        ]
+        full = []
+        for block, used, rows in self._blocks:
+            matrix = (rows.T * weights[used]) @ rows
+            np.fill_diagonal(matrix, _RAISED * matrix.diagonal())
+            full.append((block, _checked(*lapack.dpotrf(matrix, lower=1))))
 
         def solve(b: Array, is_transposed: bool) -> Array:
             out = np.array(b, order="C")
@@ -134,9 +144,13 @@ class Inequalities(NamedTuple):
         discs = ((t[self.pairs] ** 2).sum(axis=0) / self.radii - self.radii) / 2
         return np.concatenate([self.signs * t[self.rows] - self.limits, discs])
 
+    def tolerance(self, t: Array) -> Array:
+        """Return by how much t may exceed each inequality: its own rounding, and that of t."""
+        return self.rounding + 1e-15 * abs(t).max()
+
     def hold(self, t: Array, leeway: float = 1) -> bool:
-        """Tell whether t meets all inequalities, to within `leeway` times their rounding."""
-        return bool((self.excess(t) <= leeway * (self.rounding + 1e-15 * abs(t).max())).all())
+        """Tell whether t meets all inequalities, to within `leeway` times their tolerance."""
+        return bool((self.excess(t) <= leeway * self.tolerance(t)).all())
 
     def change(self, t: Array, dt: Array) -> Array:
         """Return ``J dt``, where J is the Jacobian of `excess` at t."""
@@ -176,23 +190,25 @@ def newton_solver(
     """Return the function from ``(b, e)`` to the x with ``K x + E.T y = b`` and ``E x = e``.
 
     K is the matrix of the module's docstring. Its low-rank term is inverted by Woodbury's
-    identity, and the multipliers y are eliminated by a Schur complement.
+    identity, and the multipliers y are eliminated by a Schur complement. That is formed in an
+    orthonormal basis of ``inv(L) E.T``, since ``E inv(K) E.T`` has the square of its condition.
     """
     forward, backward = system.factor(weights)
     if len(signs):
         V = forward(U)
         lu, pivots, _ = lapack.dgetrf(np.diag(signs) + V.T @ V)
 
-    def inverse(b: Array) -> Array:
-        y = forward(b)
-        return backward(y - V @ lapack.dgetrs(lu, pivots, V.T @ y)[0] if len(signs) else y)
+    def low_rank_inverse(y: Array) -> Array:
+        """Apply the inverse of ``1 + V diag(signs) V.T``, which is ``inv(L) K inv(L.T)``."""
+        return y - V @ lapack.dgetrs(lu, pivots, V.T @ y)[0] if len(signs) else y
 
     if len(E):
-        normals = inverse(E.T)
-        schur = np.linalg.pinv(E @ normals, 1e-15)
+        Q, singular, right = np.linalg.svd(forward(E.T), full_matrices=False)
+        normals = backward(inner := low_rank_inverse(Q))
+        schur = np.linalg.solve(Q.T @ inner, right / singular.clip(1e-16 * singular[0])[:, None])
 
     def solve(b: Array, e: Array) -> Array:
-        x = inverse(b[:, None])[:, 0]
+        x = backward(low_rank_inverse(forward(b[:, None])))[:, 0]
         for _ in range(2 if len(E) else 0):  # The second round removes the first one's rounding.
             x = x + normals @ (schur @ (e - E @ x))
         return x
@@ -218,6 +234,8 @@ def minimise(
     R, (gradient, weights, U, signs), (E, e) = system.rows, model, equalities
     x = newton_solver(system, weights, U, signs, E)(gradient, e)
     t, best = offset + R @ x, None
+    # Where t is near 0, it still has the rounding of the offset from which it was reached.
+    limits = limits._replace(rounding=limits.rounding + 1e-15 * abs(offset).max())
     if limits.hold(t):
         return x
     if len(limits.radii):  # Newton's method would only halve the distance to a far disc.
@@ -238,7 +256,7 @@ def minimise(
             solve = newton_solver(system, weights + limits.curvature(t, z, z / s), U, signs, E)
         except np.linalg.LinAlgError:
             break
-        residual, target = limits.excess(t) + s, 0.0
+        residual, target = limits.excess(t) + s - limits.tolerance(t) / 2, 0.0
         for is_corrector in (False, True):
             pull = system.columns @ limits.force(t, (z * residual + target) / s)
             dx = solve(gradient - curved - pull, e - E @ x)

@@ -86,6 +86,8 @@ def test_an_ensemble_saves_plots_continues_and_keeps_to_memory():
         ({"tlist": [0, 1]}, {}, r"problems\[1\] differ in tlist"),
         ({"controls": [qutip.sigmax()] * 2}, {}, "number of controls: 1 and 2"),
         ({"controls": tdoct.Control(qutip.sigmax(), bounds=(0, 1))}, {}, "the bounds of"),
+        ({"controls": tdoct.Control(qutip.sigmax(), slew=1)}, {}, "the slew of"),
+        ({"controls": tdoct.Control(qutip.sigmax(), shape=0.5)}, {}, "the shape of"),
         ({}, {"weights": [1]}, "weights must have one entry for each of the 2"),
         ({}, {"weights": [1, -1]}, "weights must be 0 or more"),
         ({}, {"options": {"map": "threads"}}, "map.*unknown"),
