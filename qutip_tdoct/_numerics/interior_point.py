@@ -248,7 +248,8 @@ def minimise(
     for _ in range(_MOST_ITERATIONS):
         curved = system.columns @ (weights * (t - offset)) + U @ (signs * (x @ U))
         enough = accuracy * abs(x @ (gradient - curved / 2))
-        if limits.hold(t) and solves(E, x, e, t):
+        excess, tolerance = limits.excess(t), limits.tolerance(t)
+        if (excess <= tolerance).all() and solves(E, x, e, t):
             best = x
             if s @ z <= enough:
                 break
@@ -256,13 +257,14 @@ def minimise(
             solve = newton_solver(system, weights + limits.curvature(t, z, z / s), U, signs, E)
         except np.linalg.LinAlgError:
             break
-        residual, target = limits.excess(t) + s - limits.tolerance(t) / 2, 0.0
+        residual, target = excess + s - tolerance / 2, 0.0
+        descent, missing = gradient - curved, e - E @ x
         for is_corrector in (False, True):
             pull = system.columns @ limits.force(t, (z * residual + target) / s)
-            dx = solve(gradient - curved - pull, e - E @ x)
+            dx = solve(descent - pull, missing)
             ds = -residual - limits.change(t, R @ dx)
             dz = (target - z * ds) / s - z
-            step = 1 / max(1, (-ds / s).max() / _TO_BOUNDARY, (-dz / z).max() / _TO_BOUNDARY)
+            step = 1 / max(1, -min((ds / s).min(), (dz / z).min()) / _TO_BOUNDARY)
             if not is_corrector:
                 centring = ((s + step * ds) @ (z + step * dz) / (s @ z)) ** 3
                 # No smaller a gap than is needed, so that x ends well inside the discs.
