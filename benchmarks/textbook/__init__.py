@@ -4,6 +4,7 @@
 from . import (
     gates,
     hardware,
+    held_out,
     ladders,
     motion,
     nmr,

@@ -36,12 +36,12 @@ class Entry(NamedTuple):
 PROBLEMS: dict[str, Entry] = {}
 
 
-def problem(*variants, tuned_on=False):
-    """Enter a problem. Every third one is held out, unless the optimiser has been tuned on it."""
+def problem(*variants, held_out=False):
+    """Enter a problem. One that is `held_out` has never been looked at to mend the optimiser."""
 
     def enter(make):
         listed = tuple(one if isinstance(one, tuple) else (one,) for one in variants)
-        PROBLEMS[make.__name__] = Entry(make, listed, len(PROBLEMS) % 3 == 2 and not tuned_on)
+        PROBLEMS[make.__name__] = Entry(make, listed, held_out)
         return make
 
     return enter

@@ -50,7 +50,7 @@ def inversion_under_white_noise(w, T):
     return Case(made, -1)
 
 
-@problem((0.9, 1.5), (0.4, 0.7), (0.15, 3), tuned_on=True)
+@problem((0.9, 1.5), (0.4, 0.7), (0.15, 3))
 def shortest_capped_three_spin_order(w, cap, guess):
     """I1x goes to 4 I1y I2y I3z along a geodesic (Yuan, Glaser and Khaneja, 2007).
 

@@ -23,7 +23,7 @@ def _between_midpoints(duration, steps):
     return times(duration * steps / (steps - 1), steps)
 
 
-@problem((5, 3, 1.0, 5), (10, 4, 0.5, 4), (2, 2, 2.0, 3), tuned_on=True)
+@problem((5, 3, 1.0, 5), (10, 4, 0.5, 4), (2, 2, 2.0, 3))
 def shortest_condensate_transport(w, g, distance, lag, guess):
     """Within `lag` of the trap's centre, it takes 2 sqrt(distance / lag) (Chen and others, 2011).
 

@@ -77,16 +77,14 @@ _AIM = 0.1  # The share of its tolerance to which an inequality is solved.
 _STALLS, _MOST_GROWTH = 6, 1e12  # It gives up after so many ascents in vain, or this growth of rho.
 
 
-def first_multipliers(
-    landscape: Landscape, point: Point, stiffness: float = 1.0
-) -> list[Multipliers]:
+def first_multipliers(landscape: Landscape, point: Point) -> list[Multipliers]:
     """Return multipliers of 0, with penalty weights rho that suit the misses at `point`."""
     found, out = landscape.objective.inequalities(point.measured), []
     for side, values in found:
         if not np.isfinite(miss := side.miss(values)):
             raise Undefined(f"A constraint must be finite for the guess, but has the value {miss}.")
         unit = (side.room if 0 < side.room < np.inf else side.size) + max(miss, 0)
-        rho = _FIRST_RHO[bool(miss <= side.tolerance)] * stiffness * scale_of(landscape, point)
+        rho = _FIRST_RHO[bool(miss <= side.tolerance)] * scale_of(landscape, point)
         out.append(Multipliers(np.zeros(len(values)), rho / len(found), unit))
     return out
 

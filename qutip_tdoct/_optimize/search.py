@@ -23,11 +23,10 @@ from .starts import Guess
 
 MAX_ITER = 1000, 5000  # The default for each start, without constraints and with them.
 _WINDOW, _SLOW = 10, 0.05  # An ascent has slowed if so many iterations gain this share of the gap.
-_STAGE_ITERATIONS = 60
+_STAGE_ITERATIONS = 30
 _MOST_STARTS = 16
 _AGREEING = 3  # The search ends when so many starts have ended at the best J,
 _COST, _LEAST_COST = 8, 15  # or after so many times the sweeps of one start, or of these.
-_STIFF = 1e4  # With rho so much larger, next to nothing but the constraints counts.
 
 
 def search(run: Run, solver: Solver, tries_others: bool) -> None:
@@ -72,7 +71,7 @@ class _Search:
         else:
             first.point = verdict.off_flat_names(run)
             if self.landscape.violation(first.point) > 1 and not first.point.memo:
-                self._through(first, starts.held_parameters(run), 1.0)
+                self._through(first, starts.held_parameters(run))
             self._advance(first, self._may_be_trapped)
         for guess in islice(self._guesses(), len(run.ends) - 1, self.most - 1):
             with contextlib.suppress(Undefined):  # The functions need not reach so far.
@@ -110,7 +109,7 @@ class _Search:
             return
         run.ends.append(point.J)
         one = _Ascent(point, len(run.ends) - 1)
-        self._through(one, guess.stages, _STIFF)
+        self._through(one, guess.stages)
         is_behind = guess.must_lead and run.best.J + run.least_gain > one.point.J
         if not is_behind and (not self.is_constrained or self._has_a_chance(one.point)):
             one.sweeps = landscape.sweeps - sweeps
@@ -127,16 +126,13 @@ class _Search:
         is_near = all(side.miss(values) < starts.NEAR * one.unit for (side, values), one in pairs)
         return is_near or 1 < landscape.violation(point) < 0.99 * landscape.violation(run.best)
 
-    def _through(self, one: _Ascent, stages: Iterable[starts.Stage], stiffness: float) -> None:
-        """Take a start through its easier problems.
-
-        Constraints are mere penalties there, with `stiffness` times the usual weight.
-        """
+    def _through(self, one: _Ascent, stages: Iterable[starts.Stage]) -> None:
+        """Take a start through its easier problems, in which constraints are mere penalties."""
         run, whole, memo = self.run, self.landscape, {}
         if self.is_constrained:
             multipliers = local.first_multipliers(whole, one.point)
             scale, memo = local.scale_of(whole, run.guess), local.as_memo(multipliers)
-            whole = whole.with_multipliers([each.times(stiffness) for each in multipliers], scale)
+            whole = whole.with_multipliers(multipliers, scale)
         for stage in takewhile(lambda _: run.goes_on, stages):
             pulse = self._roughly(stage(whole, one.point), one.point.pulse, one is self.leader)
             one.point = self.landscape.evaluate(*whole.limits.project(*pulse))

@@ -19,7 +19,7 @@ from .._utils.validate import Undefined
 from ..bases import splines
 from .landscape import Landscape, Point
 from .run import Run
-from .verdict import achieves_nothing
+from .verdict import achieves_nothing, is_near_its_bound
 
 NEAR = 1e-3  # Within this share of its scale, J1 is near its upper bound.
 _UNEXPLAINED = 10.0  # A gap is doubtful beyond so many times what penalties and constraints cost.
@@ -29,7 +29,7 @@ _SPLINES = 6
 _APART = 0.1  # The least distance of two flat fields that are tried, as a share of the range.
 _LEVELS, _BEST_LEVELS = 16, 4  # Of flat fields: those that are surveyed, and those that are tried.
 _STAGES = 10  # Of a widening.
-_FACTORS = (2.0, 4.0), (0.93, 0.7, 0.45)  # On priced parameters, if constraints are missed and met.
+_LARGER, _SMALLER = (2.0, 4.0), (0.93, 0.7, 0.45)  # Factors on parameters with a penalty.
 
 Sign = Callable[[Run], bool]
 Stage = Callable[[Landscape, Point], Landscape]  # Makes an easier problem of the whole one.
@@ -74,7 +74,10 @@ def is_rough(run: Run) -> bool:
         is_free = ~np.isin(row, control.bounds)
         bends = abs(np.diff(row, 2))[is_free[:-2] & is_free[1:-1] & is_free[2:]]
         if control.basis is None and bends[1:-1].max(initial=0) > _ROUGH * abs(row).max():
-            return run.start.is_default and (not run.landscape.objective.is_final or is_far(run))
+            is_open = (
+                is_far(run) if run.landscape.objective.is_final else not is_near_its_bound(run)
+            )
+            return run.start.is_default and is_open
     return False
 
 
@@ -94,13 +97,20 @@ def has_slipped(run: Run) -> bool:
 
 
 def may_be_cheaper(run: Run) -> bool:
-    """Tell whether there are parameters that fields on their bounds or in one form may pin."""
+    """Tell whether a run from the default guess seeks a least parameter under constraints."""
     limits = run.landscape.limits
-    if not 0 < limits.fields < len(limits.controls):
-        return False
-    if run.landscape.objective.is_constrained:
-        return run.start.is_default and any(c.alpha for c in limits.controls[limits.fields :])
-    return limits.is_saturated(run.best.field)
+    is_priced = limits.fields and any(c.alpha for c in limits.controls[limits.fields :])
+    return bool(is_priced) and run.landscape.objective.is_constrained and run.start.is_default
+
+
+def is_pinned(run: Run) -> bool:
+    """Tell whether there are parameters, and fields that sit on their bounds.
+
+    Such fields switch only at the points of tlist, which can hold a duration in place.
+    """
+    limits = run.landscape.limits
+    is_free = limits.fields < len(limits.controls) and not run.landscape.objective.is_constrained
+    return is_free and limits.is_saturated(run.best.field)
 
 
 # The stages.
@@ -124,13 +134,6 @@ def few_splines(landscape: Landscape, point: Point) -> Landscape:
 
 
 # The starts.
-
-
-def fields_first(run: Run) -> Iterator[Guess]:
-    """Yield the guess again, for which the fields are optimised before the parameters may move."""
-    limits = run.landscape.limits
-    if 0 < limits.fields < len(limits.controls) or run.landscape.objective.is_constrained:
-        yield Guess(run.guess.pulse, [parameters_held])
 
 
 def stronger_guess(run: Run) -> Iterator[Guess]:
@@ -209,34 +212,34 @@ def flat_fields(run: Run) -> Iterator[Guess]:
 
 
 def other_parameters(run: Run) -> Iterator[Guess]:
-    """Yield other values of the parameters, for which the fields are optimised anew.
+    """Yield fresh fields for other values of parameters with a penalty, such as a duration.
 
-    Under constraints those with a penalty, such as a duration, are scaled: up while the constraints
-    are missed, and down once they are met, since a pulse that has been shortened step by step can
-    end in a form that no shorter one has. Otherwise they move by a radian to either side, since a
-    field on its bounds switches only at the points of tlist, which can pin them.
+    Those go up while the run is lost. Otherwise they go down, since a pulse that has been shortened
+    step by step can end in a form that no shorter one has.
     """
-    limits, best = run.landscape.limits, run.best
-    is_parameter = np.arange(len(best.field))[:, None] >= limits.fields
-    if not run.landscape.objective.is_constrained:
-        step = is_parameter / limits.turns(np.ones_like(best.field))[:, None]
-        fields = [best.field + step, best.field - step] if limits.is_saturated(best.field) else []
-    else:
-        is_priced = is_parameter * np.array([[c.alpha > 0] for c in limits.controls])
-        is_met = run.landscape.violation(best) <= 1
-        fresh = [run.guess.field, _falling_ramps(run)][: 1 + is_met]
-        fields = [
-            np.where(
-                is_parameter,
-                np.where(is_priced, factor, 1) * (best if is_met else run.guess).field,
-                field,
-            )
-            for factor, field in product(_FACTORS[is_met] if is_priced.any() else (), fresh)
-        ]
-    for field in fields if is_parameter.any() else ():
-        yield Guess(limits.project(field), [parameters_held], must_lead=not is_lost(run))
-        if best.J + 1e3 * run.tol < run.best.J:  # That has helped, and may help again.
+    limits, best, goes_up = run.landscape.limits, run.best, is_lost(run)
+    is_priced = np.array([c.alpha > 0 for c in limits.controls[limits.fields :]])[:, None]
+    parameters = (run.guess if goes_up else best).field[limits.fields :]
+    fresh = [run.guess.field] + [_falling_ramps(run)] * (not goes_up)
+    for factor, field in (
+        product(_LARGER if goes_up else _SMALLER, fresh) if is_priced.any() else ()
+    ):
+        rows = np.vstack([field[: limits.fields], np.where(is_priced, factor, 1) * parameters])
+        yield Guess(limits.project(rows), held_parameters(run), must_lead=not goes_up)
+        if not is_lost(run) and (goes_up or best.J + 1e3 * run.tol < run.best.J):  # It has helped.
             yield from other_parameters(run)
+            return
+
+
+def moved_parameters(run: Run) -> Iterator[Guess]:
+    """Yield the best field with the parameters a radian to either side, while that helps."""
+    limits, best = run.landscape.limits, run.best
+    step = 1 / limits.turns(np.ones_like(best.field))[:, None]
+    step[: limits.fields] = 0
+    for side in (1, -1) if is_pinned(run) else ():
+        yield Guess(limits.project(best.field + side * step, best.weights), [parameters_held], True)
+        if best.J + 1e3 * run.tol < run.best.J:
+            yield from moved_parameters(run)
             return
 
 
@@ -264,12 +267,12 @@ def random_fields(run: Run) -> Iterator[Guess]:
 
 # Each start, with the signs of which any calls for it.
 TABLE: list[tuple[Callable[[Run], Iterator[Guess]], list[Sign]]] = [
-    (fields_first, [is_lost]),
     (stronger_guess, [is_lost]),
     (widening, [has_slipped, is_far, is_lost]),
     (coarse_first, [is_rough, is_far]),
     (opposite_guess, [is_rough]),
     (other_parameters, [may_be_cheaper, is_lost]),
+    (moved_parameters, [is_pinned]),
     (flat_fields, [is_far, is_lost]),
     (random_fields, [is_far, is_lost]),
 ]
