@@ -14,8 +14,7 @@ from .._sampling.named_observables import read_following, sample_following
 from .._sampling.sampled import skew_part
 from .._sampling.states import Layout
 from .._sampling.varying import Varying, read_varying
-from .._utils import Array, EOpsLike, describe, qobjs, validate
-from .._utils.arrays import Args
+from .._utils import Args, Array, EOpsLike, describe, qobjs, validate
 from .._utils.functions import UserFunction, Values, call
 from .._utils.signals import keywords_for, takes_any
 

@@ -1,10 +1,10 @@
 """What every part may use: arrays, times, errors and warnings, and the machine."""
 
 # ruff: noqa: F401
-from .arrays import (
-    LANES,
+from .matrices import LANES, Array, aligned, pad, padded, picked, side_by_side, slices, squeeze_rows
+from .validate import (
+    AccuracyWarning,
     Args,
-    Array,
     BandLike,
     EOpsLike,
     OptionsLike,
@@ -13,12 +13,6 @@ from .arrays import (
     Range,
     SignalLike,
     StateLike,
-    aligned,
-    pad,
-    padded,
-    picked,
-    side_by_side,
-    slices,
-    squeeze_rows,
+    describe,
+    warn,
 )
-from .validate import AccuracyWarning, describe, warn

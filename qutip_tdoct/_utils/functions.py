@@ -12,6 +12,8 @@
 4. **Workers** get the same copies. A function that gives other values there is an error.
 """
 
+import builtins
+import cmath
 import contextlib
 import copy
 import dis
@@ -23,7 +25,8 @@ import uuid
 import weakref
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextvars import ContextVar
-from types import CellType, FunctionType
+from functools import lru_cache
+from types import CellType, CodeType, FunctionType
 from typing import Any, NamedTuple, NoReturn
 
 import cloudpickle
@@ -36,7 +39,7 @@ from .qutip_private import reduce_spline
 from .validate import Undefined
 
 _compares_all = ContextVar("compares_all", default=False)
-_collected: ContextVar[list["UserFunction"] | None] = ContextVar("collected", default=None)
+_collectors: ContextVar[tuple[list["UserFunction"], ...]] = ContextVar("collectors", default=())
 
 
 class Values(NamedTuple):
@@ -47,11 +50,11 @@ class Values(NamedTuple):
 
     def at(self, n: Any) -> Args:
         """Return the `args` of interval `n`, or with arrays over the intervals that `n` picks."""
-        picked = {name: field[n] for name, field in self.fields.items()}
-        every = {**self.constants, **picked}  # Copied, since a function may write to them.
-        return {
-            name: x.copy() if isinstance(x, np.ndarray) else float(x) for name, x in every.items()
-        }
+        out = {}
+        for name, value in (self.constants | self.fields).items():
+            own = value[n] if name in self.fields else value
+            out[name] = own.copy() if isinstance(own, np.ndarray) else float(own)  # It may write.
+        return out
 
     def part(self, n: Array | slice) -> "Values":
         """Return the values on the intervals that `n` picks."""
@@ -59,8 +62,8 @@ class Values(NamedTuple):
 
     def only(self, names: Collection[str]) -> "Values":
         """Return the values of these names alone."""
-        fields, constants = ({k: x for k, x in own.items() if k in names} for own in self)
-        return Values(fields, constants)
+        fields = {name: x for name, x in self.fields.items() if name in names}
+        return Values(fields, {name: x for name, x in self.constants.items() if name in names})
 
 
 class UserFunction:
@@ -76,13 +79,13 @@ class UserFunction:
         # Set by `freeze`. Functions with the same identity give the same values.
         self.identity: bytes | None = None
         self.examples: list[tuple[tuple[Any, ...], Args]] = []  # Arguments that show a change,
-        self._expected: bytes | None = None  # and a checksum of what they gave when it was frozen.
+        self._expected: list[complex] = []  # and a checksum of what each gave when it was frozen.
         self._calls = 0
         self.__setstate__({})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        if (collected := _collected.get()) is not None:
+        for collected in _collectors.get():
             collected.append(self)
 
     def __call__(self, *arguments: Any, **names: Any) -> Any:
@@ -112,36 +115,36 @@ class UserFunction:
                 )
         own = {name: names[name] for name in self._names}
         self.examples = self.examples or [((t,), own) for t in times.tolist()]
-        self._expected, self._process = self._checksum(), os.getpid()
+        self._expected, self._process = self._checksums(), os.getpid()
 
     def has_changed(self) -> bool:
         """Tell whether it gives other values than when it was frozen, or last asked."""
-        if (before := self._expected) is None:
-            return False
-        self._expected = self._checksum()
-        return not np.allclose(np.frombuffer(before), np.frombuffer(self._expected), 1e-10, 0, True)
+        before, self._expected = self._expected, self._expected and self._checksums()
+        return before != self._expected and not np.allclose(before, self._expected, 1e-10, 0, True)
 
-    def _checksum(self) -> bytes:
-        """Return a weighted sum of the values for each example, as bytes; NaN where it fails."""
-        sums = np.full(len(self.examples), np.nan)
-        for k, (arguments, names) in enumerate(self.examples):
-            with contextlib.suppress(Exception), np.errstate(all="ignore"):
-                function = _copy(self.function)[0] if self._is_e_op else self.function
-                fresh = {key: copy.copy(x) for key, x in names.items()}  # It may write to them.
-                value = function(*map(copy.copy, arguments), **fresh)
-                if isinstance(value, Qobj):  # A grid operator need not have a matrix.
-                    ramp = np.sqrt(np.arange(1.0, value.shape[1] + 1))[:, None]
-                    value = (value @ Qobj(ramp, [value.dims[1], [1]])).full()
-                numbers = np.ravel(np.asarray(value, complex)).view(float)
-                sums[k] = numbers @ np.sqrt(np.arange(2.0, len(numbers) + 2))
-        return sums.tobytes()
+    def _checksums(self) -> list[complex]:
+        """Return a weighted sum of the values for each example; NaN where the function fails."""
+        sums = [complex(np.nan)] * len(self.examples)
+        with np.errstate(all="ignore"):
+            for k, (arguments, names) in enumerate(self.examples):
+                with contextlib.suppress(Exception):
+                    function = _copy(self.function)[0] if self._is_e_op else self.function
+                    fresh = {key: copy.copy(x) for key, x in names.items()}  # It may write to them.
+                    sums[k] = _weighted_sum(function(*map(copy.copy, arguments), **fresh))
+        return sums
 
-    def over_time(self, times: Array, values: Values, shape: tuple[int, ...] = ()) -> Array:
-        """Return ``function(t, **names)`` at each time, of shape (times, *shape)."""
+    def over_time(
+        self, times: Array, values: Values, shape: tuple[int, ...] = (), compares: bool = True
+    ) -> Array:
+        """Return ``function(t, **names)`` at each time, of shape (times, *shape). Do not change it.
+
+        A caller that only estimates a scale from the result need not ask that it `compares` a call
+        with arrays against single calls.
+        """
         with np.errstate(all="ignore"):
             tries = self.takes_arrays and len(times) > 3
             quick = self._at_once(times, values, shape) if tries else None
-            if quick is not None:
+            if quick is not None and compares:
                 at = np.arange(len(times)) if compares_all() else self._spots(quick)
                 plain = each_time(self.function, self.name, times[at], values.part(at), shape)
                 if not agree(quick, plain, at):
@@ -156,12 +159,11 @@ class UserFunction:
 
     def _at_once(self, times: Array, values: Values, shape: tuple[int, ...]) -> Array | None:
         """Call it once with all times. Return None if it does not take arrays."""
-        column = (slice(None), *(None,) * len(shape))
+        column, whole = (slice(None), *(None,) * len(shape)), (len(times), *shape)
         try:
             out = np.asarray(self.function(times[column].copy(), **values.at(column)))
-            return np.broadcast_to(
-                out if out.dtype.kind in "fc" else 1.0 * out, (len(times), *shape)
-            )
+            out = out if out.dtype.kind in "fc" else 1.0 * out
+            return out if out.shape == whole else np.broadcast_to(out, whole)
         except Exception:  # Single calls will tell whether it is more than the arrays.
             return None
 
@@ -172,14 +174,25 @@ class UserFunction:
         return np.array([spot] if quick.ndim > 1 else [spot, abs(quick).argmax()])
 
 
+def _weighted_sum(value: Any) -> complex:
+    """Reduce a number, an array or a Qobj to one number, which changes if any entry does."""
+    if isinstance(value, float | complex):
+        return complex(value)
+    if isinstance(value, Qobj):  # A grid operator need not have a matrix.
+        ramp = np.sqrt(np.arange(1.0, value.shape[1] + 1))[:, None]
+        value = (value @ Qobj(ramp, [value.dims[1], [1]])).full()
+    numbers = np.ravel(np.asarray(value, complex))
+    return complex(numbers @ np.sqrt(np.arange(1.0, len(numbers) + 1)))
+
+
 @contextlib.contextmanager
 def collecting(functions: list[UserFunction]) -> Iterator[None]:
     """Add each `UserFunction` that is made meanwhile to the list."""
-    token = _collected.set(functions)
+    token = _collectors.set((*_collectors.get(), functions))
     try:
         yield
     finally:
-        _collected.reset(token)
+        _collectors.reset(token)
 
 
 def notice_changes(functions: Iterable[UserFunction]) -> None:
@@ -211,6 +224,8 @@ def compares_all() -> bool:
 
 def agree(quick: Array, plain: Array, at: Array | slice = slice(None)) -> bool:
     """Tell whether ``quick[at]`` is `plain`, but for rounding."""
+    if (quick[at] == plain).all():
+        return True
     size = abs(quick[:, quick.shape[1] // 2] if quick.ndim > 1 else quick)
     rounding = 1e-12 * size.max(where=np.isfinite(size), initial=0)
     same = abs(quick[at] - plain) <= rounding + 1e-12 * abs(plain)
@@ -278,7 +293,7 @@ def _numbers(
 
 def finite(out: Array, name: str, times: Array, values: Values) -> Array:
     """Return an array with a row for each time, or raise `Undefined` at its first NaN or inf."""
-    if np.isfinite(out.sum()):
+    if cmath.isfinite(out.sum()):
         return out
     first = np.unravel_index((~np.isfinite(out)).argmax(), out.shape)
     raise Undefined(
@@ -357,6 +372,7 @@ def used(
 
 # Copies and pickles. Lambdas have no ordinary pickle, so these go through cloudpickle.
 
+_ATTRIBUTES = "__defaults__", "__kwdefaults__", "__dict__", "__name__", "__qualname__", "__module__"
 # What pickles refer to but must not rebuild in this process, by a token.
 _originals: weakref.WeakValueDictionary[str, type] = weakref.WeakValueDictionary()
 
@@ -367,8 +383,13 @@ class _Pickler(cloudpickle.Pickler):
     def __init__(self, file: io.BytesIO, shared: list[Any] | None, largest: float = np.inf) -> None:
         super().__init__(file)
         self._shared, self._largest = shared, largest  # Arrays of more bytes are shared too.
+        self._namespaces: dict[int, Args] = {}  # Functions of one module keep common globals.
 
     def reducer_override(self, item: Any) -> Any:
+        # For each function, cloudpickle searches sys.modules, which only other processes need.
+        if self._shared is not None and isinstance(item, FunctionType) and _has_no_import(item):
+            namespace = self._namespaces.setdefault(id(item.__globals__), {})
+            return _blank, (item.__code__, namespace), _variables(item), None, None, _fill
         way = reduce_spline(item) or super().reducer_override(item)
         # Loading a class of a script or a notebook would overwrite the methods of the original.
         is_users_class = isinstance(item, type) and way is not NotImplemented and len(way) > 2
@@ -380,7 +401,7 @@ class _Pickler(cloudpickle.Pickler):
                 return item.__reduce_ex__(self.proto)
         if self._shared is not None:
             self._shared.append(item)
-            return _shared_item, (len(self._shared) - 1,)
+            return _Loader, (len(self._shared) - 1,)
         with contextlib.suppress(Exception):
             if is_users_class:
                 _originals[token := uuid.uuid4().hex] = item
@@ -388,8 +409,17 @@ class _Pickler(cloudpickle.Pickler):
         return _Lost, (describe(item),)
 
 
-def _shared_item(index: int) -> None:
-    """Stands in a pickle for an entry of the list that `_copy` keeps."""
+class _Loader(pickle.Unpickler):
+    """Reads a pickle that refers to the objects in the list `shared`, which were not copied."""
+
+    def __init__(self, content: bytes, shared: list[Any]) -> None:
+        super().__init__(io.BytesIO(content))
+        self._shared = shared
+
+    def find_class(self, module: str, name: str) -> Any:
+        """Let `_Loader` itself stand in the pickle for a look-up in that list."""
+        is_shared = (module, name) == (__name__, "_Loader")
+        return self._shared.__getitem__ if is_shared else super().find_class(module, name)
 
 
 def _original_class(token: str, content: bytes) -> type:
@@ -435,15 +465,9 @@ def _copy(value: Any, shares_tables: bool = False) -> tuple[Any, bytes]:
     If it `shares_tables`, large arrays are not copied, since hundreds of problems may read one.
     """
     shared: list[Any] = []
-
-    class Loader(pickle.Unpickler):
-        def find_class(self, module: str, name: str) -> Any:
-            is_shared = (module, name) == (__name__, "_shared_item")
-            return shared.__getitem__ if is_shared else super().find_class(module, name)
-
     _Pickler(file := io.BytesIO(), shared, 2**18 if shares_tables else np.inf).dump(value)
     digest = hashlib.sha1(file.getvalue() + repr([*map(id, shared)]).encode()).digest()
-    return Loader(io.BytesIO(file.getvalue())).load(), digest
+    return _Loader(file.getvalue(), shared).load(), digest
 
 
 def _with_present_variables(function: Any) -> Any:
@@ -452,12 +476,44 @@ def _with_present_variables(function: Any) -> Any:
         step.opname in ("STORE_DEREF", "STORE_GLOBAL") for step in dis.get_instructions(function)
     ):
         return function  # One that sets a variable must reach the real one.
-    cells = tuple(
-        cell if cell == CellType() else CellType(cell.cell_contents)
-        for cell in function.__closure__ or ()
+    return _fill(_blank(function.__code__, dict(function.__globals__)), _variables(function))
+
+
+def _has_no_import(function: FunctionType) -> bool:
+    """Tell whether a function is a lambda, a nested one or one of a script, and so is copied."""
+    return "<" in function.__qualname__ or function.__module__ == "__main__"
+
+
+def _variables(function: FunctionType) -> tuple[Args, dict[int, Any], Args]:
+    """Return the globals that a function uses, its closure by index, and its attributes."""
+    known, cells = function.__globals__, enumerate(function.__closure__ or ())
+    names = "__name__", "__package__", *_global_names(function.__code__)
+    return (
+        {name: known[name] for name in names if name in known},
+        {k: cell.cell_contents for k, cell in cells if cell != CellType()},
+        {name: getattr(function, name) for name in _ATTRIBUTES},
     )
-    out = FunctionType(
-        function.__code__, dict(function.__globals__), None, function.__defaults__, cells
-    )
-    out.__kwdefaults__ = function.__kwdefaults__
-    return out
+
+
+@lru_cache(256)
+def _global_names(code: CodeType) -> tuple[str, ...]:
+    """Return the names of the globals that this code uses, or the functions nested in it."""
+    steps = dis.get_instructions(code)
+    own = tuple(one.argval for one in steps if one.opname.endswith(("_GLOBAL", "LOAD_NAME")))
+    return sum((_global_names(one) for one in code.co_consts if isinstance(one, CodeType)), own)
+
+
+def _blank(code: CodeType, namespace: Args) -> FunctionType:
+    """Return a function without variables. `_fill` adds them later, since they may refer to it."""
+    namespace.setdefault("__builtins__", builtins)
+    return FunctionType(code, namespace, closure=tuple(CellType() for _ in code.co_freevars))
+
+
+def _fill(function: Any, variables: tuple[Args, dict[int, Any], Args]) -> FunctionType:
+    """Give a `_blank` function the `_variables` of another, and return it."""
+    function.__globals__.update(variables[0])
+    for k, value in variables[1].items():
+        function.__closure__[k].cell_contents = value
+    for name, value in variables[2].items():
+        setattr(function, name, value)
+    return function

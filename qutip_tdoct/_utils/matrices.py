@@ -1,16 +1,86 @@
-"""Matrices that are NumPy arrays if they are small, and SciPy sparse arrays otherwise.
+"""Vectors, tables and matrices, in the forms that the compiled code takes.
 
-One operation on a sparse array costs some 50 µs however small it is, which would be most of the
-time that it takes to set up a qubit. The functions here take both forms, so their callers need not
-tell them apart.
+The compiled code reads vectors in SIMD packs of `LANES` complex numbers, so they are padded with
+zeros to whole packs and start on a cache line. It reads time-dependent coefficients from tables
+with a row for each time, in which a single row stands for all times.
+
+A `Matrix` is a NumPy array if it is small, and a SciPy sparse array otherwise. One operation on a
+sparse array costs some 50 µs however small it is, which would be most of the time that it takes to
+set up a qubit. The functions here take both forms, so their callers need not tell them apart.
 """
 
+import math
+from collections.abc import Iterable
+from itertools import accumulate, pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import DTypeLike, NDArray
 from scipy import sparse
 
-from . import Array
+Array = NDArray[Any]
+
+#: The number of complex numbers that the compiled code handles at once, called a pack. A pack takes
+#: 64 bytes, which is one cache line.
+LANES = 4
+
+
+def padded(size: int) -> int:
+    """Return `size` rounded up to a multiple of `LANES`."""
+    return -(-size // LANES) * LANES
+
+
+def aligned(shape: int | tuple[int, ...], dtype: DTypeLike = complex) -> Array:
+    """Return an array of zeros whose memory starts on a cache line of 64 bytes."""
+    size = (
+        math.prod(map(int, shape if isinstance(shape, tuple) else [shape]))
+        * np.dtype(dtype).itemsize
+    )
+    raw = np.zeros(size + 64, np.uint8)
+    skip = -raw.ctypes.data % 64
+    return raw[skip : skip + size].view(dtype).reshape(shape)
+
+
+def pad(values: Array, dtype: DTypeLike = complex) -> Array:
+    """Return an `aligned` copy of `values`, with the last axis filled with zeros to whole packs."""
+    out = aligned((*values.shape[:-1], padded(values.shape[-1])), dtype)
+    out[..., : values.shape[-1]] = values
+    return out
+
+
+def squeeze_rows(table: Array) -> Array:
+    """Return a C-contiguous copy of `table`, reduced to a single row if all its rows are equal."""
+    return np.array(table[:1] if (table == table[:1]).all() else table, order="C")
+
+
+def side_by_side(*tables: Array) -> Array:
+    """Join tables of shape (times or 1, columns) into one with all their columns.
+
+    A table with a single row is constant in time, and is repeated if another has more rows.
+    """
+    rows = max(map(len, tables))
+    return np.concatenate([t if len(t) == rows else t.repeat(rows, 0) for t in tables], axis=1)
+
+
+def slices(sizes: Iterable[int]) -> list[slice]:
+    """Return the slice of each part, when parts of these `sizes` are laid end to end.
+
+    For example, the sizes 2 and 3 give ``[slice(0, 2), slice(2, 5)]``.
+    """
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+
+
+def picked(places: list[slice], chosen: Iterable[int]) -> Array | slice:
+    """Return an index that selects ``places[k]`` for each k in `chosen`, one after the other.
+
+    It is a single slice if those places adjoin, so that indexing copies nothing, and otherwise an
+    array of integers.
+    """
+    own = [places[k] for k in chosen]
+    if all(a.stop == b.start for a, b in pairwise(own)):
+        return slice(own[0].start, own[-1].stop)
+    return np.concatenate([np.arange(one.start, one.stop) for one in own])
+
 
 SMALL = 32
 #: A NumPy array if it has at most `SMALL` rows, and otherwise a SciPy ``csr_array``.

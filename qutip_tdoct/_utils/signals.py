@@ -6,7 +6,7 @@ Signals: functions of time in any of the forms that users write.
 import copy
 import inspect
 from collections.abc import Callable, Collection
-from functools import cached_property, partial
+from functools import partial
 from types import CodeType
 from typing import Any
 
@@ -37,18 +37,30 @@ def parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
         return []
 
 
-def coefficient_style() -> str:
-    """Return QuTiP's setting: whether functions take args as a dict, as keywords, or either."""
-    key = "function_coefficient_style"  # Announced to go in QuTiP 5.5, with the dict style.
-    return qutip.settings.core[key] if key in qutip.settings.core else "pythonic"  # noqa: SIM401
+def with_args(function: Callable[..., Any], args: Args) -> Callable[..., Any]:
+    """Return ``f(t, **names)``, with those of `args` bound that the function takes.
 
-
-def with_args(function: Callable[..., Any], args: Args, style: str = "") -> Callable[..., Any]:
-    """Bind those of `args` that the function takes, as QuTiP does. Keywords replace them."""
-    if takes_dict(function, style or coefficient_style()):
-        return lambda t, **names: function(t, {**args, **names})
+    Any `names` in a call replace the bound values.
+    """
+    if _takes_dict(parameters(function)):
+        return partial(_with_dict, function, args)
     args = keywords_for(function, args, 1)
     return partial(function, **args) if args else function
+
+
+def _takes_dict(found: list[inspect.Parameter]) -> bool:
+    """Tell whether QuTiP would call a function with these parameters as ``f(t, args)``."""
+    key = "function_coefficient_style"  # Announced to go in QuTiP 5.5, with the dict style.
+    style, rest = qutip.settings.core.options.get(key, "pythonic"), found[1:]
+    if style == "dict":
+        return bool(rest) and rest[0].kind not in (rest[0].VAR_KEYWORD, rest[0].KEYWORD_ONLY)
+    named = [(p.name, p.kind) for p in rest] == [("args", inspect.Parameter.POSITIONAL_OR_KEYWORD)]
+    return named and style == "auto"
+
+
+def _with_dict(function: Callable[..., Any], args: Args, t: Any, /, **names: Any) -> Any:
+    """Call a function in QuTiP's old style ``f(t, args)``, with `names` in place of some args."""
+    return function(t, {**args, **names})
 
 
 def string_function(expression: str, args: Args) -> Callable[..., Any]:
@@ -66,22 +78,15 @@ def identifiers(code: CodeType) -> set[str]:
 
 def keywords_for(function: Callable[..., Any], args: Args, positional: int) -> Args:
     """Return those of `args` that the function takes after its first `positional` arguments."""
-    names = [p.name for p in parameters(function) if p.kind is not p.VAR_POSITIONAL]
-    if takes_any(function):
+    found = parameters(function)
+    names = [p.name for p in found if p.kind is not p.VAR_POSITIONAL]
+    if any(p.kind is p.VAR_KEYWORD for p in found):
         return {name: value for name, value in args.items() if name not in names[:positional]}
     return {name: args[name] for name in names[positional:] if name in args}
 
 
 def takes_any(function: Callable[..., Any]) -> bool:
     return any(p.kind is p.VAR_KEYWORD for p in parameters(function))
-
-
-def takes_dict(function: Callable[..., Any], style: str) -> bool:
-    rest = parameters(function)[1:]
-    if style == "dict":
-        return bool(rest) and rest[0].kind not in (rest[0].VAR_KEYWORD, rest[0].KEYWORD_ONLY)
-    named = [(p.name, p.kind) for p in rest] == [("args", inspect.Parameter.POSITIONAL_OR_KEYWORD)]
-    return named and style == "auto"
 
 
 def further_arguments(f: Callable[..., ArrayLike], coordinates: int) -> Args:
@@ -124,7 +129,6 @@ class Signal:
         self._held: UserFunction | None = None
         if spline and isinstance(value, PPoly | BSpline):
             value = qutip.coefficient(value)  # Which does not extrapolate.
-        self._style = coefficient_style()
         if hasattr(value, "dims") and hasattr(value, "isket"):
             raise TypeError(f"{name} must be a signal, but is {describe(value)}.")
         if not (callable(value) or isinstance(value, str)):
@@ -136,14 +140,14 @@ class Signal:
                     f"{len(tlist) - 1} (its intervals), but has {found}."
                 )
         self._value: Any = value
-
-    @property
-    def is_array(self) -> bool:
-        return isinstance(self._value, np.ndarray)
-
-    @property
-    def is_constant(self) -> bool:
-        return self.is_array and self._value.ndim == 0
+        self.is_array = isinstance(value, np.ndarray)  # A number counts as one.
+        self.is_constant = self.is_array and self._value.ndim == 0
+        # The names that a function takes after t. None if it takes any, or is no Python function.
+        self._keywords: list[str] | None = None
+        if callable(value) and not isinstance(value, Coefficient):
+            self._takes_dict = _takes_dict(found := parameters(value))
+            if not (self._takes_dict or any(p.kind is p.VAR_KEYWORD for p in found)):
+                self._keywords = [p.name for p in found[1:] if p.kind is not p.VAR_POSITIONAL]
 
     @property
     def lacks_args(self) -> bool:
@@ -154,17 +158,15 @@ class Signal:
             return any(n not in known and not hasattr(np, n) for n in names)
         if self.is_array or isinstance(self._value, Coefficient):
             return False
-        if takes_dict(self._value, self._style) or takes_any(self._value):
+        if self._keywords is None:
             return not self._args
-        return any(
-            p.default is p.empty
-            and p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)
-            and p.name not in self._args
-            for p in parameters(self._value)[1:]
-        )
+        further = further_arguments(self._value, 1)
+        return any(x is REQUIRED and name not in self._args for name, x in further.items())
 
     def bind(self, args: Args | None) -> "Signal":
         """Return this signal with further `args`."""
+        if self.is_array:
+            return self
         bound = copy.copy(self)
         bound._args, bound._held = {**self._args, **(args or {})}, None
         return bound
@@ -197,22 +199,11 @@ class Signal:
             return identifiers(self._compiled()) & set(names)
         if self.is_opaque:
             return used(self.function(), times, self._args, names)
-        return set(keywords_for(value, self._args, 1)) & set(names)
+        return set(self.taken(self._args)) & set(names)
 
     def taken(self, args: Args) -> Args:
         """Return those of `args` that its `function` accepts."""
         return args if self._keywords is None else {k: args[k] for k in self._keywords if k in args}
-
-    @cached_property
-    def _keywords(self) -> list[str] | None:
-        value = self._value
-        if (
-            isinstance(value, str | Coefficient)
-            or takes_dict(value, self._style)
-            or takes_any(value)
-        ):
-            return None
-        return [p.name for p in parameters(value)[1:]]
 
     def function(self) -> Callable[..., Any]:
         """Return ``f(t, **names)``, in which the names replace some of the args."""
@@ -226,7 +217,10 @@ class Signal:
             return string_function(value.strip(), args)
         if isinstance(value, Coefficient):
             return value.replace_arguments(dict(args))
-        return with_args(value, args, self._style)
+        if self._takes_dict:
+            return partial(_with_dict, value, args)
+        args = keywords_for(value, args, 1) if self._keywords is None else self.taken(args)
+        return partial(value, **args) if args else value
 
     def _compiled(self) -> CodeType:
         try:
@@ -240,7 +234,15 @@ class Signal:
         return validate.real(self(times), self.name, remedy)
 
     def __call__(self, times: Array) -> Array:
-        values = self._from_array(times) if self.is_array else self._from_function(times)
+        if self.is_array:
+            return self._from_array(times)
+        function = self._held.function if self._held else self.function()
+        if isinstance(function, SampledCoefficient):
+            values = function.sample(times)
+        elif spline := spline_of(function):
+            values = _interpolate(*spline, times)
+        else:
+            values = each_time(function, self.name, times)
         if (bad := ~np.isfinite(values)).any():
             raise Undefined(
                 f"{self.name} must be finite, with no NaN or inf, but is "
@@ -252,7 +254,13 @@ class Signal:
         values, points = self._value, self._tlist
         if values.ndim == 0:
             return np.full(len(times), values)
-        self._check_span(times)
+        # An array is not stretched over another run, but a solver may overshoot at a single time.
+        (start, stop), slack = points[[0, -1]], 1e-9 * (points[-1] - points[0])
+        if len(times) > 1 and (times[0] < start - slack or times[-1] > stop + slack):
+            raise Undefined(
+                f"{self.name} is given from t = {start:g} to {stop:g}, but tlist runs from "
+                f"{times[0]:g} to {times[-1]:g}. Build it with the same tlist."
+            )
         if len(values) < len(points):
             left, right = (
                 values[np.searchsorted(points[1:-1], times, side)] for side in ("left", "right")
@@ -261,24 +269,6 @@ class Signal:
         if self._spline and not np.array_equal(times, points):
             return make_interp_spline(points, values, min(3, len(points) - 1))(times)
         return np.interp(times, points, values)
-
-    def _check_span(self, times: Array) -> None:
-        """Refuse to stretch an array over another run; a solver may overshoot."""
-        start, stop = self._tlist[[0, -1]]
-        slack = 1e-9 * (stop - start)
-        if len(times) > 1 and (times[0] < start - slack or times[-1] > stop + slack):
-            raise Undefined(
-                f"{self.name} is given from t = {start:g} to {stop:g}, but tlist runs from "
-                f"{times[0]:g} to {times[-1]:g}. Build it with the same tlist."
-            )
-
-    def _from_function(self, times: Array) -> Array:
-        function = self._held.function if self._held else self.function()
-        if isinstance(function, SampledCoefficient):
-            return function.sample(times)
-        if (spline := spline_of(function)) is not None:
-            return _interpolate(*spline, times)
-        return each_time(function, self.name, times)
 
 
 class SignalCoefficient(SampledCoefficient):

@@ -1,4 +1,4 @@
-"""Checks of the user's arguments, and the arithmetic of the time grid ``tlist``.
+"""The types and the checks of the user's arguments, and the arithmetic of the time grid ``tlist``.
 
 Most checks take a value and the `name` by which the user knows it, and return the value in a
 standard form. Their errors name the argument, say what it must be, and show what it is.
@@ -9,13 +9,36 @@ constant on the intervals between them. So N points make N - 1 intervals.
 
 import inspect
 import numbers
+import os
 import reprlib
 import warnings
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
+from qutip import Coefficient, Qobj, QobjEvo
 
-from .arrays import Array
+from .matrices import Array
+
+#: Values for the names in functions and strings.
+Args: TypeAlias = dict[str, Any]
+#: A number, an array over the points or the intervals of tlist, a string, or a function of t.
+SignalLike: TypeAlias = ArrayLike | str | Coefficient | Callable[..., complex]
+#: A ket or an operator in any form that ``sesolve`` takes for H.
+QobjEvoLike: TypeAlias = Qobj | QobjEvo | Sequence[Any] | Callable[..., Qobj]
+#: A ket, a density matrix, or a list of kets.
+StateLike: TypeAlias = Qobj | Sequence[Qobj]
+#: One entry of e_ops: an operator, or a function of the time and the state.
+EOp: TypeAlias = Qobj | QobjEvo | Callable[[float, Qobj], Any]
+#: One such entry, or a list or a dict of them.
+EOpsLike: TypeAlias = EOp | Sequence[EOp] | dict[Any, EOp]
+#: ``(low, high)``, in which None leaves a side open.
+Range: TypeAlias = tuple[float | None, float | None]
+#: A range of angular frequencies, or a list of them.
+BandLike: TypeAlias = Range | Sequence[Range]
+OptionsLike: TypeAlias = Mapping[str, Any]
+PathLike: TypeAlias = str | bytes | os.PathLike[str]
 
 # A warning is attributed to the first caller whose module's name starts with none of these.
 _NOT_THE_USER = ("qutip_tdoct.", "qutip.", "contextlib", "functools", "concurrent.")
@@ -221,6 +244,14 @@ def cut(points: Array, fractions: Array) -> Array:
     """
     inner = points[:-1, None] + np.pad(fractions, ((0, 0), (1, 0))) * np.diff(points)[:, None]
     return np.append(inner, points[-1])
+
+
+def scattered(count: int, size: int) -> Array:
+    """Return up to `count` sorted indices below `size`, spread by the golden ratio.
+
+    Unlike evenly spaced ones, they cannot all fall on the zeros of a periodic function.
+    """
+    return np.unique((np.arange(1, count + 1) * 0.618034 % 1 * size).astype(int))
 
 
 def uniform_step(points: Array, name: str) -> float:
