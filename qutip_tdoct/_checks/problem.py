@@ -122,7 +122,7 @@ def _gates_as_observables(problem: DiscreteProblem) -> Iterator[Finding]:
         if (
             term.name not in bare
             or not (op and op.zero.isoper and op.parts and op.table is None)
-            or op.following
+            or op.named
         ):
             continue
         images = [sum(c[-1] * (part @ ket).full() for part, c in op.terms) for ket in layout.given]

@@ -8,8 +8,8 @@ from qutip import Qobj
 
 from .._problem.discretise import DiscreteProblem
 from .._propagation.stack import measure_each
+from .._propagation.system import values_of
 from .._results.record import Record
-from .._sampling.named_drive import values_of
 from .._utils import Array, qobjs
 from .._utils.functions import UserFunction, call, comparing_all, where
 from .._utils.signals import takes_any

@@ -16,7 +16,7 @@ import numpy as np
 from qutip import Qobj
 
 from .._propagation.kernels.probes import DIAGONAL, GAUSSIAN, SPECTRAL
-from .._propagation.probes import Probe, matrix_probe
+from .._propagation.system import Probe, matrix_probe
 from .._utils import Args, Array
 from .._utils.qutip_private import Element, asked_by_tensor
 from .._utils.signals import Signal

@@ -10,8 +10,7 @@ Small gains end the run only at a maximum. On a plateau the scheme goes on as it
 import numpy as np
 
 from .._propagation.kernels.sweep import Slopes
-from .._propagation.probes import FIELD
-from .._propagation.system import System
+from .._propagation.system import FIELD, System
 from .._targets.target_sum import TargetSum
 from .ascent import off_plateau
 from .endings import AT_ROUNDING, CONVERGED, STALLED, Ending

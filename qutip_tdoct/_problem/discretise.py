@@ -20,8 +20,7 @@ from .._grid.operator import own_layers
 from .._grid.splitting import grid_dynamics, is_split
 from .._propagation.kernels.choice import Dynamics
 from .._propagation.kernels.probes import VECTOR
-from .._propagation.probes import FIELD, Probe
-from .._propagation.system import System, widened
+from .._propagation.system import FIELD, Probe, System, widened
 from .._sampling.named_drive import NamedDrive, TermGroup, beside, named_drive
 from .._sampling.sampled import Sampled
 from .._sampling.states import Layout
@@ -140,8 +139,7 @@ class DiscreteProblem:
             else:
                 H = H.plus(part.parts, part.coefficients)
         if potential is not None:
-            table = potential + (0j if H.table is None else H.table)
-            H = replace(H, embedding=self.shown, table=table)
+            H = replace(H.plus_table(potential), embedding=self.shown)
         return H, c_ops
 
     def named_parts(self, field: Array) -> tuple[list[tuple[TermGroup, Sampled]], Array | None]:

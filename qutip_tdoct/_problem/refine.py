@@ -12,8 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._propagation.kernels.matrices.dynamics import MatrixDynamics
-from .._propagation.probes import in_blocks
-from .._propagation.system import System
+from .._propagation.system import System, in_blocks
 from .._targets.target_sum import TargetSum
 from .._utils import Array
 from .._utils.matrices import Matrix, from_triplets, triplets

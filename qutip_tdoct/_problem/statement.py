@@ -13,9 +13,10 @@ from .._controls.limits import Limits
 from .._grid.data import embeddings_of
 from .._grid.mesh import Embedding, Mesh, absorption_rate, common_embedding
 from .._grid.operator import origin, own_layers
+from .._propagation.system import values_of
 from .._sampling import named_drive
-from .._sampling.named_drive import TermGroup, by_names, values_of
-from .._sampling.named_terms import set_apart
+from .._sampling.named_drive import TermGroup, by_names
+from .._sampling.observables import Expectations
 from .._sampling.states import Layout, read_states
 from .._sampling.varying import INTERACTION, Varying, read_varying
 from .._targets.constraint import ConstraintArgument, ConstraintsLike
@@ -36,7 +37,6 @@ from .._utils.functions import Unknown, UserFunction, collecting
 from .._utils.qutip_private import dims_of, is_feedback, space_of
 from .._utils.validate import steps
 from .controls import Controls, Guess
-from .expectations import Expectations
 
 _BYTES_PER_STEP = 200  # For a control: its field, its gradient and its measured values.
 
@@ -181,13 +181,13 @@ def _read_generators(
 
     In `args` those names have values near their guesses.
     """
-    drift, terms = set_apart(_generator(H, "H", tlist, args), names, tlist, args)
-    named, plain = [TermGroup(own, in_c_ops=False, is_jump=False) for own in by_names(terms)], []
+    drift, plain = _generator(H, "H", tlist, args).with_names_apart(names, tlist, args), []
+    named = [TermGroup(own, in_c_ops=False, is_jump=False) for own in by_names(drift.named)]
     for k, given in enumerate(validate.listed(c_ops)):
         op = _generator(given, f"c_ops[{k}]", tlist, args)
         qobjs.dims(op.zero, op.name, space_of(drift.zero))
-        if terms := set_apart(op, names, tlist, args, whole=True)[1]:
-            named.append(TermGroup(terms, in_c_ops=True, is_jump=op.zero.isoper))
+        if terms := op.with_names_apart(names, tlist, args, whole=True).named:
+            named.append(TermGroup(list(terms), in_c_ops=True, is_jump=op.zero.isoper))
         else:
             plain.append(op)
     return drift, plain, named

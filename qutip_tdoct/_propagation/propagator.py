@@ -16,8 +16,7 @@ from .kernels.choice import Dynamics, candidates
 from .kernels.interface import INTERVALS, Backend
 from .kernels.probes import Probes, VectorProbes
 from .kernels.sweep import Slopes, Steering, Storage, full_storage
-from .probes import GIVEN, Probe, add_given, column_count
-from .system import Inputs, System
+from .system import GIVEN, Inputs, Probe, System, add_given, column_count
 
 _SLICE_SECONDS = 0.05  # Ctrl-C is noticed between slices of a sweep.
 _BLOCK_BYTES = 2**21

@@ -10,9 +10,7 @@ Users give no parameter to sort by, so members are compared by their states unde
 """
 
 from collections.abc import Hashable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from itertools import accumulate
 from typing import Any
 
@@ -20,7 +18,7 @@ import numpy as np
 from scipy import sparse
 
 from .._controls.limits import Limits
-from .._utils import Array, side_by_side
+from .._utils import Array, side_by_side, slices
 from .._utils.matrices import SMALL, Matrix, compact
 from .._utils.validate import steps
 from .kernels.choice import Dynamics, candidates
@@ -28,49 +26,17 @@ from .kernels.grids.dynamics import Diagonal, GridDynamics, LevelCoupling
 from .kernels.lanes.dynamics import in_lanes
 from .kernels.matrices.dynamics import MatrixDynamics
 from .kernels.probes import SPECTRAL, VECTOR
-from .probes import Probe
 from .propagator import measure
-from .system import Drive, Inputs, SpanExceeded, System
+from .system import Drive, Probe, System
 
 _FEWEST = 4  # For fewer members it is not worth compiling another backend.
 _CALL = 3e5  # The nanoseconds that Python takes for a member's value and gradient on its own.
 
 
-@dataclass(frozen=True)
-class SharedDrive:
-    """The drive of members that have the same functions, which the `leader` calls for all."""
-
-    leader: Drive
-    members: list[Any]  # Each is a `NamedDrive`.
-    signature = None
-
-    @cached_property
-    def dynamics(self) -> Dynamics:
-        parts: list[Any] = [one.following(self.leader).dynamics for one in self.members]
-        return in_lanes(parts)
-
-    def inputs(self, field: Array) -> Inputs:
-        with self._widening():
-            return self.leader.inputs(field)
-
-    def pull_back(
-        self, field: Array, inputs: Inputs, gradient: Array, by_potential: Array
-    ) -> Array:
-        with self._widening():
-            return self.leader.pull_back(field, inputs, gradient, by_potential)
-
-    @contextmanager
-    def _widening(self) -> Iterator[None]:
-        try:
-            yield
-        except SpanExceeded as exceeded:
-            raise SpanExceeded(replace(self, leader=exceeded.wider)) from None
-
-
-def joined(systems: list[System]) -> tuple[Dynamics, Drive | None]:
-    """Return the dynamics and the drive of members that are alike."""
+def _in_lanes(systems: list[System]) -> tuple[Dynamics, Drive | None]:
+    """Return the dynamics and the drive of members that have the same `signature`."""
     if drives := [system.drive for system in systems if system.drive]:
-        return (drive := SharedDrive(drives[0], drives)).dynamics, drive
+        return (drive := drives[0].shared_with(drives)).dynamics, drive
     parts: list[Any] = [system.dynamics for system in systems]
     return in_lanes(parts), None
 
@@ -79,7 +45,7 @@ def in_groups(systems: list[System], field: Array) -> list[list[int]]:
     """Return the members that are to run in lanes together, and the others one by one."""
     found: dict[Hashable, list[int]] = {}
     for k, system in enumerate(systems):
-        found.setdefault(_signature(system) or k, []).append(k)
+        found.setdefault(signature(system) or k, []).append(k)
     return [
         group
         for own in found.values()
@@ -87,7 +53,7 @@ def in_groups(systems: list[System], field: Array) -> list[list[int]]:
     ]
 
 
-def _signature(system: System) -> Hashable | None:
+def signature(system: System) -> Hashable | None:
     """Return what members must have in common: their sizes, and all that depends on time."""
     own, drive = system.dynamics, system.drive
     if not isinstance(own, MatrixDynamics) or own.levels > SMALL or (drive and not drive.signature):
@@ -107,7 +73,7 @@ def _gains(systems: list[System], field: Array) -> bool:
         candidates(dynamics, dt, inputs.field)[0].cost + _CALL / len(dt)
         for dynamics, inputs in (systems[k].under(field) for k in chosen)
     ]
-    dynamics, drive = joined(systems)
+    dynamics, drive = _in_lanes(systems)
     dynamics, inputs = replace(systems[0], dynamics=dynamics, drive=drive).under(field)
     return candidates(dynamics, dt, inputs.field)[0].cost < len(systems) * np.mean(alone)
 
@@ -129,11 +95,7 @@ def stack(systems: list[System], are_alike: bool = True) -> System:
     ]
     if len({tuple(probe.indices) for probe in probes if probe.kind == SPECTRAL}) > 1:
         raise ValueError(f"{_TOGETHER} their targets must be on grids of one shape. {_INSTEAD}")
-    drive = None
-    if are_alike:
-        dynamics, drive = joined(systems)
-    else:
-        dynamics = _dynamics([system.dynamics for system in systems])
+    dynamics, drive = _in_lanes(systems) if are_alike else (_block_diagonal(systems), None)
     reads_operators = any(system.reads_operators for system in systems)
     initial = np.concatenate([system.initial for system in systems])
     return System(
@@ -141,7 +103,8 @@ def stack(systems: list[System], are_alike: bool = True) -> System:
     )
 
 
-def _dynamics(parts: list[Any]) -> Dynamics:
+def _block_diagonal(systems: list[System]) -> Dynamics:
+    parts: list[Any] = [system.dynamics for system in systems]
     shapes = {
         (p.shape, p.walls, p.levels, p.after) if isinstance(p, GridDynamics) else None
         for p in parts
@@ -220,11 +183,10 @@ def measure_each(
     for start in range(0, len(systems), count):
         batch, found = systems[start : start + count], dict[int, Array]()
         for group in in_groups(batch, field):
-            own = [batch[k] for k in group]
-            whole = replace(stack(own), first_measured=first)
-            ends = np.cumsum([system.columns for system in own])
-            parts = np.hsplit(measure(whole, field, moving)[0], ends[:-1])
-            found.update(zip(group, parts, strict=True))
+            whole = replace(stack([batch[k] for k in group]), first_measured=first)
+            columns = slices(batch[k].columns for k in group)
+            measured = measure(whole, field, moving)[0]
+            found.update((k, measured[:, own]) for k, own in zip(group, columns, strict=True))
         yield from (found[k] for k in range(len(batch)))
 
 

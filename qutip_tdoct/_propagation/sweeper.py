@@ -19,9 +19,8 @@ from .kernels.choice import Dynamics, candidates
 from .kernels.lanes.dynamics import LaneDynamics
 from .kernels.matrices.dynamics import MatrixDynamics
 from .kernels.sweep import Slopes, Steering, Storage, full_storage
-from .probes import Probe, add_given, direct_gradient
 from .propagator import fixed
-from .system import SpanExceeded, System, widened
+from .system import Probe, SpanExceeded, System, add_given, direct_gradient, widened
 from .threads import ThreadedPropagator
 
 _MOST_STATES, _MOST_ENTRIES = 32, 2**20

@@ -6,8 +6,7 @@ from functools import cached_property
 from typing import Any, NoReturn
 
 from .._problem.discretise import DiscreteProblem
-from .._propagation.probes import at_points
-from .._sampling.named_drive import values_of
+from .._propagation.system import at_points, values_of
 from .._utils import Array
 from .._utils.functions import Values
 from . import views

@@ -11,9 +11,8 @@ from qutip import Qobj
 
 from .._problem.discretise import DiscreteProblem
 from .._propagation.kernels.choice import Dynamics
-from .._propagation.probes import Probe, probes_under
 from .._propagation.propagator import Propagator, propagator_for
-from .._propagation.system import Inputs
+from .._propagation.system import Inputs, Probe, probes_under
 from .._sampling.sampled import Sampled
 from .._utils import Args, Array
 

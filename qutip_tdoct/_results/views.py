@@ -13,14 +13,12 @@ from .._grid.mesh import Mesh, marginal
 from .._grid.operator import linearised
 from .._numerics.eigensolvers import lowest_levels
 from .._problem.discretise import DiscreteProblem
-from .._propagation.probes import at_points
 from .._propagation.propagator import measure
+from .._propagation.system import at_points, values_of
 from .._sampling import observables
-from .._sampling.named_drive import values_of
-from .._sampling.named_observables import read_following, sample_following
 from .._sampling.sampled import Sampled, hermitian
 from .._sampling.states import Layout
-from .._sampling.varying import read_varying
+from .._sampling.varying import read_varying, read_with_names
 from .._utils import Array, QobjEvoLike, qobjs
 from .._utils.qutip_private import Space, dims_of
 from .record import Record, TermResult
@@ -70,8 +68,8 @@ def occupations(trajectory: Trajectory) -> Occupations:
     problem, at = trajectory.problem, trajectory.frame_points
     layout, term = problem.layout, problem.targets.followed_ket
     ket = term.functional.sought if term else None
-    if ket and ket.following:
-        ket = ket.following(problem.limits, at_points(trajectory.field))
+    if ket and ket.named:
+        ket = ket.named(values_of(problem.limits, at_points(trajectory.field)))
     given = [*layout.given, *(ket.parts if ket else [])]
     plain = not problem.statement.embeddings and all(_basis_index(one) is not None for one in given)
     bras = None if plain else _levels(trajectory.held[0], layout).conj()
@@ -185,9 +183,9 @@ def curves_of(op: QobjEvoLike, trajectory: Trajectory, record: Record) -> list[A
     """Return an expectation value under the guess and under the optimised field."""
     problem, times = trajectory.problem, record.times
     near = values_of(problem.limits, trajectory.field).at(0)
-    source = read_following(partial(read_varying, op, "op", times), {}, near, times)
+    source = read_with_names(partial(read_varying, op, "op", times), {}, near, times)
     qobjs.qobj(source.zero, "op", "oper", problem.layout.space)
-    hermitian(sampled := sample_following(source, times, near, True), "op", times)
+    hermitian(sampled := source.sample(times, near, gaussians=True), "op", times)
     observable = observables.expectation(sampled, problem.layout)
     runs = (Trajectory(problem, record.guess, record.guess_args), trajectory)
     return [observable.mean(run.read(observable.probes)) for run in runs]

@@ -12,11 +12,12 @@ How strongly each name acts, which sets its unit for the optimiser.
 """
 
 import contextlib
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
-from operator import add
-from typing import Any
+from itertools import repeat
+from operator import add, is_
+from typing import Any, cast
 
 import numpy as np
 from qutip import Qobj, lindblad_dissipator
@@ -24,17 +25,22 @@ from qutip import Qobj, lindblad_dissipator
 from .._controls.limits import Limits
 from .._numerics.span import RealSpan
 from .._propagation.kernels.choice import Dynamics
-from .._propagation.system import Inputs, SpanExceeded
+from .._propagation.kernels.lanes.dynamics import in_lanes
+from .._propagation.system import Inputs, SpanExceeded, values_of
 from .._utils import Args, Array, machine
 from .._utils.functions import Values
-from .._utils.validate import Undefined, midpoints
-from .named_terms import CoefficientTerm, FunctionTerm, NamedTerm, scaled_like
+from .._utils.validate import Undefined, midpoints, scattered
+from .named_terms import CoefficientTerm, FunctionTerm, NamedTerm
 from .states import Layout, strength
 
 Entries = list[tuple[Array, Array]]  # The keys and the rows of each term.
 
-# Takes the operators after the linear controls, and whether a potential is passed whole.
-Lowering = Callable[[list[Qobj], bool], Dynamics]
+# Returns the equation of motion, given the operators that follow the linear controls, and whether
+# a potential is passed point by point.
+DynamicsWith = Callable[[list[Qobj], bool], Dynamics]
+# Inputs of the kernels that depend on a name: as a function of the names' values, at the present
+# values, and the derivatives of J1 by them.
+_Dependent = tuple[Callable[[Values], Array], Array, Array]
 
 _KEYS = 2**40  # For the entries of one term.
 
@@ -80,6 +86,23 @@ class TermGroup:
     def including(self, entries: Entries) -> "TermGroup":
         return replace(self, span=self.span.including(*_real(entries)))
 
+    def fitted_to(self, other: "TermGroup") -> "TermGroup":
+        """Return the same terms, with the weights of a group that has the same functions.
+
+        That is this very group if it has them already, as most members of an ensemble do.
+        """
+        terms = [
+            own.scaled_like(theirs) if isinstance(own, CoefficientTerm) else own
+            for own, theirs in zip(self.terms, cast(Any, other.terms), strict=True)
+        ]
+        fits = all(map(is_, terms, self.terms)) and self._content == other._content
+        return self if fits else replace(self, terms=terms, span=other.span)
+
+    @cached_property
+    def _content(self) -> list[bytes]:
+        """The arrays of the span, in a form that is quick to compare."""
+        return [array.tobytes() for array in (self.span.keys, self.span.pivots, self.span.basis)]
+
 
 @dataclass(frozen=True)
 class NamedDrive:
@@ -89,39 +112,27 @@ class NamedDrive:
     limits: Limits
     groups: list[TermGroup]
     potentials: list[FunctionTerm]
-    lower: Lowering
-
-    @cached_property
-    def dynamics(self) -> Dynamics:
-        ops = [op for group in self.groups for op in group.generators()]
-        return self.lower(ops, bool(self.potentials))
+    dynamics_of: Callable[[list[TermGroup]], Dynamics]  # For groups with any spans,
+    dynamics: Dynamics  # and for the present ones.
 
     @cached_property
     def linear(self) -> list[int]:
         return [j for j, control in enumerate(self.limits.controls) if control.name is None]
 
     @cached_property
-    def terms(self) -> list[NamedTerm]:
-        return [*(term for group in self.groups for term in group.terms), *self.potentials]
-
-    @cached_property
-    def names(self) -> set[str]:
-        """Those that H and the c_ops take. Others may reach only a target."""
-        return {name for term in self.terms for name in term.names}
-
-    @cached_property
     def signature(self) -> Hashable | None:
-        if self.potentials or not all(term.function.identity for term in self.terms):
+        if self.potentials or not all(t.function.identity for g in self.groups for t in g.terms):
             return None
         return tuple((g.is_jump, *(term.signature for term in g.terms)) for g in self.groups)
 
-    def following(self, leader: "NamedDrive") -> "NamedDrive":
-        """Return it with operators that fit the inputs of a drive of the same `signature`."""
-        groups = [
-            replace(own, terms=list(map(scaled_like, own.terms, other.terms)), span=other.span)
-            for own, other in zip(self.groups, leader.groups, strict=True)
-        ]
-        return replace(self, groups=groups)
+    def on_times(self, times: Array) -> "NamedDrive":
+        """Return the drive on another time grid; see `Drive.on_times`."""
+        return replace(self, times=midpoints(times))
+
+    def shared_with(self, drives: Sequence["NamedDrive"]) -> "NamedDrive":
+        """Return a drive that calls this one's functions for all `drives`, which have the same."""
+        dynamics_of = partial(_in_lanes, drives)
+        return replace(self, dynamics_of=dynamics_of, dynamics=dynamics_of(self.groups))
 
     def inputs(self, field: Array) -> Inputs:
         values = values_of(self.limits, field)
@@ -143,73 +154,69 @@ class NamedDrive:
         weights = self.groups[k].span.weights(*_real(entries))
         if weights is None:
             groups = [g.including(entries) if i == k else g for i, g in enumerate(self.groups)]
-            raise SpanExceeded(replace(self, groups=groups))
+            raise SpanExceeded(replace(self, groups=groups, dynamics=self.dynamics_of(groups)))
         return weights
 
     def pull_back(
         self, field: Array, inputs: Inputs, gradient: Array, by_potential: Array
     ) -> Array:
-        """Apply the chain rule; see `Drive.pull_back`."""
-        out = np.zeros(field.shape)
+        """Apply the chain rule; see `Drive.pull_back`.
+
+        For a named row u, dJ1/du is the derivative of ``sum(dJ1/dinput * input(u))`` on each
+        interval, with dJ1/dinput held fixed.
+        """
+        out, limits = np.zeros(field.shape), self.limits
         out[self.linear] = gradient[: len(self.linear)]
-        for j, control in enumerate(self.limits.controls):
-            if control.name in self.names:
-                effect = _Linearised(self, j, inputs, gradient.T, by_potential)
-                out[j] = self.limits.derivative_by_row(
-                    j, field, effect, effect.terms(), "H", self.times
-                )
+        for j, control in enumerate(limits.controls):
+            if parts := list(self._dependent(control.name, inputs, gradient.T, by_potential)):
+                terms = np.hstack([_weighted(present, by) for _, present, by in parts])
+                linearised = partial(self._linearised, parts)
+                out[j] = limits.derivative_by_row(j, field, linearised, terms, "H", self.times)
         return out
+
+    def _dependent(
+        self, name: str | None, inputs: Inputs, by_fields: Array, by_potential: Array
+    ) -> Iterator[_Dependent]:
+        """Yield the inputs that depend on `name`: some groups' fields, and some potentials."""
+        (entries, tables), first = inputs.memo, len(self.linear)
+        for k, group in enumerate(self.groups):
+            count = len(group.span.basis)
+            own = slice(
+                first, first := first + (count * (count + 1) // 2 if group.is_jump else count)
+            )
+            if any(name in term.names for term in group.terms):
+                fields = partial(self._fields_anew, k, name, entries[k])
+                yield fields, inputs.field[own].T, by_fields[:, own]
+        for term, table in zip(self.potentials, tables, strict=True):
+            if name in term.names:
+                yield partial(term.potentials, self.times), table, by_potential
+
+    def _linearised(self, parts: list[_Dependent], field: Array) -> Array:
+        """Return ``sum(dJ1/dinput * input(field))`` over the `parts`, of shape (intervals,)."""
+        values = values_of(self.limits, field)
+        return np.sum([_weighted(f(values), by).sum(axis=1) for f, _, by in parts], axis=0)
+
+    def _fields_anew(self, k: int, name: str | None, entries: Entries, values: Values) -> Array:
+        """Return the fields of group `k`. Terms that do not take `name` keep their `entries`."""
+        pairs = zip(self.groups[k].terms, entries, strict=True)
+        new = [t.entries(self.times, values) if name in t.names else old for t, old in pairs]
+        return self._fields(k, new)
 
     def _fields(self, k: int, entries: Entries) -> Array:
         return self.groups[k].fields(self.weights(k, entries))
 
 
-class _Linearised:
-    """``sum(dJ/dinput * input(row))`` on each interval, whose slope by the row is that of J."""
-
-    def __init__(
-        self, drive: NamedDrive, row: int, inputs: Inputs, slopes: Array, sensitivity: Array
-    ) -> None:
-        self._drive = drive
-        self._name = name = drive.limits.controls[row].name
-        # Each part has a function of the values, its present result, and the slopes by that.
-        self._parts: list[tuple[Callable[[Values], Array], Array, Array]] = []
-        (entries, tables), first = inputs.memo, len(drive.linear)
-        for k, group in enumerate(drive.groups):
-            own = slice(first, first := first + group.fields(group.span.basis[:, :0].T).shape[1])
-            if any(name in term.names for term in group.terms):
-                fields = partial(self._group, k, entries[k])
-                self._parts.append((fields, inputs.field[own].T, slopes[:, own]))
-        for term, table in zip(drive.potentials, tables, strict=True):
-            if name in term.names:
-                function = partial(term.potentials, drive.times)
-                self._parts.append((function, table, sensitivity))
-
-    def terms(self) -> Array:
-        """Return the terms of that sum at the field itself, of shape (intervals, terms)."""
-        return np.hstack([_weighted(present, slopes) for _, present, slopes in self._parts])
-
-    def __call__(self, field: Array) -> Array:
-        values = values_of(self._drive.limits, field)
-        return np.sum([_weighted(f(values), s).sum(axis=1) for f, _, s in self._parts], axis=0)
-
-    def _group(self, k: int, entries: Entries, values: Values) -> Array:
-        drive, pairs = self._drive, zip(self._drive.groups[k].terms, entries, strict=True)
-        new = [t.entries(drive.times, values) if self._name in t.names else old for t, old in pairs]
-        return drive._fields(k, new)
-
-
-def _weighted(inputs: Array, slopes: Array) -> Array:
-    """Weight fields by their real slopes, or a potential by its complex sensitivity."""
-    if slopes.dtype.kind != "c":
-        return inputs * slopes
-    return (inputs * slopes).imag if inputs.dtype.kind == "c" else inputs * slopes.imag
+def _weighted(inputs: Array, derivatives: Array) -> Array:
+    """Weight fields by their real derivatives, or a potential by its complex sensitivity."""
+    if derivatives.dtype.kind != "c":
+        return inputs * derivatives
+    return (inputs * derivatives).imag if inputs.dtype.kind == "c" else inputs * derivatives.imag
 
 
 def named_drive(
     groups: list[TermGroup],
     on_grid: bool,
-    lower: Lowering,
+    dynamics_with: DynamicsWith,
     limits: Limits,
     guess: Array,
     times: Array,
@@ -233,15 +240,28 @@ def named_drive(
                 term.potentials(middles, values)
     values = values_of(limits, guess)
     groups = [group.including(group.entries(middles, values)) for group in groups]
-    return NamedDrive(middles, limits, groups, whole, lower)
+    dynamics_of = partial(_dynamics_of, dynamics_with, bool(whole))
+    return NamedDrive(middles, limits, groups, whole, dynamics_of, dynamics_of(groups))
 
 
-def values_of(limits: Limits, field: Array) -> Values:
-    pairs = zip(limits.controls[: limits.fields], field, strict=False)
-    return Values({c.name: row for c, row in pairs if c.name}, limits.parameters(field))
+def _dynamics_of(
+    dynamics_with: DynamicsWith, has_potential: bool, groups: list[TermGroup]
+) -> Dynamics:
+    """Return the equation of motion in which the generators of `groups` are further controls."""
+    return dynamics_with([op for group in groups for op in group.generators()], has_potential)
 
 
-def by_names(terms: list[NamedTerm]) -> list[list[NamedTerm]]:
+def _in_lanes(drives: Sequence[NamedDrive], leading: list[TermGroup]) -> Dynamics:
+    """Return the dynamics of several members, with operators that fit the `leading` weights."""
+    parts: list[Any] = []
+    for drive in drives:
+        groups = list(map(TermGroup.fitted_to, drive.groups, leading))
+        fits = all(map(is_, groups, drive.groups))
+        parts.append(drive.dynamics if fits else drive.dynamics_of(groups))
+    return in_lanes(parts)
+
+
+def by_names(terms: Sequence[NamedTerm]) -> list[list[NamedTerm]]:
     """Split terms into sets that share no name."""
     sets: list[list[NamedTerm]] = []
     for term in terms:
@@ -258,7 +278,11 @@ def _real(entries: Entries) -> tuple[Array, Array]:
     return (2 * keys[:, None] + (0, 1)).ravel(), np.ascontiguousarray(rows).view(float)
 
 
-_TIMES = 100, 8  # At which a name's effect is measured, on a coefficient and on an operator.
+# The units of the names.
+
+_TIMES = 99, 7  # At so many, a name's effect is measured on a coefficient and on an operator.
+# A term, whether it is of a collapse operator, and the `strength` of its operator if that is fixed.
+_Acting = tuple[NamedTerm, bool, float]
 
 
 def with_strengths(
@@ -270,10 +294,18 @@ def with_strengths(
     once others have moved, as a frequency does at zero amplitude. So a parameter
     is also measured under fields that turn the state by a radian.
     """
-    terms = [(term, group.is_jump) for group in groups for term in group.terms]
-    search, duration = _NameUnits(limits, terms, layout, tlist), np.ptp(tlist)
+    terms = [
+        (
+            term,
+            group.is_jump,
+            strength(term.like, layout) if isinstance(term, CoefficientTerm) else 0,
+        )
+        for group in groups
+        for term in group.terms
+    ]
+    unit_of, duration = partial(_unit, limits, terms, layout, tlist), tlist[-1] - tlist[0]
     named = [j for j, control in enumerate(limits.controls) if control.name is not None]
-    units = {j: search.unit(field, j) for j in named}
+    units = {j: unit_of(field, j) for j in named}
     moved = field.copy()
     for j in named:
         if j < limits.fields or not all(units.values()):
@@ -281,7 +313,7 @@ def with_strengths(
             moved[j] = _shifted(field[j], share * (units[j] or 1), limits.controls[j].bounds)
     for j in named:
         if not units[j] or (j >= limits.fields and named[0] < limits.fields):
-            found = [unit for unit in (units[j], search.unit(moved, j)) if unit]
+            found = [unit for unit in (units[j], unit_of(moved, j)) if unit]
             units[j] = min(found, default=abs(field[j]).max() or 1.0)
     controls = [
         replace(control, strength=1 / (units[j] * duration)) if j in units else control
@@ -299,74 +331,64 @@ def beside(limits: Limits, field: Array, angle: float = 1e-4) -> Args:
     return values_of(limits, np.array(rows)).at(0)
 
 
-class _NameUnits:
-    """Finds the unit of each name from its effect on the terms of H."""
+def _unit(
+    limits: Limits, terms: list[_Acting], layout: Layout, tlist: Array, field: Array, j: int
+) -> float | None:
+    """Return the shift of row `j` that turns the state by a radian, or by as much as any does.
 
-    def __init__(
-        self, limits: Limits, terms: list[tuple[NamedTerm, bool]], layout: Layout, tlist: Array
-    ) -> None:
-        self._limits, self._terms, self._layout, self._tlist = limits, terms, layout, tlist
-        self._strengths = {
-            id(t): strength(t.like, layout) for t, _ in terms if isinstance(t, CoefficientTerm)
-        }
+    It is None if the row has no effect on the `terms`. The search goes upwards from a tiny shift,
+    so that the functions never see an absurd value.
+    """
+    control, last = limits.controls[j], None
+    if not (terms := [one for one in terms if control.name in one[0].names]):
+        return None  # It reaches only a target.
+    shift = max(1e-24, 1e-10 * abs(field[j]).max())
+    many, some = (scattered(count, field.shape[1]) for count in _TIMES)
+    times, rows, some = midpoints(tlist)[many], field[:, many], many.searchsorted(some)
+    row, present = rows[j].copy(), _rates(terms, times, some, values_of(limits, rows), True)
+    while shift < 1e24 and control.bounds[0] < control.bounds[1]:
+        rows[j] = _shifted(row, shift, control.bounds)
+        try:
+            rates = _rates(terms, times, some, values_of(limits, rows), False)
+        except Undefined:  # The functions end here.
+            break
+        turn = sum(map(_distance, terms, rates, present, repeat(layout))) * (tlist[-1] - tlist[0])
+        if last and (turn >= 1 or (last[1] > 1e-9 and turn < 2 * last[1])):
+            power = np.log(turn / last[1]) / np.log(shift / last[0]) if turn >= 1 else 0
+            return shift / turn ** (1 / power) if power > 0.3 else last[0]
+        last = (shift, turn) if turn else None
+        shift *= 1000 if turn < 1e-12 else 10
+    return last[0] if last else None
 
-    def unit(self, field: Array, j: int) -> float | None:
-        """Return the shift of a row that turns the state by a radian, or by as much as any does.
 
-        The search goes upwards, so that the functions never see an absurd value.
-        """
-        bounds, last = self._limits.controls[j].bounds, None
-        if not any(self._limits.controls[j].name in term.names for term, _ in self._terms):
-            return None  # It reaches only a target.
-        shift = max(1e-24, 1e-10 * abs(field[j]).max())
-        turn_under = self._turns(field, j)
-        while shift < 1e24 and bounds[0] < bounds[1]:
-            try:
-                turn = turn_under(_shifted(field[j], shift, bounds))
-            except Undefined:  # The functions end here.
-                break
-            if last and (turn >= 1 or (last[1] > 1e-9 and turn < 2 * last[1])):
-                power = np.log(turn / last[1]) / np.log(shift / last[0]) if turn >= 1 else 0
-                return shift / turn ** (1 / power) if power > 0.3 else last[0]
-            last = (shift, turn) if turn else None
-            shift *= 1000 if turn < 1e-12 else 10
-        return last[0] if last else None
+def _rates(
+    terms: list[_Acting], times: Array, some: Array, values: Values, compares: bool
+) -> list[Any]:
+    """Return what each term adds to the generator: for a collapse operator C, that is C^† C.
 
-    def _turns(self, field: Array, j: int) -> Callable[[Array], float]:
-        """Return the angle by which another row `j` turns the state over the run."""
-        name, times = self._limits.controls[j].name, midpoints(self._tlist)
-        many, some = (
-            np.unique((np.arange(1, n) * 0.618034 % 1 * len(times)).astype(int)) for n in _TIMES
-        )
-        terms = [(term, is_jump) for term, is_jump in self._terms if name in term.names]
-
-        def sizes(term: NamedTerm, rows: Array) -> Any:
-            values = values_of(self._limits, rows)
-            if isinstance(term, CoefficientTerm):
-                return term.entries(times[many], values.part(many))[1][:, 0]
+    A coefficient gives a number for each of the `times`, and a function a Qobj for `some` of them.
+    """
+    out: list[Any] = []
+    for term, is_jump, _ in terms:
+        if isinstance(term, CoefficientTerm):
+            c = term.size * term.function.over_time(times, values.only(term.names), (), compares)
+            out.append(abs(c) ** 2 if is_jump else c)
+        else:
             keys, entries = term.entries(times[some], values.part(some))
-            return [term.operator(keys, row) for row in entries]
+            ops = [term.operator(keys, row) for row in entries]
+            out.append([op.dag() @ op for op in ops] if is_jump else ops)
+    return out
 
-        present = [sizes(term, field) for term, _ in terms]
 
-        def turn(row: Array) -> float:
-            rows, rate = np.vstack([field[:j], row, field[j + 1 :]]), 0.0
-            for (term, is_jump), old in zip(terms, present, strict=True):
-                new = sizes(term, rows)
-                if isinstance(term, CoefficientTerm):
-                    change = abs(new) ** 2 - abs(old) ** 2 if is_jump else new - old
-                    rate += abs(change).mean() * self._strengths[id(term)] ** (1 + is_jump)
-                else:
-                    pairs = [
-                        (a.dag() @ a, b.dag() @ b) if is_jump else (a, b)
-                        for a, b in zip(new, old, strict=True)
-                    ]
-                    rate += np.mean([strength(a - b, self._layout) for a, b in pairs])
-            return rate * np.ptp(self._tlist)
-
-        return turn
+def _distance(term: _Acting, new: Any, old: Any, layout: Layout) -> float:
+    """Return the mean rate at which the difference between two of a term's `_rates` turns psi0."""
+    if isinstance(new, np.ndarray):
+        return abs(new - old).sum() / len(new) * term[2] ** (1 + term[1])
+    return float(np.mean([strength(a - b, layout) for a, b in zip(new, old, strict=True)]))
 
 
 def _shifted(row: Array, shift: float, bounds: tuple[float, float]) -> Array:
     """Move a row towards the bound that is farther away."""
+    if bounds == (-np.inf, np.inf):
+        return row + shift
     return np.clip(row + np.where(bounds[1] - row >= row - bounds[0], shift, -shift), *bounds)

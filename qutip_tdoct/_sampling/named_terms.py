@@ -7,7 +7,7 @@ into an operator.
 """
 
 import math
-from collections.abc import Collection, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -19,63 +19,14 @@ from scipy import sparse
 from .._grid.data import GridData, as_grid_data
 from .._grid.mesh import Embedding
 from .._grid.operator import MovingPotential, fixed_factor
-from .._utils import Args, Array, describe, machine, qobjs
-from .._utils.functions import UserFunction, Values, call, finite, on_points, qobj_at, used, where
+from .._utils import Args, Array, describe, machine
+from .._utils.functions import UserFunction, Values, call, compares_all, finite, on_points, where
 from .._utils.qobjs import as_sparse
 from .._utils.qutip_private import Element, dims_of
-from .._utils.validate import Undefined, midpoints
-from .varying import QobjFunction, Varying
+from .._utils.validate import Undefined
+from .sampled import Sampled, plus_function
 
 _CHUNK = 2**15  # The entries that are worked out at once, within the cache.
-
-
-@dataclass(frozen=True)
-class QuickPotential:
-    """``coefficient(t, **names) * factor * profile(t, **names)``."""
-
-    profile: UserFunction  # On the points of the grid.
-    coefficient: UserFunction | None
-    factor: Array  # On each level and point.
-    embedding: Embedding
-
-    def table(self, times: Array, values: Values) -> Array:
-        """Return the diagonal at each time."""
-        step, shape = max(4, _CHUNK // len(self.factor)), self.embedding.mesh.shape
-        chunks = [slice(k, k + step) for k in range(0, len(times), step)]
-        parts = [self.profile.over_time(times[k], values.part(k), shape) for k in chunks]
-        table = np.concatenate(parts).reshape(len(times), -1)
-        if self.coefficient is not None:
-            column = self.coefficient.over_time(times, values)[:, None]
-            table = table * (column if column.imag.any() else column.real)
-        is_plain = self.embedding.levels == 1 and (self.factor == 1).all()
-        return table if is_plain else self.embedding.spread(table) * self.factor
-
-
-def as_quick_potential(function: QobjFunction, name: str, names: set[str]) -> QuickPotential | None:
-    if not isinstance(function, Element):
-        return None
-    potential, args = function.source()
-    if not (
-        isinstance(potential, MovingPotential) and (found := fixed_factor(function, potential.mesh))
-    ):
-        return None
-    profile = UserFunction(
-        partial(_profile, potential, potential.mesh.positions(), args), name
-    ).live(names)
-    embedding, factor = found
-    if function.has_fixed_coefficient:
-        number = function.coefficient(0)
-        return QuickPotential(
-            profile, None, factor * (number if number.imag else number.real), embedding
-        )
-    return QuickPotential(
-        profile, UserFunction(function.coefficient, name).live(names, False), factor, embedding
-    )
-
-
-def _profile(potential: MovingPotential, points: Any, args: Args, t: Any, /, **names: Any) -> Any:
-    function, points = potential.profile(t, **{**args, **names}), [x.copy() for x in points]
-    return function(*points) if np.ndim(t) else on_points(function, "potential", points)
 
 
 @dataclass(frozen=True)
@@ -105,6 +56,12 @@ class CoefficientTerm:
     def operator(self, keys: Array, row: Array) -> Qobj:
         return complex(row.sum()) * self.like
 
+    def scaled_like(self, other: "CoefficientTerm") -> "CoefficientTerm":
+        """Return the same term with the `size`, and so the entries, of one with its signature."""
+        if self.size == other.size:
+            return self
+        return replace(self, like=self.like * (self.size / other.size), size=other.size)
+
 
 @dataclass(frozen=True)
 class FunctionTerm:
@@ -114,7 +71,7 @@ class FunctionTerm:
     names: frozenset[str]
     function: UserFunction
     like: Qobj  # One of its values.
-    quick: QuickPotential | None
+    quick: Callable[[Array, Values], Array] | None  # See `quick_potential`.
 
     @property
     def signature(self) -> Hashable:
@@ -126,7 +83,7 @@ class FunctionTerm:
 
     def entries(self, times: Array, values: Values) -> tuple[Array, Array]:
         values, like = values.only(self.names), self.like.data
-        data = [self._at(times, values, n).data for n in range(len(times))]
+        data = [self.at(times, values, t).data for t in times.tolist()]
         if isinstance(like, GridData) or like.shape[0] <= 32:
             rows = np.array([self._flat(one) for one in data])
             keys = np.flatnonzero((rows != 0).any(axis=0))
@@ -150,27 +107,25 @@ class FunctionTerm:
         return Qobj(matrix, dims_of(self.like))
 
     def potentials(self, times: Array, values: Values) -> Array:
-        """Return the diagonal at each time, if it `is_potential`."""
-        values, like = values.only(self.names), self.like.data
-        if self.quick is None:
-            keys, rows = self.entries(times, values)
-            flat = np.zeros((len(times), len(like.flat())), complex)
-            flat[:, keys] = rows
-            data = [like.from_flat(row) for row in flat]
-            if not all(one.is_diagonal for one in data):
-                raise self._changed("a potential")
-            return np.array([one.potential for one in data])
-        return self.quick.table(times, values)
+        """Return the diagonal at each time, of shape (times, levels), if it `is_potential`."""
+        if self.quick is not None:
+            return self.quick(times, values.only(self.names))
+        (keys, rows), like = self.entries(times, values), self.like.data
+        flat = np.zeros((len(times), len(like.flat())), complex)
+        flat[:, keys] = rows
+        data = [like.from_flat(row) for row in flat]
+        if not all(one.is_diagonal for one in data):
+            raise self._changed("a potential")
+        return np.array([one.potential for one in data])
 
-    def at_time(self, times: Array, values: Values, t: float) -> Qobj:
-        return self._at(times, values, int(times.searchsorted(t)))
-
-    def _at(self, times: Array, values: Values, n: int) -> Qobj:
-        value = call(self.function.function, self.name, float(times[n]), values.at(n))
+    def at(self, times: Array, values: Values, t: float) -> Qobj:
+        """Return the operator at `t`, which is one of the `times` to which the `values` belong."""
+        names = values.at(times.searchsorted(t))
+        value = call(self.function.function, self.name, t, names)
         if not isinstance(value, Qobj) or dims_of(value) != dims_of(self.like):
             raise TypeError(
                 f"{self.name} must return a Qobj with dims {self.like.dims}, but gave "
-                f"{describe(value)} at {where(times[n], values.at(n))}."
+                f"{describe(value)} at {where(t, names)}."
             )
         return value
 
@@ -191,51 +146,84 @@ class FunctionTerm:
 NamedTerm = CoefficientTerm | FunctionTerm
 
 
-def scaled_like(term: NamedTerm, other: NamedTerm) -> NamedTerm:
-    """Return the same term, with the entries of another that has the same function."""
-    if isinstance(term, FunctionTerm) or isinstance(other, FunctionTerm) or term.size == other.size:
-        return term
-    return replace(term, like=term.like * (term.size / other.size), size=other.size)
+@dataclass(frozen=True)
+class NamedOperand:
+    """The ket or the operator of a target or an e_op, as a function of the optimised names.
 
-
-def set_apart(
-    source: Varying, names: Collection[str], tlist: Array, args: Args, whole: bool = False
-) -> tuple[Varying, list[NamedTerm]]:
-    """Return `source` without the terms that take any of `names`, and those terms.
-
-    If it counts as a `whole`, as a collapse operator does, one such term takes all others along.
+    It is `fixed` plus the `terms`, after the `changes`, such as taking the adjoint.
     """
-    times, named = midpoints(tlist), list[NamedTerm]()
-    terms = [(term, term[1].names_used(names, times)) for term in source.terms]
-    functions = [(f, {n for n in names if _takes(f, n, times, args)}) for f in source.functions]
-    every = whole and any(own for _, own in [*terms, *functions])
-    for (op, signal), own in terms:
-        if own or every:
-            size, function = qobjs.largest(op), signal.held.live(own)
-            named.append(
-                CoefficientTerm(signal.name, frozenset(own), function, op / (size or 1), size)
-            )
-    for f, own in functions:
-        if own or every:
-            like, function = qobj_at(f, source.name, tlist[0]), f.live(own, False)
-            named.append(
-                FunctionTerm(
-                    source.name,
-                    frozenset(own),
-                    function,
-                    like,
-                    as_quick_potential(f.function, source.name, own),
-                )
-            )
-    rest: list[Any] = [
-        [one for one, own in pairs if not (own or every)] for pairs in (terms, functions)
-    ]
-    return replace(source, terms=rest[0], functions=rest[1]), named
+
+    fixed: Sampled  # The terms that take no name.
+    terms: Sequence[NamedTerm]
+    times: Array  # The points of the time grid, or for a final target the last alone.
+    changes: tuple[Callable[[Sampled], Sampled], ...] = ()
+    check: Callable[[Sampled], None] | None = None  # Validates it under the field of a result.
+
+    @property
+    def names(self) -> frozenset[str]:
+        """The optimised names that any of its terms takes."""
+        return frozenset[str]().union(*(term.names for term in self.terms))
+
+    def __call__(self, at_points: Values) -> Sampled:
+        """Return it on its `times`, given the values of the names at all points of the grid."""
+        out, times, values = self.fixed, self.times, at_points.part(slice(-len(self.times), None))
+        for term in self.terms:
+            if isinstance(term, CoefficientTerm):
+                out = out.plus([term.like], term.entries(times, values)[1] + 0j)
+            elif term.is_potential:
+                out = out.plus_table(term.potentials(times, values))
+            else:
+                function = partial(term.at, times, values.only(term.names))
+                out = plus_function(out, function, term.name, times)
+        for change in self.changes:
+            out = change(out)
+        if self.check and compares_all():
+            self.check(out)
+        return out
 
 
-def _takes(function: QobjFunction, name: str, times: Array, args: Args) -> bool:
-    try:
-        function(times[0], **{name: args[name]})
-    except TypeError:  # It has no such argument.
-        return False
-    return bool(used(function, times, args, [name]))
+def quick_potential(
+    term: UserFunction, names: frozenset[str]
+) -> Callable[[Array, Values], Array] | None:
+    """Return `FunctionTerm.potentials` without a Qobj for each time, or None if there is no way.
+
+    There is one if the term of a QobjEvo is ``coefficient(t, **names) * factor * V(x, t, **names)``
+    with a single `Grid.potential` V and a fixed diagonal factor. V then gets arrays of times.
+    """
+    if not isinstance(element := term.function, Element):
+        return None
+    V, args = element.source()
+    if not (isinstance(V, MovingPotential) and (found := fixed_factor(element, V.mesh))):
+        return None
+    profile = UserFunction(partial(_profile, V, V.mesh.positions(), args), term.name).live(names)
+    (embedding, factor), coefficient = found, None
+    if element.has_fixed_coefficient:
+        factor = factor * (number if (number := element.coefficient(0)).imag else number.real)
+    else:
+        coefficient = UserFunction(element.coefficient, term.name).live(names, False)
+    return partial(_potential_table, profile, coefficient, factor, embedding)
+
+
+def _profile(potential: MovingPotential, points: Any, args: Args, t: Any, /, **names: Any) -> Any:
+    function, points = potential.profile(t, **{**args, **names}), [x.copy() for x in points]
+    return function(*points) if np.ndim(t) else on_points(function, "potential", points)
+
+
+def _potential_table(
+    profile: UserFunction,
+    coefficient: UserFunction | None,
+    factor: Array,
+    embedding: Embedding,
+    times: Array,
+    values: Values,
+) -> Array:
+    """Return ``coefficient * factor * profile``, of shape (times, internal levels * points)."""
+    step, shape = max(4, _CHUNK // len(factor)), embedding.mesh.shape
+    chunks = [slice(k, k + step) for k in range(0, len(times), step)]
+    parts = [profile.over_time(times[k], values.part(k), shape) for k in chunks]
+    table = np.concatenate(parts).reshape(len(times), -1)
+    if coefficient is not None:
+        column = coefficient.over_time(times, values)[:, None]
+        table = table * (column if column.imag.any() else column.real)
+    is_plain = embedding.levels == 1 and (factor == 1).all()
+    return table if is_plain else embedding.spread(table) * factor

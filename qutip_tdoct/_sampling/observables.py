@@ -1,25 +1,29 @@
 """From sampled kets and operators to the probes that measure them, and back to values."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import product
 from typing import Any, TypeVar
 
 import numpy as np
-from qutip import Qobj
+from qutip import Qobj, QobjEvo, expect
 
-from .._controls.limits import Limits
 from .._grid.data import KINETIC, as_grid_data
 from .._grid.gaussian import gaussian_probes, operator_probes
+from .._grid.mesh import Embedding, common_embedding
 from .._numerics.compiled.blas import weighted_power
 from .._propagation.kernels.probes import DIAGONAL, VECTOR
-from .._propagation.probes import Probe, column_count, following_probe, matrix_probe
-from .._utils import Array, machine
+from .._propagation.system import Probe, column_count, given_probe, matrix_probe, named_probe
+from .._utils import Args, Array, EOpsLike, describe, machine, qobjs, validate
+from .._utils.functions import UserFunction, Values, call
 from .._utils.qobjs import as_matrix
-from .sampled import Sampled, scale, span
+from .._utils.signals import Signal, keywords_for, takes_any
+from .named_terms import NamedOperand
+from .sampled import Sampled, scale, skew_part, span
 from .states import Layout, outer_blocks
+from .varying import Varying, read_varying, read_with_names
 
 # How a value follows from its reading.
 SQUARED = "squared"  # |<phi|psi>|**2
@@ -55,7 +59,7 @@ class Observable:
     @property
     def span(self) -> tuple[float, float]:
         """Strict bounds on its values."""
-        if not (is_ket := self.sampled.zero.isket) and self.sampled.following:
+        if not (is_ket := self.sampled.zero.isket) and self.sampled.named:
             return -np.inf, np.inf
         low, high = (0.0, 1.0) if is_ket else span(self.sampled, self._norm)
         reach = self.deviation * (max(high, 0) - min(low, 0))
@@ -81,8 +85,8 @@ class Observable:
 
     def mean(self, measured: Array) -> Array:
         """Return the mean over the states, at each time."""
-        values = self.values(measured)
-        return values[:, 0] if values.shape[1] == 1 else values.sum(axis=1) / values.shape[1]
+        values = measured.real**2 + measured.imag**2 if self.form == SQUARED else measured.real
+        return values[:, 0] if self.width == self.states == 1 else values.sum(axis=1) / self.states
 
     def mean_derivatives(self, measured: Array, slopes: Array) -> Array:
         """Return the `derivatives`, given dJ by the `mean`."""
@@ -98,28 +102,45 @@ class Observable:
         return sum(sums) / self.states
 
 
-@dataclass(frozen=True)
-class _Remade:
-    """The `Source` of the probes that are made from a ket or an operator with names."""
-
-    following: Any
-    make: Callable[[Sampled], Any]
-
-    @property
-    def names(self) -> frozenset[str]:
-        return self.following.names
-
-    def __call__(self, limits: Limits, at_points: Array) -> list[Probe]:
-        return self.make(self.following(limits, at_points)).probes
-
-
 def remade(make: Callable[[Sampled], T], sampled: Sampled) -> T:
-    """Return ``make(sampled)``, whose `probes` are made anew for each field if it has names."""
+    """Return ``make(sampled)``, which has `probes`. With names, those are remade for each field."""
     made: Any = make(sampled)
-    if sampled.following is None:
+    if (named := sampled.named) is None:
         return made
-    source = _Remade(sampled.following, make)
-    return replace(made, probes=[following_probe(source, column_count(made.probes))])
+    probes = partial(_remade_probes, make, named)
+    return replace(made, probes=[named_probe(named.names, probes, column_count(made.probes))])
+
+
+def _remade_probes(
+    make: Callable[[Sampled], Any], named: NamedOperand, values: Values
+) -> list[Probe]:
+    """Return the probes of a ket or an operator at these `values` of the names that it takes."""
+    return make(named(values)).probes
+
+
+def signal_probe(signal: Signal, near: Args, times: Array) -> Probe | None:
+    """Return a probe whose measured value is a real signal; None if it takes no name in `near`."""
+    if not (names := frozenset(signal.names_used(near, times))):
+        return None
+    return named_probe(names, partial(_signal_probes, signal.held.live(names), names, times))
+
+
+def _signal_probes(
+    f: UserFunction, names: frozenset[str], times: Array, values: Values
+) -> list[Probe]:
+    """Return the probe that gives ``f(t, **names)`` at these `values` of the names."""
+    return [given_probe(validate.real(f.over_time(times, values.only(names)), f.name))]
+
+
+def name_probe(name: str, index: int) -> Probe:
+    """Return a probe whose measured value is an optimised name, or that entry of an array."""
+    return named_probe(frozenset([name]), partial(_name_probes, name, index))
+
+
+def _name_probes(name: str, index: int, values: Values) -> list[Probe]:
+    """Return the probe that gives the field `name`, or one number of the parameter."""
+    own = values.fields.get(name)
+    return [given_probe(np.ravel(values.constants[name])[[index]] if own is None else own)]
 
 
 def expectation(sampled: Sampled, layout: Layout) -> Observable:
@@ -207,3 +228,109 @@ def _operator(sampled: Sampled) -> list[Probe]:
         else:
             probes += operator_probes(split, c)
     return probes or [Probe(DIAGONAL, size, np.zeros(size), _ONE)]
+
+
+class Expectations:
+    """Operators become probes for one compiled sweep; functions get each Qobj."""
+
+    def __init__(
+        self,
+        e_ops: EOpsLike | None,
+        layout: Layout,
+        embedding: Embedding | None,
+        tlist: Array,
+        args: Args,
+        names: Args,
+    ) -> None:
+        """`names` are the optimised ones, with values near their guesses."""
+        self._names, self._args = names, {k: x for k, x in args.items() if k not in names}
+        self.given: dict[Any, Any] = (
+            dict(e_ops) if isinstance(e_ops, dict) else dict(enumerate(validate.listed(e_ops)))
+        )
+        self._layout, self._tlist, self._functions = layout, tlist, dict[Any, UserFunction]()
+        self.probes: list[Probe] = []
+        self._operators: dict[Any, tuple[slice, bool]] = {}  # Columns, and if it is real.
+        self._taken: dict[Any, list[str]] = {}  # The optimised names that each takes.
+        for key, op in self.given.items():
+            name = f"e_ops[{key!r}]"
+            if isinstance(op, Qobj | QobjEvo | list):
+                # As in QuTiP, a QobjEvo keeps its own args, but for the optimised ones.
+                own = self._args if isinstance(op, list) else {}
+                source = read_with_names(partial(read_varying, op, name, tlist), own, names, tlist)
+                common_embedding(embedding, source.embedding, what=f"{name} and H")
+                self._add_operator(key, source)
+            elif callable(op):
+                self._taken[key] = list(keywords_for(op, names, 2)) if not takes_any(op) else []
+                self._functions[key] = function = UserFunction(op, name, is_e_op=True)
+                self._call(key, tlist[0], layout.state(initial := layout.initial()), names)
+                # In psi0 the value may be 0 whatever its variables are; in a generic state hardly.
+                state = layout.state(
+                    initial + np.sin(np.arange(1, initial.size + 1) ** 2) / initial.size**0.5
+                )
+                taken = {k: names[k] for k in self._taken[key]}
+                function.examples = [
+                    ((float(tlist[len(tlist) // 3]), validate.listed(state)[0]), taken)
+                ]
+            else:
+                raise TypeError(
+                    f"{name} must be an operator or a function f(t, state), but is {describe(op)}."
+                )
+
+    def available(self, values: Values) -> dict[Any, Any]:
+        """Return the e_ops as QuTiP takes them, given the names' `values` at the points."""
+        out = dict(self.given)
+        for key, op in out.items():
+            if self._taken[key] or isinstance(op, list):
+                args = self._args if isinstance(op, list) else {}
+                out[key] = partial(
+                    _with_names, op, self._tlist, args, values.only(self._taken[key])
+                )
+        return out
+
+    def evaluate(
+        self, read: Callable[[list[Probe]], Array], states: Iterable[Any], values: Values
+    ) -> dict[Any, Any]:
+        """Return the values over time; with a list of kets, a row for each."""
+        out: dict[Any, Any] = {key: [] for key in self.given}
+        measured = read(self.probes) if self.probes else np.zeros((0, 0))
+        for key, (columns, real) in self._operators.items():
+            own = measured[:, columns]
+            if real and self._taken[key]:  # It was Hermitian at the guess.
+                real = abs(own.imag).max() <= 1e-10 * abs(own).max() + 1e-14
+            rows = (own.real if real else own).T.copy()
+            out[key] = rows if self._layout.listed else rows[0]
+        if functions := [key for key in self.given if key not in self._operators]:
+            for n, (t, state) in enumerate(zip(self._tlist.tolist(), states, strict=True)):
+                for key in functions:
+                    out[key].append(self._call(key, t, state, values.at(n)))
+            for key in functions if self._layout.listed else ():
+                out[key] = list(map(list, zip(*out[key], strict=True)))
+        return out
+
+    def _add_operator(self, key: Any, source: Varying) -> None:
+        qobjs.qobj(source.zero, source.name, "oper", self._layout.space)
+        sampled = source.sample(self._tlist, self._names, gaussians=True)
+        self._taken[key] = list(sampled.named.names) if sampled.named else []
+        count = self._layout.states
+        first = count * len(self._operators)
+        probes = expectation(sampled, self._layout).probes
+        self.probes += [probe.moved(0, first) for probe in probes]
+        real = not skew_part(sampled, source.name).any()
+        self._operators[key] = slice(first, first + count), real
+
+    def _call(self, key: Any, t: float, state: Any, names: Args) -> Any:
+        if isinstance(state, list):
+            return [self._call(key, t, one, names) for one in state]
+        function, taken = self._functions[key], self._taken[key]
+        return call(
+            lambda t: function(t, state, **{k: names[k] for k in taken}), f"e_ops[{key!r}]", t
+        )
+
+
+def _with_names(op: Any, tlist: Array, args: Args, values: Values, t: float, state: Qobj) -> Any:
+    names = values.at(abs(tlist - t).argmin())
+    if not isinstance(op, QobjEvo | list):
+        return op(t, state, **names)
+    sampled = read_varying(op, "e_ops", tlist, {**args, **names}).sample(np.array([t]))
+    value = sum(c[0] * expect(part, state) for part, c in sampled.without_table().terms)
+    return np.real_if_close(value)[()]

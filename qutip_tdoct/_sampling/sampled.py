@@ -9,15 +9,21 @@ from typing import Any
 
 import numpy as np
 from qutip import Qobj
+from qutip.core import data as layer
+from scipy import sparse
 
 from .._grid.data import GridData, as_grid_data
 from .._grid.gaussian import SampledGaussian
-from .._grid.mesh import Embedding
+from .._grid.mesh import Embedding, common_embedding
 from .._numerics.eigensolvers import lowest_levels
 from .._numerics.span import Span
-from .._utils import Array, qobjs, side_by_side
-from .._utils.qobjs import as_matrix, operator_norm
+from .._utils import Array, qobjs, side_by_side, squeeze_rows
+from .._utils.functions import qobj_at
+from .._utils.qobjs import as_matrix, as_sparse, operator_norm
 from .._utils.qutip_private import dims_of
+from .._utils.validate import Undefined
+
+_MOST_VECTORS = 4  # Past this many, a sampled ket or potential is kept as a table.
 
 
 @dataclass(frozen=True)
@@ -31,7 +37,7 @@ class Sampled:
     table: Array | None = None  # A ket or a potential for each time.
     gaussians: list[SampledGaussian] = field(default_factory=list)
     # If it takes optimised names: its `NamedOperand`. All else is then taken near their guesses.
-    following: Any = None
+    named: Any = None
 
     @property
     def terms(self) -> list[tuple[Qobj, Array]]:
@@ -49,8 +55,13 @@ class Sampled:
         return replace(self, table=None).plus(parts, span.coefficients)
 
     def mapped(self, change: Callable[["Sampled"], "Sampled"]) -> "Sampled":
-        """Apply a function that pickles, now and for any other values of the names."""
-        return replace(change(self), following=self.following and self.following.then(change))
+        """Return ``change(self)``, in which `named` makes that change for any values of names."""
+        named = self.named and replace(self.named, changes=(*self.named.changes, change))
+        return replace(change(self), named=named)
+
+    def plus_table(self, table: Array) -> "Sampled":
+        """Return the sum with a further ket or potential at each time, of shape (times, levels)."""
+        return replace(self, table=table + (0j if self.table is None else self.table))
 
     def plus(self, parts: list[Qobj], coefficients: Array) -> "Sampled":
         joined = side_by_side(self.coefficients, coefficients)
@@ -93,6 +104,57 @@ class Sampled:
 
 def from_row(row: Array, zero: Qobj, embedding: Embedding | None) -> Qobj:
     return Qobj(row[:, None] if zero.isket else GridData(embedding, 0, row), dims_of(zero))
+
+
+def same_dims(zero: Qobj, value: Qobj, name: str) -> Qobj:
+    if dims_of(value) != dims_of(zero):
+        raise ValueError(
+            f"All terms of {name} must have the same dims at all times, but "
+            f"there are {zero.dims} and {value.dims}."
+        )
+    return value
+
+
+def plus_function(out: Sampled, function: Callable[..., Qobj], name: str, times: Array) -> Sampled:
+    """Add a function, as coefficients of the few Qobj that span its values."""
+
+    def finite(values: Array) -> Array:
+        if not np.isfinite(values).all():
+            raise Undefined(f"{name} must be finite, but has NaN or inf at t = {t:g}.")
+        return values
+
+    embedding, zero, dims = out.embedding, out.zero, dims_of(out.zero)
+    vectors = Span(len(times), name, _MOST_VECTORS)  # Kets, or potentials.
+    rests, matrices = Span(len(times), name), Span(len(times), name)
+    for n, t in enumerate(times.tolist()):
+        data = same_dims(zero, qobj_at(function, name, t), name).data
+        if isinstance(data, GridData):
+            embedding = common_embedding(embedding, data.embedding, what=f"The values of {name}")
+            rest = GridData(embedding, data.kinetic, 0, data.couplings, (), data.interaction)
+            rests.add(n, finite(rest.flat()))
+            vectors.add(n, finite(data.potential))
+        elif zero.isket:
+            vectors.add(n, finite(data.to_array()[:, 0]))
+        elif zero.shape[0] <= 32 or isinstance(data, layer.Dense):
+            matrices.add(n, finite(data.to_array().ravel()))
+        else:
+            finite((matrix := as_sparse(data)).data)
+            matrices.add_matrix(n, matrix)
+    blank = GridData(embedding, 0, np.zeros(zero.shape[0]))
+    indices = np.divmod(matrices.keys, zero.shape[1])
+    for span, make in (
+        (vectors, lambda row: from_row(row, zero, embedding)),
+        (rests, lambda row: Qobj(blank.from_flat(row), dims)),
+        (matrices, lambda row: Qobj(sparse.csr_matrix((row, indices), zero.shape), dims)),
+    ):
+        out = out.plus(list(map(make, span.basis)), squeeze_rows(span.coefficients))
+    if vectors.table is not None:  # It may be large, so it is not copied without need.
+        out = (
+            replace(out, table=vectors.table)
+            if out.table is None
+            else out.plus_table(vectors.table)
+        )
+    return replace(out, embedding=embedding)
 
 
 # A path may be interpolated from times of its own, which costs it some norm.

@@ -4,31 +4,27 @@ Lists are read here and not by QobjEvo, which merges terms that are nearly equal
 small ones.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+import contextlib
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from qutip import Coefficient, Qobj, QobjEvo
 from qutip.core import data as layer
-from scipy import sparse
 
-from .._grid.data import GridData, embedding_of, embeddings_of
+from .._grid.data import embedding_of, embeddings_of
 from .._grid.gaussian import MovingGaussian, as_gaussian
 from .._grid.mesh import Embedding, common_embedding
-from .._numerics.span import Span
-from .._utils import Args, Array, QobjEvoLike, describe, qobjs, squeeze_rows, validate
-from .._utils.functions import UserFunction, call, qobj_at
-from .._utils.qobjs import as_sparse
+from .._utils import Args, Array, QobjEvoLike, describe, qobjs, side_by_side, squeeze_rows, validate
+from .._utils.functions import Unknown, UserFunction, Values, call, qobj_at, used
 from .._utils.qutip_private import Element, dims_of, is_feedback, terms_of
 from .._utils.signals import Signal, SignalCoefficient, with_args
-from .._utils.validate import Undefined
-from .sampled import Sampled, from_row
+from .._utils.validate import Undefined, midpoints
+from .named_terms import CoefficientTerm, FunctionTerm, NamedOperand, NamedTerm, quick_potential
+from .sampled import Sampled, plus_function, same_dims
 
-_MOST_VECTORS = 4  # Past this many, a sampled ket or potential is kept as a table.
 INTERACTION = "For a condensate, use grid.interaction(g)."
-
-QobjFunction = Callable[..., Qobj]  # ``f(t, **args)``, in which any args replace the bound ones.
 
 
 @dataclass(frozen=True)
@@ -37,11 +33,11 @@ class Varying:
 
     name: str
     terms: list[tuple[Qobj, Signal]]
-    functions: list[UserFunction]  # Each is a `QobjFunction`.
+    functions: list[UserFunction]  # Each is ``f(t, **names) -> Qobj``, with its args bound.
     zero: Qobj  # Has the type and the dims of the whole.
     embeddings: frozenset[Embedding]  # The grids that it is made from,
     embedding: Embedding | None  # and the one on which it is T(k) + V(x).
-    named: Sequence[Any] = ()  # Further terms that take optimised names, each a `NamedTerm`.
+    named: Sequence[NamedTerm] = ()  # The further terms, which take optimised names.
 
     @property
     def gaussians(self) -> list[MovingGaussian | None]:
@@ -52,18 +48,57 @@ class Varying:
     def is_constant(self) -> bool:
         return not self.functions and all(signal.is_constant for _, signal in self.terms)
 
-    def sample(self, times: Array, *, gaussians: bool = False) -> Sampled:
-        """Evaluate at `times`. Moving Gaussians are kept as such if `gaussians`."""
-        out = Sampled([], np.zeros((1, 0), complex), self.zero, self.embedding)
-        for part, signal in self.terms:
-            values = signal(times[:1] if signal.is_constant else times)
-            out = out.plus([part], squeeze_rows(values[:, None]))
+    def sample(self, times: Array, near: Args | None = None, *, gaussians: bool = False) -> Sampled:
+        """Evaluate it at `times`. Moving Gaussians are kept as such if `gaussians`.
+
+        The `named` terms count only if `near` gives their names values. The result then has them
+        at those values, and its attribute `named` gives the whole for any others.
+        """
+        columns = [np.zeros((1, 0), complex)]
+        for _, signal in self.terms:
+            values = signal(times[:1] if signal.is_constant else times)[:, None]
+            columns.append(values if signal.is_constant else squeeze_rows(values))
+        parts = [part for part, _ in self.terms]
+        out = Sampled(parts, side_by_side(*columns), self.zero, self.embedding)
         for function, gaussian in zip(self.functions, self.gaussians, strict=True):
             if gaussians and gaussian:
                 out = replace(out, gaussians=[*out.gaussians, gaussian.sample(times)])
             else:
                 out = plus_function(out, function, self.name, times)
-        return out
+        if not (near and self.named):
+            return out
+        named = NamedOperand(out, self.named, times)
+        fields = {name: np.full(len(times), x) for name, x in near.items() if not np.ndim(x)}
+        return replace(named(Values(fields, near)), named=named)
+
+    def with_names_apart(
+        self, names: Collection[str], tlist: Array, args: Args, whole: bool = False
+    ) -> "Varying":
+        """Return it with the terms that take any of the optimised `names` moved into `named`.
+
+        In `args`, with which it was read, those names have values near their guesses. If it counts
+        as a `whole`, as a collapse operator does, one such term takes all others along.
+        """
+        if not names:
+            return self
+        times = midpoints(tlist)
+        terms = [(term, frozenset(term[1].names_used(names, times))) for term in self.terms]
+        functions = [
+            (f, frozenset(n for n in names if _takes(f, n, times, args))) for f in self.functions
+        ]
+        every, named = whole and any(own for _, own in [*terms, *functions]), list[NamedTerm]()
+        for (op, signal), own in terms:
+            if own or every:
+                size, function = qobjs.largest(op), signal.held.live(own)
+                named.append(CoefficientTerm(signal.name, own, function, op / (size or 1), size))
+        for f, own in functions:
+            if own or every:
+                like, quick = qobj_at(f, self.name, tlist[0]), quick_potential(f, own)
+                named.append(FunctionTerm(self.name, own, f.live(own, False), like, quick))
+        rest: list[Any] = [
+            [one for one, own in pairs if not (own or every)] for pairs in (terms, functions)
+        ]
+        return replace(self, terms=rest[0], functions=rest[1], named=named)
 
 
 def read_varying(value: QobjEvoLike, name: str, tlist: Array, args: Args) -> Varying:
@@ -80,9 +115,27 @@ def read_varying(value: QobjEvoLike, name: str, tlist: Array, args: Args) -> Var
     if not examples:
         raise ValueError(f"{name} must have at least one term, but is {value!r}.")
     zero = Qobj(layer.csr.zeros(*examples[0].shape), dims=dims_of(examples[0]), dtype="csr")
-    data = [_like(zero, one, name).data for one in examples]
+    data = [same_dims(zero, one, name).data for one in examples]
     embedding = common_embedding(*map(embedding_of, data), what=f"The terms of {name}")
     return Varying(name, terms, functions, zero, embeddings_of(*data), embedding)
+
+
+def read_with_names(
+    read: Callable[[Args], Varying], args: Args, near: Args, tlist: Array
+) -> Varying:
+    """Return ``read(args)`` for a target or an e_op, with the terms that take names set apart.
+
+    `near` has the optimised names, with values near their guesses. Most targets take none of them,
+    and sampling once with `Unknown` values tells that sooner than trying each term does.
+    """
+    if not near:
+        return read(args)
+    unknown = {name: Unknown(name) for name in near}
+    with contextlib.suppress(Undefined, TypeError):  # What is wrong anyway shows below.
+        (source := read(args | unknown)).sample(tlist, gaussians=True)
+        if not any(one.was_used for one in unknown.values()):
+            return source
+    return read(args | near).with_names_apart(near, tlist, args | near)
 
 
 def _flattened(value: Any, name: str, tlist: Array, args: Args) -> Iterator[Any]:
@@ -133,48 +186,9 @@ def _is_pair(value: Any, name: str, t: float, args: Args) -> bool:
     return not isinstance(call(with_args(second, args), name, t), Qobj)
 
 
-def _like(zero: Qobj, value: Qobj, name: str) -> Qobj:
-    if dims_of(value) != dims_of(zero):
-        raise ValueError(
-            f"All terms of {name} must have the same dims at all times, but "
-            f"there are {zero.dims} and {value.dims}."
-        )
-    return value
-
-
-def plus_function(out: Sampled, function: QobjFunction, name: str, times: Array) -> Sampled:
-    """Add a function, as coefficients of the few Qobj that span its values."""
-
-    def finite(values: Array) -> Array:
-        if not np.isfinite(values).all():
-            raise Undefined(f"{name} must be finite, but has NaN or inf at t = {t:g}.")
-        return values
-
-    embedding, zero, dims = out.embedding, out.zero, dims_of(out.zero)
-    vectors = Span(len(times), name, _MOST_VECTORS)  # Kets, or potentials.
-    rests, matrices = Span(len(times), name), Span(len(times), name)
-    for n, t in enumerate(times.tolist()):
-        data = _like(zero, qobj_at(function, name, t), name).data
-        if isinstance(data, GridData):
-            embedding = common_embedding(embedding, data.embedding, what=f"The values of {name}")
-            rest = GridData(embedding, data.kinetic, 0, data.couplings, (), data.interaction)
-            rests.add(n, finite(rest.flat()))
-            vectors.add(n, finite(data.potential))
-        elif zero.isket:
-            vectors.add(n, finite(data.to_array()[:, 0]))
-        elif zero.shape[0] <= 32 or isinstance(data, layer.Dense):
-            matrices.add(n, finite(data.to_array().ravel()))
-        else:
-            finite((matrix := as_sparse(data)).data)
-            matrices.add_matrix(n, matrix)
-    blank = GridData(embedding, 0, np.zeros(zero.shape[0]))
-    indices = np.divmod(matrices.keys, zero.shape[1])
-    for span, make in (
-        (vectors, lambda row: from_row(row, zero, embedding)),
-        (rests, lambda row: Qobj(blank.from_flat(row), dims)),
-        (matrices, lambda row: Qobj(sparse.csr_matrix((row, indices), zero.shape), dims)),
-    ):
-        out = out.plus(list(map(make, span.basis)), squeeze_rows(span.coefficients))
-    if vectors.table is not None:
-        out = replace(out, table=vectors.table if out.table is None else out.table + vectors.table)
-    return replace(out, embedding=embedding)
+def _takes(function: UserFunction, name: str, times: Array, args: Args) -> bool:
+    try:
+        function(times[0], **{name: args[name]})
+    except TypeError:  # It has no such argument.
+        return False
+    return bool(used(function, times, args, [name]))

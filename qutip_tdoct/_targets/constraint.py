@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._propagation.probes import in_columns
+from .._propagation.system import in_columns
 from .._utils import Array, describe, validate
 from .._utils.validate import trapezoid_weights
 from .functional import TargetFunctional, Term

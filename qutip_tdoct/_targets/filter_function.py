@@ -26,10 +26,8 @@ from .._propagation.kernels.choice import candidates
 from .._propagation.kernels.matrices.dynamics import MatrixDynamics
 from .._propagation.kernels.probes import VECTOR
 from .._propagation.kernels.sweep import Slopes, full_storage
-from .._propagation.probes import Probe
 from .._propagation.propagator import Propagator, fixed
-from .._propagation.system import SpanExceeded, System, widened
-from .._sampling.named_drive import values_of
+from .._propagation.system import Probe, SpanExceeded, System, values_of, widened
 from .._sampling.named_terms import CoefficientTerm, NamedTerm
 from .._utils import Array, aligned, machine
 from .._utils.matrices import full

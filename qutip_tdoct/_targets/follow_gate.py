@@ -11,7 +11,7 @@ import numpy as np
 from qutip import Qobj
 
 from .._numerics.phase_search import PhaseSearch
-from .._propagation.probes import Probe, in_blocks
+from .._propagation.system import Probe, in_blocks
 from .._sampling import observables, sampled
 from .._sampling.sampled import Sampled
 from .._sampling.states import Layout
@@ -77,7 +77,7 @@ class Gate(TargetFunctional):
         self._count, self.is_mixed, self._final = len(charges), layout.mixed, setting.final
         self.signature = Gate, layout.mixed, charges.tobytes(), charges.shape
         self._angles = None if generators else np.zeros((1, 0))  # Given ones.
-        self._last = None if gate.following else gate.rows(slice(-1, None)).reshape(shape)
+        self._last = None if gate.named else gate.rows(slice(-1, None)).reshape(shape)
         self.charges, self._projectors = charges, projectors
         self.probes = observables.remade(partial(_overlaps, projectors, layout), gate).probes
 

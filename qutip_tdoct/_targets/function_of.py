@@ -12,9 +12,8 @@ from numpy.typing import ArrayLike
 from qutip import Qobj
 
 from .._numerics.calculus import pointwise_slope
-from .._propagation.probes import following_probe, in_columns
+from .._propagation.system import in_columns
 from .._sampling import observables
-from .._sampling.named_observables import NameValue
 from .._sampling.observables import Observable
 from .._sampling.sampled import Sampled, skew_part
 from .._utils import Args, Array, QobjEvoLike, describe, qobjs, slices, validate, warn
@@ -183,7 +182,7 @@ def _name_value(name: str, index: int, near: float) -> Observable:
     """Return one number of a name, as an observable whose scale is that of its guess."""
     unit = Qobj(np.array([[near or 1.0, 0], [0, 0]]))
     sampled = Sampled([unit], np.ones((1, 1)), unit)
-    probe = following_probe(NameValue(name, index), 1)
+    probe = observables.name_probe(name, index)
     return Observable(sampled, [probe], observables.LINEAR, 1, 1)
 
 
@@ -198,7 +197,7 @@ def _read(given: QobjEvoLike, setting: Setting) -> list[Observable]:
         if not skew_part(sampled, setting.name).any():
             return [
                 setting.observable(given)
-                if sampled.following
+                if sampled.named
                 else observables.expectation(sampled, layout)
             ]
         parts = [sampled.mapped(partial(Sampled.hermitian_part, k=k)) for k in (0, 1)]

@@ -15,14 +15,12 @@ import numpy as np
 from qutip import Qobj, qeye, tensor
 
 from .._grid.mesh import Embedding
-from .._propagation.probes import Probe
-from .._propagation.system import System
+from .._propagation.system import Probe, System
 from .._sampling import observables
-from .._sampling.named_observables import read_following, sample_following, signal_probe
-from .._sampling.observables import Observable
+from .._sampling.observables import Observable, signal_probe
 from .._sampling.sampled import Sampled, hermitian, normalised
 from .._sampling.states import Layout
-from .._sampling.varying import Varying, read_varying
+from .._sampling.varying import Varying, read_varying, read_with_names
 from .._utils import Args, Array, QobjEvoLike, Range, SignalLike, describe, qobjs, validate
 from .._utils.signals import Signal
 from .._utils.validate import trapezoid_weights
@@ -104,19 +102,17 @@ class Setting:
     def source(self, value: QobjEvoLike) -> Varying:
         """Read a ket or an operator once, so that later changes to it do not count."""
         read = partial(self._read, value)
-        return self.once(value, lambda _: read_following(read, self.args, self.names, self.tlist))
+        return self.once(value, lambda _: read_with_names(read, self.args, self.names, self.tlist))
 
     def sample(self, value: QobjEvoLike, check: Callable[..., None] | None = None) -> Sampled:
         """`check` gets it with its name and its times; also under the field of a result."""
-        sampled = sample_following(
-            self.source(value), self.sampled_times, self.names, not self.final
+        sampled = self.source(value).sample(
+            self.sampled_times, self.names, gaussians=not self.final
         )
         if not (check and self.checking):
             return sampled
         (bound := partial(check, name=self.name, times=self.sampled_times))(sampled)
-        return replace(
-            sampled, following=sampled.following and replace(sampled.following, check=bound)
-        )
+        return replace(sampled, named=sampled.named and replace(sampled.named, check=bound))
 
     def follow(self, signal: Signal) -> tuple[Array, Probe | None]:
         """Return the values of a real signal, and if it takes names, a probe that reads them."""

@@ -12,8 +12,7 @@ from qutip import Qobj
 
 from .._controls.control import Control
 from .._propagation.kernels.matrices.dynamics import MatrixDynamics
-from .._propagation.probes import field_probes
-from .._propagation.system import System
+from .._propagation.system import System, field_probes
 from .._utils import Array, QobjEvoLike, describe, qobjs, validate
 from .._utils.functions import compares_all
 from .._utils.validate import midpoints

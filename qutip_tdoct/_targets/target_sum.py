@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._propagation.probes import Probe, in_columns
+from .._propagation.system import Probe, in_columns
 from .._utils import Array
 from .constraint import Requirement
 from .functional import TargetFunctional, Term, share_between

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._propagation.probes import in_columns
+from .._propagation.system import in_columns
 from .._sampling import sampled
 from .._utils import Args, Array, QobjEvoLike, SignalLike, validate
 from .._utils.signals import Signal

@@ -141,13 +141,13 @@ class Signal:
                 )
         self._value: Any = value
         self.is_array = isinstance(value, np.ndarray)  # A number counts as one.
-        self.is_constant = self.is_array and self._value.ndim == 0
+        self.is_constant = isinstance(value, np.ndarray) and value.ndim == 0
         # The names that a function takes after t. None if it takes any, or is no Python function.
         self._keywords: list[str] | None = None
         if callable(value) and not isinstance(value, Coefficient):
-            self._takes_dict = _takes_dict(found := parameters(value))
-            if not (self._takes_dict or any(p.kind is p.VAR_KEYWORD for p in found)):
-                self._keywords = [p.name for p in found[1:] if p.kind is not p.VAR_POSITIONAL]
+            self._takes_dict = _takes_dict(own := parameters(value))
+            if not (self._takes_dict or any(p.kind is p.VAR_KEYWORD for p in own)):
+                self._keywords = [p.name for p in own[1:] if p.kind is not p.VAR_POSITIONAL]
 
     @property
     def lacks_args(self) -> bool:
