@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import user_functions
+from .._checks import diagnostics
 from .._checks.diagnostics import diagnosed
 from .._controls.channel import ControlRow
 from .._controls.limits import common_limits, default_labels
@@ -76,13 +76,13 @@ class Job:
             return record
         try:
             with machine.allowed():
-                if user_functions.confirm(self.problems, record):
+                if diagnostics.confirm(self.problems, record):
                     return record
         except KeyboardInterrupt:
             return replace(record, ending=endings.INTERRUPTED)
         except Exception as error:  # It is raised in `finish`, with the result attached.
             return replace(record, error=error)
-        user_functions.give_up_arrays(self.problems)
+        diagnostics.give_up_arrays(self.problems)
         return replace(self._optimise(cancelled), gave_up_arrays=True)
 
     def finish(self, record: Record, hurry: bool = False) -> Result:
@@ -92,7 +92,7 @@ class Job:
         """
         options = self.options
         if record.gave_up_arrays:  # Perhaps in a worker, which has its own copies.
-            user_functions.give_up_arrays(self.problems)
+            diagnostics.give_up_arrays(self.problems)
         details = [
             Computed(problem, own, options.store_states)
             for problem, own in zip(self.problems, record.members or [record], strict=True)
@@ -105,7 +105,7 @@ class Job:
                 return result
             with machine.allowed():
                 for problem in self.problems:
-                    user_functions.require_no_hidden_names(problem, record)
+                    diagnostics.require_no_hidden_names(problem, record)
                 if record.warnings is None:
                     record = diagnosed(
                         record, [one.trajectory for one in details], options.check_step

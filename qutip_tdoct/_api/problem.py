@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,10 @@ from .._checks.problem import checked
 from .._controls.control import ControlsLike
 from .._optimize.landscape import Landscape
 from .._problem.discretise import DiscreteProblem, discretise
+from .._problem.refine import finer_steps
+from .._problem.sharing import Sharing
 from .._problem.statement import Statement, read
+from .._sampling.named_drive import beside
 from .._targets.constraint import ConstraintsLike
 from .._targets.target import TargetLike
 from .._utils import (
@@ -30,6 +34,8 @@ from .._utils.functions import notice_changes
 from .job import Job, start_of
 from .options import Options, read_options
 from .result import Result
+
+_EARLY_BYTES = 1e8  # Up to this size of its tables, a Problem is sampled on finer steps at once.
 
 
 class Problem:
@@ -70,6 +76,7 @@ class Problem:
         args: Args | None = None,
         constraints: ConstraintsLike | None = None,
     ) -> None:
+        self._sharing = Sharing()  # Other problems may take over what this one has read.
         statement = read(
             H,
             psi0,
@@ -84,8 +91,9 @@ class Problem:
             e_ops=e_ops,
             args=args,
             constraints=constraints,
+            share=self._sharing,
         )
-        self._discrete, self._workspace = checked(discretise(statement)).frozen(), threading.local()
+        self._discrete, self._workspace = _frozen(checked(discretise(statement))), threading.local()
 
     @property
     def _statement(self) -> Statement:
@@ -167,6 +175,29 @@ class Problem:
             f"<Problem: dims {problem.layout.space.as_list()}, {intervals} steps, "
             f"{controls} control(s), {len(problem.targets.terms)} target term(s)>"
         )
+
+
+def _frozen(problem: DiscreteProblem) -> DiscreteProblem:
+    """Go on with copies of the user's functions, which later changes of variables do not reach.
+
+    Small problems are sampled on finer steps now, so that the check of the time step holds even
+    for functions that cannot be copied.
+    """
+    statement, tables = (
+        problem.statement,
+        [problem.H.table, *(p.values for p in problem.system.probes)],
+    )
+    if not statement.functions:
+        return problem
+    size = sum(table.nbytes for table in tables if table is not None and table.ndim > 1)
+    is_sampled = not all(function.is_live for function in statement.functions)
+    if is_sampled and size < _EARLY_BYTES and not problem.has_exact_steps:
+        problem = replace(problem, early=finer_steps(problem))
+    times = validate.midpoints(statement.tlist)[validate.scattered(6, len(statement.limits.dt))]
+    names = beside(statement.limits, statement.first.field, 0.3)
+    for function in statement.functions:
+        function.freeze(times, names)
+    return problem
 
 
 def discretised(problems: Iterable[Problem]) -> list[DiscreteProblem]:

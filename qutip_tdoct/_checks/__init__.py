@@ -4,11 +4,11 @@ A check is a function that yields each `Finding`. Before a run it gets the `Disc
 listed in `problem.checked`. After a run it gets the `Outcome`, and is listed in `diagnostics`.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._results.record import Record
 from .._results.trajectory import Trajectory
-from .._utils import AccuracyWarning, Array
+from .._utils import AccuracyWarning
 
 # The topics whose sizes are reported, as the result's attributes of these names.
 STEP_ERROR, CUTOFF_ERROR = "step_error", "cutoff_error"
@@ -30,4 +30,4 @@ class Outcome(NamedTuple):
     trajectory: Trajectory
     record: Record | None  # There is none for `propagate`.
     refines: bool = True  # Whether the checks may sweep finer models.
-    on_finer_steps: Array | None = None  # The measured values there, if they are known already.
+    on_finer_steps: Any = None  # Its `Comparison` with those, if an ensemble has found that.

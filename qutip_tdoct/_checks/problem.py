@@ -7,11 +7,11 @@ import numpy as np
 from qutip import Qobj
 
 from .._grid.data import as_grid_data, defaults_of
-from .._grid.operator import own_layers
 from .._problem.discretise import KEEP_SPLIT, DiscreteProblem
 from .._sampling.named_terms import CoefficientTerm
 from .._sampling.sampled import Sampled, skew_part
 from .._sampling.varying import Varying
+from .._targets.functional import Term
 from .._utils import Array, qobjs, warn
 from .._utils.functions import Unknown
 from .._utils.matrices import SMALL
@@ -21,7 +21,6 @@ from . import Finding
 _LOSS = 1e-3  # The probability from which a state counts as lying under the mask.
 
 
-@own_layers()
 def checked(problem: DiscreteProblem) -> DiscreteProblem:
     """Warn of what speaks against a problem, and return it."""
     for check in (
@@ -113,23 +112,27 @@ def _if_rough(source: Varying | Signal, name: str, tlist: Array) -> Iterator[Fin
         )
 
 
+def _bare_operators(problem: DiscreteProblem, terms: list[Term]) -> Iterator[tuple[str, Sampled]]:
+    """Yield the name and the operator of each of `terms` that was given without a `Target`."""
+    for term in terms:
+        is_bare = any(
+            one.is_bare and one.name == term.name for one in problem.statement.all_targets
+        )
+        if is_bare and (op := term.functional.sought) and op.zero.isoper and op.parts:
+            yield term.name, op
+
+
 def _gates_as_observables(problem: DiscreteProblem) -> Iterator[Finding]:
     """Find a plain target that maps the kets of psi0 onto each other, as X, H and CZ do."""
     layout, unit = problem.layout, np.eye(problem.layout.states)
-    bare = {target.name for target in problem.statement.all_targets if target.is_bare}
-    for term in problem.targets.all_terms if len(unit) > 1 else ():
-        op = term.functional.sought
-        if (
-            term.name not in bare
-            or not (op and op.zero.isoper and op.parts and op.table is None)
-            or op.named
-        ):
+    for name, op in _bare_operators(problem, problem.targets.all_terms if len(unit) > 1 else []):
+        if op.table is not None or op.named:
             continue
         images = [sum(c[-1] * (part @ ket).full() for part, c in op.terms) for ket in layout.given]
         U = layout.purified.conj() @ np.hstack(images)
         if abs(U @ U - unit).max() < 1e-6 < abs(U - unit).max():
             yield Finding(
-                f"{term.name} is read as an observable, so J1 is its mean expectation value over "
+                f"{name} is read as an observable, so J1 is its mean expectation value over "
                 f"the {len(unit)} kets of psi0 and not a gate fidelity. For the gate, use "
                 "follow_gate(U). If the observable is meant, wrap it in Target(...).",
                 category=UserWarning,
@@ -140,17 +143,15 @@ def _mixed_targets(problem: DiscreteProblem) -> Iterator[Finding]:
     """Find a mixed state as a plain target: as an observable it asks for its leading ket."""
     if (layout := problem.layout).has_kets or layout.levels > SMALL**2:
         return
-    bare = {target.name for target in problem.statement.targets if target.is_bare}
-    for term in problem.targets.terms:
-        op = term.functional.sought
-        if term.name not in bare or not (op and op.zero.isoper and op.parts) or op.embedding:
+    for name, op in _bare_operators(problem, problem.targets.terms):
+        if op.embedding:
             continue
         rho = op.rows(slice(-1, None)).reshape(op.zero.shape)
         if abs(rho.trace() - 1) > 1e-9 or (values := np.linalg.eigvalsh(rho))[0] < -1e-9:
             continue
         if values[-1] < 0.99:
             yield Finding(
-                f"{term.name} is a mixed density matrix, but is read as an observable. Tr(O rho) "
+                f"{name} is a mixed density matrix, but is read as an observable. Tr(O rho) "
                 f"is largest, {values[-1]:.3g}, for its leading eigenstate and not for itself. To "
                 "reach it, give its distance with function_of. If the observable is meant, wrap it "
                 "in Target(...).",

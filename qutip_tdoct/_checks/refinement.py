@@ -14,10 +14,16 @@ from qutip.core.data import Data
 
 from .._grid.data import GridData
 from .._problem.discretise import discretise
-from .._problem.refine import Refined, on_finer_steps, with_further_levels
+from .._problem.refine import (
+    Refined,
+    each_on_finer_steps,
+    finer_steps,
+    on_finer_steps,
+    with_further_levels,
+)
 from .._propagation.kernels.grids.dynamics import GridDynamics
 from .._propagation.propagator import measure
-from .._propagation.stack import measure_each
+from .._propagation.stack import measure_each, signature
 from .._propagation.system import System
 from .._results.record import Record
 from .._results.trajectory import Trajectory
@@ -33,6 +39,7 @@ _STATE = 0.03  # The same for a state, whose overlap is then off by 0.1 %.
 _MISSING = 2e-3  # The occupation of the first missing level from which a warning is due,
 _CHANGED = 1e-3  # unless one more level is known to move the final state by less than this.
 _MOST_GROWTH = 16  # Of the state's size, by the further levels.
+_POINTS_AT_ONCE = 2**15  # Of tlist, times the members whose finer models are held at once.
 
 
 class Comparison(NamedTuple):
@@ -80,7 +87,7 @@ def time_step(outcome: Outcome) -> Iterator[Finding]:
         return
     if problem.has_exact_steps:
         yield Finding("", STEP_ERROR, 0.0)
-    elif found := of_steps(outcome):
+    elif found := outcome.on_finer_steps or of_steps(outcome):
         for label, miss, size in found.misses:
             warning = (
                 f"The constraint {label!r} holds only on the points and steps of tlist: on finer "
@@ -99,11 +106,10 @@ def time_step(outcome: Outcome) -> Iterator[Finding]:
 
 def of_steps(outcome: Outcome) -> Comparison | None:
     """Compare with finer steps; None if a user's function has values only on tlist."""
-    trajectory = outcome.trajectory
+    problem, field = outcome.trajectory.problem, outcome.trajectory.field
     with contextlib.suppress(Undefined):
-        if finer := trajectory.problem.finer():
-            refined = on_finer_steps(trajectory.problem, finer, trajectory.field)
-            return compare(outcome, refined, outcome.on_finer_steps)
+        if finer := finer_steps(problem):
+            return compare(outcome, on_finer_steps(problem, finer, field))
     return None
 
 
@@ -114,19 +120,31 @@ def change_on_halving(outcome: Outcome) -> float:
     return -compare(outcome, on_finer_steps(problem, halved, field)._replace(removed=1)).error
 
 
-def with_shared_sweeps(outcomes: Sequence[Outcome]) -> Iterator[Outcome]:
-    """Yield an ensemble's outcomes, after members that are alike have shared a finer sweep."""
-    done, first = 0, outcomes[0]
-    if outcomes[1:] and first.refines and not first.trajectory.problem.has_exact_steps:
-        finer = [found for one in outcomes if (found := one.trajectory.problem.early)]
-        if len(finer) == len(outcomes) and len({len(one.system.times) for one in finer}) == 1:
-            field = on_finer_steps(first.trajectory.problem, finer[0], first.trajectory.field).field
-            skipped = field.shape[1] * all(one.targets.is_final for one in finer)
-            with contextlib.suppress(Undefined):  # Each check will then find it for itself.
-                for measured in measure_each([one.system for one in finer], field, first=skipped):
-                    yield outcomes[done]._replace(on_finer_steps=measured)
-                    done += 1
-    yield from outcomes[done:]
+def with_shared_sweeps(outcomes: Sequence[Outcome]) -> list[Outcome]:
+    """Return an ensemble's outcomes, after small members have shared sweeps on finer steps.
+
+    Each of those then has its `Comparison` as `on_finer_steps`. The others find it for themselves.
+    """
+    out, problems = list(outcomes), [one.trajectory.problem for one in outcomes]
+    chosen = [
+        k
+        for k, problem in enumerate(problems if out[1:] and out[0].refines else [])
+        if not problem.has_exact_steps and signature(problem.system)
+    ]
+    size = max(16, _POINTS_AT_ONCE // len(problems[0].system.times))
+    for batch in (chosen[k : k + size] for k in range(0, len(chosen), size)):
+        sweeps: dict[tuple[int, bool], dict[int, Refined]] = {}
+        models = each_on_finer_steps((problems[k] for k in batch), out[0].trajectory.field)
+        for k, model in zip(batch, models, strict=True):
+            if model:
+                sweeps.setdefault((model.field.shape[1], model.targets.is_final), {})[k] = model
+        for (intervals, is_final), own in sweeps.items():
+            systems, field = [model.system for model in own.values()], own[min(own)].field
+            with contextlib.suppress(Undefined):
+                found = measure_each(systems, field, first=intervals * is_final)
+                for k, measured in zip(own, found, strict=True):
+                    out[k] = out[k]._replace(on_finer_steps=compare(out[k], own[k], measured))
+    return out
 
 
 def _too_long(system: System, what: str, error: float, excess: float) -> str:

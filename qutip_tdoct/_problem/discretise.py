@@ -4,10 +4,10 @@
 A check that asks whether a finer model would agree calls it again, with other times.
 """
 
-import contextlib
 import pickle
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -16,32 +16,24 @@ from qutip import Qobj
 from .._controls.limits import Limits
 from .._grid.data import LARGEST_MATRIX, GridData, embedding_of
 from .._grid.mesh import Embedding, common_embedding
-from .._grid.operator import own_layers
 from .._grid.splitting import grid_dynamics, is_split
 from .._propagation.kernels.choice import Dynamics
+from .._propagation.kernels.matrices.dynamics import MatrixDynamics
 from .._propagation.kernels.probes import VECTOR
 from .._propagation.system import FIELD, Probe, System, widened
-from .._sampling.named_drive import NamedDrive, TermGroup, beside, named_drive
+from .._sampling.named_drive import NamedDrive, TermGroup, named_drive
 from .._sampling.sampled import Sampled
 from .._sampling.states import Layout
 from .._targets.target_sum import TargetSum
-from .._utils import Array
-from .._utils.functions import (
-    Unknown,
-    UserFunction,
-    collecting,
-    comparing_all,
-    dumps,
-    notice_changes,
-)
+from .._utils import Array, machine, side_by_side
+from .._utils.functions import Unknown, UserFunction, dumps, notice_changes
+from .._utils.matrices import Matrix, count_nonzero, identity, kron
+from .._utils.qobjs import as_matrix
 from .._utils.qutip_private import dims_of
-from .._utils.validate import Undefined, cut, midpoints, trapezoid_weights
-from .matrices import matrix_dynamics
-from .statement import Statement
+from .._utils.validate import midpoints
+from .statement import Statement, sample_targets
 
 KEEP_SPLIT = "Keep to T(k) + V(x) on one grid, with small matrices of internal levels and no c_ops."
-_EARLY_BYTES = 1e8  # Up to this size of its tables, a Problem is sampled on finer steps at once.
-_MOST_POINTS, _MOST_PARTS = 2e5, 128  # Of finer times, and of the parts into which a step is cut.
 
 
 @dataclass(frozen=True)
@@ -55,7 +47,7 @@ class DiscreteProblem:
     c_ops: list[Sampled]
     shown: Embedding | None  # The grid of the system, or else that of a target.
     why_matrices: str  # If there are grids, what keeps the problem from the split operator.
-    early: "DiscreteProblem | None" = None  # What `finer` returns, if it was sampled early.
+    early: "DiscreteProblem | None" = None  # What `finer_steps` gives, if sampled in advance.
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle the user's functions too, even if they are lambdas."""
@@ -73,7 +65,8 @@ class DiscreteProblem:
     def has_exact_steps(self) -> bool:
         """Whether finer steps would change nothing."""
         is_split = self.statement.embedding and not self.why_matrices
-        return self.statement.is_constant and not is_split and self.targets.is_final
+        is_constant = not self.statement.named and self.statement.has_constant_drift
+        return is_constant and not is_split and self.targets.is_final
 
     @property
     def live_functions(self) -> list[UserFunction]:
@@ -86,48 +79,6 @@ class DiscreteProblem:
         terms = [term for term in self.targets.all_terms if not term.final]
         names = {n for t in terms for p in t.functional.probes if p.source for n in p.source.names}
         return names & {control.name for control in self.limits.controls[: self.limits.fields]}
-
-    def frozen(self) -> "DiscreteProblem":
-        """Go on with copies of the user's functions, which later changes of variables do not reach.
-
-        Small problems are sampled on finer steps now, so that the check of the time step holds even
-        for functions that cannot be copied.
-        """
-        statement, tables = self.statement, [self.H.table, *(p.values for p in self.system.probes)]
-        size = sum(table.nbytes for table in tables if table is not None and table.ndim > 1)
-        is_sampled = len(statement.functions) > len(self.live_functions)
-        early = (
-            self.finer()
-            if is_sampled and size < _EARLY_BYTES and not self.has_exact_steps
-            else None
-        )
-        if statement.functions:
-            times = midpoints(statement.tlist)[
-                (np.arange(1, 7) * 0.618034 % 1 * len(self.limits.dt)).astype(int)
-            ]
-            names = beside(self.limits, statement.first.field, 0.3)
-            for function in statement.functions:
-                function.freeze(times, names)
-        return replace(self, early=early)
-
-    def finer(self) -> "DiscreteProblem | None":
-        """Return the problem on steps that show the error of these; None if it has no values there.
-
-        A carrier whose phase turns by a multiple of 2 pi in a step hides from halved steps too, so
-        each step is cut at another place. While H still looks rough, the steps are cut further.
-        """
-        if self.early:
-            return self.early
-        parts, count = 2, len(self.limits.dt)
-        with contextlib.suppress(Undefined, MemoryError):  # A function may know only tlist.
-            while True:
-                golden = np.arange(1, count * (parts - 1) + 1) * (np.sqrt(5) - 1) / 2 % 1 - 0.5
-                shifts = 0.7 * golden.reshape(count, -1) / (parts - 1)
-                times = cut(self.statement.tlist, np.arange(1, parts) / parts + shifts)
-                finer, parts = discretise(self.statement, times), 4 * parts
-                if parts > _MOST_PARTS or parts * count > _MOST_POINTS or _is_resolved(finer):
-                    return finer
-        return None
 
     def held(self, field: Array) -> tuple[Sampled, list[Sampled]]:
         """Return H without the linear controls, and the c_ops, with the names' terms in them."""
@@ -148,19 +99,11 @@ class DiscreteProblem:
             return [], None
         drive, inputs = widened(self.system.drive, field)
         assert isinstance(drive, NamedDrive)
-        parts = [
-            (
-                group,
-                Sampled(
-                    ops,
-                    drive.weights(k, inputs.memo[0][k]) + 0j,
-                    0 * ops[0],
-                    embedding_of(ops[0].data),
-                ),
-            )
-            for k, group in enumerate(drive.groups)
-            if (ops := group.operators)
-        ]
+        parts = []
+        for k, group in enumerate(drive.groups):
+            if ops := group.operators:
+                weights = drive.weights(k, inputs.memo[0][k]) + 0j
+                parts.append((group, Sampled(ops, weights, 0 * ops[0], embedding_of(ops[0].data))))
         return parts, inputs.potential
 
 
@@ -168,28 +111,25 @@ def _unpickled(content: bytes) -> DiscreteProblem:
     return DiscreteProblem(**pickle.loads(content))
 
 
-@own_layers()
 def discretise(statement: Statement, times: Array | None = None) -> DiscreteProblem:
     """Sample the problem on `times`: by default its own tlist, or else that with its steps cut."""
-    times = statement.tlist if times is None else times
-    notice_changes(function for function in statement.functions if not function.is_live)
-    # On its own times the problem is validated, and so its functions are compared in full.
-    validating = comparing_all() if times is statement.tlist else contextlib.nullcontext()
-    with collecting(statement.functions), validating:
-        terms = [term for target in statement.targets for term in target.sample(times)]
-        constraints = [one.sample(times) for one in statement.constraints]
-    targets = TargetSum(terms, trapezoid_weights(times), statement.exponent, constraints)
-    shown, H = _common_grid(statement), statement.H.sample(midpoints(times))
+    targets = statement.targets_on_tlist
+    if times is None:
+        times = statement.tlist
+    else:
+        notice_changes(function for function in statement.functions if not function.is_live)
+        targets = sample_targets(statement.targets, statement.constraints, targets.exponent, times)
+    shown, H = _common_grid(statement), statement.H.sample(middles := midpoints(times))
     if (rate := statement.absorption_rate) is not None:
         absorber = Qobj(GridData(statement.embedding, 0, -1j * rate), dims_of(H.zero))
         H = H.plus([absorber], np.ones((1, 1)))
-    c_ops = [op.sample(midpoints(times)) for op in statement.c_ops]
+    c_ops = [op.sample(middles) for op in statement.c_ops]
     _require_used_names(statement, targets.probes)
 
     why_matrices, limits, layout = _why_matrices(statement, H), statement.limits, statement.layout
     split = None if why_matrices else statement.embedding
     dynamics_with = partial(_dynamics, H, c_ops, split, layout, statement.operators)
-    guess, drive = statement.first.field.repeat((len(times) - 1) // len(limits.dt), axis=1), None
+    guess, drive = statement.first.field.repeat(len(middles) // len(limits.dt), axis=1), None
     if any(control.name for control in limits.controls):
         drive = named_drive(statement.named, bool(split), dynamics_with, limits, guess, times)
     dynamics = dynamics_with([], False) if drive is None else drive.dynamics
@@ -235,7 +175,7 @@ def _dynamics(
     """Return the dynamics with a real field for each operator. The `others` may be any at all."""
     ops = linear + others or [H.zero]  # The kernels have at least one field.
     if not split:
-        return matrix_dynamics(H.without_table(), c_ops, ops, layout)
+        return _matrix_dynamics(H.without_table(), c_ops, ops, layout)
     dynamics = grid_dynamics(H.terms, H.table, ops, split, layout.blocks, takes_potential)
     if dynamics.interaction and (layout.blocks > 1 or not layout.has_kets):
         raise ValueError(
@@ -282,17 +222,63 @@ def _require_used_names(statement: Statement, probes: list[Probe]) -> None:
             )
 
 
-def _is_resolved(problem: DiscreteProblem) -> bool:
-    """Tell whether each coefficient lies near the line between its neighbours."""
-    system, guess = problem.system, problem.statement.first.field
-    times = midpoints(system.times)
-    share = ((times[1:-1] - times[:-2]) / (times[2:] - times[:-2]))[:, None]
-    tables = system.dynamics.varying()
-    if system.drive is not None:  # Under constant names, what varies is the functions' own doing.
-        field = np.repeat(guess[:, [guess.shape[1] // 2]], len(times), axis=1)
-        tables.append(system.under(field)[1].field.T)
-    for c in tables:
-        bend = c[1:-1] - (1 - share) * c[:-2] - share * c[2:]
-        if (np.linalg.norm(bend, axis=0) > 0.1 * np.linalg.norm(c, axis=0)).any():
-            return False
-    return True
+# The equation of motion in matrices.
+
+
+def _matrix_dynamics(
+    H: Sampled, c_ops: list[Sampled], ops: list[Qobj], layout: Layout
+) -> MatrixDynamics:
+    terms = _terms(H)
+    controls = [as_matrix(op.data) for op in ops]
+    if layout.mixed:
+        entries = sum(map(count_nonzero, [*(m for m, _ in terms), *controls]))
+        jumps = sum(
+            sum(count_nonzero(m) for m, _ in _terms(c)) ** 2 for c in c_ops if c.zero.isoper
+        )
+        machine.require(
+            100 * (jumps + (0 if H.zero.issuper else 2 * entries * layout.levels)),
+            f"The Liouvillian of {layout.levels} levels",
+            "Use fewer levels, or sparser operators.",
+        )
+        terms = _liouvillian(H, c_ops)
+        pairs = zip(ops, controls, strict=True)
+        controls = [1j * c if op.issuper else _left(c) - _right(c.conj().T) for op, c in pairs]
+    # One sum of the constant terms has a tighter norm, and is quicker.
+    constant = sum((c[0] * m for m, c in terms if (c == c[0]).all()), start=0 * controls[0])
+    terms = [(constant, np.ones(1)), *((m, c) for m, c in terms if (c != c[0]).any())]
+    coefficients = side_by_side(*(c[:, None] for _, c in terms))
+    return MatrixDynamics(
+        [m for m, _ in terms], coefficients, controls, layout.blocks, layout.mixed
+    )
+
+
+def _terms(sampled: Sampled) -> list[tuple[Matrix, Array]]:
+    return [(as_matrix(part.data), coefficients) for part, coefficients in sampled.terms]
+
+
+def _liouvillian(H: Sampled, c_ops: list[Sampled]) -> list[tuple[Matrix, Array]]:
+    """Return the terms of ``i L``, which takes the place of the Hamiltonian."""
+    terms = []
+    if not H.zero.issuper:
+        for m, c in _terms(H):
+            if c.imag.any():
+                terms += [(_left(m), c), (-_right(m.conj().T), c.conj())]
+            else:
+                terms.append((_left(m) - _right(m.conj().T), c))
+    for sampled in (H, *c_ops):
+        if sampled.zero.issuper:
+            terms += [(1j * m, c) for m, c in _terms(sampled)]
+        elif sampled is not H:
+            for (a, f), (b, g) in product(_terms(sampled), repeat=2):
+                loss = b.conj().T @ a
+                dissipator = kron(b.conj(), a) - (_left(loss) + _right(loss)) / 2
+                terms.append((1j * dissipator, f * g.conj()))
+    return terms
+
+
+def _left(matrix: Matrix) -> Matrix:
+    return kron(identity(matrix.shape[0]), matrix)
+
+
+def _right(matrix: Matrix) -> Matrix:
+    return kron(matrix.T, identity(matrix.shape[0]))

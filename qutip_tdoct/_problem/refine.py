@@ -4,8 +4,9 @@ Each kind of refinement gives a `Refined` problem under the same field, so one c
 serves them all.
 """
 
+import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -16,8 +17,10 @@ from .._propagation.system import System, in_blocks
 from .._targets.target_sum import TargetSum
 from .._utils import Array
 from .._utils.matrices import Matrix, from_triplets, triplets
-from .discretise import DiscreteProblem
+from .._utils.validate import Undefined, cut, midpoints
+from .discretise import DiscreteProblem, discretise
 
+_MOST_POINTS, _MOST_PARTS = 2e5, 128  # Of finer times, and of the parts into which a step is cut.
 _EXTRAPOLATION = {1: [1], 2: [2, -1], 3: [3, -3, 1]}  # The next value, from the last few backwards.
 
 
@@ -28,9 +31,44 @@ class Refined(NamedTuple):
     targets: TargetSum
     field: Array
     removed: float = 1.0  # The share of the coarse model's error that this one does not have.
-    embed: Callable[[Array], Array] = (
-        np.asarray
-    )  # Turns a flat state of the coarse one into its own.
+    # Turns a flat state of the coarse model into one of this model.
+    embed: Callable[[Array], Array] = np.asarray
+
+
+def finer_steps(problem: DiscreteProblem) -> DiscreteProblem | None:
+    """Return the problem on steps that show the error of its own; None if it has no values there.
+
+    A carrier whose phase turns by a multiple of 2 pi in a step hides from halved steps too, so
+    each step is cut at another place. While H still looks rough, the steps are cut further.
+    """
+    if problem.early:
+        return problem.early
+    parts, count = 2, len(problem.limits.dt)
+    with contextlib.suppress(Undefined, MemoryError):  # A function may know only tlist.
+        while True:
+            golden = np.arange(1, count * (parts - 1) + 1) * (np.sqrt(5) - 1) / 2 % 1 - 0.5
+            shifts = 0.7 * golden.reshape(count, -1) / (parts - 1)
+            times = cut(problem.statement.tlist, np.arange(1, parts) / parts + shifts)
+            finer, parts = discretise(problem.statement, times), 4 * parts
+            if parts > _MOST_PARTS or parts * count > _MOST_POINTS or _is_resolved(finer):
+                return finer
+    return None
+
+
+def _is_resolved(problem: DiscreteProblem) -> bool:
+    """Tell whether each coefficient lies near the line between its neighbours."""
+    system, guess = problem.system, problem.statement.first.field
+    times = midpoints(system.times)
+    share = ((times[1:-1] - times[:-2]) / (times[2:] - times[:-2]))[:, None]
+    tables = system.dynamics.varying()
+    if system.drive is not None:  # Under constant names, what varies is the functions' own doing.
+        field = np.repeat(guess[:, [guess.shape[1] // 2]], len(times), axis=1)
+        tables.append(system.under(field)[1].field.T)
+    for c in tables:
+        bend = c[1:-1] - (1 - share) * c[:-2] - share * c[2:]
+        if (np.linalg.norm(bend, axis=0) > 0.1 * np.linalg.norm(c, axis=0)).any():
+            return False
+    return True
 
 
 def on_finer_steps(problem: DiscreteProblem, finer: DiscreteProblem, field: Array) -> Refined:
@@ -38,6 +76,29 @@ def on_finer_steps(problem: DiscreteProblem, finer: DiscreteProblem, field: Arra
     coarse, fine = (np.diff(one.system.times) for one in (problem, finer))
     field = np.repeat(field, len(fine) // len(coarse), axis=1)
     return Refined(finer.system, finer.targets, field, 1 - (fine**3).sum() / (coarse**3).sum())
+
+
+def each_on_finer_steps(
+    problems: Iterable[DiscreteProblem], field: Array
+) -> Iterator[Refined | None]:
+    """Yield each member of an ensemble `on_finer_steps`, or None where `finer_steps` gives None.
+
+    Members often have all that depends on time in common: the very same targets, and the same
+    functions of the names. Then only the first is sampled, and the others keep their matrices.
+    """
+    sampled: dict[Hashable, Refined | None] = {}
+    for problem in problems:
+        system, drive = problem.system, problem.system.drive
+        shares = problem.statement.has_constant_drift and (not drive or drive.signature)
+        key = (id(problem.targets), drive and drive.signature) if shares else id(problem)
+        if key not in sampled:
+            finer = finer_steps(problem)
+            sampled[key] = finer and on_finer_steps(problem, finer, field)
+        if (refined := sampled[key]) and shares:
+            times, probes = refined.system.times, refined.system.probes
+            own = replace(system, times=times, probes=probes, drive=drive and drive.on_times(times))
+            refined = refined._replace(system=own)
+        yield refined
 
 
 def with_further_levels(

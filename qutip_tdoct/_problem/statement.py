@@ -1,6 +1,7 @@
 """From the arguments of a call to a `Statement`: each is checked, and brought into one form."""
 
-from collections.abc import Sequence
+import operator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,7 @@ from .._controls.control import ControlsLike
 from .._controls.limits import Limits
 from .._grid.data import embeddings_of
 from .._grid.mesh import Embedding, Mesh, absorption_rate, common_embedding
-from .._grid.operator import origin, own_layers
+from .._grid.operator import origin
 from .._propagation.system import values_of
 from .._sampling import named_drive
 from .._sampling.named_drive import TermGroup, by_names
@@ -21,6 +22,7 @@ from .._sampling.states import Layout, read_states
 from .._sampling.varying import INTERACTION, Varying, read_varying
 from .._targets.constraint import ConstraintArgument, ConstraintsLike
 from .._targets.target import TargetArgument, TargetLike
+from .._targets.target_sum import TargetSum
 from .._utils import (
     Args,
     Array,
@@ -33,9 +35,9 @@ from .._utils import (
     qobjs,
     validate,
 )
-from .._utils.functions import Unknown, UserFunction, collecting
+from .._utils.functions import Unknown, UserFunction, collecting, comparing_all
 from .._utils.qutip_private import dims_of, is_feedback, space_of
-from .._utils.validate import steps
+from .._utils.validate import steps, trapezoid_weights
 from .controls import Controls, Guess
 
 _BYTES_PER_STEP = 200  # For a control: its field, its gradient and its measured values.
@@ -60,7 +62,7 @@ class Statement:
     first: Pulse  # The guess inside the limits.
     targets: list[TargetArgument]
     constraints: list[ConstraintArgument]
-    exponent: int
+    targets_on_tlist: TargetSum  # Both of those, sampled.
     e_ops: Expectations
     functions: list[UserFunction]  # All the user's, which reading and sampling have met.
 
@@ -70,9 +72,9 @@ class Statement:
         return self.targets + [one.target for one in self.constraints]
 
     @property
-    def is_constant(self) -> bool:
-        """Whether H and the c_ops depend on time only through the linear controls."""
-        return not self.named and all(op.is_constant for op in (self.H, *self.c_ops))
+    def has_constant_drift(self) -> bool:
+        """Whether H and the c_ops are constant, but for the controls and the terms with names."""
+        return self.H.is_constant and all(op.is_constant for op in self.c_ops)
 
     @property
     def absorption_rate(self) -> Array | None:
@@ -88,7 +90,6 @@ class Statement:
         return guess.pulse(self.limits)
 
 
-@own_layers()
 def read(
     H: QobjEvoLike,
     psi0: StateLike,
@@ -105,36 +106,40 @@ def read(
     args: Args | None = None,
     constraints: ConstraintsLike | None = None,
     optimises: bool = True,
+    share: Callable[..., Any] = operator.call,
 ) -> Statement:
-    """Check the arguments of `optimize_td_target`; or of `propagate`, which `optimises` nothing."""
-    times, exponent = validate.times(tlist), validate.integer(exponent, "exponent", 1)
+    """Check the arguments of `optimize_td_target`; or of `propagate`, which `optimises` nothing.
+
+    The steps that do not depend on H are called through `share`, for which a `Problem` passes its
+    `Sharing`.
+    """
+    times, exponent = share(validate.times, tlist), validate.integer(exponent, "exponent", 1)
     stated, given = _read_args(args), Controls(controls, optimises)
-    size = _BYTES_PER_STEP * len(times) * len(given.fields)
-    machine.require(size, f"A tlist of {len(times)} times", "Use fewer times.")
-    args = {**stated, **{name: Unknown(name) for name in given.names}}
+    args = stated | {name: Unknown(name) for name in given.names}
 
     # H needs values for the names, so the guess comes first. Its default ramps need H in turn.
-    limits, own = given.limits(alpha, times, args), [one.guess for one in given.fields]
-    first = Guess(own, guess, given.centres(stated), limits, times, args)
-    resting = first.resting(limits).field if given.names else None
-    near = stated if resting is None else {**stated, **values_of(limits, resting).at(0)}
+    limits, guesses, resting = share(_read_controls, given, alpha, guess, times, stated, args)
+    near = stated if resting is None else stated | values_of(limits, resting).at(0)
 
     with collecting(functions := list[UserFunction]()):
         drift, jumps, named = _read_generators(H, c_ops, given.names, times, near)
         is_open = drift.zero.issuper or bool(validate.listed(c_ops))
-        layout = read_states(psi0, space_of(drift.zero), is_open)
+        layout = share(read_states, psi0, space_of(drift.zero), is_open)
         operators = [op.copy() for op in given.operators]
         embeddings = drift.embeddings.union(*(embeddings_of(op.data) for op in operators))
         embedding = common_embedding(*embeddings, what="H and controls")
 
-        limits, names = given.with_strengths(limits, layout), {}
+        limits, names = share(Controls.with_strengths, given, limits, layout), {}
         if resting is not None:
             limits = named_drive.with_strengths(limits, resting, named, layout, times)
             names = named_drive.beside(limits, resting)
+        first = share(Guess.pulse, guesses, limits)
 
         setting: Any = {"layout": layout, "tlist": times, "args": args, "embedding": embedding}
         setting |= {"names": names, "rows": len(limits.controls)}
-        needs_one = optimises and not validate.listed(constraints)
+        targets, requirements, on_tlist = share(
+            _read_targets, target, final_target, constraints, exponent, optimises, setting
+        )
         return Statement(
             tlist=times,
             args=args,
@@ -147,20 +152,29 @@ def read(
             embedding=embedding,
             origins=[*filter(None, map(origin, [H, *validate.listed(psi0), *given.operators]))],
             limits=limits,
-            guess=first,
-            first=first.pulse(limits),
-            targets=[
-                TargetArgument(one, name, name != "target", exponent=exponent, **setting)
-                for name, one in _given_targets(target, final_target, exponent, needs_one).items()
-            ],
-            constraints=[
-                ConstraintArgument(one, f"constraints[{k}]", **setting)
-                for k, one in enumerate(validate.listed(constraints))
-            ],
-            exponent=exponent,
+            guess=guesses,
+            first=first,
+            targets=targets,
+            constraints=requirements,
+            targets_on_tlist=on_tlist,
             e_ops=Expectations(e_ops, layout, embedding, times, args, names),
             functions=functions,
         )
+
+
+def _read_controls(
+    given: Controls, alpha: ArrayLike | None, guess: Any, tlist: Array, stated: Args, args: Args
+) -> tuple[Limits, Guess, Array | None]:
+    """Return the limits without their strengths, the guesses, and the field at which names rest.
+
+    `stated` are the user's args, and in `args` the optimised names are `Unknown`. Without such
+    names there is no such field.
+    """
+    size = _BYTES_PER_STEP * len(tlist) * len(given.fields)
+    machine.require(size, f"A tlist of {len(tlist)} times", "Use fewer times.")
+    limits, own = given.limits(alpha, tlist, args), [one.guess for one in given.fields]
+    guesses = Guess(own, guess, given.centres(stated), limits, tlist, args)
+    return limits, guesses, guesses.resting(limits).field if given.names else None
 
 
 def _read_args(args: Args | None) -> Args:
@@ -202,13 +216,16 @@ def _generator(value: QobjEvoLike, name: str, tlist: Array, args: Args) -> Varyi
     return out
 
 
-def _given_targets(
-    target: TargetLike | None, final_target: TargetLike | None, exponent: int, needs_one: bool
-) -> dict[str, TargetLike]:
-    """Return the targets that there are, by their arguments' names."""
-    both = {"target": target, "final_target": final_target}
-    found = {name: one for name, one in both.items() if one is not None}
-    if needs_one and not found:
+def _read_targets(
+    target: TargetLike | None,
+    final_target: TargetLike | None,
+    constraints: ConstraintsLike | None,
+    exponent: int,
+    optimises: bool,
+    setting: dict[str, Any],
+) -> tuple[list[TargetArgument], list[ConstraintArgument], TargetSum]:
+    """Return the targets, the constraints, and both on tlist. `setting` is that of their terms."""
+    if optimises and target is None and final_target is None and not validate.listed(constraints):
         raise ValueError(
             "target and final_target are both None. Give at least one of them, or constraints."
         )
@@ -216,4 +233,28 @@ def _given_targets(
         raise ValueError(
             f"exponent = {exponent} applies to the running target, but target is None."
         )
-    return found
+    targets = [
+        TargetArgument(one, name, name != "target", exponent=exponent, **setting)
+        for name, one in (("target", target), ("final_target", final_target))
+        if one is not None
+    ]
+    required = [
+        ConstraintArgument(one, f"constraints[{k}]", **setting)
+        for k, one in enumerate(validate.listed(constraints))
+    ]
+    with comparing_all():  # Sampling on tlist validates them, so functions are compared in full.
+        return targets, required, sample_targets(targets, required, exponent, setting["tlist"])
+
+
+def sample_targets(
+    targets: list[TargetArgument],
+    constraints: list[ConstraintArgument],
+    exponent: int,
+    times: Array,
+) -> TargetSum:
+    """Return J1 and the constraints as functions of the values that are measured at `times`."""
+    terms = []
+    for target in targets:
+        terms += target.sample(times)
+    sampled = [constraint.sample(times) for constraint in constraints]
+    return TargetSum(terms, trapezoid_weights(times), exponent, sampled)

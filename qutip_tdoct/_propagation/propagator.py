@@ -3,7 +3,10 @@
 import contextlib
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,13 +16,15 @@ from .._utils import Array, aligned, padded
 from .._utils.validate import steps
 from .kernels import probes, sweep
 from .kernels.choice import Dynamics, candidates
-from .kernels.interface import INTERVALS, Backend
+from .kernels.interface import INTERVALS, KETS, Backend
 from .kernels.probes import Probes, VectorProbes
 from .kernels.sweep import Slopes, Steering, Storage, full_storage
 from .system import GIVEN, Inputs, Probe, System, add_given, column_count
 
 _SLICE_SECONDS = 0.05  # Ctrl-C is noticed between slices of a sweep.
-_BLOCK_BYTES = 2**21
+_BLOCK_BYTES = 2**21  # Of the states that `Propagator.blocks` yields at once.
+_FROM_NANOSECONDS = 3e6  # Shorter iterations gain too little from threads.
+_WAKING = 1e6  # The nanoseconds that it takes to wake a thread, in the two sweeps of an iteration.
 _NOTHING = np.zeros((0, 0))
 
 
@@ -67,19 +72,22 @@ def fixed(field: Array) -> Steering:
 class Propagator:
     """One backend with its work space. It serves one thread at a time."""
 
-    def __init__(self, backend: Backend, size: int, points: int, reads_operators: bool) -> None:
+    def __init__(
+        self, backend: Backend, size: int, points: int, reads_operators: bool, threads: int = 1
+    ) -> None:
         """If any probe of a problem `reads_operators`, all its sweeps are compiled for that."""
         jit.require_compiler()
         self.backend, self._reads_operators = backend, reads_operators
         self.stepper: Any = backend.build()
-        self._linear: Any = getattr(
-            self.stepper, "linear", self.stepper
-        )  # Without any interaction.
+        self._linear: Any = getattr(self.stepper, "linear", self.stepper)  # With no interaction.
         self.stop = threading.Event()  # Ends a sweep in another thread.
         self.state: Array = self.stepper.state
         self._no_probes = self.pack([])
         self._size, self._points = size, points
         self._slices = {sweep.forward: 1, sweep.backward: 1, sweep.remeasure: 1}
+        self._by_kets, self._workers = backend.parts == KETS, list[Propagator]()
+        if threads > 1 and backend.parts is not None and backend.cost * points >= _FROM_NANOSECONDS:
+            self._add_workers(threads)
 
     def pack(self, items: list[Probe], first: int = 0) -> Probes:
         assert all(item.rows in (1, self._points) for item in items)  # Kernels check no bounds.
@@ -112,6 +120,16 @@ class Propagator:
     def forward(
         self, table: Probes, storage: Storage, steering: Steering, measured: Array, span: range
     ) -> None:
+        helps = self._helps(table, steering)
+        if helps and self._by_kets:
+            own = np.zeros((len(self._workers), *measured.shape), complex)
+            self._on_threads(
+                Propagator.forward, table, storage, [(steering, one, span) for one in own]
+            )
+            measured += own.sum(axis=0)
+            return
+        if helps:
+            self._each([partial(one._prepare, steering.field, span) for one in self._workers])
         self._in_slices(sweep.forward, span, table, storage, steering, measured)
 
     def backward(
@@ -123,7 +141,14 @@ class Propagator:
         slopes: Slopes,
         span: range,
     ) -> None:
-        self._in_slices(sweep.backward, span[::-1], table, storage, steering, derivatives, slopes)
+        if not self._helps(table, steering) or storage.overwrite or slopes.at_points.size:
+            return self._in_slices(
+                sweep.backward, span[::-1], table, storage, steering, derivatives, slopes
+            )
+        own = np.zeros((len(self._workers), *slopes.exact.shape))
+        rests = [(steering, derivatives, Slopes(one, slopes.at_points), span) for one in own]
+        self._on_threads(Propagator.backward, table, storage, rests)
+        slopes.exact[span.start : span.stop] = own[:, span.start : span.stop].sum(axis=0)
 
     def advance(self, field: Array, storage: Storage, span: range) -> None:
         """Go forward without steering or measuring."""
@@ -162,6 +187,77 @@ class Propagator:
                 kernel(self.stepper, *arguments, start, stop)
             fitting = len(part) * _SLICE_SECONDS / (time.perf_counter() - began + 1e-9)
             self._slices[kernel] = max(1, int(min(fitting, 16 * length)))
+
+    # Threads.
+
+    def _add_workers(self, threads: int) -> None:
+        backend, points = self.backend, self._points
+        unit, end = self.stepper.lanes if self._by_kets else 1, self.stepper.share[1]
+        count = min(threads, -(-end // unit))
+        if count < 2 or not (self._by_kets or len(self.stepper.steps.kept) >= points):
+            return
+        # The first share is the calling thread's. It starts sooner, and should not have to wait.
+        units, lead = -(-end // unit), _WAKING / (backend.cost * points) if self._by_kets else 0
+        inner = (units * np.linspace(lead, 1, count + 1)[1:]).round().astype(int)
+        edges = unit * np.unique([0, *inner])
+        for share in pairwise(np.minimum(edges, end)):
+            worker = Propagator(backend, self._size, points, self._reads_operators)
+            if not self._by_kets:
+                steps = worker.stepper.steps._replace(
+                    kept=self.stepper.steps.kept, keys=self.stepper.steps.keys
+                )
+                worker.stepper = worker.stepper._replace(steps=steps)
+            worker.stepper.share[:] = share
+            self._workers.append(worker)
+        self._pool = ThreadPoolExecutor(count)  # Its threads end when it is collected.
+
+    def _helps(self, table: Probes, steering: Steering) -> bool:
+        """Steering ties all kets together at each step, and a probe's transform has one buffer."""
+        return bool(self._workers) and not (steering.mixing or table.fourier.execute)
+
+    def _on_threads(
+        self,
+        method: Callable[..., None],
+        table: Probes,
+        storage: Storage,
+        rests: Sequence[tuple[Any, ...]],
+    ) -> None:
+        """Let each worker sweep its part of `state`: ``method(worker, table, storage, *rest)``."""
+        tasks, parts = [], []
+        for worker, rest in zip(self._workers, rests, strict=True):
+            stepper = worker.stepper
+            low, high = stepper.share * stepper.levels if self._by_kets else (0, len(self.state))
+            worker.state[:] = 0
+            worker.state[low:high] = self.state[low:high]
+            probes = table._replace(scratch=aligned(len(table.scratch)))
+            own = storage._replace(state=worker.state, low=low, high=high)
+            tasks.append(partial(method, worker, probes, own, *rest))
+            parts.append(slice(low, high))
+        self._each(tasks)
+        for worker, part in zip(self._workers, parts, strict=True):
+            self.state[part] = worker.state[part]
+
+    def _prepare(self, field: Array, span: range) -> None:
+        """As a worker, work out the matrices of its intervals, by stepping a state of zeros."""
+        self.state[:] = 0
+        own = range(max(span.start, self.stepper.share[0]), min(span.stop, self.stepper.share[1]))
+        self.advance(field, full_storage(self.state, self.state[None], 0, False), own)
+
+    def _each(self, tasks: Sequence[Callable[[], None]]) -> None:
+        """Run a task for each worker; the first in this thread, where Ctrl-C arrives."""
+        stop = threading.Event()
+        for worker in self._workers:
+            worker.stop = stop
+        futures: list[Future[None]] = []
+        with contextlib.nullcontext() if self._by_kets else blas.one_thread():
+            try:
+                futures.extend(map(self._pool.submit, tasks[1:]))
+                tasks[0]()
+                for future in futures:
+                    future.result()
+            finally:
+                stop.set()
+                wait(futures)
 
 
 def propagator_for(system: System, dynamics: Dynamics, inputs: Inputs) -> Propagator:

@@ -10,10 +10,11 @@ into one `System`. Blocks are swept in this process, or by the workers of an exe
 
 import contextlib
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from dataclasses import replace
-from typing import NamedTuple, Protocol
+from functools import partial
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -44,12 +45,6 @@ class _Task(NamedTuple):
     anticipates: bool = False  # Whether a backward sweep is to follow the forward one at once.
 
 
-class _Answer(NamedTuple):
-    measurement: Measurement | None
-    gradient: Array | None
-    sweeps: int
-
-
 class _Blocks:
     """Does the tasks, with one `Sweeper` for each block. Workers get a copy of it."""
 
@@ -63,20 +58,20 @@ class _Blocks:
         self._owners: dict[int, Members] = {}  # The block in which each member last was.
         self.anticipated: SumOverMembers | None = None
 
-    def __call__(self, task: _Task) -> _Answer:
-        sweeper = self.sweepers.get(task.members) or self.add(task.members)
-        measurement = gradient = None
-        if task.derivatives is None:
-            measurement = sweeper.forward(task.field)
-        else:
-            gradient = sweeper.backward(task.field, task.derivatives)
-        if task.anticipates and self.anticipated and measurement:
+    def __call__(self, task: _Task) -> tuple[Any, int]:
+        """Return the `Measurement` or the gradient, and the sweeps that it has taken."""
+        members, field, derivatives, anticipates = task
+        sweeper = self.sweepers.get(members) or self.add(members)
+        found: Any = (
+            sweeper.forward(field) if derivatives is None else sweeper.backward(field, derivatives)
+        )
+        if anticipates and self.anticipated:
             # What is undefined here is so for the caller too, if it comes to ask for the gradient.
             with contextlib.suppress(Undefined), np.errstate(all="ignore"):
-                derivatives = self.anticipated.block_derivatives(task.members, measurement.values)
-                gradient = sweeper.backward(task.field, derivatives)
+                derivatives = self.anticipated.block_derivatives(members, found.values)
+                found = found._replace(gradient=sweeper.backward(field, derivatives))
         sweeps, sweeper.sweeps = sweeper.sweeps, 0
-        return _Answer(measurement, gradient, sweeps)
+        return found, sweeps
 
     def add(self, members: Members, are_alike: bool = True) -> Sweeper:
         """Make the sweeper of a block. Other blocks with any of these members make room."""
@@ -112,7 +107,8 @@ class Simulation:
     ) -> None:
         """The `guess` only decides which members gain from sharing a sweep."""
         self._blocks, self._guess = _Blocks(systems, first_measured, max_memory, threads), guess
-        self._remote: Resident | None = None
+        self._map: Callable[[list[_Task]], Iterable[Any]] = partial(map, self._blocks)
+        self._workers = 1
         self._whole: Sweeper | None = None
         self._layout: list[_Block]
         self._sweeps = [0]  # Shared with the simulations that `of_members` makes.
@@ -138,17 +134,17 @@ class Simulation:
         If `objective` is that of `distribute`, the workers find its gradient at once.
         """
         anticipates = objective is self._blocks.anticipated and objective is not None
-        answers = self._run([_Task(b.members, field, None, anticipates) for b in self._layout])
-        parts = [answer.measurement for answer in answers if answer.measurement]
+        tasks = [_Task(block.members, field, None, anticipates) for block in self._layout]
+        parts = self._counted(list(self._map(tasks)))
         if len(self._indices) == 1:
-            return parts[0]._replace(gradient=answers[0].gradient)
+            return parts[0]
         values = np.empty((len(parts[0].values), self._columns), complex)
         final, backends = np.empty(self._size, complex), np.empty((len(self._indices), 2), object)
         for block, part in zip(self._layout, parts, strict=True):
             values[:, block.columns], final[block.entries] = part.values, part.final
             backends[block.places] = part.backends
-        gradients = [answer.gradient for answer in answers if answer.gradient is not None]
-        gradient = np.sum(gradients, axis=0) if len(gradients) == len(answers) else None
+        gradients = [part.gradient for part in parts if part.gradient is not None]
+        gradient = np.sum(gradients, axis=0) if len(gradients) == len(parts) else None
         samples = tuple(part.samples[0] for part in parts)
         return Measurement(field, values, final, backends, samples, gradient)
 
@@ -158,7 +154,7 @@ class Simulation:
             _Task(block.members, field, np.ascontiguousarray(derivatives[:, block.columns]))
             for block in self._layout
         ]
-        first, *others = (a.gradient for a in self._run(tasks) if a.gradient is not None)
+        first, *others = self._counted(list(self._map(tasks)))
         return sum(others, first)
 
     def at_rest(self, field: Array) -> Array:
@@ -189,9 +185,10 @@ class Simulation:
         forward sweep with the backward one, if it can differentiate the `anticipated` J1 alone.
         """
         self._blocks.anticipated = anticipated
-        self._remote = Resident(self._blocks, pool, workers)
+        remote = Resident(self._blocks, pool, workers)
+        self._map, self._workers = remote.map, workers
         self._arrange(self._indices)
-        return self._remote.release
+        return remote.release
 
     def _arrange(self, indices: Array) -> None:
         """Choose the members, and put them in blocks: one of each kind for each worker."""
@@ -200,14 +197,15 @@ class Simulation:
         entries = slices(system.dynamics.size for system in self.systems)
         self._columns, self._size = columns[-1].stop, entries[-1].stop
         for alike in in_groups(self.systems, self._guess):
-            count = min(self._remote.workers if self._remote else 1, -(-len(alike) // TILE))
+            count = min(self._workers, -(-len(alike) // TILE))
             for own in (part.tolist() for part in np.array_split(alike, count)):
                 members = tuple(indices[own].tolist())
                 self._layout.append(
                     _Block(members, own, picked(columns, own), picked(entries, own))
                 )
 
-    def _run(self, tasks: list[_Task]) -> list[_Answer]:
-        answers = self._remote.map(tasks) if self._remote else list(map(self._blocks, tasks))
-        self._sweeps[0] += max(answer.sweeps for answer in answers)
-        return answers
+    def _counted(self, answers: Iterable[tuple[Any, int]]) -> tuple[Any, ...]:
+        """Return what the tasks of one pass over all blocks have found, and count its sweeps."""
+        found, sweeps = zip(*answers, strict=True)
+        self._sweeps[0] += max(sweeps)
+        return found

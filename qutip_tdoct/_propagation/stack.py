@@ -151,9 +151,8 @@ def _couplings(parts: list[GridDynamics]) -> list[LevelCoupling]:
 
 
 def _one_copy(part: MatrixDynamics) -> MatrixDynamics:
-    drift, controls = (
-        [_blocks([m] * part.copies) for m in ms] for ms in (part.drift, part.controls)
-    )
+    drift = [_blocks([matrix] * part.copies) for matrix in part.drift]
+    controls = [_blocks([matrix] * part.copies) for matrix in part.controls]
     return MatrixDynamics(drift, part.coefficients, controls)
 
 

@@ -19,9 +19,8 @@ from .kernels.choice import Dynamics, candidates
 from .kernels.lanes.dynamics import LaneDynamics
 from .kernels.matrices.dynamics import MatrixDynamics
 from .kernels.sweep import Slopes, Steering, Storage, full_storage
-from .propagator import fixed
+from .propagator import Propagator, fixed
 from .system import Probe, SpanExceeded, System, add_given, direct_gradient, widened
-from .threads import ThreadedPropagator
 
 _MOST_STATES, _MOST_ENTRIES = 32, 2**20
 
@@ -174,7 +173,7 @@ class Sweeper:
             c[:2] == self._engine.backend[:2] and c.cost < 2 * found[0].cost for c in found
         ):
             return
-        self._engine: ThreadedPropagator = ThreadedPropagator(
+        self._engine: Propagator = Propagator(
             found[0], dynamics.size, len(system.times), system.reads_operators, self._threads
         )
         self._dynamics, self._state = dynamics, self._engine.state

@@ -260,17 +260,7 @@ class Expectations:
                 common_embedding(embedding, source.embedding, what=f"{name} and H")
                 self._add_operator(key, source)
             elif callable(op):
-                self._taken[key] = list(keywords_for(op, names, 2)) if not takes_any(op) else []
-                self._functions[key] = function = UserFunction(op, name, is_e_op=True)
-                self._call(key, tlist[0], layout.state(initial := layout.initial()), names)
-                # In psi0 the value may be 0 whatever its variables are; in a generic state hardly.
-                state = layout.state(
-                    initial + np.sin(np.arange(1, initial.size + 1) ** 2) / initial.size**0.5
-                )
-                taken = {k: names[k] for k in self._taken[key]}
-                function.examples = [
-                    ((float(tlist[len(tlist) // 3]), validate.listed(state)[0]), taken)
-                ]
+                self._add_function(key, UserFunction(op, name, is_e_op=True))
             else:
                 raise TypeError(
                     f"{name} must be an operator or a function f(t, state), but is {describe(op)}."
@@ -299,7 +289,7 @@ class Expectations:
                 real = abs(own.imag).max() <= 1e-10 * abs(own).max() + 1e-14
             rows = (own.real if real else own).T.copy()
             out[key] = rows if self._layout.listed else rows[0]
-        if functions := [key for key in self.given if key not in self._operators]:
+        if functions := list(self._functions):
             for n, (t, state) in enumerate(zip(self._tlist.tolist(), states, strict=True)):
                 for key in functions:
                     out[key].append(self._call(key, t, state, values.at(n)))
@@ -317,6 +307,17 @@ class Expectations:
         self.probes += [probe.moved(0, first) for probe in probes]
         real = not skew_part(sampled, source.name).any()
         self._operators[key] = slice(first, first + count), real
+
+    def _add_function(self, key: Any, function: UserFunction) -> None:
+        """Try an e_op ``f(t, state, **names)`` on psi0, and give it an example for its checksum."""
+        f, layout, initial = function.function, self._layout, self._layout.initial()
+        taken = {} if takes_any(f) else keywords_for(f, self._names, 2)
+        self._functions[key], self._taken[key] = function, list(taken)
+        self._call(key, self._tlist[0], layout.state(initial), self._names)
+        # In psi0 the value may be 0 whatever its variables are; in a generic state hardly.
+        generic = initial + np.sin(np.arange(1, initial.size + 1) ** 2) / initial.size**0.5
+        t, state = float(self._tlist[len(self._tlist) // 3]), layout.state(generic)
+        function.examples = [((t, validate.listed(state)[0]), taken)]
 
     def _call(self, key: Any, t: float, state: Any, names: Args) -> Any:
         if isinstance(state, list):

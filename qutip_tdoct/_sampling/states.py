@@ -4,6 +4,7 @@ How strongly an operator acts on psi0, which sets its field's unit for the optim
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -36,21 +37,21 @@ class Layout:
     def trace(self) -> float:
         return 0.0 if self.deviation else 1.0
 
-    @property
+    @cached_property
     def roots(self) -> Array | None:
         """The kets that are propagated in place of a density matrix."""
         return None if self.mixed or self.given[0].isket else self.purified
 
-    @property
+    @cached_property
     def space(self) -> Space:
         return space_of(self.given[0])
 
-    @property
+    @cached_property
     def has_kets(self) -> bool:
         """Whether the states are kets, which have amplitudes."""
         return not self.mixed and self.roots is None
 
-    @property
+    @cached_property
     def states(self) -> int:
         return len(self.given)
 
@@ -59,19 +60,19 @@ class Layout:
         """What the Qobj of one time take."""
         return 16 * self.states * self.levels ** (1 if self.has_kets else 2)
 
-    @property
+    @cached_property
     def levels(self) -> int:
         return self.space.size
 
-    @property
+    @cached_property
     def block(self) -> int:
         return self.levels**2 if self.mixed else self.levels
 
-    @property
+    @cached_property
     def blocks(self) -> int:
         return len(self.given if self.roots is None else self.roots) ** (2 if self.mixed else 1)
 
-    @property
+    @cached_property
     def starts(self) -> range:
         """Where the blocks begin that are states, or that add up to the one state."""
         skip = len(self.given) + 1 if self.mixed else 1

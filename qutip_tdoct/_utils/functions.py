@@ -186,13 +186,18 @@ def _weighted_sum(value: Any) -> complex:
 
 
 @contextlib.contextmanager
-def collecting(functions: list[UserFunction]) -> Iterator[None]:
-    """Add each `UserFunction` that is made meanwhile to the list."""
-    token = _collectors.set((*_collectors.get(), functions))
+def _setting(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+    """Give a context variable this value inside the block."""
+    token = variable.set(value)
     try:
         yield
     finally:
-        _collectors.reset(token)
+        variable.reset(token)
+
+
+def collecting(functions: list[UserFunction]) -> contextlib.AbstractContextManager[None]:
+    """Add each `UserFunction` that is made or unpickled inside the block to the list."""
+    return _setting(_collectors, (*_collectors.get(), functions))
 
 
 def notice_changes(functions: Iterable[UserFunction]) -> None:
@@ -208,14 +213,9 @@ def notice_changes(functions: Iterable[UserFunction]) -> None:
         warn(fault.replace("{}", "now"), UserWarning)
 
 
-@contextlib.contextmanager
-def comparing_all() -> Iterator[None]:
-    """Compare each call with arrays against single calls at all of its times."""
-    token = _compares_all.set(True)
-    try:
-        yield
-    finally:
-        _compares_all.reset(token)
+def comparing_all() -> contextlib.AbstractContextManager[None]:
+    """Inside the block, compare each call with arrays against single calls at all of its times."""
+    return _setting(_compares_all, True)
 
 
 def compares_all() -> bool:
@@ -387,7 +387,11 @@ class _Pickler(cloudpickle.Pickler):
 
     def reducer_override(self, item: Any) -> Any:
         # For each function, cloudpickle searches sys.modules, which only other processes need.
-        if self._shared is not None and isinstance(item, FunctionType) and _has_no_import(item):
+        if (
+            self._shared is not None
+            and isinstance(item, FunctionType)
+            and ("<" in item.__qualname__ or item.__module__ == "__main__")  # It has no import.
+        ):
             namespace = self._namespaces.setdefault(id(item.__globals__), {})
             return _blank, (item.__code__, namespace), _variables(item), None, None, _fill
         way = reduce_spline(item) or super().reducer_override(item)
@@ -479,15 +483,10 @@ def _with_present_variables(function: Any) -> Any:
     return _fill(_blank(function.__code__, dict(function.__globals__)), _variables(function))
 
 
-def _has_no_import(function: FunctionType) -> bool:
-    """Tell whether a function is a lambda, a nested one or one of a script, and so is copied."""
-    return "<" in function.__qualname__ or function.__module__ == "__main__"
-
-
 def _variables(function: FunctionType) -> tuple[Args, dict[int, Any], Args]:
     """Return the globals that a function uses, its closure by index, and its attributes."""
     known, cells = function.__globals__, enumerate(function.__closure__ or ())
-    names = "__name__", "__package__", *_global_names(function.__code__)
+    names = "__name__", "__package__", *global_names(function.__code__)
     return (
         {name: known[name] for name in names if name in known},
         {k: cell.cell_contents for k, cell in cells if cell != CellType()},
@@ -496,11 +495,11 @@ def _variables(function: FunctionType) -> tuple[Args, dict[int, Any], Args]:
 
 
 @lru_cache(256)
-def _global_names(code: CodeType) -> tuple[str, ...]:
+def global_names(code: CodeType) -> tuple[str, ...]:
     """Return the names of the globals that this code uses, or the functions nested in it."""
     steps = dis.get_instructions(code)
     own = tuple(one.argval for one in steps if one.opname.endswith(("_GLOBAL", "LOAD_NAME")))
-    return sum((_global_names(one) for one in code.co_consts if isinstance(one, CodeType)), own)
+    return sum((global_names(one) for one in code.co_consts if isinstance(one, CodeType)), own)
 
 
 def _blank(code: CodeType, namespace: Args) -> FunctionType:

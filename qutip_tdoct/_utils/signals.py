@@ -17,7 +17,7 @@ from qutip import Coefficient
 from scipy.interpolate import BSpline, PPoly, make_interp_spline
 
 from . import Args, Array, SignalLike, describe, validate
-from .functions import UserFunction, each_time, used
+from .functions import UserFunction, each_time, global_names, used
 from .qutip_private import STRING_NAMES, spline_of, string_of
 from .validate import Undefined
 
@@ -67,13 +67,8 @@ def string_function(expression: str, args: Args) -> Callable[..., Any]:
     """Return a string as a function, with the names that QuTiP gives it."""
     code = compile(expression, "<string>", "eval")
     scope = {**STRING_NAMES, **args}
-    scope = {name: scope[name] for name in identifiers(code) if name in scope}
+    scope = {name: scope[name] for name in global_names(code) if name in scope}
     return lambda t, **names: eval(code, {**scope, **names, "t": t})
-
-
-def identifiers(code: CodeType) -> set[str]:
-    inner = (identifiers(one) for one in code.co_consts if isinstance(one, CodeType))
-    return set(code.co_names).union(*inner)
 
 
 def keywords_for(function: Callable[..., Any], args: Args, positional: int) -> Args:
@@ -192,14 +187,11 @@ class Signal:
 
     def names_used(self, names: Collection[str], times: Array) -> set[str]:
         """Return those of `names`, which are among its args, that it takes."""
-        value = self._value
-        if self.is_array or not names or spline_of(value):
-            return set()
-        if isinstance(value, str):
-            return identifiers(self._compiled()) & set(names)
+        if isinstance(self._value, str):
+            return set(global_names(self._compiled())) & set(names)
         if self.is_opaque:
             return used(self.function(), times, self._args, names)
-        return set(self.taken(self._args)) & set(names)
+        return set(self._keywords or ()) & set(names)
 
     def taken(self, args: Args) -> Args:
         """Return those of `args` that its `function` accepts."""

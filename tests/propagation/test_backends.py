@@ -26,7 +26,7 @@ def use(monkeypatch):
             return [one for one in choice.candidates(*arguments) if one.propagator == name]
 
         monkeypatch.setattr("qutip_tdoct._propagation.sweeper.candidates", only)
-        monkeypatch.setattr("qutip_tdoct._propagation.threads._FROM_NANOSECONDS", 0)
+        monkeypatch.setattr("qutip_tdoct._propagation.propagator._FROM_NANOSECONDS", 0)
 
     return force
 

@@ -9,7 +9,7 @@ import qutip
 import systems as s
 
 import qutip_tdoct as tdoct
-from qutip_tdoct._propagation import threads
+from qutip_tdoct._propagation import propagator
 
 X, Y, Z = qutip.sigmax(), qutip.sigmay(), qutip.sigmaz()
 UP, TLIST = qutip.basis(2, 0), np.linspace(0, 3, 21)
@@ -85,8 +85,8 @@ def test_stiff_members_run_one_by_one():
 
 @pytest.mark.parametrize("levels", [2, 3])
 def test_threads_workers_and_little_memory_change_nothing(levels, monkeypatch):
-    monkeypatch.setattr(threads, "_FROM_NANOSECONDS", 0)
-    monkeypatch.setattr(threads, "_WAKING", 0)
+    monkeypatch.setattr(propagator, "_FROM_NANOSECONDS", 0)
+    monkeypatch.setattr(propagator, "_WAKING", 0)
     problems = list(members(levels, "running", 40))
     assert_is_the_mean(problems, num_cpus=3, max_memory=48 * 16 * levels * 14)
     with ThreadPoolExecutor(2) as pool:

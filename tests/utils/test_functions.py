@@ -90,3 +90,16 @@ def test_summaries_print_in_windows_code_pages():
     constraint = tdoct.Constraint(X, at_least=-0.9, at_most=0.9)
     result = flip(lambda t, u: u, constraints=constraint).optimize(options=EVALUATE)
     assert "at most 0.9" in repr(result) and repr(result).isascii()
+
+
+def test_a_copy_keeps_defaults_nested_functions_and_recursion():
+    def power(x, n):
+        return x * power(x, n - 1) if n else 1.0
+
+    def coefficient(t, u, n=2, *, unit=1.0):
+        return unit * u * np.prod([power(root, n) for _ in range(1)])
+
+    root = 0.5**0.5
+    problem = flip(coefficient)
+    root = 1.0
+    assert pytest.approx(0.5) == problem.optimize(options=EVALUATE).J1

@@ -1,0 +1,102 @@
+"""Problems that exist side by side share what they have made of equal numbers.
+
+The members of an ensemble or a scan usually differ in one operator, and have the same times,
+controls, psi0 and targets. `read` treats each of those in a *step*: a function of its arguments
+alone, which gives no warning, and whose result nobody changes. A `Problem` calls the steps through
+its `Sharing`, which takes the result over from another Problem if that had equal arguments.
+
+Only plain data count as equal: numbers, small arrays and Qobj, and this package's objects that hold
+nothing else. So nothing that comes from a user's function is ever shared. A result is kept only by
+the Problems that use it, and goes with the last of them.
+"""
+
+import weakref
+from collections.abc import Callable, Hashable
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+from qutip import Qobj
+from qutip.core import data as layer
+
+from .._utils.functions import UserFunction, collecting
+from .._utils.matrices import SMALL
+from .._utils.qutip_private import Space, dims_of
+
+T = TypeVar("T")
+
+_LARGEST_BYTES = 2**16  # Of an array. Larger problems spend their time elsewhere.
+_OURS = "qutip_tdoct."
+_SCALARS = {type(None), bool, int, float, complex}
+_LAYERS = {layer.Dense, layer.CSR, layer.Dia}
+
+# For each step and the content of its arguments, the latest `Sharing` that holds the result.
+_holders: weakref.WeakValueDictionary[Hashable, "Sharing"] = weakref.WeakValueDictionary()
+
+
+class _NotPlain(Exception):
+    """An argument holds more than plain data, so it cannot be compared by its content."""
+
+
+class Sharing:
+    """Calls the steps of reading one problem, and holds their results for other problems."""
+
+    def __init__(self) -> None:
+        self._results: dict[Hashable, Any] = {}
+        self._shared: set[int] = set()  # The ids of those results, and of the items of tuples.
+
+    def __call__(self, step: Callable[..., T], *arguments: Any) -> T:
+        """Return ``step(*arguments)``, or what it has given another problem for equal ones."""
+        try:
+            key = step, self._content(arguments, {})
+        except (_NotPlain, RecursionError):  # A list in args may hold itself.
+            return step(*arguments)
+        if holder := _holders.get(key):
+            result = holder._results[key]
+        else:
+            with collecting(functions := list[UserFunction]()):
+                result = step(*arguments)
+            if functions:  # A string has become one, of which each problem needs its own.
+                return result
+        self._results[key] = result
+        self._shared.update(map(id, result if type(result) is tuple else [result]))
+        _holders[key] = self
+        return result
+
+    def _content(self, value: Any, seen: dict[int, int]) -> Hashable:
+        """Return a key that is equal only for values that no step can tell apart.
+
+        `seen` numbers the objects so far, since it may matter whether two are the same one.
+        """
+        kind = type(value)
+        # A string may be an expression, but without parentheses it cannot call anything.
+        if kind in _SCALARS or (kind is str and "(" not in value):
+            return kind, value
+        if id(value) in self._shared:  # Other problems have this very result of an earlier step.
+            return id(value)
+        if (kind is list or kind is tuple) and 8 * len(value) <= _LARGEST_BYTES:
+            return kind, *[self._content(one, seen) for one in value]
+        if kind is dict:
+            return kind, self._content([*value], seen), self._content([*value.values()], seen)
+        if kind is np.ndarray or isinstance(value, np.number):
+            if value.dtype.kind in "biufc" and value.nbytes <= _LARGEST_BYTES:
+                return kind, value.dtype, value.shape, value.tobytes()
+        elif kind is Qobj:
+            if value.dtype in _LAYERS and max(value.shape) <= SMALL:
+                return value.dtype, dims_of(value), value.data.to_array().tobytes()
+        elif kind is partial:
+            return kind, self._content((value.func, value.args, value.keywords), seen)
+        elif (
+            kind.__module__.startswith(_OURS)
+            and kind.__base__ is object
+            and hasattr(value, "__dict__")
+        ):
+            given = [
+                (key, self._content(x, seen)) for key, x in vars(value).items() if x is not None
+            ]
+            return kind, seen.setdefault(id(value), len(seen)), *given
+        elif isinstance(value, Space) or (
+            isinstance(value, type) and value.__module__.startswith(_OURS)
+        ):
+            return value
+        raise _NotPlain
