@@ -66,7 +66,7 @@ def confirm(problems: Sequence[DiscreteProblem], record: Record) -> bool:
     pairs = [
         pair
         for pair in zip(problems, record.parts, strict=True)
-        if any(f.takes_arrays for f in pair[0].live_functions)
+        if any(f.may_have_taken_arrays for f in pair[0].live_functions)
     ]
     if not pairs:
         return True

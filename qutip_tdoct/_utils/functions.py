@@ -153,6 +153,11 @@ class UserFunction:
                 quick = each_time(self.function, self.name, times, values, shape)
         return finite(quick, self.name, times, values)
 
+    @property
+    def may_have_taken_arrays(self) -> bool:
+        """Whether any of its values so far may come from a call with arrays."""
+        return self.takes_arrays or bool(self._calls)
+
     def distrust_arrays(self) -> None:
         """If `over_time` has called it with arrays, let that use single times from now on."""
         self.takes_arrays &= not self._calls

@@ -70,6 +70,18 @@ def test_a_mismatch_that_only_the_returned_field_meets(engine):
     assert abs(result.states[-1].overlap(GOAL)) ** 2 == pytest.approx(result.J1, abs=1e-12)
 
 
+@pytest.mark.parametrize("skipped", range(0, 34, 2))
+def test_a_mismatch_that_a_spot_check_meets_at_any_moment(skipped):
+    def f(t, u):
+        return u * (1 - np.ndim(t) * (abs(t - 5.05) < 0.01) * (abs(u - 0.12) < 0.01))
+
+    problem = reach(f, tdoct.Parameter("u", 0.02))
+    for _ in range(skipped):  # Each call checks another time.
+        problem.value_and_grad(problem.guess_controls)
+    result = problem.optimize()
+    assert pytest.approx(plain_J1(f, result), abs=1e-12) == result.J1
+
+
 def test_a_name_that_no_trial_can_see_is_found_after_the_run():
     H = [[X, "u"], [Z, lambda t, **args: args["u"] if isinstance(args["u"], float) else 0]]
     with pytest.raises(ValueError, match=r"term 1 of H seemed to take no optimised") as caught:
