@@ -1,4 +1,8 @@
-"""Runs the checks after a run, and gathers what they find for all members of an ensemble."""
+"""The checks after a run, for a single problem or for all members of an ensemble.
+
+`diagnose` runs those that warn, and gathers their findings. The last part checks the user's
+functions themselves: that arrays of times gave what single calls give, and that none hid a name.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -78,6 +82,7 @@ def confirm(problems: Sequence[DiscreteProblem], record: Record) -> bool:
 
 
 def _agrees(problem: DiscreteProblem, record: Record, measured: Array) -> bool:
+    """Tell whether the `measured` values give the record's J1 and its constraints' values."""
     objective = problem.targets
     plain = [objective.shares(measured).sum()]
     plain += [one.worst(one.values(measured[:, own]))[1] for one, own in objective.constrained]

@@ -1,7 +1,11 @@
 """From a `Statement` to arrays on a time grid: the `DiscreteProblem` that is solved.
 
-`discretise` samples the user's functions, and builds the `System` and the targets from the samples.
-A check that asks whether a finer model would agree calls it again, with other times.
+`discretise` samples H and the c_ops at the middle of each interval, and builds the `System` from
+the samples. A check that asks whether a finer model would agree calls it again, with other times.
+
+On a grid, H stays the diagonals T(k) and V(x) if it can. Otherwise the equation of motion is one of
+matrices, which the last part of the file builds. With a density matrix, the generator ``i L`` takes
+the place of H, and acts on the columns of rho, stacked.
 """
 
 import pickle
@@ -55,33 +59,35 @@ class DiscreteProblem:
 
     @property
     def layout(self) -> Layout:
+        """How the states of psi0 lie in the propagated vector."""
         return self.statement.layout
 
     @property
     def limits(self) -> Limits:
+        """The penalties and the limits of all rows of the field."""
         return self.statement.limits
 
     @property
     def has_exact_steps(self) -> bool:
-        """Whether finer steps would change nothing."""
+        """Whether finer steps change nothing: H is constant on each, and all targets are final."""
         is_split = self.statement.embedding and not self.why_matrices
         is_constant = not self.statement.named and self.statement.has_constant_drift
         return is_constant and not is_split and self.targets.is_final
 
     @property
     def live_functions(self) -> list[UserFunction]:
-        """Those of the user's that are called during a run, or for its e_ops."""
+        """The user's functions that a run or its e_ops call, and that are not only sampled."""
         return [function for function in self.statement.functions if function.is_live]
 
     @property
     def held_fields(self) -> set[str]:
-        """The names of the fields that running targets take."""
+        """The names of the fields that running targets take directly, and not only through H."""
         terms = [term for term in self.targets.all_terms if not term.final]
         names = {n for t in terms for p in t.functional.probes if p.source for n in p.source.names}
         return names & {control.name for control in self.limits.controls[: self.limits.fields]}
 
     def held(self, field: Array) -> tuple[Sampled, list[Sampled]]:
-        """Return H without the linear controls, and the c_ops, with the names' terms in them."""
+        """Return H without the linear controls, and the c_ops, with the names as in `field`."""
         H, c_ops = self.H, list(self.c_ops)
         parts, potential = self.named_parts(field)
         for group, part in parts:
@@ -94,7 +100,11 @@ class DiscreteProblem:
         return H, c_ops
 
     def named_parts(self, field: Array) -> tuple[list[tuple[TermGroup, Sampled]], Array | None]:
-        """Return each group of terms with names under `field`, and their potentials on a grid."""
+        """Return each group of terms with names under `field`, and the potential with names.
+
+        That potential has the shape (intervals, levels), and is None unless the problem is on a
+        grid.
+        """
         if self.system.drive is None:
             return [], None
         drive, inputs = widened(self.system.drive, field)
@@ -108,6 +118,7 @@ class DiscreteProblem:
 
 
 def _unpickled(content: bytes) -> DiscreteProblem:
+    """Rebuild a problem from the pickle of its attributes."""
     return DiscreteProblem(**pickle.loads(content))
 
 
@@ -144,7 +155,7 @@ def discretise(statement: Statement, times: Array | None = None) -> DiscreteProb
 
 
 def _common_grid(statement: Statement) -> Embedding | None:
-    """Return the grid of any part of the problem, after checking that they agree."""
+    """Return the grid of any part of the problem, or None, after checking that all parts agree."""
     shared = statement.embedding
     others = [
         *(one for target in statement.all_targets for one in target.sources),
@@ -172,7 +183,11 @@ def _dynamics(
     others: list[Qobj],
     takes_potential: bool,
 ) -> Dynamics:
-    """Return the dynamics with a real field for each operator. The `others` may be any at all."""
+    """Return the equation of motion, with a real field for each operator in `linear` and `others`.
+
+    The `others` come from optimised names, and need not be Hermitian. `split` is the grid if the
+    split operator applies. With `takes_potential`, a further potential is given for each sweep.
+    """
     ops = linear + others or [H.zero]  # The kernels have at least one field.
     if not split:
         return _matrix_dynamics(H.without_table(), c_ops, ops, layout)
@@ -187,7 +202,7 @@ def _dynamics(
 
 
 def _why_matrices(statement: Statement, H: Sampled) -> str:
-    """Say why a problem on a grid cannot use the split operator, or refuse it if it is large."""
+    """Return why a problem on a grid cannot use the split operator, or "". Raise if it is large."""
     if not statement.embeddings:
         return ""
     named = [term for group in statement.named for term in group.terms]
@@ -208,6 +223,7 @@ def _why_matrices(statement: Statement, H: Sampled) -> str:
 
 
 def _require_used_names(statement: Statement, probes: list[Probe]) -> None:
+    """Raise if an optimised name is used where it cannot be, or if nothing uses one."""
     for value in statement.args.values():
         if isinstance(value, Unknown) and value.was_used:  # A function has caught the refusal.
             value.refuse()
@@ -228,6 +244,7 @@ def _require_used_names(statement: Statement, probes: list[Probe]) -> None:
 def _matrix_dynamics(
     H: Sampled, c_ops: list[Sampled], ops: list[Qobj], layout: Layout
 ) -> MatrixDynamics:
+    """Return the equation of motion in matrices, with a field for each of the `ops`."""
     terms = _terms(H)
     controls = [as_matrix(op.data) for op in ops]
     if layout.mixed:
@@ -253,11 +270,15 @@ def _matrix_dynamics(
 
 
 def _terms(sampled: Sampled) -> list[tuple[Matrix, Array]]:
+    """Return the matrix of each part, with its coefficients of shape (intervals or 1,)."""
     return [(as_matrix(part.data), coefficients) for part, coefficients in sampled.terms]
 
 
 def _liouvillian(H: Sampled, c_ops: list[Sampled]) -> list[tuple[Matrix, Array]]:
-    """Return the terms of ``i L``, which takes the place of the Hamiltonian."""
+    """Return the terms of ``i L``, each a matrix with its coefficients over time.
+
+    L rho = -i (H rho - rho H^†) + sum_C (C rho C^† - {C^† C, rho} / 2)
+    """
     terms = []
     if not H.zero.issuper:
         for m, c in _terms(H):
@@ -277,8 +298,10 @@ def _liouvillian(H: Sampled, c_ops: list[Sampled]) -> list[tuple[Matrix, Array]]
 
 
 def _left(matrix: Matrix) -> Matrix:
+    """Return the matrix of ``rho -> matrix @ rho``, for a column-stacked rho."""
     return kron(identity(matrix.shape[0]), matrix)
 
 
 def _right(matrix: Matrix) -> Matrix:
+    """Return the matrix of ``rho -> rho @ matrix``, for a column-stacked rho."""
     return kron(matrix.T, identity(matrix.shape[0]))

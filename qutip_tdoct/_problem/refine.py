@@ -1,7 +1,7 @@
 """Finer models of a problem, with which the checks ask whether its figures hold.
 
-Each kind of refinement gives a `Refined` problem under the same field, so one comparison
-serves them all.
+A model may have finer time steps, or one more level in each truncated oscillator. Either way it is
+a `Refined` problem under the same field, so one comparison serves both.
 """
 
 import contextlib
@@ -56,7 +56,7 @@ def finer_steps(problem: DiscreteProblem) -> DiscreteProblem | None:
 
 
 def _is_resolved(problem: DiscreteProblem) -> bool:
-    """Tell whether each coefficient lies near the line between its neighbours."""
+    """Tell whether each coefficient of H lies near the line between its neighbours in time."""
     system, guess = problem.system, problem.statement.first.field
     times = midpoints(system.times)
     share = ((times[1:-1] - times[:-2]) / (times[2:] - times[:-2]))[:, None]
@@ -72,7 +72,10 @@ def _is_resolved(problem: DiscreteProblem) -> bool:
 
 
 def on_finer_steps(problem: DiscreteProblem, finer: DiscreteProblem, field: Array) -> Refined:
-    """Hold each value of the field over the parts of its step. The error is of second order."""
+    """Return `finer` as a model of `problem`, with `field` held over the parts of each step.
+
+    The error of a step is of third order in its length, which tells the share that is `removed`.
+    """
     coarse, fine = (np.diff(one.system.times) for one in (problem, finer))
     field = np.repeat(field, len(fine) // len(coarse), axis=1)
     return Refined(finer.system, finer.targets, field, 1 - (fine**3).sum() / (coarse**3).sum())
@@ -136,6 +139,7 @@ def with_further_levels(
     ]
 
     def embed(state: Array) -> Array:
+        """Return a flat state of the problem, with zeros on the new levels."""
         return np.pad(state.reshape(-1, size), ((0, 0), (0, len(order) - size))).ravel()
 
     dynamics = MatrixDynamics(
@@ -148,7 +152,7 @@ def with_further_levels(
 
 
 def _extended(matrix: Matrix, dims: list[int], factor: int) -> Matrix:
-    """Return the matrix with one more level in a tensor factor."""
+    """Return the matrix, on a space with `dims`, with one more level in this tensor `factor`."""
     (*sides, values), levels = triplets(matrix), dims[factor]
     wider = [*dims[:factor], levels + 1, *dims[factor + 1 :]]
     rows, columns = (np.array(np.unravel_index(side, dims)) for side in sides)

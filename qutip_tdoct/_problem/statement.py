@@ -45,13 +45,13 @@ _BYTES_PER_STEP = 200  # For a control: its field, its gradient and its measured
 
 @dataclass(frozen=True)
 class Statement:
-    """The checked problem. It holds the user's functions, so it can be sampled on any times."""
+    """The checked arguments. They keep the user's functions, and can be sampled on any times."""
 
     tlist: Array
     args: Args  # For all but H and the c_ops. An optimised name raises when it is used.
-    H: Varying  # Without the terms that take optimised names,
-    c_ops: list[Varying]  # and without the operators that do.
-    named: list[TermGroup]  # Those terms and operators.
+    H: Varying  # Sampling it leaves out the terms that take optimised names.
+    c_ops: list[Varying]  # Those that take no such name.
+    named: list[TermGroup]  # The terms of H that do, and the other c_ops.
     operators: list[Qobj]  # What the linear controls multiply.
     layout: Layout  # psi0, and how its states lie in the flat vector that is propagated.
     embeddings: frozenset[Embedding]  # The grids of H and the controls,
@@ -62,13 +62,13 @@ class Statement:
     first: Pulse  # The guess inside the limits.
     targets: list[TargetArgument]
     constraints: list[ConstraintArgument]
-    targets_on_tlist: TargetSum  # Both of those, sampled.
+    targets_on_tlist: TargetSum  # The targets and the constraints, sampled on tlist.
     e_ops: Expectations
-    functions: list[UserFunction]  # All the user's, which reading and sampling have met.
+    functions: list[UserFunction]  # All the user's functions in H, c_ops, targets and e_ops.
 
     @property
     def all_targets(self) -> list[TargetArgument]:
-        """The targets, and those of the constraints."""
+        """The arguments `target` and `final_target`, and the target of each constraint."""
         return self.targets + [one.target for one in self.constraints]
 
     @property
@@ -78,13 +78,13 @@ class Statement:
 
     @property
     def absorption_rate(self) -> Array | None:
-        """The rate at which the grids' masks damp each amplitude, if there are any."""
+        """The rate at which the grids' masks damp each amplitude, of shape (levels,); else None."""
         if self.H.zero.issuper or not self.embeddings:
             return None
         return absorption_rate(self.embeddings, steps(self.tlist).mean())
 
     def other_guess(self, given: SignalLike | Sequence[SignalLike]) -> Pulse:
-        """Return another guess of the user's, inside the limits."""
+        """Return the field of another `guess` argument, inside the limits."""
         own = [None] * self.limits.fields
         guess = Guess(own, given, self.guess.centres, self.limits, self.tlist, self.args)
         return guess.pulse(self.limits)
@@ -178,6 +178,7 @@ def _read_controls(
 
 
 def _read_args(args: Args | None) -> Args:
+    """Return a copy of the argument `args`, which must not hold QuTiP's feedback from the state."""
     if not isinstance(args, dict | None):
         raise TypeError(f"args must be a dict, but is {describe(args)}.")
     for key, value in (args or {}).items():
@@ -191,7 +192,7 @@ def _read_args(args: Args | None) -> Args:
 def _read_generators(
     H: QobjEvoLike, c_ops: Any, names: list[str], tlist: Array, args: Args
 ) -> tuple[Varying, list[Varying], list[TermGroup]]:
-    """Return H and the c_ops without what takes the optimised `names`, and that in groups.
+    """Return H, the c_ops that take none of the optimised `names`, and the groups of terms that do.
 
     In `args` those names have values near their guesses.
     """
@@ -208,6 +209,7 @@ def _read_generators(
 
 
 def _generator(value: QobjEvoLike, name: str, tlist: Array, args: Args) -> Varying:
+    """Read H or one of the c_ops, which must be a square operator or a Liouvillian."""
     zero = (out := read_varying(value, name, tlist, args)).zero
     if not (zero.isoper or zero.superrep == "super") or dims_of(zero)[0] != dims_of(zero)[1]:
         raise TypeError(

@@ -1,4 +1,14 @@
-"""Python's side of the compiled sweeps."""
+"""Python's side of the compiled sweeps: one backend with its work space, on one thread or several.
+
+A `Propagator` calls the kernels of `kernels.sweep` over a span of the time grid, in slices short
+enough for Ctrl-C to be noticed. `measure` is a whole sweep that stores nothing.
+
+With several threads, each has a `Propagator` of its own, and runs the same sweep on its share:
+
+- With a series, the share is some of the kets.
+- With a full matrix for each step, it is some of the intervals. A thread works out their matrices
+  and their gradient, which is the dear part, and takes the cheap steps of all intervals.
+"""
 
 import contextlib
 import threading
@@ -29,7 +39,7 @@ _NOTHING = np.zeros((0, 0))
 
 
 def pack(items: list[Probe], state_size: int, reads_operators: bool, first: int) -> Probes:
-    """Lay the probes out in the table that the kernels read."""
+    """Return the kernels' table of the probes, which measure from the point `first` on."""
     items = [item for item in items if item.kind != GIVEN]
     values, offsets = [np.zeros(0, complex)], {}
     indices = [np.zeros(0, int), *(item.indices for item in items)]
@@ -63,19 +73,25 @@ def pack(items: list[Probe], state_size: int, reads_operators: bool, first: int)
 
 
 def fixed(field: Array) -> Steering:
-    """Return the steering that leaves `field` as it is."""
+    """Return the steering that leaves `field` as it is during a sweep."""
     return Steering(
         np.require(field, float, ("C", "W")), 0.0, _NOTHING, _NOTHING, Slopes(_NOTHING, _NOTHING)
     )
 
 
 class Propagator:
-    """One backend with its work space. It serves one thread at a time."""
+    """One backend with its work space, and the `state` that the sweeps advance.
+
+    It serves one caller at a time.
+    """
 
     def __init__(
         self, backend: Backend, size: int, points: int, reads_operators: bool, threads: int = 1
     ) -> None:
-        """If any probe of a problem `reads_operators`, all its sweeps are compiled for that."""
+        """Build the backend, for a state of `size` entries on a time grid of so many `points`.
+
+        If any probe of a problem `reads_operators`, all its sweeps are compiled for that.
+        """
         jit.require_compiler()
         self.backend, self._reads_operators = backend, reads_operators
         self.stepper: Any = backend.build()
@@ -90,17 +106,18 @@ class Propagator:
             self._add_workers(threads)
 
     def pack(self, items: list[Probe], first: int = 0) -> Probes:
+        """Return the kernels' table of these probes, which measure from the point `first` on."""
         assert all(item.rows in (1, self._points) for item in items)  # Kernels check no bounds.
         return pack(items, len(self.state), self._reads_operators, first)
 
     def set_potential(self, potential: Array | None) -> None:
-        """Enter a drive's potential, for each copy of the state."""
+        """Enter a drive's potential, of shape (intervals, levels), for each ket of the state."""
         if potential is not None:
             for places in self._copies(potential.shape[1]):
                 self._linear.potential[:, places] = potential
 
     def sensitivity(self, potential: Array | None) -> Array:
-        """Return that of the last backward sweep to the `potential`."""
+        """Return the last backward sweep's derivative by the `potential`, summed over the kets."""
         if potential is None:
             return np.zeros((0, 0))
         first, *others = (
@@ -109,17 +126,19 @@ class Propagator:
         return sum(others, first)
 
     def _copies(self, size: int) -> list[Array | slice]:
-        """Return where each copy of the state lies inside the system."""
+        """Return, for each ket of `size` entries, where the backend stores those entries."""
         rows = self._linear.order.reshape(-1, size)
         return [slice(row[0], row[-1] + 1) if (np.diff(row) == 1).all() else row for row in rows]
 
     def load(self, state: Array) -> None:
+        """Set `state` to this flat vector, padded with zeros."""
         self.state[: len(state)] = state
         self.state[len(state) :] = 0
 
     def forward(
         self, table: Probes, storage: Storage, steering: Steering, measured: Array, span: range
     ) -> None:
+        """Propagate `state` over the points of `span`, and add the probes' values to `measured`."""
         helps = self._helps(table, steering)
         if helps and self._by_kets:
             own = np.zeros((len(self._workers), *measured.shape), complex)
@@ -141,6 +160,11 @@ class Propagator:
         slopes: Slopes,
         span: range,
     ) -> None:
+        """Propagate the costate in `state` backwards over `span`, and fill in `slopes` there.
+
+        Its sources are the `derivatives` of J1 by the measured values. `storage` must hold the
+        states of `span`. ``2 dt slopes.exact`` is the gradient of J1 by the kernels' fields.
+        """
         if not self._helps(table, steering) or storage.overwrite or slopes.at_points.size:
             return self._in_slices(
                 sweep.backward, span[::-1], table, storage, steering, derivatives, slopes
@@ -151,11 +175,15 @@ class Propagator:
         slopes.exact[span.start : span.stop] = own[:, span.start : span.stop].sum(axis=0)
 
     def advance(self, field: Array, storage: Storage, span: range) -> None:
-        """Go forward without steering or measuring."""
+        """Propagate `state` over `span` under a fixed `field`, without measuring."""
         self.forward(self._no_probes, storage, fixed(field), np.zeros((0, 0), complex), span)
 
     def blocks(self, field: Array, state: Array, span: range) -> Iterator[tuple[range, Array]]:
-        """Yield the states at the points of `span`, in a buffer that is reused."""
+        """Propagate `state` over `span`, and yield ranges of points with their states.
+
+        The states have the shape (points, size), and lie in a buffer that the next range
+        overwrites.
+        """
         length = min(len(span), max(1, _BLOCK_BYTES // self.state.nbytes))
         rows = aligned((length, len(self.state)))
         self.load(state)
@@ -166,7 +194,10 @@ class Propagator:
             yield block, rows[: len(block), : self._size]
 
     def read(self, field: Array, state: Array, items: list[Probe], first: int = 0) -> Array:
-        """Return what the probes read from the point `first` on, without storing the states."""
+        """Propagate `state` over the whole time grid, and return what the probes `items` measure.
+
+        The result has the shape (points - first, columns). No states are stored.
+        """
         measured = np.zeros((self._points - first, column_count(items)), complex)
         self.load(state)
         storage = full_storage(self.state, self.state[None], 0, False)
@@ -175,9 +206,11 @@ class Propagator:
         return add_given(items, measured)
 
     def remeasure(self, table: Probes, storage: Storage, measured: Array, span: range) -> None:
+        """Add to `measured` what the probes measure in the stored states of `span`."""
         self._in_slices(sweep.remeasure, span, table, storage, measured)
 
     def _in_slices(self, kernel: Callable[..., None], span: range, *arguments: object) -> None:
+        """Run a kernel over `span`, in slices that each take about `_SLICE_SECONDS`."""
         while span and not self.stop.is_set():
             length = self._slices[kernel]
             part, span = span[:length], span[length:]
@@ -191,6 +224,7 @@ class Propagator:
     # Threads.
 
     def _add_workers(self, threads: int) -> None:
+        """Make a propagator for each thread's share of the kets or of the intervals."""
         backend, points = self.backend, self._points
         unit, end = self.stepper.lanes if self._by_kets else 1, self.stepper.share[1]
         count = min(threads, -(-end // unit))
@@ -212,7 +246,11 @@ class Propagator:
         self._pool = ThreadPoolExecutor(count)  # Its threads end when it is collected.
 
     def _helps(self, table: Probes, steering: Steering) -> bool:
-        """Steering ties all kets together at each step, and a probe's transform has one buffer."""
+        """Tell whether the workers can share a sweep.
+
+        Steering ties all kets together at each step, and a probe's Fourier transform has one
+        buffer.
+        """
         return bool(self._workers) and not (steering.mixing or table.fourier.execute)
 
     def _on_threads(
@@ -244,7 +282,7 @@ class Propagator:
         self.advance(field, full_storage(self.state, self.state[None], 0, False), own)
 
     def _each(self, tasks: Sequence[Callable[[], None]]) -> None:
-        """Run a task for each worker; the first in this thread, where Ctrl-C arrives."""
+        """Run the workers' tasks at once; the first in this thread, where Ctrl-C arrives."""
         stop = threading.Event()
         for worker in self._workers:
             worker.stop = stop
@@ -261,7 +299,7 @@ class Propagator:
 
 
 def propagator_for(system: System, dynamics: Dynamics, inputs: Inputs) -> Propagator:
-    """Return a propagator for ``inputs.field``, given what `Model.under` returns."""
+    """Return the quickest propagator of a system, given what `System.under` returns for a field."""
     backend = candidates(dynamics, steps(system.times), inputs.field)[0]
     engine = Propagator(backend, dynamics.size, len(system.times), system.reads_operators)
     engine.set_potential(inputs.potential)
@@ -269,9 +307,9 @@ def propagator_for(system: System, dynamics: Dynamics, inputs: Inputs) -> Propag
 
 
 def measure(system: System, field: Array, moving: bool = True) -> tuple[Array, Array]:
-    """Return the measured values and the final state of one sweep that stores nothing.
+    """Return the measured values, of shape (times, columns), and the final state under `field`.
 
-    Unless it is `moving`, the state stays psi0.
+    No states are stored. Unless it is `moving`, the state stays psi0.
     """
     dynamics, inputs = system.under(field)
     steering = inputs.field if moving else inputs.field[:, :0]  # No intervals, so no steps.

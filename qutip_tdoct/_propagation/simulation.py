@@ -33,7 +33,8 @@ Members = tuple[int, ...]
 class SumOverMembers(Protocol):
     """A J1 whose derivatives by a block's measured values follow from those values alone."""
 
-    def block_derivatives(self, members: Members, measured: Array) -> Array: ...
+    def block_derivatives(self, members: Members, measured: Array) -> Array:
+        """Return the derivatives of J1 by the `measured` values of these members."""
 
 
 class _Task(NamedTuple):
@@ -46,7 +47,7 @@ class _Task(NamedTuple):
 
 
 class _Blocks:
-    """Does the tasks, with one `Sweeper` for each block. Workers get a copy of it."""
+    """Does each `_Task`, with one `Sweeper` for each block of members. Workers get a copy of it."""
 
     def __init__(
         self, systems: list[System], first_measured: int, max_memory: float, threads: int
@@ -74,7 +75,10 @@ class _Blocks:
         return found, sweeps
 
     def add(self, members: Members, are_alike: bool = True) -> Sweeper:
-        """Make the sweeper of a block. Other blocks with any of these members make room."""
+        """Return a new sweeper for a block, and drop those of other blocks with its members.
+
+        Members that `are_alike` run in lanes, and others as one block-diagonal system.
+        """
         for k in members:
             self.sweepers.pop(self._owners.get(k, ()), None)
             self._owners[k] = members
@@ -105,7 +109,10 @@ class Simulation:
         threads: int = 1,
         first_measured: int = 0,
     ) -> None:
-        """The `guess` only decides which members gain from sharing a sweep."""
+        """Arrange the members in blocks. The `guess` only decides which gain from sharing a sweep.
+
+        The probes measure from the point `first_measured` on.
+        """
         self._blocks, self._guess = _Blocks(systems, first_measured, max_memory, threads), guess
         self._map: Callable[[list[_Task]], Iterable[Any]] = partial(map, self._blocks)
         self._workers = 1
@@ -116,6 +123,7 @@ class Simulation:
 
     @property
     def systems(self) -> list[System]:
+        """The system of each member that is simulated."""
         return [self._blocks.systems[k] for k in self._indices]
 
     @property
@@ -129,9 +137,10 @@ class Simulation:
         return any(sweeper.recomputes for sweeper in self._blocks.sweepers.values())
 
     def forward(self, field: Array, objective: object = None) -> Measurement:
-        """Propagate all members under `field`, of shape (rows, intervals).
+        """Propagate all members under `field`, of shape (rows, intervals), and measure them.
 
-        If `objective` is that of `distribute`, the workers find its gradient at once.
+        If `objective` is the one that `distribute` was told to anticipate, the workers find its
+        gradient at once.
         """
         anticipates = objective is self._blocks.anticipated and objective is not None
         tasks = [_Task(block.members, field, None, anticipates) for block in self._layout]
@@ -149,7 +158,10 @@ class Simulation:
         return Measurement(field, values, final, backends, samples, gradient)
 
     def backward(self, field: Array, derivatives: Array) -> Array:
-        """Turn the derivatives of J1 by the measured values into dJ1/dfield."""
+        """Turn the derivatives of J1 by the measured values into dJ1/dfield.
+
+        The `derivatives` have the shape (times, columns), and the result that of `field`.
+        """
         tasks = [
             _Task(block.members, field, np.ascontiguousarray(derivatives[:, block.columns]))
             for block in self._layout
@@ -158,7 +170,7 @@ class Simulation:
         return sum(others, first)
 
     def at_rest(self, field: Array) -> Array:
-        """Return the measured values if every state stayed psi0."""
+        """Return the measured values, of shape (times, columns), if every state stayed psi0."""
         return np.hstack([*measure_each(self.systems, field, False, self._blocks.first_measured)])
 
     def of_members(self, members: Array) -> "Simulation":
@@ -168,7 +180,7 @@ class Simulation:
         return out
 
     def together(self, limits: Limits) -> Sweeper:
-        """Step all members in one sweep from now on, as the paper's scheme must, and return it."""
+        """Return one sweeper that steps all members from now on, as the paper's scheme must."""
         if self._whole is None:
             members = tuple(self._indices.tolist())
             self._whole = self._blocks.add(members, len(self._layout) == 1)
@@ -191,7 +203,7 @@ class Simulation:
         return remote.release
 
     def _arrange(self, indices: Array) -> None:
-        """Choose the members, and put them in blocks: one of each kind for each worker."""
+        """Put the members with these `indices` in blocks: of those alike, one for each worker."""
         self._indices, self._layout = indices, []
         columns = slices(system.columns for system in self.systems)
         entries = slices(system.dynamics.size for system in self.systems)

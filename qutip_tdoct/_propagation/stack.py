@@ -1,12 +1,11 @@
-"""Which members of an ensemble are alike, and their common dynamics and drive.
+"""Several members of an ensemble as one `System`, so that they share a sweep.
 
-An ensemble's members as one problem: in lanes if they are alike, and else block-diagonal.
+Small members that differ only in their matrices are *alike*, and run side by side in the lanes of
+the processor's vector registers. `in_groups` finds them, and `stack` joins them. For the paper's
+scheme, `stack` also joins members that are not alike, into a block-diagonal system.
 
-The readings of many problems under one field, by sweeps that store nothing.
-
-The order of an ensemble's members, from its middle outwards.
-
-Users give no parameter to sort by, so members are compared by their states under one seeded field.
+Two uses of that follow. `measure_each` measures many systems under one field, and `from_the_middle`
+orders the members of an ensemble by how typical they are.
 """
 
 from collections.abc import Hashable, Iterator, Sequence
@@ -42,7 +41,7 @@ def _in_lanes(systems: list[System]) -> tuple[Dynamics, Drive | None]:
 
 
 def in_groups(systems: list[System], field: Array) -> list[list[int]]:
-    """Return the members that are to run in lanes together, and the others one by one."""
+    """Return the members' indices in groups: those that are to share lanes, and others alone."""
     found: dict[Hashable, list[int]] = {}
     for k, system in enumerate(systems):
         found.setdefault(signature(system) or k, []).append(k)
@@ -54,7 +53,10 @@ def in_groups(systems: list[System], field: Array) -> list[list[int]]:
 
 
 def signature(system: System) -> Hashable | None:
-    """Return what members must have in common: their sizes, and all that depends on time."""
+    """Return a key that is equal for members that are alike; None for one that cannot run in lanes.
+
+    They must have the same sizes, the same coefficients over time, and the same functions of names.
+    """
     own, drive = system.dynamics, system.drive
     if not isinstance(own, MatrixDynamics) or own.levels > SMALL or (drive and not drive.signature):
         return None
@@ -63,7 +65,10 @@ def signature(system: System) -> Hashable | None:
 
 
 def _gains(systems: list[System], field: Array) -> bool:
-    """Tell whether lanes are quicker. They have only a series, which stiff members make long."""
+    """Tell whether members that are alike run quicker in lanes than one by one, under `field`.
+
+    Lanes have only a series for the exponential, which stiff members make long.
+    """
     if len(systems) < _FEWEST:
         return False
     if all(getattr(system.dynamics, "is_two_level", False) for system in systems):
@@ -83,7 +88,7 @@ _INSTEAD = "Use method 'auto' or 'lbfgs'."
 
 
 def stack(systems: list[System], are_alike: bool = True) -> System:
-    """The members' states follow each other, as do their readings."""
+    """Return one system for all members, with states end to end and columns side by side."""
     if len(systems) == 1:
         return systems[0]
     starts = accumulate((system.dynamics.size for system in systems), initial=0)
@@ -104,6 +109,7 @@ def stack(systems: list[System], are_alike: bool = True) -> System:
 
 
 def _block_diagonal(systems: list[System]) -> Dynamics:
+    """Return the dynamics of any members as one block-diagonal H, or as one batch on a grid."""
     parts: list[Any] = [system.dynamics for system in systems]
     shapes = {
         (p.shape, p.walls, p.levels, p.after) if isinstance(p, GridDynamics) else None
@@ -142,7 +148,7 @@ def _block_diagonal(systems: list[System]) -> Dynamics:
 
 
 def _couplings(parts: list[GridDynamics]) -> list[LevelCoupling]:
-    """Each member's couplings, which are 0 on the others."""
+    """Return all members' couplings between internal levels, each padded with 0 for the others."""
     ends, out = np.cumsum([part.batch for part in parts]), []
     for part, end in zip(parts, ends, strict=True):
         widths = [(end - part.batch, ends[-1] - end), *[(0, 0)] * 3]
@@ -151,16 +157,19 @@ def _couplings(parts: list[GridDynamics]) -> list[LevelCoupling]:
 
 
 def _one_copy(part: MatrixDynamics) -> MatrixDynamics:
+    """Return the dynamics of several kets as block-diagonal ones of one long ket."""
     drift = [_blocks([matrix] * part.copies) for matrix in part.drift]
     controls = [_blocks([matrix] * part.copies) for matrix in part.controls]
     return MatrixDynamics(drift, part.coefficients, controls)
 
 
 def _blocks(matrices: Sequence[Matrix]) -> Matrix:
+    """Return the block-diagonal matrix with these blocks."""
     return compact(sparse.block_diag(list(map(sparse.csr_array, matrices))))
 
 
 def _diagonal(parts: list[Diagonal]) -> Diagonal:
+    """Return the members' kinetic or potential energies as one diagonal, end to end."""
     rows = max(len(part.table) for part in parts)
     tables = [p.table if len(p.table) else np.zeros((rows, p.table.shape[1])) for p in parts]
     return Diagonal(
@@ -176,7 +185,10 @@ _BATCH_BYTES = 8e6
 def measure_each(
     systems: list[System], field: Array, moving: bool = True, first: int = 0
 ) -> Iterator[Array]:
-    """Yield them in order, from the point `first` on. Problems that are alike share a sweep."""
+    """Yield the measured values of each system under `field`, of shape (points - first, columns).
+
+    Systems that are alike share a sweep, which stores nothing. For `moving`, see `measure`.
+    """
     each = 16 * (field.shape[1] + 1 - first) * max(system.columns for system in systems)
     count = max(16, int(_BATCH_BYTES // each))
     for start in range(0, len(systems), count):
@@ -193,7 +205,11 @@ _VECTORS, _TIMES = 6, 24
 
 
 def from_the_middle(systems: list[System], limits: Limits, field: Array) -> Array:
-    """Return the index of the most central member, and then the others by their distance."""
+    """Return the index of the most central member, and then those of the others by their distance.
+
+    Users give no parameter to sort by. So the members are compared by their states under one field,
+    which is `field` plus ramps that turn the state by about a radian.
+    """
     ramps = 1 + np.cos(np.outer(1 + np.arange(len(field)), np.linspace(0, np.pi, field.shape[1])))
     change = ramps * [control.shape * (control.index is None) for control in limits.controls]
     field = limits.project(field + change / (limits.turns(change)[:, None] + 1e-200)).field
@@ -204,6 +220,7 @@ def from_the_middle(systems: list[System], limits: Limits, field: Array) -> Arra
 
 
 def _random_probes(size: int) -> list[Probe]:
+    """Return probes for the overlaps with a few random vectors, the same in every call."""
     vectors = np.random.default_rng(0).normal(size=(_VECTORS, 2 * size)).view(complex)
     return [Probe(VECTOR, size, one, np.ones(1), column=k) for k, one in enumerate(vectors)]
 

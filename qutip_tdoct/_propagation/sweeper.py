@@ -22,22 +22,25 @@ from .kernels.sweep import Slopes, Steering, Storage, full_storage
 from .propagator import Propagator, fixed
 from .system import Probe, SpanExceeded, System, add_given, direct_gradient, widened
 
-_MOST_STATES, _MOST_ENTRIES = 32, 2**20
+_MOST_STATES, _MOST_ENTRIES = 32, 2**20  # Of the `Samples` of one sweep.
 
 
 class Samples(NamedTuple):
+    """The states at a few times of a sweep, by which the `distance` of two fields is judged."""
+
     states: Array  # (times, members, kets or matrices, entries)
     are_matrices: bool
 
 
 def sample_points(points: int, dynamics: Dynamics) -> Array:
-    """Return the points of tlist at which the states are kept."""
+    """Return the indices of the points of the time grid at which `Samples` are taken."""
     most = _MOST_STATES // 4 if isinstance(dynamics, LaneDynamics) else _MOST_STATES
     count = int(np.clip(_MOST_ENTRIES // dynamics.size, 2, most))
     return np.unique(np.ceil(np.arange(1, count + 1) * (points - 1) / count).astype(int))
 
 
 def samples_of(rows: Array, dynamics: Dynamics) -> Samples:
+    """Return flat states, of shape (times, size), as `Samples`."""
     if not isinstance(dynamics, MatrixDynamics):
         return Samples(rows.reshape(len(rows), 1, dynamics.batch, -1), False)
     members = dynamics.members if isinstance(dynamics, LaneDynamics) else 1
@@ -65,6 +68,7 @@ def distance(a: Samples, b: Samples) -> float:
 
 
 def _without_trace(samples: Samples) -> Array:
+    """Return the sampled states; each density matrix less its multiple of the identity."""
     if not samples.are_matrices:
         return samples.states
     out = samples.states.copy()
@@ -90,9 +94,13 @@ class Measurement(NamedTuple):
 
 
 class Sweeper:
-    """The work space for the sweeps of one system. It holds the states of its last field."""
+    """The work space for the sweeps of one system. It holds the states under its last field.
+
+    A field has the shape (rows, intervals). `sweeps` counts the passes over the time grid.
+    """
 
     def __init__(self, system: System, max_memory: float, threads: int = 1) -> None:
+        """Allocate all states, or one segment and the checkpoints, within `max_memory` bytes."""
         self.system, self.sweeps, self._dt = system, 0, steps(system.times)
         points, width = len(system.times), system.dynamics.width
         length = machine.segment_length(points, 16 * width, max_memory)
@@ -104,11 +112,11 @@ class Sweeper:
         self._psi_marks, self._chi_marks = aligned((2, marks, width))  # and the checkpoints.
         self._room = max_memory - 16 * width * (length + 2 * marks)  # For the steps' matrices.
         self._threads, self._drive = threads, system.drive
-        self._dynamics: Dynamics | None = None  # Those of the engine,
+        self._dynamics: Dynamics | None = None  # Those for which the backend was built,
         self._angle = 0.0  # and the angle of a step at which it was last chosen.
-        self._stored: Measurement | None = None  # That of the states which the buffers hold.
-        self._followed: list[Probe] = []  # The probes under the last field, if they depend on it.
-        self._rules: tuple[Array, Array] | None = None
+        self._stored: Measurement | None = None  # The sweep whose states the buffers hold.
+        self._made_probes: list[Probe] = []  # Those under the last field, if they depend on it.
+        self._rules: tuple[Array, Array] | None = None  # The gains and limits of a `Steering`.
 
     def forward(self, field: Array) -> Measurement:
         """Propagate under `field`, and keep the states for a backward sweep."""
@@ -117,12 +125,16 @@ class Sweeper:
         self._choose((self._drive or self.system).dynamics, self._inputs.field)
         self._engine.set_potential(self._inputs.potential)
         if self.system.measures_field:
-            self._followed = self.system.probes_under(field)
-            self._probes = self._engine.pack(self._followed, self.system.first_measured)
+            self._made_probes = self.system.probes_under(field)
+            self._probes = self._engine.pack(self._made_probes, self.system.first_measured)
         return self._forward(fixed(self._inputs.field), field)
 
     def backward(self, field: Array, derivatives: Array) -> Array:
-        """Turn the derivatives of J1 by the measured values into dJ1/dfield."""
+        """Turn the derivatives of J1 by the measured values into dJ1/dfield.
+
+        The costate gives the gradient by the kernels' inputs. A drive pulls that back to the field,
+        and probes that take the field add their `direct_gradient`.
+        """
         measured, inputs = self._restore(field).values, self._inputs
         slopes = self._backward(derivatives, inputs.field, fixed(inputs.field), False, False)
         gradient = 2 * self._dt * slopes.exact.T
@@ -140,7 +152,7 @@ class Sweeper:
         return gradient
 
     def slopes(self, field: Array, derivatives: Array) -> Slopes:
-        """Return the `Slopes` of a backward sweep, from which the paper's iteration starts."""
+        """Return the `Slopes` of a backward sweep under `field`, from which `iterate` starts."""
         self._restore(field)
         return self._backward(derivatives, field, fixed(field), True, False)
 
@@ -149,7 +161,9 @@ class Sweeper:
     ) -> tuple[Measurement, Slopes]:
         """Do one iteration of the paper's scheme, which changes the field during both sweeps.
 
-        `seen` are the slopes of the last backward sweep.
+        `seen` are the `Slopes` of the last backward sweep. `eta` and `gamma` say how far the
+        backward and the forward sweep move the field. Return the new field's measurement, and the
+        new `Slopes`.
         """
         back = self._steering(field, eta, seen)
         self._restore(field)
@@ -158,7 +172,10 @@ class Sweeper:
         return self._forward(ahead, ahead.field, (field, back.field, derivatives, slopes)), slopes
 
     def _choose(self, dynamics: Dynamics, field: Array) -> None:
-        """Take the quickest backend. A change may have to compile, so it must gain much."""
+        """Take the quickest backend for the kernels' `field`.
+
+        A change of backend may have to compile, so it must gain much.
+        """
         same, system = dynamics is self._dynamics, self.system
         angle = (
             dynamics.mean_angle(self._dt, field)
@@ -181,7 +198,7 @@ class Sweeper:
             self._probes = self._engine.pack(system.probes, system.first_measured)
 
     def _remeasure(self, probes: list[Probe]) -> Array:
-        """Return what other probes read from the states of the last forward sweep."""
+        """Return what other probes measure in the states of the last forward sweep."""
         system = self.system
         table = self._engine.pack(probes, system.first_measured)
         measured = np.zeros((len(system.times) - system.first_measured, system.columns), complex)
@@ -194,7 +211,7 @@ class Sweeper:
         return add_given(probes, measured)
 
     def _restore(self, field: Array) -> Measurement:
-        """See that the buffers hold the states under `field`."""
+        """Return the measurement under `field`, and sweep again unless its states are stored."""
         last = self._stored
         is_held = last is not None and (last.field is field or np.array_equal(last.field, field))
         return last if last is not None and is_held else self.forward(field)
@@ -205,9 +222,11 @@ class Sweeper:
         field: Array,
         history: tuple[Array, Array, Array, Slopes] | None = None,
     ) -> Measurement:
-        """Sweep forwards. `field` is the user's, of which the `steering` has the kernels' inputs.
+        """Sweep forwards. `field` is the user's, for which `steering` has the kernels' inputs.
 
-        `history` is what it takes to recompute the costate, if the steering needs it.
+        If the steering needs the costate and that was not stored, it is recomputed from `history`:
+        the fields of the last forward and backward sweeps, the derivatives of J1, and the `Slopes`
+        to fill.
         """
         system, self._stored = self.system, None
         measured = np.zeros((len(system.times) - system.first_measured, system.columns), complex)
@@ -228,7 +247,7 @@ class Sweeper:
             sampled.append(self._rows[self._sampled[first:end] - span.start, :size])
         self.sweeps += 3 if self.recomputes and history is not None else 1
         final, samples = self._state[:size].copy(), samples_of(np.vstack(sampled), system.dynamics)
-        add_given(self._followed, measured)
+        add_given(self._made_probes, measured)
         self._stored = Measurement(field, measured, final, (self._engine.backend[:2],), (samples,))
         return self._stored
 
@@ -240,7 +259,11 @@ class Sweeper:
         with_couplings: bool,
         overwrite: bool,
     ) -> Slopes:
-        """Sweep backwards. With `overwrite`, the costates take the place of the stored states."""
+        """Sweep backwards over the states under the kernels' `field`, and return the `Slopes`.
+
+        Their values at the points, which the paper's scheme needs, come `with_couplings`. With
+        `overwrite`, the costates take the place of the stored states.
+        """
         self._stored = None if overwrite else self._stored
         controls, intervals = field.shape
         couplings = controls if with_couplings or self._engine.backend.needs_couplings else 0
@@ -256,16 +279,18 @@ class Sweeper:
         return slopes
 
     def _recompute_states(self, k: int, field: Array) -> None:
-        """Fill the rows with segment `k`, and put the multiplier at its end."""
+        """Recompute segment `k` from its checkpoint, and load the costate at its end."""
         span = self._segments[k]
         self._state[:] = self._psi_marks[k]
         self._engine.advance(field, self._storage(span), span)
         self._state[:] = self._chi_marks[k]
 
     def _storage(self, span: range, overwrite: bool = True) -> Storage:
+        """Return the kernels' view of the stored states, which begin with `span`."""
         return full_storage(self._state, self._rows, span.start, overwrite)
 
     def _steering(self, field: Array, mixing: float, seen: Slopes) -> Steering:
+        """Return the paper's rule for changing a copy of `field` during a sweep; see `Steering`."""
         if self._rules is None:
             controls = self.system.limits.controls
             gain = squeeze_rows(np.array([c.shape / c.alpha for c in controls]).T)

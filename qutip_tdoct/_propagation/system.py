@@ -1,4 +1,16 @@
-"""A quantum system as plain arrays: all that a sweep over the time grid needs."""
+"""A quantum system as plain arrays: the equation of motion, and what is measured on the way.
+
+A `System` is all that a sweep needs. Its `dynamics` are the operators of H, and its `probes` say
+which overlaps and expectation values are measured at each point of the time grid. Those *measured
+values* form a complex table of shape (times, columns), of which J1 is a function.
+
+Optimised names reach a sweep in two ways, and each has its chain rule:
+
+- In H and the c_ops, a `Drive` maps the field to the kernels' inputs. `Drive.pull_back` is the
+  transpose.
+- In targets and e_ops, probes are made anew for each field, by `probes_under`. `direct_gradient`
+  is what J1 gains through them.
+"""
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
@@ -15,7 +27,7 @@ from .kernels.choice import Dynamics
 from .kernels.probes import MATRIX, VECTOR
 
 # The kinds that never reach the kernels.
-GIVEN = -1  # Its readings are its coefficients, whatever the state.
+GIVEN = -1  # Its measured values are its coefficients, whatever the state.
 FIELD = -2  # A row of the field, on the interval that starts at the point.
 NAMED = -3  # It stands for probes that depend on optimised names.
 
@@ -31,7 +43,11 @@ class Source(NamedTuple):
 
 @dataclass(frozen=True)
 class Probe:
-    """One vector or operator that is measured; see `kernels.probes`."""
+    """One vector or operator that is measured at each point; see `kernels.probes` for the kinds.
+
+    It acts on `size` entries of the state from `start` on. The result, weighted by the
+    `coefficients`, is added to one `column` of the measured values.
+    """
 
     kind: int
     size: int
@@ -41,31 +57,35 @@ class Probe:
     column: int = 0
     start: int = 0
     step: int = 1  # Between the entries of the state on which a grid's probe acts.
-    source: Source | None = None
+    source: Source | None = None  # For the kind `NAMED`.
     width: int = 1  # The columns that it fills.
 
     @property
     def rows(self) -> int:
+        """The number of rows in `values`: 1 if they are the same at all times."""
         return len(self.values) if self.values.ndim == 2 else 1
 
     def moved(self, start: int, column: int) -> "Probe":
-        """Return it so much further on, in the state and in the readings."""
+        """Return the probe moved on by `start` entries of the state, and by `column` columns."""
         data = self.kind, self.size, self.values, self.coefficients, self.indices
         place = self.column + column, self.start + start, self.step
         return Probe(*data, *place, self.source, self.width)
 
 
 def matrix_probe(matrix: Matrix, coefficients: Array) -> Probe:
+    """Return the probe of ``coefficients[n] * <psi|matrix|psi>``, with the matrix in CSR form."""
     size, (rows, columns, values) = matrix.shape[0], triplets(matrix)
     indices = np.concatenate([rows.searchsorted(np.arange(size + 1)), columns])
     return Probe(MATRIX, size, values, coefficients, indices)
 
 
 def given_probe(measured: Array, column: int = 0) -> Probe:
+    """Return a probe whose measured values are given, with the shape (times or 1,)."""
     return Probe(GIVEN, 0, _NONE, measured, column=column)
 
 
 def field_probes(rows: int) -> list[Probe]:
+    """Return a probe for each row of the field, whose measured values are that row."""
     return [Probe(FIELD, 0, _NONE, _ONE, np.array([j]), column=j) for j in range(rows)]
 
 
@@ -77,11 +97,12 @@ def named_probe(
 
 
 def column_count(probes: list[Probe]) -> int:
+    """Return the number of columns that the probes fill in the measured values."""
     return max((probe.column + probe.width for probe in probes), default=0)
 
 
 def in_blocks(probe: Probe, block: int) -> list[Probe]:
-    """Cut a vector that spans several blocks into one for each, and leave out those that are 0."""
+    """Cut a vector's probe into one for each `block` entries, and leave out those that are 0."""
     pieces = {a: probe.values[..., a : a + block] for a in range(0, probe.size, block)}
     kept = [a for a, piece in pieces.items() if piece.any()] or [0]
     return [replace(probe, size=block, start=probe.start + a, values=pieces[a]) for a in kept]
@@ -95,6 +116,10 @@ def in_columns(groups: Sequence[list[Probe]]) -> tuple[list[Probe], list[slice]]
 
 
 def at_points(field: Array) -> Array:
+    """Return the field at the points of the time grid, of shape (rows, intervals + 1).
+
+    At each point it is the mean of the intervals on both sides.
+    """
     sides = np.hstack([field[:, :1], field, field[:, -1:]])
     return (sides[:, :-1] + sides[:, 1:]) / 2
 
@@ -115,7 +140,7 @@ def probes_under(probes: list[Probe], limits: Limits, field: Array) -> list[Prob
 
 
 def add_given(probes: list[Probe], measured: Array) -> Array:
-    """Complete what a sweep has read."""
+    """Add the values of the probes of the kind `GIVEN` to `measured`, in place, and return that."""
     for probe in probes:
         if probe.kind == GIVEN:
             measured[:, probe.column] += probe.coefficients[-len(measured) :]
@@ -132,7 +157,7 @@ def _made(probes: list[Probe], values: Values) -> list[Probe]:
 
 
 class Inputs(NamedTuple):
-    """What the kernels see of a field: the coefficients of the operators in H."""
+    """What the kernels are given for one field: the coefficients of the operators in H."""
 
     field: Array  # (operators, intervals)
     potential: Array | None = None  # (intervals, size): a further potential, on a grid.
@@ -202,11 +227,11 @@ class System:
         return any(probe.kind in (FIELD, NAMED) for probe in self.probes)
 
     def probes_under(self, field: Array) -> list[Probe]:
-        """Return the probes that the kernels measure under `field`."""
+        """Return the probes that the kernels measure under a field of shape (rows, intervals)."""
         return probes_under(self.probes, self.limits, field) if self.measures_field else self.probes
 
     def under(self, field: Array) -> tuple[Dynamics, Inputs]:
-        """Return what the kernels are to be given for `field`."""
+        """Return the equation of motion and its inputs for a field of shape (rows, intervals)."""
         drive, inputs = widened(self.drive, field)
         return (drive or self).dynamics, inputs
 
@@ -229,9 +254,11 @@ def direct_gradient(
     derivatives: Array,
     measure: Callable[[list[Probe]], Array],
 ) -> Array:
-    """Return dJ1/dfield with the states held fixed, for the probes that see the field itself.
+    """Return dJ1/dfield at fixed states, which comes from the probes that take the field.
 
-    `measure` returns what other probes measure in the same states.
+    It has the shape (rows, intervals). `derivatives` are those of J1 by the `measured` values.
+    `measure` returns what other probes measure in the same states, from which the derivative by a
+    name is a finite difference.
     """
     out, points, limits = np.zeros_like(field), at_points(field), system.limits
     skipped = system.first_measured, 0
@@ -248,6 +275,7 @@ def direct_gradient(
             weights[:, one.column] = factor * derivatives[:, one.column].conj()
 
         def effect(changed: Array, own: list[Probe] = own, weights: Array = weights) -> Array:
+            """Return the linearised J1 at each point, if the field at the points is `changed`."""
             made = _made(own, values_of(limits, changed))
             return np.pad((weights * measure(made)).real.sum(axis=1), skipped)
 

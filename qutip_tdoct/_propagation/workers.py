@@ -1,6 +1,8 @@
 """Workers: the executors behind ``options["map"]``, and how tasks reach them.
 
-The executors are the same that QuTiP's maps use.
+The `engine` of the functions here is that option: "serial", "parallel", "loky", "mpi", or an
+executor of the user's. The executors are the same that QuTiP's maps use. `Resident` keeps an
+ensemble in the workers between its sweeps.
 """
 
 import contextlib
@@ -26,9 +28,10 @@ _MOST_RESIDENTS = 4  # A worker forgets older ones, should a release not reach i
 
 
 class Serial(Executor):
-    """Runs each task at once, in the caller's thread."""
+    """An executor that runs each task at once, in the caller's thread."""
 
     def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        """Call `fn`, and return a future that already has its result or its exception."""
         future: Future[Any] = Future()
         try:
             future.set_result(fn(*args, **kwargs))
@@ -38,7 +41,7 @@ class Serial(Executor):
 
 
 def worker_count(engine: Any, num_cpus: int | None, tasks: int) -> int:
-    """Return how many workers to start."""
+    """Return how many workers to start for so many `tasks`, on `num_cpus` or else all cores."""
     most = _MOST_ON_WINDOWS if sys.platform == "win32" and engine != "mpi" else tasks
     return 1 if engine == "serial" else max(1, min(num_cpus or usable_cores(), tasks, most))
 
@@ -79,6 +82,7 @@ def executor(engine: Any, num_cpus: int | None, tasks: int) -> Iterator[Executor
 
 
 def _abandon(engine: str, pool: Any) -> None:
+    """Shut a pool down without waiting for its tasks, and end its processes where possible."""
     if engine == "loky":
         pool.shutdown(kill_workers=True)
     elif engine == "parallel":
@@ -90,6 +94,7 @@ def _abandon(engine: str, pool: Any) -> None:
 
 
 def _module(name: str, extra: str) -> Any:
+    """Import an optional dependency, or raise an error that names the `extra` which installs it."""
     try:
         return importlib.import_module(name)
     except ImportError as error:
@@ -105,10 +110,12 @@ def submit(pool: Executor, function: Callable[..., Any], *arguments: Any) -> Fut
 
 
 def _settings() -> dict[str, Any]:
+    """Return QuTiP's core options in this process, without those that are modules."""
     return {k: x for k, x in qutip.settings.core.options.items() if not isinstance(x, ModuleType)}
 
 
 def _under_settings(settings: dict[str, Any], function: Callable[..., Any], *arguments: Any) -> Any:
+    """Return ``function(*arguments)``, called under these core options of QuTiP."""
     with contextlib.nullcontext() if settings == _settings() else qutip.CoreOptions(**settings):
         return function(*arguments)
 
@@ -126,7 +133,7 @@ class Resident:
         self._most_tasks = 0
 
     def map(self, tasks: Sequence[Any]) -> list[Any]:
-        """Return the answer to each task."""
+        """Return ``function(task)`` for each task, from the workers. It must never be None."""
         answers: list[Any] = [None] * len(tasks)
         parcels = 0 if self._most_tasks else self.workers
         self._most_tasks = max(self._most_tasks, len(tasks))
@@ -160,6 +167,10 @@ _lock = threading.Lock()
 
 
 def _work(token: str, task: Any, parcel: bytes | None) -> Any:
+    """In a worker, do a task with the resident object `token`, which a `parcel` may bring.
+
+    Return None if the worker lacks that object and no parcel came.
+    """
     with _lock:
         if token not in _residents:
             if parcel is None:
@@ -172,5 +183,6 @@ def _work(token: str, task: Any, parcel: bytes | None) -> Any:
 
 
 def _release(token: str) -> None:
+    """In a worker, forget the resident object `token`."""
     with _lock:
         _residents.pop(token, None)

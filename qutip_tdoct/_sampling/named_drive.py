@@ -1,4 +1,4 @@
-"""From named controls to the fields of fixed operators, and the chain rule back.
+"""From optimised names in H and the c_ops to fields of fixed operators, and the chain rule back.
 
 The kernels know only linear controls. So the terms with names u are written as
 
@@ -6,9 +6,10 @@ The kernels know only linear controls. So the terms with names u are written as
 
 The operators A_k are found by sampling, and more are added if a value leaves their span. The
 weights w_k are the kernels' fields, and dw/du is a finite difference. On a grid, a potential with
-names is passed point by point instead.
+names is passed point by point instead. `NamedDrive` is this map.
 
-How strongly each name acts, which sets its unit for the optimiser.
+A name has no operator whose norm would tell its natural size. So the last part of the file measures
+the effect of each name on the state, which sets its unit for the optimiser.
 """
 
 import contextlib
@@ -47,7 +48,10 @@ _KEYS = 2**40  # For the entries of one term.
 
 @dataclass(frozen=True)
 class TermGroup:
-    """Terms that add up: a collapse operator, or those of H that share names."""
+    """Terms with names that add up to one operator: those of H that share names, or one of c_ops.
+
+    `span` is the real span of all their `entries` so far, and so gives the A_k and the w_k.
+    """
 
     terms: list[NamedTerm]
     in_c_ops: bool
@@ -56,7 +60,7 @@ class TermGroup:
 
     @cached_property
     def operators(self) -> list[Qobj]:
-        """The operators whose real combinations are all values so far."""
+        """The A_k: the operators whose real combinations are all values of the group so far."""
         owners, keys = np.divmod(self.span.keys[::2] // 2, _KEYS)
         rows = np.ascontiguousarray(self.span.basis).view(complex)
         parts = [(term, owners == k) for k, term in enumerate(self.terms)]
@@ -66,7 +70,11 @@ class TermGroup:
         ]
 
     def generators(self) -> list[Qobj]:
-        """Return what the kernels' fields multiply."""
+        """Return the operators or superoperators that the kernels' fields multiply.
+
+        A collapse operator ``sum_k w_k A_k`` has a dissipator for each pair a <= b, with the field
+        ``w_a w_b``.
+        """
         ops, D = self.operators, lindblad_dissipator
         if not self.is_jump:
             return ops
@@ -74,16 +82,18 @@ class TermGroup:
         return [D(ops[a]) if a == b else D(ops[a], ops[b]) + D(ops[b], ops[a]) for a, b in pairs]
 
     def entries(self, times: Array, values: Values) -> Entries:
+        """Return the entries of each term at `times`, for these `values` of the names."""
         return [term.entries(times, values) for term in self.terms]
 
     def fields(self, weights: Array) -> Array:
-        """Return the kernels' fields, with a row for each interval."""
+        """Return the fields of the `generators`, of shape (intervals, generators), from the w_k."""
         if not self.is_jump:
             return weights
         a, b = np.triu_indices(weights.shape[1])
         return weights[:, a] * weights[:, b]
 
     def including(self, entries: Entries) -> "TermGroup":
+        """Return the group with a span that holds these `entries` too."""
         return replace(self, span=self.span.including(*_real(entries)))
 
     def fitted_to(self, other: "TermGroup") -> "TermGroup":
@@ -106,7 +116,10 @@ class TermGroup:
 
 @dataclass(frozen=True)
 class NamedDrive:
-    """The `Drive` of a problem with names. The kernels' first fields are the linear controls."""
+    """The `Drive` of a problem with names: the map from the user's field to the kernels' inputs.
+
+    The kernels' fields are the linear controls, and then those of each of the `groups`.
+    """
 
     times: Array  # The midpoints.
     limits: Limits
@@ -117,10 +130,12 @@ class NamedDrive:
 
     @cached_property
     def linear(self) -> list[int]:
+        """The rows of the user's field that multiply an operator, and so pass through unchanged."""
         return [j for j, control in enumerate(self.limits.controls) if control.name is None]
 
     @cached_property
     def signature(self) -> Hashable | None:
+        """A key that is equal for drives with the same functions; None if that is unknown."""
         if self.potentials or not all(t.function.identity for g in self.groups for t in g.terms):
             return None
         return tuple((g.is_jump, *(term.signature for term in g.terms)) for g in self.groups)
@@ -135,6 +150,7 @@ class NamedDrive:
         return replace(self, dynamics_of=dynamics_of, dynamics=dynamics_of(self.groups))
 
     def inputs(self, field: Array) -> Inputs:
+        """Return the kernels' inputs for a field of shape (rows, intervals)."""
         values = values_of(self.limits, field)
         entries = [group.entries(self.times, values) for group in self.groups]
         rows = [field[self.linear], *(self._fields(*pair).T for pair in enumerate(entries))]
@@ -150,7 +166,7 @@ class NamedDrive:
         return Inputs(np.ascontiguousarray(fields), total, (entries, tables))
 
     def weights(self, k: int, entries: Entries) -> Array:
-        """Return those of the operators of group `k`."""
+        """Return the w of group `k`, of shape (intervals, operators), or raise `SpanExceeded`."""
         weights = self.groups[k].span.weights(*_real(entries))
         if weights is None:
             groups = [g.including(entries) if i == k else g for i, g in enumerate(self.groups)]
@@ -203,11 +219,15 @@ class NamedDrive:
         return self._fields(k, new)
 
     def _fields(self, k: int, entries: Entries) -> Array:
+        """Return the fields for these `entries` of group `k`, of shape (intervals, fields)."""
         return self.groups[k].fields(self.weights(k, entries))
 
 
 def _weighted(inputs: Array, derivatives: Array) -> Array:
-    """Weight fields by their real derivatives, or a potential by its complex sensitivity."""
+    """Return each input's part of the linearised J1: a real product, or ``Im`` of a complex one.
+
+    The derivatives by fields are real. Those by a potential are complex; see `Drive.pull_back`.
+    """
     if derivatives.dtype.kind != "c":
         return inputs * derivatives
     return (inputs * derivatives).imag if inputs.dtype.kind == "c" else inputs * derivatives.imag
@@ -221,7 +241,10 @@ def named_drive(
     guess: Array,
     times: Array,
 ) -> NamedDrive:
-    """Return the drive on `times`, with the span that the functions have around the guess."""
+    """Return the drive on the time grid `times`, with the span of its terms around the `guess`.
+
+    If the problem runs `on_grid`, its terms that are potentials are passed point by point.
+    """
     terms = [term for group in groups for term in group.terms]
     whole = [t for t in terms if on_grid and isinstance(t, FunctionTerm) and t.is_potential]
     groups = [
@@ -262,7 +285,7 @@ def _in_lanes(drives: Sequence[NamedDrive], leading: list[TermGroup]) -> Dynamic
 
 
 def by_names(terms: Sequence[NamedTerm]) -> list[list[NamedTerm]]:
-    """Split terms into sets that share no name."""
+    """Split terms into the smallest sets such that no two sets share a name."""
     sets: list[list[NamedTerm]] = []
     for term in terms:
         touched = [any(term.names & other.names for other in own) for own in sets]
@@ -272,7 +295,10 @@ def by_names(terms: Sequence[NamedTerm]) -> list[list[NamedTerm]]:
 
 
 def _real(entries: Entries) -> tuple[Array, Array]:
-    """Join the terms' entries, and part each into two real ones."""
+    """Join the entries of all terms, and part each into its real and its imaginary part.
+
+    The result is keys of shape (2 entries,) and real rows of shape (times, 2 entries).
+    """
     keys = np.concatenate([k * _KEYS + own for k, (own, _) in enumerate(entries)])
     rows = np.concatenate([rows for _, rows in entries], axis=1, dtype=complex)
     return (2 * keys[:, None] + (0, 1)).ravel(), np.ascontiguousarray(rows).view(float)
@@ -288,10 +314,9 @@ _Acting = tuple[NamedTerm, bool, float]
 def with_strengths(
     limits: Limits, field: Array, groups: list[TermGroup], layout: Layout, tlist: Array
 ) -> Limits:
-    """Return the limits with the strengths of the named rows, near `field`.
+    """Return the limits with each named row's strength ``1 / (unit * duration)`` near `field`.
 
-    A row may act only
-    once others have moved, as a frequency does at zero amplitude. So a parameter
+    A row may act only once others have moved, as a frequency does at zero amplitude. So a parameter
     is also measured under fields that turn the state by a radian.
     """
     terms = [
@@ -323,7 +348,10 @@ def with_strengths(
 
 
 def beside(limits: Limits, field: Array, angle: float = 1e-4) -> Args:
-    """Return values just beside the first of `field`. At 0 an operator may hide its form."""
+    """Return values of the names that lie about `angle` units beside those on the first interval.
+
+    Targets are read there and not at the guess itself, since at 0 an operator may hide its form.
+    """
     rows = []
     for control, row in zip(limits.controls, field[:, :1], strict=True):
         unit = 16.0 ** round(-np.log2(control.strength * limits.dt.sum()) / 4)
@@ -388,7 +416,7 @@ def _distance(term: _Acting, new: Any, old: Any, layout: Layout) -> float:
 
 
 def _shifted(row: Array, shift: float, bounds: tuple[float, float]) -> Array:
-    """Move a row towards the bound that is farther away."""
+    """Return the row moved by `shift` towards the bound that is farther away, but not beyond it."""
     if bounds == (-np.inf, np.inf):
         return row + shift
     return np.clip(row + np.where(bounds[1] - row >= row - bounds[0], shift, -shift), *bounds)

@@ -1,9 +1,12 @@
-"""A term that is one `Grid.potential` with names, which needs no Qobj for each time.
+"""The terms of a ket or an operator that take optimised names.
 
-The terms of H or of a collapse operator that take optimised names.
+Such a term cannot be sampled once, since it changes with the field. It is a `CoefficientTerm`, as
+from ``[op, lambda t, u: ...]``, or a `FunctionTerm`, as from ``lambda t, u: Qobj``. Both have two
+methods. `entries` gives a row of complex numbers for each time, on which the term depends linearly,
+and `operator` turns such a row back into a Qobj.
 
-Each gives a row of complex entries on every interval, and turns such a row back
-into an operator.
+The terms of H and the c_ops go on to a `NamedDrive`, and those of targets and e_ops to a
+`NamedOperand`.
 """
 
 import math
@@ -31,7 +34,7 @@ _CHUNK = 2**15  # The entries that are worked out at once, within the cache.
 
 @dataclass(frozen=True)
 class CoefficientTerm:
-    """A fixed operator times ``function(t, **names)``."""
+    """The term ``function(t, **names) * size * like``. Errors call it `name`."""
 
     name: str
     names: frozenset[str]
@@ -41,7 +44,10 @@ class CoefficientTerm:
 
     @property
     def signature(self) -> Hashable:
-        """The sizes must be near each other, since a span leaves out what is only rounding."""
+        """A key that is equal for terms of an ensemble's members which one call can serve.
+
+        Their sizes must be near each other, since a span leaves out what is only rounding.
+        """
         return (
             self.function.identity,
             self.names,
@@ -49,11 +55,12 @@ class CoefficientTerm:
         )
 
     def entries(self, times: Array, values: Values) -> tuple[Array, Array]:
-        """Return the flat indices of the entries, and a row of them for each time."""
+        """Return the keys [0], and the coefficient of `like` at each time, of shape (times, 1)."""
         column = self.function.over_time(times, values.only(self.names))
         return np.zeros(1, np.int64), self.size * column[:, None]
 
     def operator(self, keys: Array, row: Array) -> Qobj:
+        """Return the Qobj that has one `row` of `entries`."""
         return complex(row.sum()) * self.like
 
     def scaled_like(self, other: "CoefficientTerm") -> "CoefficientTerm":
@@ -65,7 +72,7 @@ class CoefficientTerm:
 
 @dataclass(frozen=True)
 class FunctionTerm:
-    """The operator ``function(t, **names)``."""
+    """The term ``function(t, **names)``, which is a Qobj. Errors call it `name`."""
 
     name: str
     names: frozenset[str]
@@ -75,13 +82,20 @@ class FunctionTerm:
 
     @property
     def signature(self) -> Hashable:
+        """A key that is equal for terms of an ensemble's members which one call can serve."""
         return self.function.identity, self.names
 
     @property
     def is_potential(self) -> bool:
+        """Whether the term is a potential on a grid, and so diagonal."""
         return isinstance(self.like.data, GridData) and self.like.data.is_diagonal
 
     def entries(self, times: Array, values: Values) -> tuple[Array, Array]:
+        """Return the flat indices of the nonzero entries, and those entries at each time.
+
+        The shapes are (keys,) and (times, keys). On a grid, the entries are those of
+        `GridData.flat`.
+        """
         values, like = values.only(self.names), self.like.data
         data = [self.at(times, values, t).data for t in times.tolist()]
         if isinstance(like, GridData) or like.shape[0] <= 32:
@@ -99,6 +113,7 @@ class FunctionTerm:
         return keys, finite(rows, self.name, times, values)
 
     def operator(self, keys: Array, row: Array) -> Qobj:
+        """Return the Qobj that has one `row` of `entries` at the flat indices `keys`."""
         if isinstance(like := self.like.data, GridData):
             flat = np.zeros(len(like.flat()), complex)
             flat[keys] = row
@@ -130,6 +145,7 @@ class FunctionTerm:
         return value
 
     def _flat(self, data: Any) -> Array:
+        """Return all entries of one of the term's values, in a flat array."""
         if not isinstance(self.like.data, GridData):
             return data.to_array().ravel()
         if (split := as_grid_data(data, self.like.data.embedding)) is None:
@@ -137,6 +153,7 @@ class FunctionTerm:
         return split.flat()
 
     def _changed(self, form: str) -> Undefined:
+        """Return the error for a term on a grid that has lost the `form` of the guess."""
         return Undefined(
             f"{self.name} is {form} at the guess, and must stay so, but has changed its form. "
             "Give its parts as separate terms of a list."
@@ -205,6 +222,7 @@ def quick_potential(
 
 
 def _profile(potential: MovingPotential, points: Any, args: Args, t: Any, /, **names: Any) -> Any:
+    """Return a potential on the grid's `points`, at one time `t` or at an array of times."""
     function, points = potential.profile(t, **{**args, **names}), [x.copy() for x in points]
     return function(*points) if np.ndim(t) else on_points(function, "potential", points)
 

@@ -1,4 +1,10 @@
-"""From sampled kets and operators to the probes that measure them, and back to values."""
+"""From sampled kets and operators to the probes that measure them, and from there to real values.
+
+A `Probe` makes the kernels measure an overlap ``<phi|psi>`` or an expectation value ``<psi|A|psi>``
+at each time. An `Observable` joins the probes of one ket or operator with the way from their
+measured values to a population or an expectation value, and with its derivative. Targets are built
+from observables, and so are the `Expectations` of the argument `e_ops`.
+"""
 
 import math
 from collections.abc import Callable, Iterable
@@ -25,7 +31,7 @@ from .sampled import Sampled, scale, skew_part, span
 from .states import Layout, outer_blocks
 from .varying import Varying, read_varying, read_with_names
 
-# How a value follows from its reading.
+# How the value of an `Observable` follows from what its probes measure.
 SQUARED = "squared"  # |<phi|psi>|**2
 QUADRATIC = "quadratic"  # <psi|A|psi>
 LINEAR = "linear"  # Re <a|rho>, or Re <a|psi>
@@ -39,26 +45,31 @@ Vectors = list[tuple[Array, Array]]  # Arrays of shape ([points,] kets, levels),
 
 @dataclass(frozen=True)
 class Observable:
-    """A real value for each state of psi0 at each time, and the probes that read it."""
+    """A real value for each state of psi0 at each time, and the probes that measure it.
+
+    In its methods, `measured` is what those probes have measured, of shape (times, width).
+    """
 
     sampled: Sampled
     probes: list[Probe]
     form: str
     width: int  # The columns that the probes fill: one for each state, or all for one.
     states: int
-    deviation: float = 0.0  # That of the `Layout`.
+    deviation: float = 0.0  # `Layout.deviation`, which scales the values of a traceless psi0.
 
     @property
     def is_population(self) -> bool:
+        """Whether the value is ``|<phi|psi>|**2``, and so never negative."""
         return self.form == SQUARED
 
     @cached_property
     def scale(self) -> float:
+        """An upper bound on the magnitude of the value."""
         return self._norm * (2 * self.deviation or 1.0)
 
     @property
     def span(self) -> tuple[float, float]:
-        """Strict bounds on its values."""
+        """Strict bounds (low, high) on the value, under any field."""
         if not (is_ket := self.sampled.zero.isket) and self.sampled.named:
             return -np.inf, np.inf
         low, high = (0.0, 1.0) if is_ket else span(self.sampled, self._norm)
@@ -67,35 +78,37 @@ class Observable:
 
     @cached_property
     def _norm(self) -> float:
+        """A bound on the norm of the operator; 1 for the projector onto a ket."""
         return 1.0 if self.sampled.zero.isket else scale(self.sampled)
 
     def values(self, measured: Array) -> Array:
-        """Return the shape (points, states)."""
+        """Return the value for each time and state, of shape (times, states)."""
         values = measured.real**2 + measured.imag**2 if self.form == SQUARED else measured.real
         return values if self.width == self.states else values.sum(axis=1, keepdims=True)
 
-    def derivatives(self, measured: Array, slopes: Array) -> Array:
-        """Apply the chain rule: turn dJ by the `values` into dJ by the readings.
+    def derivatives(self, measured: Array, by_values: Array) -> Array:
+        """Apply the chain rule: turn dJ by the `values` into dJ by the measured values.
 
-        For a vector's reading z that is ``dJ/d conj(z)``, and for an operator's ``dJ/dz``.
+        For an overlap z that is ``dJ/d conj(z)``, and for an operator's expectation value
+        ``dJ/dz``.
         """
         if self.form == SQUARED:
-            return slopes * measured
-        return np.broadcast_to(slopes / 2 if self.form == LINEAR else slopes, measured.shape)
+            return by_values * measured
+        return np.broadcast_to(by_values / 2 if self.form == LINEAR else by_values, measured.shape)
 
     def mean(self, measured: Array) -> Array:
-        """Return the mean over the states, at each time."""
+        """Return the mean of the `values` over the states, of shape (times,)."""
         values = measured.real**2 + measured.imag**2 if self.form == SQUARED else measured.real
         return values[:, 0] if self.width == self.states == 1 else values.sum(axis=1) / self.states
 
-    def mean_derivatives(self, measured: Array, slopes: Array) -> Array:
-        """Return the `derivatives`, given dJ by the `mean`."""
+    def mean_derivatives(self, measured: Array, by_values: Array) -> Array:
+        """Return the `derivatives`, given dJ by the `mean`, of shape (times,)."""
         return self.derivatives(
-            measured, (slopes if self.states == 1 else slopes / self.states)[:, None]
+            measured, (by_values if self.states == 1 else by_values / self.states)[:, None]
         )
 
     def total(self, measured: Array, weights: Array) -> float:
-        """Return ``weights @ mean(readings)``, in one pass."""
+        """Return ``weights @ mean(measured)``, for a population in one pass."""
         if self.form != SQUARED or len(weights) == 1:
             return (weights * self.mean(measured)).sum()
         sums = [weighted_power(weights, np.ascontiguousarray(z)) for z in measured.T]
@@ -144,16 +157,17 @@ def _name_probes(name: str, index: int, values: Values) -> list[Probe]:
 
 
 def expectation(sampled: Sampled, layout: Layout) -> Observable:
-    """Measure a ket's population or an operator, in each state."""
+    """Return the observable of a ket's population, or of an operator's expectation value."""
     return remade(partial(_expectation, layout), sampled)
 
 
 def amplitude(ket: Sampled, layout: Layout, part: complex) -> Observable:
-    """Measure the real (`part` 1) or imaginary (1j) part of ``<ket|psi>``, in each state."""
+    """Return the observable of the real (`part` 1) or imaginary (1j) part of ``<ket|psi>``."""
     return remade(partial(_amplitude, layout, part), ket)
 
 
 def _expectation(layout: Layout, sampled: Sampled) -> Observable:
+    """Return the `expectation` of a ket or an operator, with any names at their present values."""
     if sampled.zero.isket:
         kets = vectors_of(sampled)
         probes = overlap(kets, kets) if layout.mixed else overlap(kets)
@@ -170,23 +184,25 @@ def _expectation(layout: Layout, sampled: Sampled) -> Observable:
 
 
 def _amplitude(layout: Layout, part: complex, ket: Sampled) -> Observable:
+    """Return the `amplitude` of a ket, with any names at their present values."""
     probes = [replace(p, coefficients=part * p.coefficients) for p in overlap(vectors_of(ket))]
     return Observable(ket, in_each_state(probes, layout), LINEAR, layout.states, layout.states)
 
 
 def in_each_state(probes: list[Probe], layout: Layout) -> list[Probe]:
-    """Repeat the probes of one state, with a column for each."""
+    """Repeat the probes of one block for each of ``layout.starts``, with a column for each."""
     starts = enumerate(layout.starts)
     return [probe.moved(start, k) for k, start in starts for probe in probes]
 
 
 def vectors_of(ket: Sampled) -> Vectors:
+    """Return the parts and the table of a ket as arrays, each with its coefficients over time."""
     vectors = [(part.full().T, c) for part, c in ket.terms]
     return vectors if ket.table is None else [*vectors, (ket.table[:, None], _ONE)]
 
 
 def overlap(left: Vectors, right: Vectors | None = None) -> list[Probe]:
-    """Return probes for ``<left|psi>``, or with `right` for ``<left|rho|right>``."""
+    """Return probes whose sum measures ``<left|psi>``, or with `right` ``<left|rho|right>``."""
     if right is None:
         kets = [(v.reshape(*v.shape[:-2], -1), c) for v, c in _merged(left, False)]
     else:
@@ -196,7 +212,7 @@ def overlap(left: Vectors, right: Vectors | None = None) -> list[Probe]:
 
 
 def _merged(vectors: Vectors, mixed: bool) -> Vectors:
-    """Add the vectors up if they would make many pairs, or if the sum takes no more room."""
+    """Add the vectors up if that takes no more room, or if `mixed` they would make many pairs."""
     count, size = len(vectors), math.prod(vectors[0][0].shape[-2:])
     many = count > 4 or any(v.ndim == 3 for v, _ in vectors)
     if not (many if mixed else size <= count):
@@ -211,12 +227,13 @@ def _merged(vectors: Vectors, mixed: bool) -> Vectors:
 
 
 def _trace(op: Qobj, coefficients: Array) -> Probe:
-    """``Tr(c O rho)`` is the overlap with the column-stacked adjoint of ``c O``."""
+    """Return the probe of ``Tr(c op rho)``: the overlap with the stacked adjoint of ``c op``."""
     vector = op.full().conj().ravel()
     return Probe(VECTOR, len(vector), vector, coefficients.conj())
 
 
 def _operator(sampled: Sampled) -> list[Probe]:
+    """Return probes whose sum is ``<psi|sampled|psi>``, of the cheapest kind for each term."""
     size = sampled.zero.shape[0]
     probes = [probe for gaussian in sampled.gaussians for probe in gaussian_probes(gaussian)]
     if sampled.table is not None:
@@ -231,7 +248,11 @@ def _operator(sampled: Sampled) -> list[Probe]:
 
 
 class Expectations:
-    """Operators become probes for one compiled sweep; functions get each Qobj."""
+    """The argument `e_ops`, checked before a run and evaluated after it.
+
+    Operators become probes for one compiled sweep. Functions ``f(t, state)`` get each state as a
+    Qobj.
+    """
 
     def __init__(
         self,
@@ -267,7 +288,7 @@ class Expectations:
                 )
 
     def available(self, values: Values) -> dict[Any, Any]:
-        """Return the e_ops as QuTiP takes them, given the names' `values` at the points."""
+        """Return the e_ops in forms that QuTiP takes, given the names' `values` at the points."""
         out = dict(self.given)
         for key, op in out.items():
             if self._taken[key] or isinstance(op, list):
@@ -280,7 +301,10 @@ class Expectations:
     def evaluate(
         self, read: Callable[[list[Probe]], Array], states: Iterable[Any], values: Values
     ) -> dict[Any, Any]:
-        """Return the values over time; with a list of kets, a row for each."""
+        """Return the values of each e_op over time; for a list of kets, with a row for each.
+
+        `read` returns what some probes measure, and `states` yields the state at each time.
+        """
         out: dict[Any, Any] = {key: [] for key in self.given}
         measured = read(self.probes) if self.probes else np.zeros((0, 0))
         for key, (columns, real) in self._operators.items():
@@ -298,6 +322,7 @@ class Expectations:
         return out
 
     def _add_operator(self, key: Any, source: Varying) -> None:
+        """Check an e_op that is an operator, and give its probes the next columns."""
         qobjs.qobj(source.zero, source.name, "oper", self._layout.space)
         sampled = source.sample(self._tlist, self._names, gaussians=True)
         self._taken[key] = list(sampled.named.names) if sampled.named else []
@@ -320,6 +345,7 @@ class Expectations:
         function.examples = [((t, validate.listed(state)[0]), taken)]
 
     def _call(self, key: Any, t: float, state: Any, names: Args) -> Any:
+        """Return the value of an e_op that is a function, in one state or in each of a list."""
         if isinstance(state, list):
             return [self._call(key, t, one, names) for one in state]
         function, taken = self._functions[key], self._taken[key]
@@ -329,6 +355,7 @@ class Expectations:
 
 
 def _with_names(op: Any, tlist: Array, args: Args, values: Values, t: float, state: Qobj) -> Any:
+    """Evaluate an e_op for QuTiP at time `t`, with the names' values at the nearest point."""
     names = values.at(abs(tlist - t).argmin())
     if not isinstance(op, QobjEvo | list):
         return op(t, state, **names)

@@ -1,6 +1,7 @@
-"""A ket or an operator on given times.
+"""A ket or an operator on given times, as fixed Qobj with a table of coefficients.
 
-Properties of a sampled ket or operator, and checks on them.
+`Sampled` is that form. `plus_function` brings a function that returns a Qobj into it. The functions
+after that check a `Sampled` (`normalised`, `unitary`, `hermitian`) or bound its values.
 """
 
 from collections.abc import Callable
@@ -28,24 +29,29 @@ _MOST_VECTORS = 4  # Past this many, a sampled ket or potential is kept as a tab
 
 @dataclass(frozen=True)
 class Sampled:
-    """At time ``n``: ``coefficients[n] . parts + table[n] + gaussians``."""
+    """A ket or an operator whose value at the time with index n is
+
+        sum_k coefficients[n, k] parts[k] + table[n] + the gaussians at n
+
+    A single row of coefficients stands for all times.
+    """
 
     parts: list[Qobj]
     coefficients: Array  # (times or 1, parts)
     zero: Qobj  # Has the type and the dims of the whole.
     embedding: Embedding | None = None
-    table: Array | None = None  # A ket or a potential for each time.
+    table: Array | None = None  # (times, levels): a ket or a potential for each time.
     gaussians: list[SampledGaussian] = field(default_factory=list)
     # If it takes optimised names: its `NamedOperand`. All else is then taken near their guesses.
     named: Any = None
 
     @property
     def terms(self) -> list[tuple[Qobj, Array]]:
-        """Each part with its coefficients."""
+        """Each part with its coefficients, which have the shape (times or 1,)."""
         return list(zip(self.parts, self.coefficients.T, strict=True))
 
     def without_table(self) -> "Sampled":
-        """Return the same as parts alone."""
+        """Return the same ket or operator, with its `table` written as further parts."""
         if self.table is None:
             return self
         span = Span(len(self.table), "a function")
@@ -64,16 +70,18 @@ class Sampled:
         return replace(self, table=table + (0j if self.table is None else self.table))
 
     def plus(self, parts: list[Qobj], coefficients: Array) -> "Sampled":
+        """Return the sum with further `parts`, with coefficients of shape (times or 1, parts)."""
         joined = side_by_side(self.coefficients, coefficients)
         return replace(self, parts=self.parts + parts, coefficients=joined)
 
     def dag(self) -> "Sampled":
+        """Return the adjoint at each time."""
         table = None if self.table is None else self.table.conj()
         parts, coefficients = [part.dag() for part in self.parts], self.coefficients.conj()
         return Sampled(parts, coefficients, self.zero.dag(), self.embedding, table, self.gaussians)
 
     def hermitian_parts(self) -> list["Sampled"]:
-        """Return the Hermitian A and B of ``A + i B``."""
+        """Return the Hermitian operators A and B for which this one is ``A + i B``."""
         parts, columns = [], []
         for part, c in self.terms:
             unit = part / (size := qobjs.largest(part) or 1.0)  # QuTiP drops small entries.
@@ -86,16 +94,21 @@ class Sampled:
         return [whole._part(np.real, self.gaussians), whole._part(np.imag, [])]
 
     def hermitian_part(self, k: int) -> "Sampled":
+        """Return the A of `hermitian_parts` for k = 0, and the B for k = 1."""
         return self.hermitian_parts()[k]
 
     def _part(self, take: Callable[[Array], Array], gaussians: list[SampledGaussian]) -> "Sampled":
+        """Return the operator with only the real or the imaginary part of its coefficients."""
         kept = [k for k, (op, c) in enumerate(self.terms) if take(c).any() and qobjs.largest(op)]
         table = None if self.table is None else take(self.table) + 0j
         parts, coefficients = [self.parts[k] for k in kept], take(self.coefficients[:, kept]) + 0j
         return Sampled(parts, coefficients, self.zero, self.embedding, table, gaussians)
 
     def rows(self, at: Array | slice = slice(None)) -> Array:
-        """Return the flattened entries at each time, or `at` some. For small objects only."""
+        """Return the flattened entries, of shape (times or 1, entries), at all times or `at` some.
+
+        This builds full matrices, so it is for small objects only.
+        """
         entries = np.array([part.full().ravel() for part in self.parts])
         coefficients = self.coefficients[at] if len(self.coefficients) > 1 else self.coefficients
         rows = coefficients @ entries.reshape(-1, np.prod(self.zero.shape))
@@ -103,10 +116,12 @@ class Sampled:
 
 
 def from_row(row: Array, zero: Qobj, embedding: Embedding | None) -> Qobj:
+    """Return a row of a table as a Qobj like `zero`: a ket, or a potential on the grid."""
     return Qobj(row[:, None] if zero.isket else GridData(embedding, 0, row), dims_of(zero))
 
 
 def same_dims(zero: Qobj, value: Qobj, name: str) -> Qobj:
+    """Return `value`, a term of the argument `name`, if it has the dims of `zero`."""
     if dims_of(value) != dims_of(zero):
         raise ValueError(
             f"All terms of {name} must have the same dims at all times, but "
@@ -116,9 +131,13 @@ def same_dims(zero: Qobj, value: Qobj, name: str) -> Qobj:
 
 
 def plus_function(out: Sampled, function: Callable[..., Qobj], name: str, times: Array) -> Sampled:
-    """Add a function, as coefficients of the few Qobj that span its values."""
+    """Return ``out + function(t)`` on `times`, with the few Qobj that span its values as parts.
+
+    Kets and potentials that span more than a few dimensions go into the table instead.
+    """
 
     def finite(values: Array) -> Array:
+        """Return the function's `values` at the present time t, if none is NaN or inf."""
         if not np.isfinite(values).all():
             raise Undefined(f"{name} must be finite, but has NaN or inf at t = {t:g}.")
         return values
@@ -162,6 +181,7 @@ _FIXED_TOLERANCE, _PATH_TOLERANCE = 1e-6, 1e-2
 
 
 def normalised(ket: Sampled, name: str, times: Array) -> None:
+    """Raise ValueError unless the ket has the norm 1 at all `times`."""
     if ket.table is None:
         basis = np.linalg.qr(np.hstack([part.full() for part in ket.parts or [ket.zero]]))[1]
         rows = ket.coefficients @ basis.T[: len(ket.parts)]
@@ -179,6 +199,7 @@ def normalised(ket: Sampled, name: str, times: Array) -> None:
 
 
 def unitary(gate: Sampled, name: str, times: Array) -> None:
+    """Raise ValueError unless the gate is unitary at all `times`."""
     size = gate.zero.shape[0]
     U = gate.rows().reshape(-1, size, size)
     defect = abs(U.conj().transpose(0, 2, 1) @ U - np.eye(size)).max(axis=(1, 2))
@@ -190,6 +211,7 @@ def unitary(gate: Sampled, name: str, times: Array) -> None:
 
 
 def hermitian(op: Sampled, name: str, times: Array) -> None:
+    """Raise ValueError unless the operator is Hermitian at all `times`."""
     if (defect := skew_part(op, name)).any():
         raise ValueError(
             f"{name} must be Hermitian, but differs from its adjoint by {defect.max():.3g} "
@@ -199,7 +221,7 @@ def hermitian(op: Sampled, name: str, times: Array) -> None:
 
 
 def skew_part(op: Sampled, name: str) -> Array:
-    """Return how far `op` is from Hermitian at each time; 0 if it is only rounding.
+    """Return the size of ``op - op.dag()``, of shape (times or 1,), with 0 where it is rounding.
 
     The terms need not be Hermitian one by one.
     """
@@ -214,7 +236,7 @@ def skew_part(op: Sampled, name: str) -> Array:
 
 
 def _as_vectors(op: Sampled, name: str) -> Array:
-    """Return a short row for each part and then for each adjoint, in one orthonormal basis."""
+    """Return a row for each part and then for each adjoint, in one orthonormal basis."""
     if op.parts and op.zero.shape[0] <= 4:
         matrices = np.array([part.data.to_array() for part in op.parts])
         both = np.concatenate([matrices, matrices.conj().swapaxes(1, 2)])
@@ -230,7 +252,7 @@ def _as_vectors(op: Sampled, name: str) -> Array:
 
 
 def scale(op: Sampled) -> float:
-    """Bound the norm of an operator over all times."""
+    """Return an upper bound on the spectral norm of an operator over all times."""
     norms = np.array([operator_norm(part) for part in op.parts])
     table = 0 if op.table is None else _largest(op.table)
     gaussians = sum(abs(gaussian.heights).max() for gaussian in op.gaussians)
@@ -238,7 +260,10 @@ def scale(op: Sampled) -> float:
 
 
 def span(op: Sampled, size: float) -> tuple[float, float]:
-    """Bound the expectation value of an operator of that `scale`; tightly if it is diagonal."""
+    """Return bounds (low, high) on the expectation value of an operator whose `scale` is `size`.
+
+    For a constant one they come from Gershgorin's discs, so they are tight if it is diagonal.
+    """
     if op.table is not None or op.gaussians or op.coefficients.shape != (1, 1):
         return (-size if op.parts or op.table is not None or _lowest_height(op) else 0.0), size
     data = (op.parts[0] if (c := op.coefficients[0, 0]) == 1 else c * op.parts[0]).data
@@ -252,7 +277,7 @@ def span(op: Sampled, size: float) -> tuple[float, float]:
 
 
 def lowest_value(op: Sampled, name: str) -> float:
-    """Return the lowest eigenvalue over all times, or over a selection if it is large."""
+    """Return the lowest eigenvalue of an operator over all times, or over a few if it is large."""
     if height := _lowest_height(op):
         return height
     if op.table is None and (not op.parts or op.zero.shape[0] <= 8):
@@ -289,8 +314,10 @@ def position_axis(op: Sampled) -> int | None:
 
 
 def _lowest_height(op: Sampled) -> float:
+    """Return the most negative height of the operator's moving Gaussians, or 0."""
     return min((gaussian.heights.min(initial=0) for gaussian in op.gaussians), default=0)
 
 
 def _largest(table: Array) -> float:
+    """Return the largest magnitude of the real part of a table's entries."""
     return max(table.real.max(), -table.real.min())

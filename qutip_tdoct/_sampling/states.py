@@ -1,6 +1,7 @@
-"""Initial states, and how states lie in the flat vector that is propagated.
+"""The argument psi0, and how its states lie in the flat vector that is propagated.
 
-How strongly an operator acts on psi0, which sets its field's unit for the optimiser.
+`read_states` checks psi0 and returns its `Layout`, which converts between that vector and Qobj.
+`strength` measures how fast an operator turns psi0, which sets the unit of a control.
 """
 
 from dataclasses import dataclass
@@ -19,11 +20,15 @@ _TOLERANCE = 1e-6
 
 @dataclass(frozen=True)
 class Layout:
-    """The vector is a row of blocks, each a ket or a column-stacked matrix.
+    """How the states lie in the propagated vector, in blocks.
 
-    The d kets of a gate take d blocks. In an open system they take d**2, one
-    for each ``|a><b|``. A density matrix in a closed system is its eigenvectors,
-    each times the root of its weight.
+    Each block is a ket or a column-stacked matrix:
+
+        psi0                    closed system                       open system
+        a ket                   1 ket                               1 matrix
+        a list of d kets        d kets                              d**2 matrices |a><b|
+        a density matrix        its eigenvectors times sqrt(p)      1 matrix
+        a traceless operator    1 matrix                            1 matrix
     """
 
     given: list[Qobj]
@@ -35,15 +40,17 @@ class Layout:
 
     @property
     def trace(self) -> float:
+        """The trace of each initial state: 1, or 0 for a traceless operator."""
         return 0.0 if self.deviation else 1.0
 
     @cached_property
     def roots(self) -> Array | None:
-        """The kets that are propagated in place of a density matrix."""
+        """The kets that are propagated in place of a density matrix, as rows; else None."""
         return None if self.mixed or self.given[0].isket else self.purified
 
     @cached_property
     def space(self) -> Space:
+        """The Hilbert space of the states."""
         return space_of(self.given[0])
 
     @cached_property
@@ -53,32 +60,40 @@ class Layout:
 
     @cached_property
     def states(self) -> int:
+        """The number of states in psi0."""
         return len(self.given)
 
     @property
     def state_bytes(self) -> int:
-        """What the Qobj of one time take."""
+        """The bytes that the Qobj of all states take at one time."""
         return 16 * self.states * self.levels ** (1 if self.has_kets else 2)
 
     @cached_property
     def levels(self) -> int:
+        """The dimension of the Hilbert space."""
         return self.space.size
 
     @cached_property
     def block(self) -> int:
+        """The number of entries in one block."""
         return self.levels**2 if self.mixed else self.levels
 
     @cached_property
     def blocks(self) -> int:
+        """The number of blocks in the vector."""
         return len(self.given if self.roots is None else self.roots) ** (2 if self.mixed else 1)
 
     @cached_property
     def starts(self) -> range:
-        """Where the blocks begin that are states, or that add up to the one state."""
+        """The first entry of each block that is a state, or of each of the `roots`.
+
+        The blocks ``|a><b|`` with a != b are left out.
+        """
         skip = len(self.given) + 1 if self.mixed else 1
         return range(0, self.blocks * self.block, skip * self.block)
 
     def initial(self) -> Array:
+        """Return psi0 as the flat vector, of shape (blocks * block,)."""
         if not self.mixed:
             return self.purified.flatten()
         if not self.given[0].isket:
@@ -86,7 +101,11 @@ class Layout:
         return outer_blocks(self.purified, self.purified)
 
     def populations(self, vectors: Array, bras: Array | None = None) -> Array:
-        """Return those of the basis or of some bras, in the shape (vectors, states, levels)."""
+        """Return the populations of the basis states, of shape (times, states, levels).
+
+        `vectors` has a flat vector for each time. With `bras`, of shape (any, levels), the
+        populations are those of these states instead.
+        """
         blocks = np.stack([vectors[:, start : start + self.block] for start in self.starts], 1)
         if not self.mixed:
             out = abs(blocks if bras is None else blocks @ bras.T) ** 2
@@ -97,7 +116,7 @@ class Layout:
         return ((rho @ bras.T) * bras.conj().T).sum(axis=2).real
 
     def state(self, vector: Array) -> Any:
-        """Return the Qobj in a vector, or their list if psi0 was one."""
+        """Return the state in a flat vector as a Qobj, or the list of states if psi0 was a list."""
         blocks = [vector[start : start + self.block] for start in self.starts]
         if self.roots is not None:
             states = [Qobj(np.transpose(blocks) @ np.conj(blocks), dims_of(self.given[0]))]
@@ -110,12 +129,16 @@ class Layout:
 
 
 def outer_blocks(left: Array, right: Array) -> Array:
-    """Return the blocks ``|left[a]><right[b]|``; leading axes are kept."""
+    """Return all ``|left[a]><right[b]|``, each column-stacked, end to end.
+
+    The kets have the shape (..., kets, levels), and the result (..., kets**2 * levels**2).
+    """
     blocks = np.einsum("...ai,...bj->...abji", left, right.conj())
     return blocks.reshape(*blocks.shape[:-4], -1)
 
 
 def read_states(psi0: StateLike, space: Space, is_open: bool) -> Layout:
+    """Check psi0 and return its layout. If the system `is_open`, kets become density matrices."""
     if isinstance(psi0, Qobj) and psi0.isoperket:
         psi0 = vector_to_operator(psi0)
     if isinstance(psi0, Qobj) and psi0.isoper and not psi0.isket:
@@ -138,6 +161,7 @@ def read_states(psi0: StateLike, space: Space, is_open: bool) -> Layout:
 
 
 def _ket(ket: Any, name: str, space: Space) -> Qobj:
+    """Return a dense copy of the argument `name`, if it is a normalised ket in `space`."""
     ket = qobjs.qobj(ket, name, "ket", space).to("dense", copy=True)
     if abs(ket.norm() - 1) > _TOLERANCE:
         raise ValueError(
@@ -147,6 +171,7 @@ def _ket(ket: Any, name: str, space: Space) -> Qobj:
 
 
 def _of_operator(rho: Qobj, space: Space, is_open: bool) -> Layout:
+    """Return the layout of a psi0 that is a density matrix or a traceless Hermitian operator."""
     rho = qobjs.qobj(rho, "psi0", "oper", space).to("dense", copy=True)
     qobjs.hermitian(rho, "psi0", "Pass a ket, a density matrix or a traceless Hermitian operator.")
     values, vectors = np.linalg.eigh(rho.full())
@@ -165,10 +190,10 @@ def _of_operator(rho: Qobj, space: Space, is_open: bool) -> Layout:
 
 
 def strength(op: Qobj, layout: Layout) -> float:
-    """Return how fast `op` turns the initial state, or its norm if it does not.
+    """Return the angular rate at which `op` turns the initial state, or its norm if it does not.
 
-    That is half the gap of `op` in the plane of psi0 and ``op psi0``. With the
-    central moments m2 and m3 it is ``sqrt(m2 + (m3 / (2 m2))**2)``.
+    That is half the gap of `op` in the plane of psi0 and ``op psi0``. With the central moments m2
+    and m3 of `op` in psi0, it is ``sqrt(m2 + (m3 / (2 m2))**2)``.
     """
     norm = qobjs.operator_norm(op := linearised(op, layout.purified))
     if not norm or op.issuper:

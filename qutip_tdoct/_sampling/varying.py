@@ -1,7 +1,11 @@
 """Kets and operators that depend on time, in any form that ``sesolve`` takes.
 
-Lists are read here and not by QobjEvo, which merges terms that are nearly equal and drops
-small ones.
+`read_varying` brings each form into one, a `Varying`, which can be sampled on any times:
+
+    A(t) = sum_k signal_k(t) A_k + sum_m function_m(t) + the terms that take optimised names
+
+Lists are read here and not by QobjEvo, which merges terms that are nearly equal and drops small
+ones.
 """
 
 import contextlib
@@ -29,7 +33,7 @@ INTERACTION = "For a condensate, use grid.interaction(g)."
 
 @dataclass(frozen=True)
 class Varying:
-    """The sum of some Qobj times signals, and of some functions that return a Qobj."""
+    """A ket or an operator as a function of time. Errors call it `name`."""
 
     name: str
     terms: list[tuple[Qobj, Signal]]
@@ -41,11 +45,12 @@ class Varying:
 
     @property
     def gaussians(self) -> list[MovingGaussian | None]:
-        """For each function, the moving Gaussian that it is."""
+        """For each of the `functions`, the moving Gaussian that it is, or None."""
         return [as_gaussian(one.function) for one in self.functions]
 
     @property
     def is_constant(self) -> bool:
+        """Whether it is the same at all times, apart from any `named` terms."""
         return not self.functions and all(signal.is_constant for _, signal in self.terms)
 
     def sample(self, times: Array, near: Args | None = None, *, gaussians: bool = False) -> Sampled:
@@ -102,6 +107,10 @@ class Varying:
 
 
 def read_varying(value: QobjEvoLike, name: str, tlist: Array, args: Args) -> Varying:
+    """Check the argument `value` and return it as a `Varying`, with copies of its Qobj.
+
+    `args` are bound to its functions and strings. Arrays of coefficients belong to `tlist`.
+    """
     terms: list[tuple[Qobj, Signal]] = []
     functions: list[UserFunction] = []
     for item in _flattened(value, name, tlist, args):
@@ -139,7 +148,7 @@ def read_with_names(
 
 
 def _flattened(value: Any, name: str, tlist: Array, args: Args) -> Iterator[Any]:
-    """Yield each term, as a pair (Qobj, coefficient) or as a function."""
+    """Yield each term of nested lists and QobjEvo, as (Qobj, coefficient) or as a function of t."""
     is_pair = _is_pair(value, name, tlist[0], args)
     if is_pair and isinstance(value[0], QobjEvo):
         signal = Signal(value[1], f"The coefficient of a QobjEvo in {name}", tlist, spline=True)
@@ -187,6 +196,7 @@ def _is_pair(value: Any, name: str, t: float, args: Args) -> bool:
 
 
 def _takes(function: UserFunction, name: str, times: Array, args: Args) -> bool:
+    """Tell whether a function that returns a Qobj uses the optimised `name` at any time."""
     try:
         function(times[0], **{name: args[name]})
     except TypeError:  # It has no such argument.

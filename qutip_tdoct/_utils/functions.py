@@ -224,6 +224,7 @@ def comparing_all() -> contextlib.AbstractContextManager[None]:
 
 
 def compares_all() -> bool:
+    """Tell whether the caller is inside a block of `comparing_all`."""
     return _compares_all.get()
 
 
@@ -281,6 +282,7 @@ def each_time(
 def _numbers(
     function: Callable[..., Any], name: str, t: float, names: Args | None, shape: tuple[int, ...]
 ) -> Any:
+    """Return ``function(t, **names)`` as a number or an array of `shape`, or raise."""
     value = call(function, name, t, names)
     try:
         if shape and np.shape(value) == shape:
@@ -339,6 +341,7 @@ class Unknown:
         return f"<{self.name!r}, which is optimised>"
 
     def refuse(self, *_: Any, **__: Any) -> NoReturn:
+        """Raise `Undefined`. Every arithmetic operation and conversion is this method."""
         self.was_used = True
         raise Undefined(
             f"the name {self.name!r} is optimised, so it reaches H, c_ops, targets and e_ops, but "
@@ -391,6 +394,7 @@ class _Pickler(cloudpickle.Pickler):
         self._namespaces: dict[int, Args] = {}  # Functions of one module keep common globals.
 
     def reducer_override(self, item: Any) -> Any:
+        """Return a recipe as ``__reduce__`` does, or NotImplemented for the usual one."""
         # For each function, cloudpickle searches sys.modules, which only other processes need.
         if (
             self._shared is not None
@@ -432,6 +436,7 @@ class _Loader(pickle.Unpickler):
 
 
 def _original_class(token: str, content: bytes) -> type:
+    """Return a user's class: the original if this process has it, and else one from its pickle."""
     return _originals.get(token) or pickle.loads(content)
 
 

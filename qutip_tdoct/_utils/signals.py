@@ -1,6 +1,10 @@
-"""Which of `args` a function or a string takes, by QuTiP's rules.
+"""Signals, which are numbers that depend on time, and the binding of `args` to users' functions.
 
-Signals: functions of time in any of the forms that users write.
+A `Signal` takes any form that users write for a coefficient, a guess, a shape, a bound or a window:
+a number, an array, a string, a function or a QuTiP coefficient. It gives its values at any times.
+
+The functions before it find which of `args` a function or a string takes. They follow QuTiP's
+rules, so that a coefficient means the same here as in ``sesolve``.
 """
 
 import copy
@@ -25,7 +29,11 @@ REQUIRED = inspect.Parameter.empty
 
 
 def parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
-    """Return none for a spline or a ufunc, whose options such as ``nu`` are not the user's."""
+    """Return the parameters in a function's signature; none if it does not tell.
+
+    A spline or a ufunc has none either, since options such as ``nu`` must not be filled from
+    `args`.
+    """
     owner = getattr(function, "__self__", function)
     if isinstance(owner, np.ufunc) or any(
         kind.__module__.startswith("scipy.interpolate") for kind in type(owner).__mro__
@@ -64,7 +72,7 @@ def _with_dict(function: Callable[..., Any], args: Args, t: Any, /, **names: Any
 
 
 def string_function(expression: str, args: Args) -> Callable[..., Any]:
-    """Return a string as a function, with the names that QuTiP gives it."""
+    """Return an expression as ``f(t, **names)``, which knows `args` and QuTiP's functions."""
     code = compile(expression, "<string>", "eval")
     scope = {**STRING_NAMES, **args}
     scope = {name: scope[name] for name in global_names(code) if name in scope}
@@ -81,6 +89,7 @@ def keywords_for(function: Callable[..., Any], args: Args, positional: int) -> A
 
 
 def takes_any(function: Callable[..., Any]) -> bool:
+    """Tell whether a function has ``**kwargs``, and so accepts every name."""
     return any(p.kind is p.VAR_KEYWORD for p in parameters(function))
 
 
@@ -97,6 +106,7 @@ class SampledCoefficient(Coefficient):
     """A QuTiP coefficient that can be evaluated at many times at once."""
 
     def sample(self, times: Array) -> Array:
+        """Return the coefficient at each of the `times`, of shape (times,)."""
         raise NotImplementedError
 
     def __call__(self, t: float, _args: Args | None = None, **kwargs: Any) -> complex:
@@ -107,15 +117,16 @@ class SampledCoefficient(Coefficient):
         return self is other
 
     def copy(self) -> "SampledCoefficient":
+        """Return this coefficient itself, which never changes."""
         return self
 
 
 class Signal:
-    """A number, function, string, coefficient, or array over points or intervals.
+    """A number, function, string, coefficient or array, as a function of time.
 
-    An array over the points is joined by straight lines, or by a cubic spline
-    if `spline` is set, as in QuTiP's list format. One over the intervals is
-    constant on each, and on a point it takes the mean of both sides.
+    An array over the points of `tlist` is joined by straight lines, or by a cubic spline if
+    `spline` is set, as in QuTiP's list format. One over the intervals is constant on each, and on a
+    point it takes the mean of both sides. Errors call the signal `name`.
     """
 
     def __init__(self, value: SignalLike, name: str, tlist: Array, *, spline: bool = False) -> None:
@@ -146,7 +157,7 @@ class Signal:
 
     @property
     def lacks_args(self) -> bool:
-        """Whether it needs `args` that have not been bound yet."""
+        """Whether it may need `args` that are not bound yet, and so cannot be checked now."""
         if isinstance(self._value, str):
             names = self._compiled().co_names
             known = {"t", "min", "max", *self._args, *STRING_NAMES}
@@ -159,7 +170,7 @@ class Signal:
         return any(x is REQUIRED and name not in self._args for name, x in further.items())
 
     def bind(self, args: Args | None) -> "Signal":
-        """Return this signal with further `args`."""
+        """Return this signal with further `args`, which replace its own of the same names."""
         if self.is_array:
             return self
         bound = copy.copy(self)
@@ -168,12 +179,15 @@ class Signal:
 
     @property
     def held(self) -> UserFunction:
-        """Its `function`, of which a Problem keeps a copy. From now on, that gives its values."""
+        """Its `function` as a `UserFunction`, of which a Problem keeps a copy.
+
+        Once this has been asked for, the signal takes its values from there, and so from the copy.
+        """
         self._held = self._held or UserFunction(self.function(), self.name)
         return self._held
 
     def of_problem(self, args: Args) -> "Signal":
-        """As `bind`, for a signal that a Problem may come to sample again."""
+        """As `bind`, for a signal that a Problem may sample again, and so must keep `held`."""
         bound = self.bind(args)
         if not (self.is_array or spline_of(self._value)):
             _ = bound.held
@@ -181,12 +195,15 @@ class Signal:
 
     @property
     def is_opaque(self) -> bool:
-        """Whether only calls can tell which names it takes."""
+        """Whether only calls can tell which names it takes, as for ``f(t, **args)``."""
         is_plain = self.is_array or isinstance(self._value, str) or spline_of(self._value)
         return not is_plain and self._keywords is None
 
     def names_used(self, names: Collection[str], times: Array) -> set[str]:
-        """Return those of `names`, which are among its args, that it takes."""
+        """Return those of the optimised `names` on which it depends. They must be among its args.
+
+        A signal that `is_opaque` is tried at all `times`.
+        """
         if isinstance(self._value, str):
             return set(global_names(self._compiled())) & set(names)
         if self.is_opaque:
@@ -198,7 +215,7 @@ class Signal:
         return args if self._keywords is None else {k: args[k] for k in self._keywords if k in args}
 
     def function(self) -> Callable[..., Any]:
-        """Return ``f(t, **names)``, in which the names replace some of the args."""
+        """Return the signal as ``f(t, **names)``, in which the names replace some of its args."""
         value, args = self._value, self._args
         if self.is_array:
             return lambda t: self(np.atleast_1d(t)).reshape(np.shape(t))
@@ -215,6 +232,7 @@ class Signal:
         return partial(value, **args) if args else value
 
     def _compiled(self) -> CodeType:
+        """Return the code of a string, or raise ValueError if it is no expression."""
         try:
             return compile(self._value.strip(), self.name, "eval")
         except SyntaxError as error:
@@ -223,9 +241,11 @@ class Signal:
             ) from error
 
     def real(self, times: Array, remedy: str = "") -> Array:
+        """Return the values at `times` as floats, or raise an error that ends with `remedy`."""
         return validate.real(self(times), self.name, remedy)
 
     def __call__(self, times: Array) -> Array:
+        """Return the values at `times`, of shape (times,). NaN or inf raises `Undefined`."""
         if self.is_array:
             return self._from_array(times)
         function = self._held.function if self._held else self.function()
@@ -243,6 +263,7 @@ class Signal:
         return values
 
     def _from_array(self, times: Array) -> Array:
+        """Return the values at `times` of a signal that is a number or an array."""
         values, points = self._value, self._tlist
         if values.ndim == 0:
             return np.full(len(times), values)
@@ -264,7 +285,10 @@ class Signal:
 
 
 class SignalCoefficient(SampledCoefficient):
-    """A signal for QuTiP's arithmetic."""
+    """A `Signal` as a QuTiP coefficient, so that it can multiply a QobjEvo.
+
+    `names` replace some of the signal's args. `function` is the signal's, if that is known already.
+    """
 
     def __init__(self, signal: Signal, names: Args | None = None, function: Any = None) -> None:
         super().__init__({})
@@ -279,15 +303,20 @@ class SignalCoefficient(SampledCoefficient):
         return complex(self._function(t, **self._signal.taken(given)))
 
     def sample(self, times: Array) -> Array:
+        """Return the signal at each of the `times`, of shape (times,)."""
         return self._signal.bind(self._names)(times)
 
     def replace_arguments(self, _args: Args | None = None, **kwargs: Any) -> "SignalCoefficient":
+        """Return the coefficient with other args, as QuTiP asks of every coefficient."""
         names = {**self._names, **(_args or {}), **kwargs}
         return SignalCoefficient(self._signal, names, self._function)
 
 
 def _interpolate(knots: Array, pieces: Array, times: Array) -> Array:
-    """Give QuTiP's values, whose own look-up takes uneven times on a small scale for even ones."""
+    """Evaluate the spline of a QuTiP array coefficient at `times`; see `spline_of`.
+
+    QuTiP's own look-up takes uneven knots on a small scale of time for even ones.
+    """
     if pieces.shape[1] == len(knots):  # A last piece holds the last value.
         polynomial = PPoly(pieces, np.append(knots, 2 * knots[-1] - knots[0]))
     else:
