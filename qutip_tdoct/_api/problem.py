@@ -93,7 +93,8 @@ class Problem:
             constraints=constraints,
             share=self._sharing,
         )
-        self._discrete, self._workspace = _frozen(checked(discretise(statement))), threading.local()
+        problem = checked(discretise(statement, share=self._sharing))
+        self._discrete, self._workspace = _frozen(problem), threading.local()
 
     @property
     def _statement(self) -> Statement:

@@ -8,7 +8,9 @@ matrices, which the last part of the file builds. With a density matrix, the gen
 the place of H, and acts on the columns of rho, stacked.
 """
 
+import operator
 import pickle
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
@@ -122,8 +124,13 @@ def _unpickled(content: bytes) -> DiscreteProblem:
     return DiscreteProblem(**pickle.loads(content))
 
 
-def discretise(statement: Statement, times: Array | None = None) -> DiscreteProblem:
-    """Sample the problem on `times`: by default its own tlist, or else that with its steps cut."""
+def discretise(
+    statement: Statement, times: Array | None = None, share: Callable[..., Any] = operator.call
+) -> DiscreteProblem:
+    """Sample the problem on `times`: by default its own tlist, or else that with its steps cut.
+
+    For `share`, see `read`.
+    """
     targets = statement.targets_on_tlist
     if times is None:
         times = statement.tlist
@@ -142,7 +149,9 @@ def discretise(statement: Statement, times: Array | None = None) -> DiscreteProb
     dynamics_with = partial(_dynamics, H, c_ops, split, layout, statement.operators)
     guess, drive = statement.first.field.repeat(len(middles) // len(limits.dt), axis=1), None
     if any(control.name for control in limits.controls):
-        drive = named_drive(statement.named, bool(split), dynamics_with, limits, guess, times)
+        drive = named_drive(
+            statement.named, bool(split), dynamics_with, limits, guess, times, share
+        )
     dynamics = dynamics_with([], False) if drive is None else drive.dynamics
     probes = targets.probes
     reads_operators = any(

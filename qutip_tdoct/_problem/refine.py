@@ -6,7 +6,7 @@ a `Refined` problem under the same field, so one comparison serves both.
 
 import contextlib
 import math
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -89,14 +89,14 @@ def each_on_finer_steps(
     Members often have all that depends on time in common: the very same targets, and the same
     functions of the names. Then only the first is sampled, and the others keep their matrices.
     """
-    sampled: dict[Hashable, Refined | None] = {}
+    sampled: dict[object, Refined | None] = {}
     for problem in problems:
         system, drive = problem.system, problem.system.drive
         shares = problem.statement.has_constant_drift and (not drive or drive.signature)
         key = (id(problem.targets), drive and drive.signature) if shares else id(problem)
         if key not in sampled:
             finer = finer_steps(problem)
-            sampled[key] = finer and on_finer_steps(problem, finer, field)
+            sampled[key] = on_finer_steps(problem, finer, field) if finer else None
         if (refined := sampled[key]) and shares:
             times, probes = refined.system.times, refined.system.probes
             own = replace(system, times=times, probes=probes, drive=drive and drive.on_times(times))

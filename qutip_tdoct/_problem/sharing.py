@@ -1,18 +1,20 @@
 """Problems that exist side by side share what they have made of equal numbers.
 
 The members of an ensemble or a scan usually differ in one operator, and have the same times,
-controls, psi0 and targets. `read` treats each of those in a *step*: a function of its arguments
-alone, which gives no warning, and whose result nobody changes. A `Problem` calls the steps through
-its `Sharing`, which takes the result over from another Problem if that had equal arguments.
+controls, psi0 and targets. `read` and `discretise` treat each of those in a *step*: a function of
+its arguments alone, which gives no warning, and whose result nobody changes. A `Problem` calls the
+steps through its `Sharing`, which takes the result over from another Problem that had equal
+arguments.
 
 Only plain data count as equal: numbers, small arrays and Qobj, and this package's objects that hold
-nothing else. So nothing that comes from a user's function is ever shared. A result is kept only by
-the Problems that use it, and goes with the last of them.
+nothing else. So every Problem calls its user's functions for itself. A result is kept only by the
+Problems that use it, and goes with the last of them.
 """
 
 import weakref
 from collections.abc import Callable, Hashable
 from functools import partial
+from hashlib import sha256
 from typing import Any, TypeVar
 
 import numpy as np
@@ -58,12 +60,12 @@ class Sharing:
                 result = step(*arguments)
             if functions:  # A string has become one, of which each problem needs its own.
                 return result
-        self._results[key] = result
+        result = self._results.setdefault(key, result)
         self._shared.update(map(id, result if type(result) is tuple else [result]))
         _holders[key] = self
         return result
 
-    def _content(self, value: Any, seen: dict[int, int]) -> Hashable:
+    def _content(self, value: Any, seen: dict[int, int]) -> Any:
         """Return a key that is equal only for values that no step can tell apart.
 
         `seen` numbers the objects so far, since it may matter whether two are the same one.
@@ -80,10 +82,10 @@ class Sharing:
             return kind, self._content([*value], seen), self._content([*value.values()], seen)
         if kind is np.ndarray or isinstance(value, np.number):
             if value.dtype.kind in "biufc" and value.nbytes <= _LARGEST_BYTES:
-                return kind, value.dtype, value.shape, value.tobytes()
+                return kind, value.dtype, value.shape, sha256(value.tobytes()).digest()
         elif kind is Qobj:
             if value.dtype in _LAYERS and max(value.shape) <= SMALL:
-                return value.dtype, dims_of(value), value.data.to_array().tobytes()
+                return value.dtype, dims_of(value), self._content(value.data.to_array(), seen)
         elif kind is partial:
             return kind, self._content((value.func, value.args, value.keywords), seen)
         elif (

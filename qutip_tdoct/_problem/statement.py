@@ -1,5 +1,6 @@
 """From the arguments of a call to a `Statement`: each is checked, and brought into one form."""
 
+import copy
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -118,7 +119,9 @@ def read(
     args = stated | {name: Unknown(name) for name in given.names}
 
     # H needs values for the names, so the guess comes first. Its default ramps need H in turn.
-    limits, guesses, resting = share(_read_controls, given, alpha, guess, times, stated, args)
+    limits, guesses, resting = share(
+        _read_controls, _without_operators(given), alpha, guess, times, stated, args
+    )
     near = stated if resting is None else stated | values_of(limits, resting).at(0)
 
     with collecting(functions := list[UserFunction]()):
@@ -131,7 +134,7 @@ def read(
 
         limits, names = share(Controls.with_strengths, given, limits, layout), {}
         if resting is not None:
-            limits = named_drive.with_strengths(limits, resting, named, layout, times)
+            limits = named_drive.with_strengths(limits, resting, named, layout, times, share)
             names = named_drive.beside(limits, resting)
         first = share(Guess.pulse, guesses, limits)
 
@@ -160,6 +163,18 @@ def read(
             e_ops=Expectations(e_ops, layout, embedding, times, args, names),
             functions=functions,
         )
+
+
+def _without_operators(given: Controls) -> Controls:
+    """Return the controls with None for each operator, on which their limits do not depend.
+
+    Problems that differ in the strength of their coupling can then share those limits.
+    """
+    out = copy.copy(given)
+    out.fields = list(map(copy.copy, given.fields))
+    for control in out.fields:
+        vars(control)["op"] = None if isinstance(control.op, Qobj) else control.op
+    return out
 
 
 def _read_controls(

@@ -15,7 +15,7 @@ the effect of each name on the state, which sets its unit for the optimiser.
 import contextlib
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial, reduce
+from functools import cache, cached_property, partial, reduce
 from itertools import repeat
 from operator import add, is_
 from typing import Any, cast
@@ -92,10 +92,6 @@ class TermGroup:
         a, b = np.triu_indices(weights.shape[1])
         return weights[:, a] * weights[:, b]
 
-    def including(self, entries: Entries) -> "TermGroup":
-        """Return the group with a span that holds these `entries` too."""
-        return replace(self, span=self.span.including(*_real(entries)))
-
     def fitted_to(self, other: "TermGroup") -> "TermGroup":
         """Return the same terms, with the weights of a group that has the same functions.
 
@@ -169,7 +165,8 @@ class NamedDrive:
         """Return the w of group `k`, of shape (intervals, operators), or raise `SpanExceeded`."""
         weights = self.groups[k].span.weights(*_real(entries))
         if weights is None:
-            groups = [g.including(entries) if i == k else g for i, g in enumerate(self.groups)]
+            groups = list(self.groups)
+            groups[k] = replace(groups[k], span=_span_of(groups[k].span, entries))
             raise SpanExceeded(replace(self, groups=groups, dynamics=self.dynamics_of(groups)))
         return weights
 
@@ -240,10 +237,12 @@ def named_drive(
     limits: Limits,
     guess: Array,
     times: Array,
+    share: Callable[..., Any],
 ) -> NamedDrive:
     """Return the drive on the time grid `times`, with the span of its terms around the `guess`.
 
-    If the problem runs `on_grid`, its terms that are potentials are passed point by point.
+    If the problem runs `on_grid`, its terms that are potentials are passed point by point. For
+    `share`, see `read`.
     """
     terms = [term for group in groups for term in group.terms]
     whole = [t for t in terms if on_grid and isinstance(t, FunctionTerm) and t.is_potential]
@@ -255,16 +254,25 @@ def named_drive(
     low, high = np.transpose([c.bounds for c in limits.controls])[:, :, None]
     # With round units, problems that are nearly alike try the same fields.
     noise = np.random.default_rng(0).uniform(-1, 1, guess.shape) * 2 ** np.log2(units).round()
+    samples = []
     for tried in (guess + noise, guess - noise) if len(middles) == len(limits.dt) else ():
         values = values_of(limits, np.clip(tried, low, high))
         with contextlib.suppress(Undefined):  # The run need never come here.
-            groups = [group.including(group.entries(middles, values)) for group in groups]
+            samples.append([group.entries(middles, values) for group in groups])
             for term in whole:  # This shows early whether they take arrays.
                 term.potentials(middles, values)
-    values = values_of(limits, guess)
-    groups = [group.including(group.entries(middles, values)) for group in groups]
+    samples.append([group.entries(middles, values_of(limits, guess)) for group in groups])
+    pairs = zip(groups, zip(*samples, strict=True), strict=True)
+    groups = [replace(group, span=share(_span_of, RealSpan(), *own)) for group, own in pairs]
     dynamics_of = partial(_dynamics_of, dynamics_with, bool(whole))
     return NamedDrive(middles, limits, groups, whole, dynamics_of, dynamics_of(groups))
+
+
+def _span_of(span: RealSpan, *samples: Entries) -> RealSpan:
+    """Return a span that holds `span`, and a group's entries under each of some fields."""
+    for entries in samples:
+        span = span.including(*_real(entries))
+    return span
 
 
 def _dynamics_of(
@@ -312,18 +320,23 @@ _Acting = tuple[NamedTerm, bool, float]
 
 
 def with_strengths(
-    limits: Limits, field: Array, groups: list[TermGroup], layout: Layout, tlist: Array
+    limits: Limits,
+    field: Array,
+    groups: list[TermGroup],
+    layout: Layout,
+    tlist: Array,
+    share: Callable[..., Any],
 ) -> Limits:
     """Return the limits with each named row's strength ``1 / (unit * duration)`` near `field`.
 
     A row may act only once others have moved, as a frequency does at zero amplitude. So a parameter
-    is also measured under fields that turn the state by a radian.
+    is also measured under fields that turn the state by a radian. For `share`, see `read`.
     """
     terms = [
         (
             term,
             group.is_jump,
-            strength(term.like, layout) if isinstance(term, CoefficientTerm) else 0,
+            share(strength, term.like, layout) if isinstance(term, CoefficientTerm) else 0,
         )
         for group in groups
         for term in group.terms
@@ -334,8 +347,8 @@ def with_strengths(
     moved = field.copy()
     for j in named:
         if j < limits.fields or not all(units.values()):
-            share = 1 if j < limits.fields and units[j] else 0.3
-            moved[j] = _shifted(field[j], share * (units[j] or 1), limits.controls[j].bounds)
+            part = 1 if j < limits.fields and units[j] else 0.3
+            moved[j] = _shifted(field[j], part * (units[j] or 1), limits.controls[j].bounds)
     for j in named:
         if not units[j] or (j >= limits.fields and named[0] < limits.fields):
             found = [unit for unit in (units[j], unit_of(moved, j)) if unit]
@@ -367,26 +380,43 @@ def _unit(
     It is None if the row has no effect on the `terms`. The search goes upwards from a tiny shift,
     so that the functions never see an absurd value.
     """
-    control, last = limits.controls[j], None
+    control, duration, last = limits.controls[j], tlist[-1] - tlist[0], None
     if not (terms := [one for one in terms if control.name in one[0].names]):
         return None  # It reaches only a target.
-    shift = max(1e-24, 1e-10 * abs(field[j]).max())
     many, some = (scattered(count, field.shape[1]) for count in _TIMES)
     times, rows, some = midpoints(tlist)[many], field[:, many], many.searchsorted(some)
     row, present = rows[j].copy(), _rates(terms, times, some, values_of(limits, rows), True)
-    while shift < 1e24 and control.bounds[0] < control.bounds[1]:
+
+    @cache
+    def turn_under(shift: float) -> float:
+        """Return the angle by which this shift of the row turns the state over the run."""
         rows[j] = _shifted(row, shift, control.bounds)
-        try:
-            rates = _rates(terms, times, some, values_of(limits, rows), False)
-        except Undefined:  # The functions end here.
-            break
-        turn = sum(map(_distance, terms, rates, present, repeat(layout))) * (tlist[-1] - tlist[0])
-        if last and (turn >= 1 or (last[1] > 1e-9 and turn < 2 * last[1])):
-            power = np.log(turn / last[1]) / np.log(shift / last[0]) if turn >= 1 else 0
-            return shift / turn ** (1 / power) if power > 0.3 else last[0]
-        last = (shift, turn) if turn else None
-        shift *= 1000 if turn < 1e-12 else 10
+        rates = _rates(terms, times, some, values_of(limits, rows), False)
+        return sum(map(_distance, terms, rates, present, repeat(layout))) * duration
+
+    shift = max(1e-24, 1e-10 * abs(field[j]).max())
+    with contextlib.suppress(Undefined):  # Skip decades while the turn is small and proportional.
+        while shift < 1e18 and 0 < (turn := turn_under(shift)) < 1e-4:
+            far = shift  # It takes the strides of the search below, without their calls.
+            while 9 * far < shift * min(1e6, turn**-0.5):
+                far *= _stride(turn * far / shift)
+            if abs(turn_under(far) * shift / far - turn) > 0.01 * turn:
+                break
+            shift = far
+    with contextlib.suppress(Undefined):  # The functions may end before they reach a radian.
+        while shift < 1e24 and control.bounds[0] < control.bounds[1]:
+            turn = turn_under(shift)
+            if last and (turn >= 1 or (last[1] > 1e-9 and turn < 2 * last[1])):
+                power = np.log(turn / last[1]) / np.log(shift / last[0]) if turn >= 1 else 0
+                return shift / turn ** (1 / power) if power > 0.3 else last[0]
+            last = (shift, turn) if turn else None
+            shift *= _stride(turn)
     return last[0] if last else None
+
+
+def _stride(turn: float) -> int:
+    """Return the factor by which the search for a unit raises a shift that gave this `turn`."""
+    return 1000 if turn < 1e-12 else 10
 
 
 def _rates(
