@@ -7,8 +7,7 @@ from scipy.optimize import Bounds, minimize
 
 from .._controls.coordinates import Coordinates
 from .._propagation.kernels.sweep import Slopes
-from .._propagation.probes import FIELD
-from .._propagation.system import System
+from .._propagation.system import FIELD, System
 from .._targets.target_sum import TargetSum
 from .._utils import Array
 from .ascent import off_plateau

@@ -1,6 +1,8 @@
 """From the arguments of a call to a `Statement`: each is checked, and brought into one form."""
 
-from collections.abc import Sequence
+import copy
+import operator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,14 +13,16 @@ from .._controls.control import ControlsLike
 from .._controls.limits import Limits, Pulse
 from .._grid.data import embeddings_of
 from .._grid.mesh import Embedding, Mesh, absorption_rate, common_embedding
-from .._grid.operator import origin, own_layers
+from .._grid.operator import origin
+from .._propagation.system import values_of
 from .._sampling import named_drive
-from .._sampling.named_drive import TermGroup, by_names, values_of
-from .._sampling.named_terms import set_apart
+from .._sampling.named_drive import TermGroup, by_names
+from .._sampling.observables import Expectations
 from .._sampling.states import Layout, read_states
 from .._sampling.varying import INTERACTION, Varying, read_varying
 from .._targets.constraint import ConstraintArgument, ConstraintsLike
 from .._targets.target import TargetArgument, TargetLike
+from .._targets.target_sum import TargetSum
 from .._utils import (
     Args,
     Array,
@@ -31,24 +35,23 @@ from .._utils import (
     qobjs,
     validate,
 )
-from .._utils.functions import Unknown, UserFunction, collecting
+from .._utils.functions import Unknown, UserFunction, collecting, comparing_all
 from .._utils.qutip_private import dims_of, is_feedback, space_of
-from .._utils.validate import steps
+from .._utils.validate import steps, trapezoid_weights
 from .controls import Controls, Guess
-from .expectations import Expectations
 
 _BYTES_PER_STEP = 200  # For a control: its field, its gradient and its measured values.
 
 
 @dataclass(frozen=True)
 class Statement:
-    """The checked problem. It holds the user's functions, so it can be sampled on any times."""
+    """The checked arguments. They keep the user's functions, and can be sampled on any times."""
 
     tlist: Array
     args: Args  # For all but H and the c_ops. An optimised name raises when it is used.
-    H: Varying  # Without the terms that take optimised names,
-    c_ops: list[Varying]  # and without the operators that do.
-    named: list[TermGroup]  # Those terms and operators.
+    H: Varying  # Sampling it leaves out the terms that take optimised names.
+    c_ops: list[Varying]  # Those that take no such name.
+    named: list[TermGroup]  # The terms of H that do, and the other c_ops.
     operators: list[Qobj]  # What the linear controls multiply.
     layout: Layout  # psi0, and how its states lie in the flat vector that is propagated.
     embeddings: frozenset[Embedding]  # The grids of H and the controls,
@@ -59,35 +62,34 @@ class Statement:
     first: Pulse  # The guess inside the limits.
     targets: list[TargetArgument]
     constraints: list[ConstraintArgument]
-    exponent: int
+    targets_on_tlist: TargetSum  # The targets and the constraints, sampled on tlist.
     e_ops: Expectations
-    functions: list[UserFunction]  # All the user's, which reading and sampling have met.
+    functions: list[UserFunction]  # All the user's functions in H, c_ops, targets and e_ops.
 
     @property
     def all_targets(self) -> list[TargetArgument]:
-        """The targets, and those of the constraints."""
+        """The arguments `target` and `final_target`, and the target of each constraint."""
         return self.targets + [one.target for one in self.constraints]
 
     @property
-    def is_constant(self) -> bool:
-        """Whether H and the c_ops depend on time only through the linear controls."""
-        return not self.named and all(op.is_constant for op in (self.H, *self.c_ops))
+    def has_constant_drift(self) -> bool:
+        """Whether H and the c_ops are constant, but for the controls and the terms with names."""
+        return self.H.is_constant and all(op.is_constant for op in self.c_ops)
 
     @property
     def absorption_rate(self) -> Array | None:
-        """The rate at which the grids' masks damp each amplitude, if there are any."""
+        """The rate at which the grids' masks damp each amplitude, of shape (levels,); else None."""
         if self.H.zero.issuper or not self.embeddings:
             return None
         return absorption_rate(self.embeddings, steps(self.tlist).mean())
 
     def other_guess(self, given: SignalLike | Sequence[SignalLike]) -> Pulse:
-        """Return another guess of the user's, inside the limits."""
+        """Return the field of another `guess` argument, inside the limits."""
         own = [None] * self.limits.fields
         guess = Guess(own, given, self.guess.centres, self.limits, self.tlist, self.args)
         return guess.pulse(self.limits)
 
 
-@own_layers()
 def read(
     H: QobjEvoLike,
     psi0: StateLike,
@@ -104,36 +106,42 @@ def read(
     args: Args | None = None,
     constraints: ConstraintsLike | None = None,
     optimises: bool = True,
+    share: Callable[..., Any] = operator.call,
 ) -> Statement:
-    """Check the arguments of `optimize_td_target`; or of `propagate`, which `optimises` nothing."""
-    times, exponent = validate.times(tlist), validate.integer(exponent, "exponent", 1)
+    """Check the arguments of `optimize_td_target`; or of `propagate`, which `optimises` nothing.
+
+    The steps that do not depend on H are called through `share`, for which a `Problem` passes its
+    `Sharing`.
+    """
+    times, exponent = share(validate.times, tlist), validate.integer(exponent, "exponent", 1)
     stated, given = _read_args(args), Controls(controls, optimises)
-    size = _BYTES_PER_STEP * len(times) * len(given.fields)
-    machine.require(size, f"A tlist of {len(times)} times", "Use fewer times.")
-    args = {**stated, **{name: Unknown(name) for name in given.names}}
+    args = stated | {name: Unknown(name) for name in given.names}
 
     # H needs values for the names, so the guess comes first. Its default ramps need H in turn.
-    limits, own = given.limits(alpha, times, args), [one.guess for one in given.fields]
-    first = Guess(own, guess, given.centres(stated), limits, times, args)
-    resting = first.resting(limits).field if given.names else None
-    near = stated if resting is None else {**stated, **values_of(limits, resting).at(0)}
+    limits, guesses, resting = share(
+        _read_controls, _without_operators(given), alpha, guess, times, stated, args
+    )
+    near = stated if resting is None else stated | values_of(limits, resting).at(0)
 
     with collecting(functions := list[UserFunction]()):
         drift, jumps, named = _read_generators(H, c_ops, given.names, times, near)
         is_open = drift.zero.issuper or bool(validate.listed(c_ops))
-        layout = read_states(psi0, space_of(drift.zero), is_open)
+        layout = share(read_states, psi0, space_of(drift.zero), is_open)
         operators = [op.copy() for op in given.operators]
         embeddings = drift.embeddings.union(*(embeddings_of(op.data) for op in operators))
         embedding = common_embedding(*embeddings, what="H and controls")
 
-        limits, names = given.with_strengths(limits, layout), {}
+        limits, names = share(Controls.with_strengths, given, limits, layout), {}
         if resting is not None:
-            limits = named_drive.with_strengths(limits, resting, named, layout, times)
+            limits = named_drive.with_strengths(limits, resting, named, layout, times, share)
             names = named_drive.beside(limits, resting)
+        first = share(Guess.pulse, guesses, limits)
 
         setting: Any = {"layout": layout, "tlist": times, "args": args, "embedding": embedding}
         setting |= {"names": names, "rows": len(limits.controls)}
-        needs_one = optimises and not validate.listed(constraints)
+        targets, requirements, on_tlist = share(
+            _read_targets, target, final_target, constraints, exponent, optimises, setting
+        )
         return Statement(
             tlist=times,
             args=args,
@@ -146,23 +154,45 @@ def read(
             embedding=embedding,
             origins=[*filter(None, map(origin, [H, *validate.listed(psi0), *given.operators]))],
             limits=limits,
-            guess=first,
-            first=first.pulse(limits),
-            targets=[
-                TargetArgument(one, name, name != "target", exponent=exponent, **setting)
-                for name, one in _given_targets(target, final_target, exponent, needs_one).items()
-            ],
-            constraints=[
-                ConstraintArgument(one, f"constraints[{k}]", **setting)
-                for k, one in enumerate(validate.listed(constraints))
-            ],
-            exponent=exponent,
+            guess=guesses,
+            first=first,
+            targets=targets,
+            constraints=requirements,
+            targets_on_tlist=on_tlist,
             e_ops=Expectations(e_ops, layout, embedding, times, args, names),
             functions=functions,
         )
 
 
+def _without_operators(given: Controls) -> Controls:
+    """Return the controls with None for each operator, on which their limits do not depend.
+
+    Problems that differ in the strength of their coupling can then share those limits.
+    """
+    out = copy.copy(given)
+    out.fields = list(map(copy.copy, given.fields))
+    for control in out.fields:
+        vars(control)["op"] = None if isinstance(control.op, Qobj) else control.op
+    return out
+
+
+def _read_controls(
+    given: Controls, alpha: ArrayLike | None, guess: Any, tlist: Array, stated: Args, args: Args
+) -> tuple[Limits, Guess, Array | None]:
+    """Return the limits without their strengths, the guesses, and the field at which names rest.
+
+    `stated` are the user's args, and in `args` the optimised names are `Unknown`. Without such
+    names there is no such field.
+    """
+    size = _BYTES_PER_STEP * len(tlist) * len(given.fields)
+    machine.require(size, f"A tlist of {len(tlist)} times", "Use fewer times.")
+    limits, own = given.limits(alpha, tlist, args), [one.guess for one in given.fields]
+    guesses = Guess(own, guess, given.centres(stated), limits, tlist, args)
+    return limits, guesses, guesses.resting(limits).field if given.names else None
+
+
 def _read_args(args: Args | None) -> Args:
+    """Return a copy of the argument `args`, which must not hold QuTiP's feedback from the state."""
     if not isinstance(args, dict | None):
         raise TypeError(f"args must be a dict, but is {describe(args)}.")
     for key, value in (args or {}).items():
@@ -176,23 +206,24 @@ def _read_args(args: Args | None) -> Args:
 def _read_generators(
     H: QobjEvoLike, c_ops: Any, names: list[str], tlist: Array, args: Args
 ) -> tuple[Varying, list[Varying], list[TermGroup]]:
-    """Return H and the c_ops without what takes the optimised `names`, and that in groups.
+    """Return H, the c_ops that take none of the optimised `names`, and the groups of terms that do.
 
     In `args` those names have values near their guesses.
     """
-    drift, terms = set_apart(_generator(H, "H", tlist, args), names, tlist, args)
-    named, plain = [TermGroup(own, in_c_ops=False, is_jump=False) for own in by_names(terms)], []
+    drift, plain = _generator(H, "H", tlist, args).with_names_apart(names, tlist, args), []
+    named = [TermGroup(own, in_c_ops=False, is_jump=False) for own in by_names(drift.named)]
     for k, given in enumerate(validate.listed(c_ops)):
         op = _generator(given, f"c_ops[{k}]", tlist, args)
         qobjs.dims(op.zero, op.name, space_of(drift.zero))
-        if terms := set_apart(op, names, tlist, args, whole=True)[1]:
-            named.append(TermGroup(terms, in_c_ops=True, is_jump=op.zero.isoper))
+        if terms := op.with_names_apart(names, tlist, args, whole=True).named:
+            named.append(TermGroup(list(terms), in_c_ops=True, is_jump=op.zero.isoper))
         else:
             plain.append(op)
     return drift, plain, named
 
 
 def _generator(value: QobjEvoLike, name: str, tlist: Array, args: Args) -> Varying:
+    """Read H or one of the c_ops, which must be a square operator or a Liouvillian."""
     zero = (out := read_varying(value, name, tlist, args)).zero
     if not (zero.isoper or zero.superrep == "super") or dims_of(zero)[0] != dims_of(zero)[1]:
         raise TypeError(
@@ -201,13 +232,16 @@ def _generator(value: QobjEvoLike, name: str, tlist: Array, args: Args) -> Varyi
     return out
 
 
-def _given_targets(
-    target: TargetLike | None, final_target: TargetLike | None, exponent: int, needs_one: bool
-) -> dict[str, TargetLike]:
-    """Return the targets that there are, by their arguments' names."""
-    both = {"target": target, "final_target": final_target}
-    found = {name: one for name, one in both.items() if one is not None}
-    if needs_one and not found:
+def _read_targets(
+    target: TargetLike | None,
+    final_target: TargetLike | None,
+    constraints: ConstraintsLike | None,
+    exponent: int,
+    optimises: bool,
+    setting: dict[str, Any],
+) -> tuple[list[TargetArgument], list[ConstraintArgument], TargetSum]:
+    """Return the targets, the constraints, and both on tlist. `setting` is that of their terms."""
+    if optimises and target is None and final_target is None and not validate.listed(constraints):
         raise ValueError(
             "target and final_target are both None. Give at least one of them, or constraints."
         )
@@ -215,4 +249,28 @@ def _given_targets(
         raise ValueError(
             f"exponent = {exponent} applies to the running target, but target is None."
         )
-    return found
+    targets = [
+        TargetArgument(one, name, name != "target", exponent=exponent, **setting)
+        for name, one in (("target", target), ("final_target", final_target))
+        if one is not None
+    ]
+    required = [
+        ConstraintArgument(one, f"constraints[{k}]", **setting)
+        for k, one in enumerate(validate.listed(constraints))
+    ]
+    with comparing_all():  # Sampling on tlist validates them, so functions are compared in full.
+        return targets, required, sample_targets(targets, required, exponent, setting["tlist"])
+
+
+def sample_targets(
+    targets: list[TargetArgument],
+    constraints: list[ConstraintArgument],
+    exponent: int,
+    times: Array,
+) -> TargetSum:
+    """Return J1 and the constraints as functions of the values that are measured at `times`."""
+    terms = []
+    for target in targets:
+        terms += target.sample(times)
+    sampled = [constraint.sample(times) for constraint in constraints]
+    return TargetSum(terms, trapezoid_weights(times), exponent, sampled)

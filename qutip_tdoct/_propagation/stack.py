@@ -1,18 +1,15 @@
-"""Which members of an ensemble are alike, and their common dynamics and drive.
+"""Several members of an ensemble as one `System`, so that they share a sweep.
 
-An ensemble's members as one problem: in lanes if they are alike, and else block-diagonal.
+Small members that differ only in their matrices are *alike*, and run side by side in the lanes of
+the processor's vector registers. `in_groups` finds them, and `stack` joins them. For the paper's
+scheme, `stack` also joins members that are not alike, into a block-diagonal system.
 
-The readings of many problems under one field, by sweeps that store nothing.
-
-The order of an ensemble's members, from its middle outwards.
-
-Users give no parameter to sort by, so members are compared by their states under one seeded field.
+Two uses of that follow. `measure_each` measures many systems under one field, and `from_the_middle`
+orders the members of an ensemble by how typical they are.
 """
 
 from collections.abc import Hashable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from itertools import accumulate
 from typing import Any
 
@@ -20,7 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from .._controls.limits import Limits
-from .._utils import Array, side_by_side
+from .._utils import Array, side_by_side, slices
 from .._utils.matrices import SMALL, Matrix, compact
 from .._utils.validate import steps
 from .kernels.choice import Dynamics, candidates
@@ -28,58 +25,26 @@ from .kernels.grids.dynamics import Diagonal, GridDynamics, LevelCoupling
 from .kernels.lanes.dynamics import in_lanes
 from .kernels.matrices.dynamics import MatrixDynamics
 from .kernels.probes import SPECTRAL, VECTOR
-from .probes import Probe
 from .propagator import measure
-from .system import Drive, Inputs, SpanExceeded, System
+from .system import Drive, Probe, System
 
 _FEWEST = 4  # For fewer members it is not worth compiling another backend.
 _CALL = 3e5  # The nanoseconds that Python takes for a member's value and gradient on its own.
 
 
-@dataclass(frozen=True)
-class SharedDrive:
-    """The drive of members that have the same functions, which the `leader` calls for all."""
-
-    leader: Drive
-    members: list[Any]  # Each is a `NamedDrive`.
-    signature = None
-
-    @cached_property
-    def dynamics(self) -> Dynamics:
-        parts: list[Any] = [one.following(self.leader).dynamics for one in self.members]
-        return in_lanes(parts)
-
-    def inputs(self, field: Array) -> Inputs:
-        with self._widening():
-            return self.leader.inputs(field)
-
-    def pull_back(
-        self, field: Array, inputs: Inputs, gradient: Array, by_potential: Array
-    ) -> Array:
-        with self._widening():
-            return self.leader.pull_back(field, inputs, gradient, by_potential)
-
-    @contextmanager
-    def _widening(self) -> Iterator[None]:
-        try:
-            yield
-        except SpanExceeded as exceeded:
-            raise SpanExceeded(replace(self, leader=exceeded.wider)) from None
-
-
-def joined(systems: list[System]) -> tuple[Dynamics, Drive | None]:
-    """Return the dynamics and the drive of members that are alike."""
+def _in_lanes(systems: list[System]) -> tuple[Dynamics, Drive | None]:
+    """Return the dynamics and the drive of members that have the same `signature`."""
     if drives := [system.drive for system in systems if system.drive]:
-        return (drive := SharedDrive(drives[0], drives)).dynamics, drive
+        return (drive := drives[0].shared_with(drives)).dynamics, drive
     parts: list[Any] = [system.dynamics for system in systems]
     return in_lanes(parts), None
 
 
 def in_groups(systems: list[System], field: Array) -> list[list[int]]:
-    """Return the members that are to run in lanes together, and the others one by one."""
+    """Return the members' indices in groups: those that are to share lanes, and others alone."""
     found: dict[Hashable, list[int]] = {}
     for k, system in enumerate(systems):
-        found.setdefault(_signature(system) or k, []).append(k)
+        found.setdefault(signature(system) or k, []).append(k)
     return [
         group
         for own in found.values()
@@ -87,8 +52,11 @@ def in_groups(systems: list[System], field: Array) -> list[list[int]]:
     ]
 
 
-def _signature(system: System) -> Hashable | None:
-    """Return what members must have in common: their sizes, and all that depends on time."""
+def signature(system: System) -> Hashable | None:
+    """Return a key that is equal for members that are alike; None for one that cannot run in lanes.
+
+    They must have the same sizes, the same coefficients over time, and the same functions of names.
+    """
     own, drive = system.dynamics, system.drive
     if not isinstance(own, MatrixDynamics) or own.levels > SMALL or (drive and not drive.signature):
         return None
@@ -97,7 +65,10 @@ def _signature(system: System) -> Hashable | None:
 
 
 def _gains(systems: list[System], field: Array) -> bool:
-    """Tell whether lanes are quicker. They have only a series, which stiff members make long."""
+    """Tell whether members that are alike run quicker in lanes than one by one, under `field`.
+
+    Lanes have only a series for the exponential, which stiff members make long.
+    """
     if len(systems) < _FEWEST:
         return False
     if all(getattr(system.dynamics, "is_two_level", False) for system in systems):
@@ -107,7 +78,7 @@ def _gains(systems: list[System], field: Array) -> bool:
         candidates(dynamics, dt, inputs.field)[0].cost + _CALL / len(dt)
         for dynamics, inputs in (systems[k].under(field) for k in chosen)
     ]
-    dynamics, drive = joined(systems)
+    dynamics, drive = _in_lanes(systems)
     dynamics, inputs = replace(systems[0], dynamics=dynamics, drive=drive).under(field)
     return candidates(dynamics, dt, inputs.field)[0].cost < len(systems) * np.mean(alone)
 
@@ -117,7 +88,7 @@ _INSTEAD = "Use method 'auto' or 'lbfgs'."
 
 
 def stack(systems: list[System], are_alike: bool = True) -> System:
-    """The members' states follow each other, as do their readings."""
+    """Return one system for all members, with states end to end and columns side by side."""
     if len(systems) == 1:
         return systems[0]
     starts = accumulate((system.dynamics.size for system in systems), initial=0)
@@ -129,11 +100,7 @@ def stack(systems: list[System], are_alike: bool = True) -> System:
     ]
     if len({tuple(probe.indices) for probe in probes if probe.kind == SPECTRAL}) > 1:
         raise ValueError(f"{_TOGETHER} their targets must be on grids of one shape. {_INSTEAD}")
-    drive = None
-    if are_alike:
-        dynamics, drive = joined(systems)
-    else:
-        dynamics = _dynamics([system.dynamics for system in systems])
+    dynamics, drive = _in_lanes(systems) if are_alike else (_block_diagonal(systems), None)
     reads_operators = any(system.reads_operators for system in systems)
     initial = np.concatenate([system.initial for system in systems])
     return System(
@@ -141,7 +108,9 @@ def stack(systems: list[System], are_alike: bool = True) -> System:
     )
 
 
-def _dynamics(parts: list[Any]) -> Dynamics:
+def _block_diagonal(systems: list[System]) -> Dynamics:
+    """Return the dynamics of any members as one block-diagonal H, or as one batch on a grid."""
+    parts: list[Any] = [system.dynamics for system in systems]
     shapes = {
         (p.shape, p.walls, p.levels, p.after) if isinstance(p, GridDynamics) else None
         for p in parts
@@ -179,7 +148,7 @@ def _dynamics(parts: list[Any]) -> Dynamics:
 
 
 def _couplings(parts: list[GridDynamics]) -> list[LevelCoupling]:
-    """Each member's couplings, which are 0 on the others."""
+    """Return all members' couplings between internal levels, each padded with 0 for the others."""
     ends, out = np.cumsum([part.batch for part in parts]), []
     for part, end in zip(parts, ends, strict=True):
         widths = [(end - part.batch, ends[-1] - end), *[(0, 0)] * 3]
@@ -188,17 +157,19 @@ def _couplings(parts: list[GridDynamics]) -> list[LevelCoupling]:
 
 
 def _one_copy(part: MatrixDynamics) -> MatrixDynamics:
-    drift, controls = (
-        [_blocks([m] * part.copies) for m in ms] for ms in (part.drift, part.controls)
-    )
+    """Return the dynamics of several kets as block-diagonal ones of one long ket."""
+    drift = [_blocks([matrix] * part.copies) for matrix in part.drift]
+    controls = [_blocks([matrix] * part.copies) for matrix in part.controls]
     return MatrixDynamics(drift, part.coefficients, controls)
 
 
 def _blocks(matrices: Sequence[Matrix]) -> Matrix:
+    """Return the block-diagonal matrix with these blocks."""
     return compact(sparse.block_diag(list(map(sparse.csr_array, matrices))))
 
 
 def _diagonal(parts: list[Diagonal]) -> Diagonal:
+    """Return the members' kinetic or potential energies as one diagonal, end to end."""
     rows = max(len(part.table) for part in parts)
     tables = [p.table if len(p.table) else np.zeros((rows, p.table.shape[1])) for p in parts]
     return Diagonal(
@@ -214,17 +185,19 @@ _BATCH_BYTES = 8e6
 def measure_each(
     systems: list[System], field: Array, moving: bool = True, first: int = 0
 ) -> Iterator[Array]:
-    """Yield them in order, from the point `first` on. Problems that are alike share a sweep."""
+    """Yield the measured values of each system under `field`, of shape (points - first, columns).
+
+    Systems that are alike share a sweep, which stores nothing. For `moving`, see `measure`.
+    """
     each = 16 * (field.shape[1] + 1 - first) * max(system.columns for system in systems)
     count = max(16, int(_BATCH_BYTES // each))
     for start in range(0, len(systems), count):
         batch, found = systems[start : start + count], dict[int, Array]()
         for group in in_groups(batch, field):
-            own = [batch[k] for k in group]
-            whole = replace(stack(own), first_measured=first)
-            ends = np.cumsum([system.columns for system in own])
-            parts = np.hsplit(measure(whole, field, moving)[0], ends[:-1])
-            found.update(zip(group, parts, strict=True))
+            whole = replace(stack([batch[k] for k in group]), first_measured=first)
+            columns = slices(batch[k].columns for k in group)
+            measured = measure(whole, field, moving)[0]
+            found.update((k, measured[:, own]) for k, own in zip(group, columns, strict=True))
         yield from (found[k] for k in range(len(batch)))
 
 
@@ -232,7 +205,11 @@ _VECTORS, _TIMES = 6, 24
 
 
 def from_the_middle(systems: list[System], limits: Limits, field: Array) -> Array:
-    """Return the index of the most central member, and then the others by their distance."""
+    """Return the index of the most central member, and then those of the others by their distance.
+
+    Users give no parameter to sort by. So the members are compared by their states under one field,
+    which is `field` plus ramps that turn the state by about a radian.
+    """
     ramps = 1 + np.cos(np.outer(1 + np.arange(len(field)), np.linspace(0, np.pi, field.shape[1])))
     change = ramps * [control.shape * (control.index is None) for control in limits.controls]
     field = limits.project(field + change / (limits.turns(change)[:, None] + 1e-200)).field
@@ -243,6 +220,7 @@ def from_the_middle(systems: list[System], limits: Limits, field: Array) -> Arra
 
 
 def _random_probes(size: int) -> list[Probe]:
+    """Return probes for the overlaps with a few random vectors, the same in every call."""
     vectors = np.random.default_rng(0).normal(size=(_VECTORS, 2 * size)).view(complex)
     return [Probe(VECTOR, size, one, np.ones(1), column=k) for k, one in enumerate(vectors)]
 

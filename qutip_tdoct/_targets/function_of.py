@@ -13,9 +13,8 @@ from numpy.typing import ArrayLike
 from qutip import Qobj
 
 from .._numerics.calculus import pointwise_slope
-from .._propagation.probes import following_probe, in_columns
+from .._propagation.system import in_columns
 from .._sampling import observables
-from .._sampling.named_observables import NameValue
 from .._sampling.observables import Observable
 from .._sampling.sampled import Sampled, skew_part
 from .._utils import Args, Array, QobjEvoLike, describe, qobjs, slices, validate, warn
@@ -205,7 +204,7 @@ def _name_value(name: str, index: int, near: float) -> Observable:
     """Return one number of an optimised name as an observable, scaled by its guess `near`."""
     unit = Qobj(np.array([[near or 1.0, 0], [0, 0]]))
     sampled = Sampled([unit], np.ones((1, 1)), unit)
-    probe = following_probe(NameValue(name, index), 1)
+    probe = observables.name_probe(name, index)
     return Observable(sampled, [probe], observables.LINEAR, 1, 1)
 
 
@@ -220,7 +219,7 @@ def _observables_of(given: QobjEvoLike, context: TermContext) -> list[Observable
         if not skew_part(sampled, context.name).any():
             return [
                 context.observable(given)
-                if sampled.following
+                if sampled.named
                 else observables.expectation(sampled, layout)
             ]
         parts = [sampled.mapped(partial(Sampled.hermitian_part, k=k)) for k in (0, 1)]

@@ -17,14 +17,12 @@ import numpy as np
 from qutip import Qobj, qeye, tensor
 
 from .._grid.mesh import Embedding
-from .._propagation.probes import Probe
-from .._propagation.system import System
+from .._propagation.system import Probe, System
 from .._sampling import observables
-from .._sampling.named_observables import read_following, sample_following, signal_probe
-from .._sampling.observables import Observable
+from .._sampling.observables import Observable, signal_probe
 from .._sampling.sampled import Sampled, hermitian, normalised
 from .._sampling.states import Layout
-from .._sampling.varying import Varying, read_varying
+from .._sampling.varying import Varying, read_varying, read_with_names
 from .._utils import Args, Array, QobjEvoLike, Range, SignalLike, describe, qobjs, validate
 from .._utils.signals import Signal
 from .._utils.validate import trapezoid_weights
@@ -195,7 +193,7 @@ class TermContext:
         """
         read = partial(self._read, value)
         return self.read_once(
-            value, lambda _: read_following(read, self.args, self.names, self.tlist)
+            value, lambda _: read_with_names(read, self.args, self.names, self.tlist)
         )
 
     def sample(self, value: QobjEvoLike, check: Callable[..., None] | None = None) -> Sampled:
@@ -204,15 +202,13 @@ class TermContext:
         ``check(sampled, name=, times=)`` validates it on the problem's own times. If it takes
         optimised names, it is validated again under the field that a run returns.
         """
-        sampled = sample_following(
-            self.source(value), self.sampled_times, self.names, not self.final
+        sampled = self.source(value).sample(
+            self.sampled_times, self.names, gaussians=not self.final
         )
         if not (check and self.validates):
             return sampled
         (bound := partial(check, name=self.name, times=self.sampled_times))(sampled)
-        return replace(
-            sampled, following=sampled.following and replace(sampled.following, check=bound)
-        )
+        return replace(sampled, named=sampled.named and replace(sampled.named, check=bound))
 
     def signal(self, signal: Signal) -> tuple[Array, Probe | None]:
         """Return a real signal's values, of shape (times,), and a probe if it takes names.

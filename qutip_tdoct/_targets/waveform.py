@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft
 
-from .._propagation.probes import in_columns
+from .._propagation.system import in_columns
 from .._sampling import sampled
 from .._utils import Args, Array, BandLike, QobjEvoLike, SignalLike, validate
 from .._utils.signals import Signal

@@ -1,12 +1,16 @@
-"""Which of `args` a function or a string takes, by QuTiP's rules.
+"""Signals, which are numbers that depend on time, and the binding of `args` to users' functions.
 
-Signals: functions of time in any of the forms that users write.
+A `Signal` takes any form that users write for a coefficient, a guess, a shape, a bound or a window:
+a number, an array, a string, a function or a QuTiP coefficient. It gives its values at any times.
+
+The functions before it find which of `args` a function or a string takes. They follow QuTiP's
+rules, so that a coefficient means the same here as in ``sesolve``.
 """
 
 import copy
 import inspect
 from collections.abc import Callable, Collection
-from functools import cached_property, partial
+from functools import partial
 from types import CodeType
 from typing import Any
 
@@ -17,7 +21,7 @@ from qutip import Coefficient
 from scipy.interpolate import BSpline, PPoly, make_interp_spline
 
 from . import Args, Array, SignalLike, describe, validate
-from .functions import UserFunction, each_time, used
+from .functions import UserFunction, each_time, global_names, used
 from .qutip_private import STRING_NAMES, spline_of, string_of
 from .validate import Undefined
 
@@ -25,7 +29,11 @@ REQUIRED = inspect.Parameter.empty
 
 
 def parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
-    """Return none for a spline or a ufunc, whose options such as ``nu`` are not the user's."""
+    """Return the parameters in a function's signature; none if it does not tell.
+
+    A spline or a ufunc has none either, since options such as ``nu`` must not be filled from
+    `args`.
+    """
     owner = getattr(function, "__self__", function)
     if isinstance(owner, np.ufunc) or any(
         kind.__module__.startswith("scipy.interpolate") for kind in type(owner).__mro__
@@ -37,51 +45,52 @@ def parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
         return []
 
 
-def coefficient_style() -> str:
-    """Return QuTiP's setting: whether functions take args as a dict, as keywords, or either."""
-    key = "function_coefficient_style"  # Announced to go in QuTiP 5.5, with the dict style.
-    return qutip.settings.core[key] if key in qutip.settings.core else "pythonic"  # noqa: SIM401
+def with_args(function: Callable[..., Any], args: Args) -> Callable[..., Any]:
+    """Return ``f(t, **names)``, with those of `args` bound that the function takes.
 
-
-def with_args(function: Callable[..., Any], args: Args, style: str = "") -> Callable[..., Any]:
-    """Bind those of `args` that the function takes, as QuTiP does. Keywords replace them."""
-    if takes_dict(function, style or coefficient_style()):
-        return lambda t, **names: function(t, {**args, **names})
+    Any `names` in a call replace the bound values.
+    """
+    if _takes_dict(parameters(function)):
+        return partial(_with_dict, function, args)
     args = keywords_for(function, args, 1)
     return partial(function, **args) if args else function
 
 
+def _takes_dict(found: list[inspect.Parameter]) -> bool:
+    """Tell whether QuTiP would call a function with these parameters as ``f(t, args)``."""
+    key = "function_coefficient_style"  # Announced to go in QuTiP 5.5, with the dict style.
+    style, rest = qutip.settings.core.options.get(key, "pythonic"), found[1:]
+    if style == "dict":
+        return bool(rest) and rest[0].kind not in (rest[0].VAR_KEYWORD, rest[0].KEYWORD_ONLY)
+    named = [(p.name, p.kind) for p in rest] == [("args", inspect.Parameter.POSITIONAL_OR_KEYWORD)]
+    return named and style == "auto"
+
+
+def _with_dict(function: Callable[..., Any], args: Args, t: Any, /, **names: Any) -> Any:
+    """Call a function in QuTiP's old style ``f(t, args)``, with `names` in place of some args."""
+    return function(t, {**args, **names})
+
+
 def string_function(expression: str, args: Args) -> Callable[..., Any]:
-    """Return a string as a function, with the names that QuTiP gives it."""
+    """Return an expression as ``f(t, **names)``, which knows `args` and QuTiP's functions."""
     code = compile(expression, "<string>", "eval")
     scope = {**STRING_NAMES, **args}
-    scope = {name: scope[name] for name in identifiers(code) if name in scope}
+    scope = {name: scope[name] for name in global_names(code) if name in scope}
     return lambda t, **names: eval(code, {**scope, **names, "t": t})
-
-
-def identifiers(code: CodeType) -> set[str]:
-    inner = (identifiers(one) for one in code.co_consts if isinstance(one, CodeType))
-    return set(code.co_names).union(*inner)
 
 
 def keywords_for(function: Callable[..., Any], args: Args, positional: int) -> Args:
     """Return those of `args` that the function takes after its first `positional` arguments."""
-    names = [p.name for p in parameters(function) if p.kind is not p.VAR_POSITIONAL]
-    if takes_any(function):
+    found = parameters(function)
+    names = [p.name for p in found if p.kind is not p.VAR_POSITIONAL]
+    if any(p.kind is p.VAR_KEYWORD for p in found):
         return {name: value for name, value in args.items() if name not in names[:positional]}
     return {name: args[name] for name in names[positional:] if name in args}
 
 
 def takes_any(function: Callable[..., Any]) -> bool:
+    """Tell whether a function has ``**kwargs``, and so accepts every name."""
     return any(p.kind is p.VAR_KEYWORD for p in parameters(function))
-
-
-def takes_dict(function: Callable[..., Any], style: str) -> bool:
-    rest = parameters(function)[1:]
-    if style == "dict":
-        return bool(rest) and rest[0].kind not in (rest[0].VAR_KEYWORD, rest[0].KEYWORD_ONLY)
-    named = [(p.name, p.kind) for p in rest] == [("args", inspect.Parameter.POSITIONAL_OR_KEYWORD)]
-    return named and style == "auto"
 
 
 def further_arguments(f: Callable[..., ArrayLike], coordinates: int) -> Args:
@@ -97,6 +106,7 @@ class SampledCoefficient(Coefficient):
     """A QuTiP coefficient that can be evaluated at many times at once."""
 
     def sample(self, times: Array) -> Array:
+        """Return the coefficient at each of the `times`, of shape (times,)."""
         raise NotImplementedError
 
     def __call__(self, t: float, _args: Args | None = None, **kwargs: Any) -> complex:
@@ -107,15 +117,16 @@ class SampledCoefficient(Coefficient):
         return self is other
 
     def copy(self) -> "SampledCoefficient":
+        """Return this coefficient itself, which never changes."""
         return self
 
 
 class Signal:
-    """A number, function, string, coefficient, or array over points or intervals.
+    """A number, function, string, coefficient or array, as a function of time.
 
-    An array over the points is joined by straight lines, or by a cubic spline
-    if `spline` is set, as in QuTiP's list format. One over the intervals is
-    constant on each, and on a point it takes the mean of both sides.
+    An array over the points of `tlist` is joined by straight lines, or by a cubic spline if
+    `spline` is set, as in QuTiP's list format. One over the intervals is constant on each, and on a
+    point it takes the mean of both sides. Errors call the signal `name`.
     """
 
     def __init__(self, value: SignalLike, name: str, tlist: Array, *, spline: bool = False) -> None:
@@ -124,7 +135,6 @@ class Signal:
         self._held: UserFunction | None = None
         if spline and isinstance(value, PPoly | BSpline):
             value = qutip.coefficient(value)  # Which does not extrapolate.
-        self._style = coefficient_style()
         if hasattr(value, "dims") and hasattr(value, "isket"):
             raise TypeError(f"{name} must be a signal, but is {describe(value)}.")
         if not (callable(value) or isinstance(value, str)):
@@ -136,47 +146,48 @@ class Signal:
                     f"{len(tlist) - 1} (its intervals), but has {found}."
                 )
         self._value: Any = value
-
-    @property
-    def is_array(self) -> bool:
-        return isinstance(self._value, np.ndarray)
-
-    @property
-    def is_constant(self) -> bool:
-        return self.is_array and self._value.ndim == 0
+        self.is_array = isinstance(value, np.ndarray)  # A number counts as one.
+        self.is_constant = isinstance(value, np.ndarray) and value.ndim == 0
+        # The names that a function takes after t. None if it takes any, or is no Python function.
+        self._keywords: list[str] | None = None
+        if callable(value) and not isinstance(value, Coefficient):
+            self._takes_dict = _takes_dict(own := parameters(value))
+            if not (self._takes_dict or any(p.kind is p.VAR_KEYWORD for p in own)):
+                self._keywords = [p.name for p in own[1:] if p.kind is not p.VAR_POSITIONAL]
 
     @property
     def lacks_args(self) -> bool:
-        """Whether it needs `args` that have not been bound yet."""
+        """Whether it may need `args` that are not bound yet, and so cannot be checked now."""
         if isinstance(self._value, str):
             names = self._compiled().co_names
             known = {"t", "min", "max", *self._args, *STRING_NAMES}
             return any(n not in known and not hasattr(np, n) for n in names)
         if self.is_array or isinstance(self._value, Coefficient):
             return False
-        if takes_dict(self._value, self._style) or takes_any(self._value):
+        if self._keywords is None:
             return not self._args
-        return any(
-            p.default is p.empty
-            and p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)
-            and p.name not in self._args
-            for p in parameters(self._value)[1:]
-        )
+        further = further_arguments(self._value, 1)
+        return any(x is REQUIRED and name not in self._args for name, x in further.items())
 
     def bind(self, args: Args | None) -> "Signal":
-        """Return this signal with further `args`."""
+        """Return this signal with further `args`, which replace its own of the same names."""
+        if self.is_array:
+            return self
         bound = copy.copy(self)
         bound._args, bound._held = {**self._args, **(args or {})}, None
         return bound
 
     @property
     def held(self) -> UserFunction:
-        """Its `function`, of which a Problem keeps a copy. From now on, that gives its values."""
+        """Its `function` as a `UserFunction`, of which a Problem keeps a copy.
+
+        Once this has been asked for, the signal takes its values from there, and so from the copy.
+        """
         self._held = self._held or UserFunction(self.function(), self.name)
         return self._held
 
     def of_problem(self, args: Args) -> "Signal":
-        """As `bind`, for a signal that a Problem may come to sample again."""
+        """As `bind`, for a signal that a Problem may sample again, and so must keep `held`."""
         bound = self.bind(args)
         if not (self.is_array or spline_of(self._value)):
             _ = bound.held
@@ -184,38 +195,27 @@ class Signal:
 
     @property
     def is_opaque(self) -> bool:
-        """Whether only calls can tell which names it takes."""
+        """Whether only calls can tell which names it takes, as for ``f(t, **args)``."""
         is_plain = self.is_array or isinstance(self._value, str) or spline_of(self._value)
         return not is_plain and self._keywords is None
 
     def names_used(self, names: Collection[str], times: Array) -> set[str]:
-        """Return those of `names`, which are among its args, that it takes."""
-        value = self._value
-        if self.is_array or not names or spline_of(value):
-            return set()
-        if isinstance(value, str):
-            return identifiers(self._compiled()) & set(names)
+        """Return those of the optimised `names` on which it depends. They must be among its args.
+
+        A signal that `is_opaque` is tried at all `times`.
+        """
+        if isinstance(self._value, str):
+            return set(global_names(self._compiled())) & set(names)
         if self.is_opaque:
             return used(self.function(), times, self._args, names)
-        return set(keywords_for(value, self._args, 1)) & set(names)
+        return set(self._keywords or ()) & set(names)
 
     def taken(self, args: Args) -> Args:
         """Return those of `args` that its `function` accepts."""
         return args if self._keywords is None else {k: args[k] for k in self._keywords if k in args}
 
-    @cached_property
-    def _keywords(self) -> list[str] | None:
-        value = self._value
-        if (
-            isinstance(value, str | Coefficient)
-            or takes_dict(value, self._style)
-            or takes_any(value)
-        ):
-            return None
-        return [p.name for p in parameters(value)[1:]]
-
     def function(self) -> Callable[..., Any]:
-        """Return ``f(t, **names)``, in which the names replace some of the args."""
+        """Return the signal as ``f(t, **names)``, in which the names replace some of its args."""
         value, args = self._value, self._args
         if self.is_array:
             return lambda t: self(np.atleast_1d(t)).reshape(np.shape(t))
@@ -226,9 +226,13 @@ class Signal:
             return string_function(value.strip(), args)
         if isinstance(value, Coefficient):
             return value.replace_arguments(dict(args))
-        return with_args(value, args, self._style)
+        if self._takes_dict:
+            return partial(_with_dict, value, args)
+        args = keywords_for(value, args, 1) if self._keywords is None else self.taken(args)
+        return partial(value, **args) if args else value
 
     def _compiled(self) -> CodeType:
+        """Return the code of a string, or raise ValueError if it is no expression."""
         try:
             return compile(self._value.strip(), self.name, "eval")
         except SyntaxError as error:
@@ -237,10 +241,20 @@ class Signal:
             ) from error
 
     def real(self, times: Array, remedy: str = "") -> Array:
+        """Return the values at `times` as floats, or raise an error that ends with `remedy`."""
         return validate.real(self(times), self.name, remedy)
 
     def __call__(self, times: Array) -> Array:
-        values = self._from_array(times) if self.is_array else self._from_function(times)
+        """Return the values at `times`, of shape (times,). NaN or inf raises `Undefined`."""
+        if self.is_array:
+            return self._from_array(times)
+        function = self._held.function if self._held else self.function()
+        if isinstance(function, SampledCoefficient):
+            values = function.sample(times)
+        elif spline := spline_of(function):
+            values = _interpolate(*spline, times)
+        else:
+            values = each_time(function, self.name, times)
         if (bad := ~np.isfinite(values)).any():
             raise Undefined(
                 f"{self.name} must be finite, with no NaN or inf, but is "
@@ -249,10 +263,17 @@ class Signal:
         return values
 
     def _from_array(self, times: Array) -> Array:
+        """Return the values at `times` of a signal that is a number or an array."""
         values, points = self._value, self._tlist
         if values.ndim == 0:
             return np.full(len(times), values)
-        self._check_span(times)
+        # An array is not stretched over another run, but a solver may overshoot at a single time.
+        (start, stop), slack = points[[0, -1]], 1e-9 * (points[-1] - points[0])
+        if len(times) > 1 and (times[0] < start - slack or times[-1] > stop + slack):
+            raise Undefined(
+                f"{self.name} is given from t = {start:g} to {stop:g}, but tlist runs from "
+                f"{times[0]:g} to {times[-1]:g}. Build it with the same tlist."
+            )
         if len(values) < len(points):
             left, right = (
                 values[np.searchsorted(points[1:-1], times, side)] for side in ("left", "right")
@@ -262,27 +283,12 @@ class Signal:
             return make_interp_spline(points, values, min(3, len(points) - 1))(times)
         return np.interp(times, points, values)
 
-    def _check_span(self, times: Array) -> None:
-        """Refuse to stretch an array over another run; a solver may overshoot."""
-        start, stop = self._tlist[[0, -1]]
-        slack = 1e-9 * (stop - start)
-        if len(times) > 1 and (times[0] < start - slack or times[-1] > stop + slack):
-            raise Undefined(
-                f"{self.name} is given from t = {start:g} to {stop:g}, but tlist runs from "
-                f"{times[0]:g} to {times[-1]:g}. Build it with the same tlist."
-            )
-
-    def _from_function(self, times: Array) -> Array:
-        function = self._held.function if self._held else self.function()
-        if isinstance(function, SampledCoefficient):
-            return function.sample(times)
-        if (spline := spline_of(function)) is not None:
-            return _interpolate(*spline, times)
-        return each_time(function, self.name, times)
-
 
 class SignalCoefficient(SampledCoefficient):
-    """A signal for QuTiP's arithmetic."""
+    """A `Signal` as a QuTiP coefficient, so that it can multiply a QobjEvo.
+
+    `names` replace some of the signal's args. `function` is the signal's, if that is known already.
+    """
 
     def __init__(self, signal: Signal, names: Args | None = None, function: Any = None) -> None:
         super().__init__({})
@@ -297,15 +303,20 @@ class SignalCoefficient(SampledCoefficient):
         return complex(self._function(t, **self._signal.taken(given)))
 
     def sample(self, times: Array) -> Array:
+        """Return the signal at each of the `times`, of shape (times,)."""
         return self._signal.bind(self._names)(times)
 
     def replace_arguments(self, _args: Args | None = None, **kwargs: Any) -> "SignalCoefficient":
+        """Return the coefficient with other args, as QuTiP asks of every coefficient."""
         names = {**self._names, **(_args or {}), **kwargs}
         return SignalCoefficient(self._signal, names, self._function)
 
 
 def _interpolate(knots: Array, pieces: Array, times: Array) -> Array:
-    """Give QuTiP's values, whose own look-up takes uneven times on a small scale for even ones."""
+    """Evaluate the spline of a QuTiP array coefficient at `times`; see `spline_of`.
+
+    QuTiP's own look-up takes uneven knots on a small scale of time for even ones.
+    """
     if pieces.shape[1] == len(knots):  # A last piece holds the last value.
         polynomial = PPoly(pieces, np.append(knots, 2 * knots[-1] - knots[0]))
     else:
