@@ -191,7 +191,7 @@ class Job:
         checkpoint = None if options.checkpoint is None else Checkpoint(options.checkpoint)
         done = len(self.start.history.J) - 1 if self.start.history else 0
 
-        def describe() -> Record:
+        def describe(run: Run) -> Record:
             stats: dict[str, Any] = {"method": method, "starts": [float(J) for J in run.ends]}
             if self.weights is None:
                 stats["trajectory"] = "recomputed" if landscape.simulation.recomputes else "stored"
@@ -204,7 +204,7 @@ class Job:
             note = f"J = {now.J:.9g}  J1 = {now.J1:.7g}" + f"  start {count}" * (count > 1)
             progress.update(now.iteration - done, note)
             if checkpoint:
-                checkpoint.offer(lambda path: self._save(describe(), path))
+                checkpoint.offer(lambda path: self._save(describe(run), path))
             if cancelled():
                 raise KeyboardInterrupt
             return not is_guess and options.callback is not None and bool(options.callback(now))
@@ -214,12 +214,12 @@ class Job:
         run = Run(landscape, self.start, budget, watch)
         try:
             search(run, solver, tries_others=options.method == "auto" or self.has_constraints)
-            record = describe()
+            record = describe(run)
         except Exception as error:
             if not run.has_begun:
                 raise
             run.ending = Ending(f"Stopped by {error!r}. Pass continue_from=result to go on.")
-            record = replace(describe(), error=error)
+            record = replace(describe(run), error=error)
         finally:
             progress.close()
         if checkpoint:

@@ -5,10 +5,9 @@ without building its matrix. `MovingPotential` is the function inside the QobjEv
 V(x, t, ...).
 """
 
-import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -24,12 +23,6 @@ from .._utils.signals import REQUIRED, further_arguments
 from . import algebra
 from .data import Defaults, GridData, GridMatrix, embeddings_of
 from .mesh import Embedding, Mesh, Profile
-
-
-@contextlib.contextmanager
-def own_layers() -> Iterator[None]:
-    """Do nothing: grid operators keep their data layer under all of QuTiP's options."""
-    yield
 
 
 def made_on(value: Qobj, mesh: Mesh | None) -> Qobj:

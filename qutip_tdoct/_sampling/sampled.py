@@ -4,6 +4,7 @@
 after that check a `Sampled` (`normalised`, `unitary`, `hermitian`) or bound its values.
 """
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -24,6 +25,7 @@ from .._utils.qobjs import as_matrix, as_sparse, operator_norm
 from .._utils.qutip_private import dims_of
 from .._utils.validate import Undefined
 
+_SEEDS = 8  # The times, far apart, from which the span of a function's values begins.
 _MOST_VECTORS = 4  # Past this many, a sampled ket or potential is kept as a table.
 
 
@@ -136,31 +138,37 @@ def plus_function(out: Sampled, function: Callable[..., Qobj], name: str, times:
     Kets and potentials that span more than a few dimensions go into the table instead.
     """
 
-    def finite(values: Array) -> Array:
-        """Return the function's `values` at the present time t, if none is NaN or inf."""
+    embedding, zero, dims = out.embedding, out.zero, dims_of(out.zero)
+    vectors = Span(len(times), name, _MOST_VECTORS)  # Kets, or potentials.
+    rests, matrices = Span(len(times), name), Span(len(times), name)
+
+    def finite(values: Array, t: float) -> Array:
         if not np.isfinite(values).all():
             raise Undefined(f"{name} must be finite, but has NaN or inf at t = {t:g}.")
         return values
 
-    embedding, zero, dims = out.embedding, out.zero, dims_of(out.zero)
-    vectors = Span(len(times), name, _MOST_VECTORS)  # Kets, or potentials.
-    rests, matrices = Span(len(times), name), Span(len(times), name)
-    # Neighbours in time are nearly parallel, and a basis made of those would amplify rounding.
-    for n in np.argsort(np.arange(len(times)) * 0.618034 % 1).tolist():
-        t = float(times[n])
+    def add(n: int, t: float) -> None:
+        nonlocal embedding
         data = same_dims(zero, qobj_at(function, name, t), name).data
         if isinstance(data, GridData):
             embedding = common_embedding(embedding, data.embedding, what=f"The values of {name}")
             rest = GridData(embedding, data.kinetic, 0, data.couplings, (), data.interaction)
-            rests.add(n, finite(rest.flat()))
-            vectors.add(n, finite(data.potential))
+            rests.add(n, finite(rest.flat(), t))
+            vectors.add(n, finite(data.potential, t))
         elif zero.isket:
-            vectors.add(n, finite(data.to_array()[:, 0]))
+            vectors.add(n, finite(data.to_array()[:, 0], t))
         elif zero.shape[0] <= 32 or isinstance(data, layer.Dense):
-            matrices.add(n, finite(data.to_array().ravel()))
+            matrices.add(n, finite(data.to_array().ravel(), t))
         else:
-            finite((matrix := as_sparse(data)).data)
+            finite((matrix := as_sparse(data)).data, t)
             matrices.add_matrix(n, matrix)
+
+    # Neighbours in time are nearly parallel, and a basis made of those would amplify rounding.
+    with contextlib.suppress(Undefined):  # The error is to name the first time at which it fails.
+        for n in (np.arange(_SEEDS) * 0.618034 % 1 * len(times)).astype(int):
+            add(n, float(times[n]))
+    for n, t in enumerate(times.tolist()):
+        add(n, t)
     blank = GridData(embedding, 0, np.zeros(zero.shape[0]))
     indices = np.divmod(matrices.keys, zero.shape[1])
     for span, make in (

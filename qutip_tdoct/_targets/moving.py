@@ -14,7 +14,7 @@ from qutip import Qobj, QobjEvo
 
 from .._grid.gaussian import MovingGaussian
 from .._grid.grid import Grid
-from .._grid.operator import as_evo, own_layers
+from .._grid.operator import as_evo
 from .._numerics.eigensolvers import lowest_levels
 from .._utils import Args, Array, describe, qobjs, validate, warn
 from .._utils.qobjs import operator_norm
@@ -58,8 +58,7 @@ def occupations(
     curves = _OccupationCurves(signals)
     if not any(signal.lacks_args for signal in signals):
         curves.sample(times)
-    with own_layers():
-        energies, kets = lowest_levels(H0, min(max(numbers) + 2, size), "H0")
+    energies, kets = lowest_levels(H0, min(max(numbers) + 2, size), "H0")
     close = 1e-9 * np.ptp(energies) + 1e-13 * min(operator_norm(H0), 1e3 * abs(energies).max())
     for n in numbers:
         if (abs(energies - energies[n]) <= close).sum() > 1:
