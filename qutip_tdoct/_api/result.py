@@ -203,6 +203,7 @@ class Result(Evolution):
         states and Hamiltonian are those of the first.
     stats : dict
         ``method``, ``backend`` ("dense", "sparse" or "grid"), ``propagator``, ``run time``,
+        ``starts`` (the J at which each start ended),
         and ``trajectory`` ("stored" or "recomputed") or an ensemble's ``weights``.
     """
 
