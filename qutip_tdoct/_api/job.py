@@ -157,7 +157,9 @@ class Job:
         # An ensemble's final targets need no values on the way, and its result measures them once.
         skips = count > 1 and objective.is_final and options.method != "monotonic"
         systems = [problem.system for problem in self.problems]
-        simulation = Simulation(systems, guess, memory, threads, guess.shape[1] * skips)
+        simulation = Simulation(
+            systems, guess, memory, threads, first_measured=guess.shape[1] if skips else 0
+        )
         limits = common_limits([one.limits for one in systems], weights)
         if options.method == "monotonic":
             simulation.together(limits)
@@ -173,6 +175,8 @@ class Job:
         )
         # Leaving by an exception does not wait for the sweeps that the workers still run.
         with contextlib.suppress(_Interrupted), workers.executor(*arguments) as pool:
+            # Workers can differentiate J1 alone unless it has multipliers, which change as the run
+            # goes, or angles, which depend on all members.
             is_sum = not (objective.constraints or objective.angles)
             release = landscape.simulation.distribute(
                 pool, workers.worker_count(*arguments), objective if is_sum else None
@@ -227,11 +231,14 @@ class Job:
         return record
 
     def _solver(self, limits: Limits) -> tuple[str, Solver]:
-        """Return the method that runs, and its local solver. L-BFGS-B knows only boxes."""
+        """Return the method that runs, and its local solver.
+
+        L-BFGS-B knows only constant bounds, so beside other limits or constraints "auto" runs.
+        """
         method, solver = self.options.method, cast(Solver, local.solve)
         if method == "monotonic":
             return method, partial(methods.monotonic, self.options.eta, self.options.gamma)
-        if method == "lbfgs" and not (self.has_constraints or limits.discs or limits.groups):
+        if method == "lbfgs" and not (self.has_constraints or limits.discs or limits.qp_groups):
             solver = methods.lbfgs
         else:
             method = "auto"

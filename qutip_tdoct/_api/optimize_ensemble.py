@@ -29,7 +29,8 @@ def optimize_ensemble(
     problems : list of Problem
         They share `tlist`, the number of controls and the controls' limits. The
         guess is that of the first. Small systems that differ only in their
-        operators run side by side, which is much faster.
+        operators run side by side, which is much faster. Each member meets
+        its own constraints, whatever its weight.
     weights : array_like, optional
         One for each problem; they are scaled to add up to 1. Equal by default.
     continue_from, options : optional

@@ -328,7 +328,7 @@ class ControlRow:
             return False
         edges = int(np.isfinite(self.bounds).any()) + ("max_amplitude" in self.limits)
         is_plain = self.band is None and self.fluence is None and self.averages_variables
-        return edges <= (1 if is_plain else 0)
+        return edges == 0 or (edges == 1 and is_plain)
 
     def filter(self, signal: Array) -> Array:
         """Return a signal of shape (intervals,) without its frequencies outside the band."""

@@ -12,6 +12,8 @@ the band, the basis and the fluence, and only bounds and discs are left for the 
 The gradient of a bounded control reaches the optimiser in these steps:
 
 1. `Landscape.gradient` gives dJ/dfield, of shape (rows, intervals), with that of the penalties.
+   In an ensemble it is the sum over the members, and under constraints J is the augmented
+   Lagrangian.
 2. `Coordinates.pull_back` applies the transpose of the map: ``dJ/dx = unit * dJ/dvariables``,
    where dJ/dvariables is dJ/dfield itself, or ``basis @ (shape * dJ/dfield)``. Bounds play no part.
 3. The bounds of the variables are the `Box` ``(bounds - origin) / unit`` for x. `Box.active_set`
@@ -20,8 +22,10 @@ The gradient of a bounded control reaches the optimiser in these steps:
 4. `Ascent` makes a quasi-Newton step of that projected gradient, `Box.clip` brings the new x back
    into the box, and `Coordinates.pulse` turns it into the next field.
 
-If some limits are no box, as a slew is, `ConvexCoordinates` has the same units. Steps 3 and 4 are
-then one quadratic program over a `ConvexSet`, which takes the whole of dJ/dx.
+A `Box` has constant bounds and discs on the variables themselves. All else needs a quadratic
+program: slew, area, ends, bounds that vary in time, and bounds or a disc beside each other, a band,
+a fluence, or a basis that does not average. `ConvexCoordinates` then has the same units, and steps
+3 and 4 are one quadratic program over a `ConvexSet`, which takes the whole of dJ/dx.
 """
 
 from collections.abc import Callable

@@ -72,7 +72,7 @@ class Limits:
         return betas[:, None] * 2 / (self.dt[1:] + self.dt[:-1]) if betas.any() else None
 
     @cached_property
-    def groups(self) -> list[list[int]]:
+    def qp_groups(self) -> list[list[int]]:
         """The rows whose limits need a `ConvexSet`: each alone, or the two of a disc together."""
         groups = coupled_rows(len(self.controls), self.discs)
         return [group for group in groups if not all(self.controls[j].is_box for j in group)]
@@ -118,7 +118,7 @@ class Limits:
 
     def penalty_gradient(self, field: Array) -> Array:
         """Return dJ2/dfield, of the field's shape."""
-        out = self._twice_cost * field
+        out = self._curvature * field
         if self.stiffness is not None:
             out += 2 * np.diff(self.stiffness * np.diff(field), prepend=0, append=0)
         if self.bending is not None:
@@ -126,7 +126,7 @@ class Limits:
         return out
 
     @cached_property
-    def _twice_cost(self) -> Array:
+    def _curvature(self) -> Array:
         """The second derivative of J2 by each value, without beta and bending."""
         return -2 * self.cost
 
@@ -177,7 +177,7 @@ class Limits:
     def project(self, field: Array, weights: Weights = ()) -> Pulse:
         """Return the allowed pulse nearest to `field`. Any `weights` that give it are kept."""
         known, variables = weights or (None,) * len(field), dict[int, Array]()
-        for rows in self.groups:
+        for rows in self.qp_groups:
             controls, own = [self.controls[j] for j in rows], [known[j] for j in rows]
             try:
                 found = nearest_variables(controls, self.dt, field[rows], own)

@@ -241,7 +241,7 @@ class ConvexAscent(Ascent):
 def ascent_from(landscape: Landscape, point: Point, limits: Limits | None = None) -> Ascent:
     """Start an ascent at an allowed point. `limits` may be narrower than the landscape's own."""
     limits = limits or landscape.limits
-    return (ConvexAscent if limits.groups else Ascent)(landscape, point, limits)
+    return (ConvexAscent if limits.qp_groups else Ascent)(landscape, point, limits)
 
 
 def off_plateau(landscape: Landscape, point: Point, least_gain: float) -> Point | None:

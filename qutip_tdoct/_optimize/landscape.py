@@ -34,7 +34,7 @@ class Point:
     weights: Weights  # Those of the bases, which give the field.
     measured: Array  # The measured values as the objective takes them, after any shared angles.
     rotations: Any  # The factors by which those angles have turned them.
-    J1: float = np.nan
+    J1: float = np.nan  # On the landscape of an augmented Lagrangian, with its constraints' terms.
     J2: float = np.nan
     # What a solver needs to go on from here, such as Lagrange multipliers.
     memo: dict[str, Array] = dataclasses.field(default_factory=dict)
@@ -95,7 +95,11 @@ class Landscape:
         return replace(point, J1=J1, J2=J2, measurement=point.measurement._replace(gradient=None))
 
     def gradient(self, point: Point) -> Array:
-        """Return dJ/dfield, of the field's shape, by one backward sweep."""
+        """Return dJ/dfield, of the field's shape, with that of any augmented Lagrangian's terms.
+
+        It takes one backward sweep, after a forward one if the states are no longer stored.
+        `_controls/coordinates.py` follows it from here to the optimiser's step.
+        """
         return self.gradient_of_J1(point) + self.limits.penalty_gradient(point.field)
 
     def gradient_of_J1(self, point: Point) -> Array:

@@ -8,7 +8,6 @@ solver with a small further penalty, for targets that take the field itself.
 import contextlib
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +26,7 @@ _QUIET = 3  # So many gains in a row below the tolerance end an ascent, unless i
 
 def solve(run: Run, landscape: Landscape, point: Point, report: Report) -> Ending:
     """Go from `point` to the nearest maximum that meets any constraints."""
-    if landscape.objective.is_constrained:
+    if landscape.objective.needs_multipliers:
         return with_constraints(run, landscape, point, report)
     if run.paused is None or (ascent := run.paused).point is not point:
         ascent = ascent_from(landscape, point)
@@ -107,30 +106,12 @@ def with_constraints(run: Run, landscape: Landscape, point: Point, report: Repor
     lagrangian = landscape.with_multipliers(multipliers, scale)
     ascent, stalls, least = ascent_from(lagrangian, lagrangian.revalued(point)), 0, np.inf
     before, most = np.full(len(multipliers), np.inf), _MOST_GROWTH * max(m.rho for m in multipliers)
-
-    def standing(point: Point) -> _Standing:
-        return _standing(landscape, point, multipliers, 100 * run.fine_tol)
-
-    def until_update(point: Point) -> bool:
-        """End the ascent once new multipliers would change more than its steps do."""
-        values.append(point.J)
-        if not report(replace(landscape.revalued(point), memo=memo)):
-            stopped.append(True)
-        elif len(values) % 3 == 1:
-            now = standing(point)
-            return now.is_solved or values[-1] - values[-4] >= _INNER * now.update
-        return not stopped
-
-    def is_final() -> bool:
-        return (now := standing(ascent.point)).is_solved or now.misses.max() > 0.99 * least
-
     while stalls < _STALLS and max(one.rho for one in multipliers) < most:
-        values, memo, stopped = [ascent.point.J], as_memo(multipliers), list[bool]()
-        ending = maximise(run, ascent, until_update, lambda: run.fine_tol, is_final)
-        if stopped:
+        has_settled = _at_fixed_multipliers(run, landscape, ascent, multipliers, report, least)
+        if has_settled is None:
             return endings.UNFINISHED
-        has_settled = bool(ending.converged or values[-1] - values[-4] < run.fine_tol)
-        if (now := standing(ascent.point)).is_solved and has_settled:
+        now = _standing(run, landscape, ascent.point, multipliers)
+        if now.is_solved and has_settled:
             return endings.CONVERGED
         miss = now.misses.max()
         stalls, least = (stalls + has_settled if miss > 0.99 * least else 0), min(miss, least)
@@ -139,6 +120,43 @@ def with_constraints(run: Run, landscape: Landscape, point: Point, report: Repor
         lagrangian = landscape.with_multipliers(multipliers, scale)
         ascent.change_landscape(lagrangian, lagrangian.revalued(ascent.point))
     return endings.CONVERGED if landscape.violation(ascent.point) <= 1 else endings.INFEASIBLE
+
+
+def _at_fixed_multipliers(
+    run: Run,
+    landscape: Landscape,
+    ascent: Ascent,
+    multipliers: list[Multipliers],
+    report: Report,
+    least_miss: float,
+) -> bool | None:
+    """Maximise the augmented Lagrangian until new multipliers would change it more than steps do.
+
+    Return whether its steps have stopped gaining, or None if `report` has ended it. It looks for a
+    saddle only where the solver might end: at a solution, or no nearer than the `least_miss` so
+    far.
+    """
+    values, memo, is_wanted = [ascent.point.J], as_memo(multipliers), True
+
+    def goes_on(point: Point) -> bool:
+        nonlocal is_wanted
+        values.append(point.J)
+        is_wanted = report(replace(landscape.revalued(point), memo=memo))
+        if not is_wanted or (len(values) - 1) % _QUIET:  # It looks after every few steps.
+            return is_wanted
+        now = _standing(run, landscape, point, multipliers)
+        return now.is_solved or values[-1] - values[-1 - _QUIET] >= _INNER * now.update
+
+    def might_end() -> bool:
+        now = _standing(run, landscape, ascent.point, multipliers)
+        return now.is_solved or now.misses.max() > 0.99 * least_miss
+
+    ending = maximise(run, ascent, goes_on, lambda: run.fine_tol, might_end)
+    return (
+        bool(ending.converged or values[-1] - values[-1 - _QUIET] < run.fine_tol)
+        if is_wanted
+        else None
+    )
 
 
 class _Standing(NamedTuple):
@@ -152,7 +170,7 @@ class _Standing(NamedTuple):
 
 
 def _standing(
-    landscape: Landscape, point: Point, multipliers: list[Multipliers], tol: float
+    run: Run, landscape: Landscape, point: Point, multipliers: list[Multipliers]
 ) -> _Standing:
     found = landscape.objective.inequalities(point.measured)
     excess, misses, update, gap = [], [], 0.0, 0.0
@@ -164,7 +182,7 @@ def _standing(
         miss = side.miss(values) / side.tolerance
         # A single value that is pressed against its bound should not stay far inside either.
         misses.append(max(miss, -_AIM * miss) if len(g) == 1 and forces[0] > 0 else miss)
-    is_solved = max(misses) <= _AIM and gap <= tol
+    is_solved = max(misses) <= _AIM and gap <= 100 * run.fine_tol
     return _Standing([side for side, _ in found], excess, np.array(misses), update, is_solved)
 
 
@@ -218,25 +236,24 @@ def without_zigzag(
     The reports have the true J. A rough field may have a higher one than the end will have, so each
     is held back until the penalised J has passed it.
     """
-    waiting, steps = [point], count(1)
+    waiting, steps, is_wanted = [point], 0, True
 
-    def in_true_terms(point: Point) -> bool:
+    def goes_on(point: Point) -> bool:
+        nonlocal steps, is_wanted
         waiting.append(replace(point, J2=landscape.limits.penalty(point.field)))
-        is_sure = landscape.objective.is_constrained or run.iterations_left == 1
+        is_sure = landscape.objective.needs_multipliers or run.iterations_left == 1
         passed = [k for k, one in enumerate(waiting) if is_sure or one.J <= point.J]
         del waiting[: max(passed, default=0)]
-        if not report(waiting[0]):
-            stopped.append(True)
-        return not stopped and next(steps) != _FIRST_ITERATIONS
+        steps, is_wanted = steps + 1, report(waiting[0])
+        return is_wanted and steps != _FIRST_ITERATIONS
 
-    stopped = list[bool]()
     for _ in range(2):
         bending = _bending(landscape, waiting[-1], names)
         stiff = replace(landscape, limits=replace(landscape.limits, bending=bending))
-        ending = solver(run, stiff, stiff.revalued(waiting[-1]), in_true_terms)
-        if stopped:
+        ending = solver(run, stiff, stiff.revalued(waiting[-1]), goes_on)
+        if not is_wanted:
             return ending
-        steps = count(_FIRST_ITERATIONS + 1)
+        steps = _FIRST_ITERATIONS
     if waiting[1:]:
         report(waiting[-1])
     return ending

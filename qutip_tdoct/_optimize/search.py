@@ -43,7 +43,7 @@ def search(run: Run, solver: Solver, tries_others: bool) -> None:
 
 
 @dataclass(eq=False)
-class _Ascent:
+class _Attempt:
     """The way from one start towards its maximum. It can pause, and go on from its last point."""
 
     point: Point
@@ -58,16 +58,16 @@ class _Search:
 
     def __init__(self, run: Run, solver: Solver, tries_others: bool) -> None:
         self.run, self.landscape, self.solver = run, run.landscape, solver
-        self.is_constrained = run.landscape.objective.is_constrained
+        self.is_constrained = run.landscape.objective.needs_multipliers
         self.most = (run.budget.starts or _MOST_STARTS) if tries_others else 1
         index = int(np.nanargmin(abs(np.array(run.ends) - run.best.J)))
-        self.first = self.leader = _Ascent(run.best, index)
+        self.first = self.leader = _Attempt(run.best, index)
 
     def ending(self) -> Ending:
         """Try the starts, and return how the best has ended."""
         run, first = self.run, self.first
         if run.rival:  # The run that is continued was following it.
-            self._advance(_Ascent(run.rival, len(run.ends) - 1), self._stays_behind)
+            self._advance(_Attempt(run.rival, len(run.ends) - 1), self._stays_behind)
         else:
             first.point = verdict.off_flat_names(run)
             if self.landscape.violation(first.point) > 1 and not first.point.memo:
@@ -108,7 +108,7 @@ class _Search:
         if not np.isfinite((point := landscape.evaluate(*guess.pulse)).J):
             return
         run.ends.append(point.J)
-        one = _Ascent(point, len(run.ends) - 1)
+        one = _Attempt(point, len(run.ends) - 1)
         self._through(one, guess.stages)
         is_behind = guess.must_lead and run.best.J + run.least_gain > one.point.J
         if not is_behind and (not self.is_constrained or self._has_a_chance(one.point)):
@@ -126,7 +126,7 @@ class _Search:
         is_near = all(side.miss(values) < starts.NEAR * one.unit for (side, values), one in pairs)
         return is_near or 1 < landscape.violation(point) < 0.99 * landscape.violation(run.best)
 
-    def _through(self, one: _Ascent, stages: Iterable[starts.Stage]) -> None:
+    def _through(self, one: _Attempt, stages: Iterable[starts.Stage]) -> None:
         """Take a start through its easier problems, in which constraints are mere penalties."""
         run, whole, memo = self.run, self.landscape, {}
         if self.is_constrained:
@@ -155,7 +155,7 @@ class _Search:
         )
         return ascent.point.pulse
 
-    def _advance(self, one: _Ascent, pauses: Callable[[_Ascent, list[float]], bool]) -> None:
+    def _advance(self, one: _Attempt, pauses: Callable[[_Attempt, list[float]], bool]) -> None:
         """Run the local solver until it ends, or until `pauses` says so, given J at each step."""
         run, values, sweeps = self.run, [one.point.J], self.landscape.sweeps
         most = MAX_ITER[self.is_constrained] if run.budget.max_iter is None else np.inf
@@ -182,7 +182,7 @@ class _Search:
                 self.leader = one
                 run.iterate(one.point)
 
-    def _may_be_trapped(self, first: _Ascent, values: list[float]) -> bool:
+    def _may_be_trapped(self, first: _Attempt, values: list[float]) -> bool:
         """Tell whether the first start had better wait for others."""
         run, landscape = self.run, self.landscape
         looks = first.iterations % _WINDOW == 0 and not landscape.objective.is_final
@@ -193,19 +193,19 @@ class _Search:
         is_odd = looks and (starts.is_rough(run) or starts.has_slipped(run))
         return self.most > 1 and (is_odd or (has_settled and starts.is_far(run)))
 
-    def _stays_behind(self, one: _Ascent, values: list[float]) -> bool:
+    def _stays_behind(self, one: _Attempt, values: list[float]) -> bool:
         """Tell whether another start has slowed, or formed a spike, short of the best J."""
         return one is not self.leader and (
             has_slowed(values, self.run.best.J) or starts.has_spike(self.landscape, one.point)
         )
 
-    def _cannot_win(self, one: _Ascent, values: list[float]) -> bool:
+    def _cannot_win(self, one: _Attempt, values: list[float]) -> bool:
         """Tell whether an ascent would stay behind even if it kept its pace to the end."""
         pace = (values[-1] - values[-_WINDOW:][0]) / _WINDOW
         is_hopeless = values[-1] + pace * (MAX_ITER[0] - one.iterations) < self.run.best.J
         return one is not self.leader and len(values) > _WINDOW and is_hopeless
 
-    def _rank(self, point: Point, one: _Ascent) -> tuple[float, float]:
+    def _rank(self, point: Point, one: _Attempt) -> tuple[float, float]:
         """Order points by their miss of the constraints, and then by J. The leader wins ties."""
         margin = self.run.least_gain * (one is self.leader)
         return -max(self.landscape.violation(point), 1), point.J + margin

@@ -48,7 +48,7 @@ class Guess(NamedTuple):
 
 def is_lost(run: Run) -> bool:
     """Tell whether the run misses its constraints, or has achieved nothing."""
-    if run.landscape.objective.is_constrained:
+    if run.landscape.objective.needs_multipliers:
         return run.landscape.violation(run.best) > 1
     return achieves_nothing(run)
 
@@ -100,7 +100,7 @@ def may_be_cheaper(run: Run) -> bool:
     """Tell whether a run from the default guess seeks a least parameter under constraints."""
     limits = run.landscape.limits
     is_priced = limits.fields and any(c.alpha for c in limits.controls[limits.fields :])
-    return bool(is_priced) and run.landscape.objective.is_constrained and run.start.is_default
+    return bool(is_priced) and run.landscape.objective.needs_multipliers and run.start.is_default
 
 
 def is_pinned(run: Run) -> bool:
@@ -109,7 +109,7 @@ def is_pinned(run: Run) -> bool:
     Such fields switch only at the points of tlist, which can hold a duration in place.
     """
     limits = run.landscape.limits
-    is_free = limits.fields < len(limits.controls) and not run.landscape.objective.is_constrained
+    is_free = limits.fields < len(limits.controls) and not run.landscape.objective.needs_multipliers
     return is_free and limits.is_saturated(run.best.field)
 
 

@@ -31,7 +31,7 @@ def judge(run: Run, ending: Ending, tried_others: bool) -> Ending:
     if ending is endings.ZERO_GRADIENT and has_moved:
         ending = endings.AT_ROUNDING
     fault, remarks = "", _on_bounds(run)
-    if landscape.objective.is_constrained:
+    if landscape.objective.needs_multipliers:
         remarks = _on_constraints(run, ending) + remarks
     elif is_near_its_bound(run):
         remarks = []
@@ -234,7 +234,7 @@ def _contradicting(run: Run) -> list[str]:
 
 def off_flat_names(run: Run) -> Point:
     """Return the guess, with each name moved a little by which J1 has no gradient there."""
-    if not run.landscape.objective.is_constrained:  # Else J1 alone does not tell.
+    if not run.landscape.objective.needs_multipliers:  # Else J1 alone does not tell.
         run.flat_rows = _without_gradient(run.landscape, run.guess)
     return _moved(run.landscape, run.guess, run.flat_rows, 0.2)
 

@@ -89,7 +89,7 @@ class Controls:
             pairs = zip(one.ranges(), np.ndindex(one.values().shape), strict=True)
             rows += [replace(row, bounds=bounds, index=index) for bounds, index in pairs]
         limits = Limits(rows, steps(tlist), self._discs(rows))
-        for group in limits.groups:
+        for group in limits.qp_groups:
             if clash := clashing_limits([rows[j] for j in group], limits.dt):
                 shown = [limit.as_argument(self.fields[group[0]]) for limit in clash]
                 raise ValueError(

@@ -114,7 +114,7 @@ class Simulation:
         The probes measure from the point `first_measured` on.
         """
         self._blocks, self._guess = _Blocks(systems, first_measured, max_memory, threads), guess
-        self._map: Callable[[list[_Task]], Iterable[Any]] = partial(map, self._blocks)
+        self._run_tasks: Callable[[list[_Task]], Iterable[Any]] = partial(map, self._blocks)
         self._workers = 1
         self._whole: Sweeper | None = None
         self._layout: list[_Block]
@@ -144,7 +144,7 @@ class Simulation:
         """
         anticipates = objective is self._blocks.anticipated and objective is not None
         tasks = [_Task(block.members, field, None, anticipates) for block in self._layout]
-        parts = self._counted(list(self._map(tasks)))
+        parts = self._counted(list(self._run_tasks(tasks)))
         if len(self._indices) == 1:
             return parts[0]
         values = np.empty((len(parts[0].values), self._columns), complex)
@@ -160,13 +160,14 @@ class Simulation:
     def backward(self, field: Array, derivatives: Array) -> Array:
         """Turn the derivatives of J1 by the measured values into dJ1/dfield.
 
-        The `derivatives` have the shape (times, columns), and the result that of `field`.
+        The `derivatives` have the shape (times, columns), and the result that of `field`. They
+        hold the members' weights already, so the blocks' gradients only add up.
         """
         tasks = [
             _Task(block.members, field, np.ascontiguousarray(derivatives[:, block.columns]))
             for block in self._layout
         ]
-        first, *others = self._counted(list(self._map(tasks)))
+        first, *others = self._counted(list(self._run_tasks(tasks)))
         return sum(others, first)
 
     def at_rest(self, field: Array) -> Array:
@@ -198,7 +199,7 @@ class Simulation:
         """
         self._blocks.anticipated = anticipated
         remote = Resident(self._blocks, pool, workers)
-        self._map, self._workers = remote.map, workers
+        self._run_tasks, self._workers = remote.map, workers
         self._arrange(self._indices)
         return remote.release
 

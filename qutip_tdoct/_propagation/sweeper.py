@@ -132,11 +132,16 @@ class Sweeper:
     def backward(self, field: Array, derivatives: Array) -> Array:
         """Turn the derivatives of J1 by the measured values into dJ1/dfield.
 
-        The costate gives the gradient by the kernels' inputs. A drive pulls that back to the field,
-        and probes that take the field add their `direct_gradient`.
+        The costate gives the gradient by the kernels' inputs; its factor 2 is that of
+        ``dJ = 2 Re <chi|d psi>``. For controls that multiply an operator
+        those are the field itself. For controls that are names in args, the system's `Drive` pulls
+        it back, and targets that take those names add their `direct_gradient`.
         """
         measured, inputs = self._restore(field).values, self._inputs
-        slopes = self._backward(derivatives, inputs.field, fixed(inputs.field), False, False)
+        unchanged = fixed(inputs.field)
+        slopes = self._backward(
+            derivatives, inputs.field, unchanged, with_couplings=False, overwrite=False
+        )
         gradient = 2 * self._dt * slopes.exact.T
         if self._drive is not None:
             by_potential = self._engine.sensitivity(inputs.potential)

@@ -1,9 +1,10 @@
 """The interface of a kind of target, and the terms of J1 that are made from it.
 
-A sweep stores no states. It fills a table of *measured values*, overlaps and expectation values, of
-shape (times, columns). A `TargetFunctional` says what is to be measured, and turns its columns into
-its part of J1 and into the derivatives of that part. It reads the user's input through a
-`TermContext`. A `Term` adds the weight, the label and the `Window` that the user gave to `Target`.
+A target never sees a state. A sweep fills a table of *measured values*, overlaps and expectation
+values, of shape (times, columns). A `TargetFunctional` says what is to be measured, and turns its
+columns into its part of J1 and into the derivatives of that part. It reads the user's input through
+a `TermContext`. A `Term` adds the weight, the label and the `Window` that the user gave to
+`Target`.
 """
 
 import math

@@ -3,8 +3,10 @@
     J1 = sum_k weights[k] J1_k(measured values of member k) - the constraints' terms
 
 Each J1_k is a `TargetSum`. The constraints' terms are those of an augmented Lagrangian, and are
-there only if `multipliers` are given. The measured values have the shape (times, columns), with
-the members' columns side by side.
+there only if `multipliers` are given. Each member meets its own constraints, whatever its weight.
+The measured values have the shape (times, columns), with
+the members' columns side by side. For an ensemble with final targets alone, they have the last time
+only.
 """
 
 from collections.abc import Hashable, Sequence
@@ -64,8 +66,8 @@ class Objective:
         return any(member.terms for member in self.members)
 
     @property
-    def is_constrained(self) -> bool:
-        """Whether it has constraints that are no part of J1."""
+    def needs_multipliers(self) -> bool:
+        """Whether it has constraints, and is not yet their augmented Lagrangian."""
         return bool(self.constraints) and not self.multipliers
 
     @property
@@ -79,7 +81,11 @@ class Objective:
         return float(J1 - sum(self._constraint_terms(measured)))
 
     def derivatives(self, measured: Array) -> Array:
-        """Return the derivative of J1 by each measured value: the sources of the costates."""
+        """Return the derivative of J1 by each measured value: the sources of the costates.
+
+        They include the members' weights. For an overlap z it is dJ1/d conj(z), and for an
+        expectation value dJ1/dz; see `TargetFunctional.derivative`.
+        """
         parts = [
             member.derivatives(measured[:, columns], self.weights[members])
             for member, members, columns in self._groups
@@ -89,6 +95,7 @@ class Objective:
             out = np.empty_like(measured)
             for part, (_, _, columns) in zip(parts, self._groups, strict=True):
                 out[:, columns] = part
+        # Each constraint has columns of its own. Its sides take the multipliers in their order.
         multipliers = iter(self.multipliers)
         for _, constraint, columns in self.constraints if self.multipliers else ():
             values = constraint.values(measured[:, columns])

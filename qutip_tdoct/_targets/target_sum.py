@@ -159,23 +159,25 @@ class TargetSum:
             out += weights @ curves.reshape(len(own), -1)
         return out
 
-    def derivatives(self, measured: Array, members: Array) -> Array:
-        """Return the derivative of ``members @ values`` by each measured value.
+    def derivatives(self, measured: Array, member_weights: Array) -> Array:
+        """Return the derivative of ``member_weights @ values`` by each measured value.
 
-        `members` holds the weights of the members whose columns lie side by side in `measured`. The
-        result has the shape of `measured`, and is 0 in the constraints' columns.
+        `member_weights` holds the weights of the members whose columns lie side by side in
+        `measured`. The result has the shape of `measured`, and is 0 in the constraints' columns.
         """
-        table = measured.reshape(len(measured), len(members), -1)
-        active = self._counted(table if members.size > 1 else measured, self.exponent)
+        table = measured.reshape(len(measured), len(member_weights), -1)
+        active = self._counted(table if member_weights.size > 1 else measured, self.exponent)
         parts = [
-            functional.derivative(own.reshape(-1, own.shape[-1]), np.outer(times, members).ravel())
+            functional.derivative(
+                own.reshape(-1, own.shape[-1]), np.outer(times, member_weights).ravel()
+            )
             for functional, own, times in active
         ]
         if parts and parts[0].size == measured.size:
             return np.ascontiguousarray(parts[0], complex).reshape(measured.shape)
         out = np.zeros(table.shape, complex)
         for part, (_, own, _), columns in zip(parts, active, self._slices, strict=True):
-            out[-len(own) :, :, columns] = part.reshape(len(own), len(members), -1)
+            out[-len(own) :, :, columns] = part.reshape(len(own), len(member_weights), -1)
         return out.reshape(measured.shape)
 
     def gaps(self, measured: Array) -> Array:

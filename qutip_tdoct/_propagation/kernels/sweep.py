@@ -8,11 +8,12 @@ psi is the state and chi the costate. ``source[n]`` is the derivative of the tar
 by the conjugate of ``psi[n]``; see `probes`. ``gradient[n]`` is ``dJ1/deps[n] / (2 dt)``, which
 tends to ``Im <chi|control|psi>`` for short steps. alpha is the penalty weight of the field.
 
-With ``mixing = 0`` the field stays as it is, and the two sweeps yield J and its gradient.
-Otherwise they are one iteration of the scheme of Serban, Werschnik and Gross.
+With ``mixing = 0`` the field stays as it is, and the two sweeps yield J and its gradient. The
+backward sweep then only reads the states that the forward one has stored.
 
-Both trajectories share one buffer: a sweep reads the other sweep's vector from a row, and then
-leaves its own there.
+The third line, and the `Steering` with its limits, serve method "monotonic" alone: the sweeps are
+then one iteration of the scheme of Serban, Werschnik and Gross. Its two trajectories share one
+buffer: a sweep reads the other sweep's vector from a row, and then leaves its own there.
 """
 
 from typing import NamedTuple
