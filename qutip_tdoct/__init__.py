@@ -4,6 +4,7 @@ Start with `optimize_td_target`.
 """
 
 from . import bases, models, shapes
+from ._api.least_time import least_time
 from ._api.optimize_each import optimize_each
 from ._api.optimize_ensemble import optimize_ensemble
 from ._api.optimize_td_target import optimize_td_target
@@ -13,7 +14,7 @@ from ._api.result import Result, load
 from ._controls.control import Control, Parameter, quadratures
 from ._grid.grid import Grid
 from ._targets.constraint import Constraint
-from ._targets.follow_gate import follow_gate
+from ._targets.follow_gate import dressed, follow_gate
 from ._targets.function_of import function_of
 from ._targets.moving import moving_density, occupations
 from ._targets.sensitivity import sensitivity
@@ -33,9 +34,11 @@ __all__ = [
     "Target",
     "__version__",
     "bases",
+    "dressed",
     "emission",
     "follow_gate",
     "function_of",
+    "least_time",
     "load",
     "models",
     "moving_density",

@@ -11,6 +11,9 @@ array([1., 1., 3., 3.])
 """
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,9 +21,9 @@ from scipy import sparse
 from scipy.interpolate import BSpline
 
 from ._controls.control import Basis
-from ._utils import Array, describe, validate
-from ._utils.functions import UserFunction, Values, comparing_all
-from ._utils.validate import Undefined, midpoints, uniform_step
+from ._controls.playback import Line, Waveform, read_line
+from ._utils import Array, validate, warn
+from ._utils.validate import midpoints, uniform_step
 
 __all__ = ["sines", "splines", "steps"]
 
@@ -28,33 +31,83 @@ __all__ = ["sines", "splines", "steps"]
 def steps(n: int, tlist: ArrayLike, *, response: Callable[[float], float] | None = None) -> Basis:
     """Return `n` equal samples, each held, as a waveform generator plays them.
 
+    The limits of the control act on the field that comes of them. For limits on the samples
+    themselves, use ``Control(sample_time=..., response=...)``.
+
     Parameters
     ----------
     n : int
     tlist : array_like
-        Its intervals should divide the samples. Each goes to the sample that holds its midpoint.
+        Each interval goes to the sample that holds its midpoint. If the samples then differ in
+        length, a warning says so.
     response : function, optional
         An impulse response of the delay, through which the samples pass. It is
         scaled to unit area, and needs a uniform `tlist`. It is called at negative
         delays too; if it does not die away there, it is taken as causal.
     """
     times, phase = _phase(n, tlist, 1)
-    sample = (phase * n).astype(np.int64)
-    rows = sparse.csr_array((np.ones(len(sample)), (sample, range(len(sample)))), (n, len(sample)))
-    return Basis(rows, None if response is None else _sample_response(response, times))
+    if response is not None:
+        uniform_step(times, "A response")
+    edges = (phase * n).astype(np.int64).searchsorted(np.arange(n + 1))
+    if np.ptp(lengths := np.diff(times[edges])) > 1e-6 * lengths.mean():
+        warn(
+            f"The {n} steps last from {lengths.min():g} to {lengths.max():g}, since their "
+            "edges are not points of tlist. A generator holds each sample equally long: use a "
+            f"uniform tlist with a multiple of {n} intervals, or Control(sample_time=...)."
+        )
+    return _Steps(
+        times[edges], None if response is None else read_line(response, "response", times), times
+    )
 
 
 def splines(n: int, tlist: ArrayLike) -> Basis:
     """Return `n` cubic B-splines on even knots. They add up to 1, so they suit `bounds`."""
-    phase = _phase(n, tlist, 4)[1]
-    knots = np.pad(np.linspace(0, 1, int(n) - 2), 3, "edge")
-    return Basis(BSpline.design_matrix(phase, knots, 3).T)
+    functions = partial(_splines, int(validate.integer(n, "n", 4)))
+    return Basis(functions(_phase(n, tlist, 4)[1]), None, functions)
 
 
 def sines(n: int, tlist: ArrayLike) -> Basis:
     """Return ``sin(k pi (t - t0) / T)`` for k = 1 to `n`."""
-    phase = _phase(n, tlist, 1)[1]
-    return Basis(np.sin(np.pi * np.outer(np.arange(1, n + 1), phase)))
+    return Basis(_sines(n, _phase(n, tlist, 1)[1]), None, partial(_sines, n))
+
+
+def _splines(n: int, phase: Array) -> Any:
+    knots = np.pad(np.linspace(0, 1, n - 2), 3, "edge")
+    return BSpline.design_matrix(np.clip(phase, 0, 1), knots, 3).T
+
+
+def _sines(n: int, phase: Array) -> Array:
+    return np.sin(np.pi * np.outer(np.arange(1, n + 1), phase))
+
+
+class _Steps(Basis):
+    """Samples that are held between some edges. Behind a line they are a smooth basis."""
+
+    def __init__(self, edges: Array, line: Line | None, times: Array) -> None:
+        self._edges, self._line, count = edges, line, len(times) - 1
+        sample = edges[1:-1].searchsorted(midpoints(times))
+        rows = sparse.csr_array((np.ones(count), (sample, range(count))), (len(edges) - 1, count))
+        super().__init__(
+            rows, line.kernel(uniform_step(times, "A response"), count, True) if line else None
+        )
+
+    @property
+    def is_smooth(self) -> bool:
+        return self._line is not None
+
+    def on(self, times: Array) -> Basis:
+        return _Steps(self._edges, self._line, self._at((times - times[0]) / np.ptp(times)))
+
+    def curve(self, weights: Array, phase: Array) -> Array:
+        return Waveform(self._edges, weights, self._line)(self._at(phase))
+
+    def waveform(self, held: Waveform, weights: Array) -> Waveform:
+        """Behind a line, the weights are what the generator plays."""
+        phase = (self._edges - self._edges[0]) / np.ptp(self._edges)
+        return replace(held, edges=held.edges[0] + phase * np.ptp(held.edges), samples=weights)
+
+    def _at(self, phase: Array) -> Array:
+        return self._edges[0] + phase * np.ptp(self._edges)
 
 
 def _phase(n: int, tlist: ArrayLike, least: int) -> tuple[Array, Array]:
@@ -63,42 +116,3 @@ def _phase(n: int, tlist: ArrayLike, least: int) -> tuple[Array, Array]:
     if validate.integer(n, "n", least) >= len(times):
         raise ValueError(f"n must be at most the {len(times) - 1} intervals of tlist, but is {n}.")
     return times, (midpoints(times) - times[0]) / np.ptp(times)
-
-
-def _sample_response(response: Callable[[float], float], times: Array) -> Array:
-    """Return the discrete impulse response of a field that is constant on each interval.
-
-    Its entry for a delay of k steps is the integral of `response` from (k - 1/2) dt to
-    (k + 1/2) dt. The entries add up to 1, and the middle one is that of k = 0.
-    """
-    if not callable(response):
-        raise TypeError(f"response must be a function of t, but is {describe(response)}.")
-    dt, count = uniform_step(times, "A response"), len(times) - 1
-    nodes, weights = np.polynomial.legendre.leggauss(3)
-
-    function = UserFunction(response, "response")
-
-    def half_cells(sign: int) -> Array:
-        """Integrate over each half step of positive or negative delay, by Gauss's rule."""
-        delays = sign * dt / 2 * (np.arange(2 * count - 1)[:, None] + (nodes + 1) / 2)
-        with comparing_all():  # There may be millions, so single calls get a selection.
-            chosen = np.unique(np.geomspace(1, delays.size, 1000).astype(int) - 1)
-            function.over_time(delays.ravel()[chosen], Values({}, {}))
-        values = function.over_time(delays.ravel(), Values({}, {}))
-        return validate.real(values, "response").reshape(delays.shape) @ weights
-
-    after = half_cells(1)
-    try:
-        before = half_cells(-1)
-    except Undefined:  # It is not finite there.
-        before = np.zeros_like(after)
-    if abs(before[-1]) > 0.5 * abs(after).max():
-        before = np.zeros_like(after)
-    cells = np.concatenate([before[::-1], after]).reshape(-1, 2).sum(axis=1)
-    if not abs(cells.sum()) > 1e-9 * abs(cells).sum():
-        raise ValueError(
-            f"response must have an area to be scaled by, but on steps of {dt:g} it has "
-            f"{cells.sum() * dt / 4:g}. Check its unit of time."
-        )
-    reach = abs(np.flatnonzero(abs(cells) > 1e-17 * abs(cells).max()) - (count - 1)).max()
-    return cells[count - 1 - reach : count + reach] / cells.sum()

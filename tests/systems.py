@@ -16,7 +16,11 @@ METHODS = ["auto", "monotonic", "lbfgs"]
 
 # For tests of the discrete problem as it stands, with few steps or levels, or a wide mask.
 rough = pytest.mark.filterwarnings(
-    "ignore:The time step is too long", "ignore:The top level", "ignore:.* lies under the mask"
+    "ignore:The time step is too long",
+    "ignore:The top level",
+    "ignore:.* lies under the mask",
+    "ignore:.* outside its band",
+    "ignore:.* after the response of its basis",
 )
 amplifying = pytest.mark.filterwarnings("ignore:The norm grows")  # For an H with gain.
 linux = pytest.mark.skipif(sys.platform != "linux", reason="forks, or sets resource limits")

@@ -4,6 +4,7 @@
 """
 
 import contextlib
+import dataclasses
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -13,26 +14,28 @@ from typing import Any, cast
 import numpy as np
 
 from .._checks import diagnostics
-from .._checks.diagnostics import diagnosed
 from .._controls.control_row import ControlRow
 from .._controls.limits import Limits, common_limits, default_labels
 from .._optimize import endings, local, methods
 from .._optimize.endings import Ending
 from .._optimize.landscape import Landscape
-from .._optimize.run import Budget, Run, Solver, Start
+from .._optimize.run import Budget, History, Run, Solver, Start
 from .._optimize.search import MAX_ITER, search
 from .._problem.discretise import DiscreteProblem
+from .._problem.refine import with_cut_steps
 from .._propagation import workers
 from .._propagation.simulation import Simulation
 from .._results import archive, result_file
 from .._results.archive import Checkpoint
 from .._results.details import Computed, Stored
 from .._results.record import Record, record_of
+from .._results.trajectory import Trajectory
 from .._targets.objective import Objective
 from .._targets.shared_angles import SharedAngles
 from .._utils import Array, PathLike, SignalLike, describe, machine, validate, warn
 from .._utils.functions import notice_changes
 from .._utils.qutip_private import usable_cores
+from . import accuracy
 from .options import Options, Progress
 from .result import Result, load
 
@@ -45,6 +48,7 @@ _KEPT_OPTIONS = (
     "starts",
     "max_time",
     "goal",
+    "accuracy",
     "store_states",
     "store_final_state",
 )
@@ -59,6 +63,7 @@ class Job:
     options: Options
     weights: Array | None = None  # Those of an ensemble's members.
     shares_angles: bool | None = None  # As `shared_angles` of `optimize_ensemble`.
+    _cut: dict[int, list[DiscreteProblem]] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for problem in self.problems if self.options.method == "monotonic" else ():
@@ -81,32 +86,75 @@ class Job:
             return self.finish(self.run())
 
     def run(self, cancelled: Callable[[], bool] = bool) -> Record:
-        """Optimise. If users' functions gave wrong values for arrays, do so again without those."""
-        record = self._optimise(cancelled)
-        if record.error is not None or record.ending.interrupted:
-            return record
+        """Optimise, and cut the steps for any `accuracy`. Nothing loses a finished round."""
+        job, record, used = self, self._optimise(cancelled), 0
         try:
-            with machine.allowed():
-                if diagnostics.confirm(self.problems, record):
-                    return record
+            while record.error is None and not record.ending.interrupted:
+                with machine.allowed():
+                    is_confirmed = record.gave_up_arrays or diagnostics.confirm(
+                        job.problems, record
+                    )
+                if not is_confirmed:  # Users' functions gave wrong values for arrays of times.
+                    diagnostics.give_up_arrays(job.problems)
+                    record = replace(job._optimise(cancelled), gave_up_arrays=True)
+                    continue
+                if self.options.accuracy is None:
+                    break
+                with machine.allowed():
+                    used += len(record.history.J) - len(
+                        job.start.history.J if job.start.history else [0]
+                    )
+                    record, parts = accuracy.next_cut(
+                        self.checked(record), self.options, self.problems, used
+                    )
+                    if not parts:
+                        break
+                    job = self._on_cut_steps(record, parts, used)
+                record = replace(job._optimise(cancelled), gave_up_arrays=record.gave_up_arrays)
         except KeyboardInterrupt:
             return replace(record, ending=endings.INTERRUPTED)
         except Exception as error:  # It is raised in `finish`, with the result attached.
             return replace(record, error=error)
-        diagnostics.give_up_arrays(self.problems)
-        return replace(self._optimise(cancelled), gave_up_arrays=True)
+        return record
+
+    def checked(self, record: Record, trajectories: Sequence[Trajectory] = ()) -> Record:
+        """Return the record with the findings of the checks."""
+        if record.warnings is not None:
+            return record
+        problems = self._problems_on(len(record.times) - 1)
+        trajectories = trajectories or [
+            Trajectory(one, record.controls, record.args) for one in problems
+        ]
+        return diagnostics.diagnosed(record, trajectories, self.options.check_step)
+
+    def _problems_on(self, steps: int) -> list[DiscreteProblem]:
+        """Return the problems with their steps cut into so many in all. The last are kept."""
+        if (parts := steps // len(self.problems[0].limits.dt)) == 1:
+            return self.problems
+        if parts not in self._cut:
+            self._cut.clear()
+            self._cut[parts] = [with_cut_steps(problem, parts) for problem in self.problems]
+        return self._cut[parts]
+
+    def _on_cut_steps(self, record: Record, parts: int, used: int) -> "Job":
+        """Return the job that goes on from `record`, with each of its steps cut into parts."""
+        problems, most = self._problems_on(parts * (len(record.times) - 1)), self.options.max_iter
+        last = History(*(column[-1:] for column in vars(record.history).values()))
+        start = _continued(problems[0], record)._replace(history=last)
+        options = replace(self.options, starts=1, max_iter=most and most - used)
+        return replace(self, problems=problems, start=start, options=options, _cut={})
 
     def finish(self, record: Record, hurry: bool = False) -> Result:
         """Check the run and return its result, or raise its error with the result attached.
 
         In a `hurry`, as after Ctrl-C, nothing is worked out before it is read.
         """
-        options = self.options
+        options, problems = self.options, self._problems_on(len(record.times) - 1)
         if record.gave_up_arrays:  # Perhaps in a worker, which has its own copies.
-            diagnostics.give_up_arrays(self.problems)
+            diagnostics.give_up_arrays(problems)
         details = [
             Computed(problem, own, options.store_states)
-            for problem, own in zip(self.problems, record.members or [record], strict=True)
+            for problem, own in zip(problems, record.members or [record], strict=True)
         ]
         result = Result(replace(record, error=None), details, self._kept_options())
         try:
@@ -115,12 +163,9 @@ class Job:
             if hurry or result.interrupted:
                 return result
             with machine.allowed():
-                for problem in self.problems:
+                for problem in problems:
                     diagnostics.require_no_hidden_names(problem, record)
-                if record.warnings is None:
-                    record = diagnosed(
-                        record, [one.trajectory for one in details], options.check_step
-                    )
+                record = self.checked(record, [one.trajectory for one in details])
                 result = Result(record, details, self._kept_options())
                 for one in details:
                     _ = one.e_data  # Now, while the functions in e_ops still mean the same.
@@ -275,31 +320,57 @@ def start_of(
             f"{describe(earlier)}."
         )
     field = validate.array(earlier.optimized_controls, "The field of continue_from")
-    times, tlist = np.array(earlier.times), statement.tlist
-    limits, record = statement.limits, earlier._record
-    shape = limits.fields, len(tlist) - 1
-    if field.shape != shape or abs(times - tlist).max() > 1e-9 * np.ptp(tlist):
+    return _continued(
+        problem, replace(earlier._record, controls=field, args=earlier.optimized_args)
+    )
+
+
+def _continued(problem: DiscreteProblem, record: Record) -> Start:
+    """Return the start at the end of an earlier run. On other times, its pulse is stretched."""
+    statement, tlist, limits = problem.statement, problem.statement.tlist, problem.limits
+    if len(record.controls) != limits.fields:
         raise ValueError(
-            f"continue_from must have the same tlist and controls, here {len(tlist)} times "
-            f"from {tlist[0]:g} to {tlist[-1]:g} and {limits.fields} control(s), but "
-            f"has {len(times)} from {times[0]:g} to {times[-1]:g} and {len(field)}. To "
-            "start from it on other times, interpolate its field and pass that as guess."
+            f"continue_from must have the same controls, here {limits.fields} field(s), but has "
+            f"{len(record.controls)}."
         )
     args = limits.parameters(statement.first.field)  # A parameter may be new.
-    for name, value in earlier.optimized_args.items():
+    for name, value in record.args.items():
         if name not in args or np.shape(value) != np.shape(args[name]):
             raise ValueError(
                 f"continue_from has the parameter {name!r} of shape {np.shape(value)}, which "
                 "controls must have too. To fix its value, give it equal bounds."
             )
         args[name] = value
-    order = _matching_rows(limits.controls[: limits.fields], record)
-    rows, weights = limits.rows(field[order], args), [record.weights[k] for k in order]
-    pulse = limits.project(rows, (*weights, *[None] * (len(rows) - len(field))))
+    has_same_times = len(record.times) == len(tlist) and abs(
+        record.times - tlist
+    ).max() <= 1e-9 * np.ptp(tlist)
+    times = record.times[0] + (tlist - tlist[0]) * (np.ptp(record.times) / np.ptp(tlist))
+    fields, weights = (
+        np.empty((limits.fields, len(limits.dt))),
+        list[Any]([None] * len(limits.controls)),
+    )
+    for j, k in enumerate(_matching_rows(limits.controls[: limits.fields], record)):
+        control, waveform, weights[j] = limits.controls[j], record.waveforms[k], record.weights[k]
+        if control.line and waveform.line:  # It is the samples that go on, and not what arrives.
+            fields[j] = replace(waveform, line=None).on_steps(times)
+        elif has_same_times:
+            fields[j] = record.controls[k]
+        else:
+            fields[j] = waveform.on_steps(times)
+        if (
+            not has_same_times
+            and control.basis is not None
+            and np.shape(weights[j]) == (len(control.basis),)
+        ):
+            fields[j] = control.held(control.field(weights[j]))
+    pulse = limits.project(rows := limits.rows(fields, args), tuple(weights))
     # Under a new shape the old field's penalty may be astronomical.
     if limits.penalty(pulse.field) < -100 * problem.targets.scale:
-        tapered = [c.taper(row) for c, row in zip(limits.controls, pulse.field, strict=True)]
+        pairs = zip(limits.controls, pulse.field, strict=True)
+        tapered = [c.held(c.taper(c.samples(row))) for c, row in pairs]
         pulse = limits.project(np.array(tapered), pulse.weights)
+    if not has_same_times:
+        return Start(pulse, statement.guess.is_default)
     same = np.allclose(pulse.field, rows, 1e-12, 1e-12 * abs(rows).max(axis=1, keepdims=True))
     return Start(pulse, statement.guess.is_default, record.history, record.memo if same else None)
 

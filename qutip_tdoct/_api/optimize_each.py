@@ -9,11 +9,9 @@ from queue import Empty, SimpleQueue
 from time import monotonic
 from typing import Any
 
-from .._checks.diagnostics import diagnosed
 from .._propagation import workers
 from .._results import archive
 from .._results.record import Record
-from .._results.trajectory import Trajectory
 from .._utils import OptionsLike, machine, warn
 from .._utils.functions import is_picklable, notice_changes
 from .job import Job, start_of
@@ -104,14 +102,12 @@ def _work(token: str, job: Job) -> Record | None:
     record = None
     with machine.held():
         try:
-            problem = job.problems[0]
-            notice_changes(problem.live_functions)
+            notice_changes(job.problems[0].live_functions)
             record = job.run(lambda: token in _cancelled)
             if not record.ending.interrupted:
                 # What fails here is tried again by the caller, who has the run by then.
                 with machine.allowed(), contextlib.suppress(Exception):
-                    trajectory = Trajectory(problem, record.controls, record.args)
-                    record = diagnosed(record, [trajectory], job.options.check_step)
+                    record = job.checked(record)
         except KeyboardInterrupt:
             _cancelled.add(token)
     return record

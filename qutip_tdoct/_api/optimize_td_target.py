@@ -75,8 +75,9 @@ def optimize_td_target(
         Ranges for further targets. With them, `target` and `final_target` may both
         be None: the run then finds the least penalty that meets them.
     continue_from : Result or path, optional
-        An earlier run on the same times. Its field replaces the guess, and its
-        history goes on. If the problem has changed, the last entry is valued anew.
+        An earlier run. Its field replaces the guess, and its history goes on. If the
+        problem has changed, the last entry is valued anew. On another `tlist` the pulse is
+        stretched, or its weights are kept if the basis has as many, and the history starts anew.
     options : dict, optional
         method : {"auto", "monotonic", "lbfgs"}
             Quasi-Newton ascent, the paper's scheme, or SciPy's L-BFGS-B.
@@ -89,6 +90,9 @@ def optimize_td_target(
             Seconds for the whole call, after which it returns the best field so far.
         goal : float
             Stop, as converged, once J1 is at least this and all constraints are met.
+        accuracy : float
+            Cut the steps, and optimise on, until ``step_error`` is below this. The result is
+            then on the finer times. Free samples stay held on the intervals of `tlist`.
         starts : int
             The most starts that ``"auto"`` tries, the guess being the first; 1 is a purely
             local search. By default it tries others only when there is reason to doubt.

@@ -31,6 +31,7 @@ class Options:
     starts: int | None = None
     max_time: float | None = None
     goal: float | None = None
+    accuracy: float | None = None
     max_memory: float | None = None
     checkpoint: Any = None
     callback: Callable[..., Any] | None = None
@@ -74,6 +75,11 @@ def read_options(options: Mapping[str, Any] | None, *, many: bool = False) -> Op
             f"options['starts'] = {out.starts} needs method 'auto', but the method is "
             f"{out.method!r}, which searches only from the guess."
         )
+    if out.accuracy and (out.method == "monotonic" or not out.check_step):
+        raise ValueError(
+            "options['accuracy'] needs the check of the step, and method 'auto' or 'lbfgs', but "
+            f"check_step is {out.check_step} and the method is {out.method!r}."
+        )
     return out
 
 
@@ -114,6 +120,7 @@ _READERS: dict[str, Callable[[Any, str], Any]] = {
     "starts": lambda value, name: validate.integer(value, name, 1),
     "max_time": lambda value, name: validate.number(value, name, 0, infinite=True),
     "goal": validate.number,
+    "accuracy": lambda value, name: validate.number(value, name, above=0),
     "max_memory": lambda value, name: validate.number(value, name, above=0, infinite=True),
     "checkpoint": _of_type(str | bytes | os.PathLike, "a path"),
     "callback": _of_type(Callable, "a function"),

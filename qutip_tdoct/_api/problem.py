@@ -105,7 +105,10 @@ class Problem:
         """That of `value_and_grad`. Each thread has its own work space."""
         if not hasattr(self._workspace, "landscape"):
             job = Job([self._discrete], start_of(self._discrete), Options(num_cpus=1))
-            self._workspace.landscape = job.landscape()
+            landscape = job.landscape()
+            rows = [replace(row, line=None) for row in landscape.limits.controls]
+            limits = replace(landscape.limits, controls=rows)
+            self._workspace.landscape = replace(landscape, limits=limits)
         return self._workspace.landscape
 
     @property
@@ -114,13 +117,15 @@ class Problem:
 
     @property
     def guess_controls(self) -> Array:
-        return self._statement.first.field[: self._statement.limits.fields].copy()
+        limits = self._statement.limits
+        return limits.played(self._statement.first.field)[: limits.fields].copy()
 
     def value_and_grad(self, field: ArrayLike, args: Args | None = None) -> tuple[Any, ...]:
         """Return J and its derivative by each entry of `field`.
 
         The field has the shape of `guess_controls`, and is taken as it is,
-        whatever the limits. Where a shape is 0 it costs no penalty.
+        whatever the limits. It is the field that the system sees, behind any `response`, and
+        the penalty is taken of that too. Where a shape is 0 it costs no penalty.
 
         Parameters have their guesses, or their values in `args`. If `args` is
         given, a dict of the derivatives by all parameters is returned as well.

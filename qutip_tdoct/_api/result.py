@@ -7,6 +7,7 @@ table from `text`, and the panels from `plots`.
 from __future__ import annotations
 
 import copy
+import csv
 import html
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -14,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import qutip
+from numpy.typing import ArrayLike
 
 from .._checks import Outcome, refinement
 from .._results import archive, hamiltonian, result_file, text
@@ -167,7 +169,10 @@ class Result(Evolution):
         The probability lost by the end, to masks and to non-Hermitian terms.
         For several kets or members it is the mean.
     optimized_controls, guess_controls : array
-        The fields, of shape ``(controls, len(tlist) - 1)``.
+        The fields, of shape ``(controls, len(tlist) - 1)``. Behind a `response` they are the
+        means over each interval of what the system sees.
+    waveforms : list
+        For each field ``(times, values)``: when each sample starts, and what the generator plays.
     optimized_args : dict
         The value of each `Parameter`.
     optimized_weights : list
@@ -177,11 +182,11 @@ class Result(Evolution):
     J, J1, J2 : float
         ``J = J1 + J2`` for the returned field.
     step_error : float or None
-        An estimate of the error in J that comes from the time step.
+        An estimate of the error in J that comes from the time step, for the pulse of `field_at`.
     cutoff_error : float or None
         The same for the cut-off of oscillators, from one more level in each.
     fluence : array
-        The integral of the squared field, for each control.
+        The integral of the squared field for each control, before any `response`.
     terms : list
         For each term of the targets: ``label``, ``weight``, ``value`` (its part
         of J1), ``curve``, ``reference``, ``window``, ``final`` and ``angles``.
@@ -223,7 +228,13 @@ class Result(Evolution):
         self.optimized_args = copy.deepcopy(record.args)
         self.optimized_weights = copy.deepcopy(record.weights)
         self.J1, self.J2, self.J = record.J1, record.J2, record.J1 + record.J2
-        self.fluence = (record.controls**2 * np.diff(record.times)).sum(axis=1)
+        self.waveforms = [(one.edges[:-1].copy(), one.samples.copy()) for one in record.waveforms]
+        self.fluence = np.array(
+            [
+                one.samples**2 @ np.diff(one.edges) if one.line else row**2 @ np.diff(record.times)
+                for one, row in zip(record.waveforms, record.controls, strict=True)
+            ]
+        )
         self.terms = record.terms
         self.constraints = record.constraints
         self.history = record.history
@@ -250,6 +261,32 @@ class Result(Evolution):
     @cached_property
     def optimized_H(self) -> qutip.QobjEvo:
         return hamiltonian.optimized_hamiltonian(self._details.trajectory)
+
+    def field_at(self, t: ArrayLike) -> Array:
+        """Return the fields as the system sees them, of shape ``(fields, len(t))``.
+
+        They are smooth behind a `response`, and for splines, sines or a list of functions as a
+        basis without `sample_time`. Otherwise they are held. Outside the run the generator rests at
+        0.
+        """
+        times = validate.real(validate.array(t, "t"), "t")
+        fields = [one(times.ravel()) for one in self._record.waveforms]
+        return np.reshape(fields, (len(fields), *times.shape))
+
+    def save_pulse(self, path: PathLike) -> None:
+        """Write `waveforms` as CSV: a line of names, then the time and each field in full."""
+        if not self.waveforms:
+            raise ValueError("save_pulse needs a field, but this problem has only parameters.")
+        times, columns = zip(*self.waveforms, strict=True)
+        if not all(np.array_equal(own, times[0]) for own in times):
+            raise ValueError(
+                "save_pulse needs the same sample times for all fields, but they have "
+                f"{[len(own) for own in times]} samples. Take each from result.waveforms."
+            )
+        archive.require_writable(path, "path")
+        with archive.resolve(path).open("w", newline="", encoding="utf-8") as file:
+            rows = np.column_stack([times[0], *columns]).tolist()
+            csv.writer(file, lineterminator="\n").writerows([["time", *self._record.labels], *rows])
 
     def replay(
         self, psi0: StateLike | None = None, e_ops: EOpsLike | None = None

@@ -6,12 +6,13 @@ listed in `problem.checked`. After a run it gets the `Outcome`, and is listed in
 
 from typing import Any, NamedTuple
 
+from .._controls.playback import Waveform
 from .._results.record import Record
 from .._results.trajectory import Trajectory
 from .._utils import AccuracyWarning
 
 # The topics whose sizes are reported, as the result's attributes of these names.
-STEP_ERROR, CUTOFF_ERROR = "step_error", "cutoff_error"
+STEP_ERROR, CUTOFF_ERROR, CONSTRAINT_ERROR = "step_error", "cutoff_error", "constraint_error"
 
 
 class Finding(NamedTuple):
@@ -31,3 +32,7 @@ class Outcome(NamedTuple):
     record: Record | None  # There is none for `propagate`.
     refines: bool = True  # Whether the checks may sweep finer models.
     on_finer_steps: Any = None  # Its `Comparison` with those, if an ensemble has found that.
+
+    @property
+    def waveforms(self) -> list[Waveform]:
+        return self.record.waveforms if self.record else []

@@ -21,7 +21,7 @@ from .._utils import Array, qobjs
 from .._utils.functions import call, comparing_all, where
 from .._utils.signals import takes_any
 from .._utils.validate import midpoints
-from . import CUTOFF_ERROR, STEP_ERROR, Finding, Outcome, evolution, refinement
+from . import CONSTRAINT_ERROR, CUTOFF_ERROR, STEP_ERROR, Finding, Outcome, evolution, refinement
 
 _CHECKS = [
     evolution.growing_norm,
@@ -51,6 +51,7 @@ def diagnosed(whole: Record, trajectories: Sequence[Trajectory], refines: bool) 
     """Return the record of a run or an ensemble with its warnings and its errors."""
     pairs = zip(trajectories, whole.parts, strict=True)
     warnings, sizes = diagnose([Outcome(*pair, refines) for pair in pairs])
+    warnings += evolution.leaking_bands(trajectories[0].problem.limits, whole)
     errors: list[dict[str, Any]] = [
         {key: own.get(key) for key in (STEP_ERROR, CUTOFF_ERROR)} for own in sizes
     ]
@@ -59,6 +60,7 @@ def diagnosed(whole: Record, trajectories: Sequence[Trajectory], refines: bool) 
     for key in errors[0]:
         column = np.array([own[key] for own in errors], object)
         means[key] = None if None in column else float(column @ whole.stats.get("weights", [1]))
+    means[CONSTRAINT_ERROR] = max(own.get(CONSTRAINT_ERROR, 0.0) for own in sizes)
     return replace(whole, members=members, warnings=whole.remarks + warnings, **means)
 
 

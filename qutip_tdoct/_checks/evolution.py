@@ -4,17 +4,22 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy import fft
 
+from .._controls.control_row import Band
+from .._controls.limits import Limits
 from .._grid.data import as_grid_data
 from .._grid.mesh import LEAK, Embedding, at_highest_momenta, at_open_ends
 from .._grid.operator import linearised
 from .._propagation.kernels.grids.dynamics import GridDynamics
 from .._propagation.kernels.matrices.dynamics import MatrixDynamics
+from .._results.record import Record
 from .._results.trajectory import Trajectory
 from .._sampling.sampled import Sampled, lowest_value, scale, skew_part
 from . import STEP_ERROR, Finding, Outcome
 
 _GROWTH = 1e-6  # The rise of the squared norm from which a warning is due.
+_BAND_LEAK = 0.1  # The share of a field's power that may lie outside its band.
 _ABSORBED_LEAK = 1e-2  # In place of `LEAK`, at an end on which H has an absorber.
 
 
@@ -134,3 +139,27 @@ def targets_own_warnings(outcome: Outcome) -> Iterator[Finding]:
     for k, term, _ in outcome.trajectory.problem.targets.located_terms():
         for warning in term.functional.warnings(results[k].label, results[k].extras):
             yield Finding(*warning)
+
+
+def leaking_bands(limits: Limits, record: Record) -> Iterator[str]:
+    """Warn of each field whose real spectrum has much power outside its band.
+
+    A band holds on the bins of a discrete Fourier transform, which describe a pulse that repeats.
+    One that is 0 outside the run also has the frequencies between them.
+    """
+    for control, waveform in zip(limits.controls, record.waveforms, strict=False):
+        if not isinstance(limit := control.limits.get("band"), Band):
+            continue
+        samples, size = waveform.samples, fft.next_fast_len(16 * len(waveform.samples), True)
+        power = abs(fft.rfft(samples, size)) ** 2
+        omega = 2 * np.pi * fft.rfftfreq(size, np.diff(waveform.edges).mean())
+        inside = np.any([(low <= omega) & (omega <= high) for low, high in limit.bands], axis=0)
+        if power[~inside].sum() > _BAND_LEAK * power.sum():
+            yield (
+                f"{power[~inside].sum() / power.sum():.0%} of the power of {control.label} lies "
+                "outside its band. The band holds only at multiples of 2 pi / T = "
+                f"{2 * np.pi / np.ptp(record.times):.3g}, and a pulse that starts and ends has "
+                "the frequencies between them too. Give it a smooth shape, such as shapes.sin2, "
+                "and keep the band's edges two such multiples away from what must not be driven; "
+                "or use a longer run."
+            )

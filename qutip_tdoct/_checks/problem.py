@@ -30,6 +30,7 @@ def checked(problem: DiscreteProblem) -> DiscreteProblem:
         _mixed_targets,
         _lost_split_operator,
         _lost_mask,
+        _shapes_behind_lines,
         _states_under_mask,
     ):
         for finding in check(problem):
@@ -167,6 +168,22 @@ def _lost_split_operator(problem: DiscreteProblem) -> Iterator[Finding]:
             f"{np.ceil(points / np.log2(points)):.0f} times as long. {KEEP_SPLIT}",
             category=UserWarning,
         )
+
+
+def _shapes_behind_lines(problem: DiscreteProblem) -> Iterator[Finding]:
+    """Find a shape that multiplies a field after the response of its basis."""
+    for control in problem.limits.controls:
+        if (
+            control.basis is not None
+            and control.basis.response is not None
+            and control.shape.min() < 1
+        ):
+            yield Finding(
+                f"The shape of {control.label} multiplies the field after the response of its "
+                "basis, where no generator can apply it, so the weights are not the numbers to "
+                "upload. Give sample_time and response to the Control instead of bases.steps, "
+                "and upload result.waveforms."
+            )
 
 
 def _lost_mask(problem: DiscreteProblem) -> Iterator[Finding]:

@@ -32,9 +32,9 @@ from .._utils.matrices import Matrix, triplets
 from .._utils.qobjs import as_matrix
 from .._utils.qutip_private import is_product
 from .._utils.validate import Undefined, cut
-from . import CUTOFF_ERROR, STEP_ERROR, Finding, Outcome
+from . import CONSTRAINT_ERROR, CUTOFF_ERROR, STEP_ERROR, Finding, Outcome
 
-_LARGE, _NOTABLE = 1e-2, 1e-3  # Relative errors that mislead: always, and beside a smaller miss.
+_LARGE, _NOTABLE = 1e-2, 1e-6  # Relative errors that mislead: always, and beside a smaller miss.
 _STATE = 0.03  # The same for a state, whose overlap is then off by 0.1 %.
 _MISSING = 2e-3  # The occupation of the first missing level from which a warning is due,
 _CHANGED = 1e-3  # unless one more level is known to move the final state by less than this.
@@ -48,6 +48,10 @@ class Comparison(NamedTuple):
     error: float  # By how much J1 is too high. Without a run, it is `moved`.
     moved: float  # The distance of the final states, whatever their global phases.
     misses: list[tuple[str, float, float]]  # Label, miss and scale of constraints now missed.
+
+    @property
+    def large_misses(self) -> list[tuple[str, float, float]]:
+        return [(label, miss, size) for label, miss, size in self.misses if miss > _LARGE * size]
 
 
 def compare(outcome: Outcome, refined: Refined, measured: Array | None = None) -> Comparison:
@@ -64,17 +68,40 @@ def compare(outcome: Outcome, refined: Refined, measured: Array | None = None) -
         (own.label, miss, side.size)
         for (one, columns), own in zip(targets.constrained, record.constraints, strict=True)
         for side in (one.sides if own.met else ())
-        if (miss := side.miss(one.values(measured[:, columns]))) > _LARGE * side.size
+        if (miss := side.miss(one.values(measured[:, columns]))) > side.tolerance
     ]
-    return Comparison(
-        (record.J1 - float(targets.shares(measured).sum())) / refined.removed, moved, misses
-    )
+    error = (record.J1 - float(targets.shares(measured).sum())) / refined.removed
+    if record.upper_bound is not None and targets.is_final:
+        # Near its upper bound, it is the root of J1's gap that follows the state's error.
+        gaps = np.maximum(
+            record.upper_bound - record.J1 + np.array([0, error * refined.removed]), 0
+        )
+        coarse, fine = np.sqrt(gaps)
+        error = (
+            max(error, (coarse + (fine - coarse) / refined.removed) ** 2 - gaps[0])
+            if error > 0
+            else error
+        )
+    return Comparison(float(error), moved, misses)
 
 
 def misleads(error: float, record: Record) -> bool:
     """Tell whether an error of J1 is large, or at least larger than what J1 still lacks."""
-    missed = np.inf if record.upper_bound is None else record.upper_bound - record.J1
-    return not abs(error) <= np.clip(missed, _NOTABLE * record.size, _LARGE * record.size)
+    return not abs(error) <= _harmless(record)
+
+
+def order_of_error(record: Record, error: float) -> int:
+    """Return the power of the step with which an error of J1 falls.
+
+    That of the state is of second order. At its upper bound, J1 has the square of that.
+    """
+    return 4 if record.upper_bound is not None and record.upper_bound - record.J1 < error else 2
+
+
+def _harmless(record: Record) -> float:
+    """Return the largest error of J1 that needs no warning."""
+    gap = np.inf if record.upper_bound is None else record.upper_bound - record.J1
+    return float(np.clip(gap, _NOTABLE * record.size, _LARGE * record.size))
 
 
 # The time step.
@@ -88,7 +115,8 @@ def time_step(outcome: Outcome) -> Iterator[Finding]:
     if problem.has_exact_steps:
         yield Finding("", STEP_ERROR, 0.0)
     elif found := outcome.on_finer_steps or of_steps(outcome):
-        for label, miss, size in found.misses:
+        yield Finding("", CONSTRAINT_ERROR, max((miss for _, miss, _ in found.misses), default=0.0))
+        for label, miss, size in found.large_misses:
             warning = (
                 f"The constraint {label!r} holds only on the points and steps of tlist: on finer "
                 f"ones it is missed by {miss:.2g}. Use at least {_factor(miss / size / _LARGE)} "
@@ -99,8 +127,16 @@ def time_step(outcome: Outcome) -> Iterator[Finding]:
         if record is None and not error <= _STATE:
             warning = _too_long(problem.system, "the final state", error, 3 * error / _STATE)
         elif record and misleads(error, record):
-            excess = error / (record.size or error) / _NOTABLE
+            excess = error / (min(_harmless(record), 1e-3 * record.size) or error)
+            excess **= 2 / order_of_error(record, error)
             warning = _too_long(problem.system, f"J1 = {record.J1:.4g}", error, excess)
+            warning += ' Or set options["accuracy"].'
+            if any(one.curve is not None for one in record.waveforms):
+                warning += (
+                    " That is for the smooth pulse which the basis describes. If your generator "
+                    "holds each value for a step, say so with "
+                    f"sample_time={np.diff(record.times).max():.12g}."
+                )
         yield Finding(warning, STEP_ERROR, found.error)
 
 
@@ -109,7 +145,7 @@ def of_steps(outcome: Outcome) -> Comparison | None:
     problem, field = outcome.trajectory.problem, outcome.trajectory.field
     with contextlib.suppress(Undefined):
         if finer := finer_steps(problem):
-            return compare(outcome, on_finer_steps(problem, finer, field))
+            return compare(outcome, on_finer_steps(problem, finer, field, outcome.waveforms))
     return None
 
 
@@ -117,7 +153,9 @@ def change_on_halving(outcome: Outcome) -> float:
     """Return the change of J1 when each step is cut in its middle."""
     problem, field = outcome.trajectory.problem, outcome.trajectory.field
     halved = discretise(problem.statement, cut(problem.system.times, np.array([[0.5]])))
-    return -compare(outcome, on_finer_steps(problem, halved, field)._replace(removed=1)).error
+    return -compare(
+        outcome, on_finer_steps(problem, halved, field, outcome.waveforms)._replace(removed=1)
+    ).error
 
 
 def with_shared_sweeps(outcomes: Sequence[Outcome]) -> list[Outcome]:
@@ -134,7 +172,9 @@ def with_shared_sweeps(outcomes: Sequence[Outcome]) -> list[Outcome]:
     size = max(16, _POINTS_AT_ONCE // len(problems[0].system.times))
     for batch in (chosen[k : k + size] for k in range(0, len(chosen), size)):
         sweeps: dict[tuple[int, bool], dict[int, Refined]] = {}
-        models = each_on_finer_steps((problems[k] for k in batch), out[0].trajectory.field)
+        models = each_on_finer_steps(
+            (problems[k] for k in batch), out[0].trajectory.field, out[0].waveforms
+        )
         for k, model in zip(batch, models, strict=True):
             if model:
                 sweeps.setdefault((model.field.shape[1], model.targets.is_final), {})[k] = model
@@ -182,9 +222,9 @@ def cutoff(outcome: Outcome) -> Iterator[Finding]:
     if outcome.refines and (
         wider := with_further_levels(trajectory.problem, factors, trajectory.field)
     ):
-        error, moved, misses = compare(outcome, wider)
+        error, moved, _ = comparison = compare(outcome, wider)
         yield Finding("", CUTOFF_ERROR, error)
-        for label, miss, _ in misses:
+        for label, miss, _ in comparison.large_misses:
             warning = (
                 f"The constraint {label!r} relies on the cut-off of an oscillator: with one more "
                 f"level it is missed by {miss:.2g}. Repeat the run with more levels."

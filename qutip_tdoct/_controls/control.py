@@ -4,7 +4,7 @@ These check what they can without a time grid. `_problem/controls.py` then sampl
 ``tlist``, which gives a `ControlRow` for each field and for each number of a parameter.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -16,6 +16,8 @@ from scipy import sparse
 from scipy.optimize import Bounds
 
 from .._utils import Array, BandLike, Range, SignalLike, describe, qobjs, validate, warn
+from .._utils.validate import midpoints
+from .playback import Waveform, convolve, measured_response
 
 
 class Basis:
@@ -26,12 +28,17 @@ class Basis:
 
     __array_ufunc__ = None  # NumPy then leaves its product to this class.
 
-    def __init__(self, rows: ArrayLike | sparse.sparray, response: Array | None = None) -> None:
-        """The functions are the `rows`, each convolved with the impulse `response` if there is one.
+    def __init__(
+        self,
+        rows: ArrayLike | sparse.sparray,
+        response: Array | None = None,
+        functions: Callable[[Array], Any] | None = None,
+    ) -> None:
+        """The basis is the `rows`, each convolved with the kernel `response` if there is one.
 
-        The response has an odd length, and its middle entry is that of no delay.
+        A smooth basis has `functions`, which gives its matrix at any phases (t - t0) / T.
         """
-        self.rows, self.response = sparse.csr_array(rows), response
+        self.rows, self.response, self.functions = sparse.csr_array(rows), response, functions
         self.shape: tuple[int, int] = self.rows.shape
         self._columns = sparse.csr_array(self.rows.T)
 
@@ -67,14 +74,29 @@ class Basis:
         lowest = min(self.rows.min(), 0 if self.response is None else self.response.min())
         return bool(lowest >= -1e-12 and (np.ones(len(self)) @ self).max() <= 1 + 1e-9)
 
+    def on(self, times: Array) -> "Basis":
+        """Return a smooth basis at the midpoints of other `times` of the same run."""
+        assert self.functions
+        return Basis(
+            self.functions((midpoints(times) - times[0]) / np.ptp(times)), None, self.functions
+        )
+
+    def curve(self, weights: Array, phase: Array) -> Array:
+        """Return ``weights @ basis`` of a smooth basis at any phases."""
+        assert self.functions
+        return weights @ self.functions(phase)
+
+    @property
+    def is_smooth(self) -> bool:
+        return self.functions is not None
+
+    def waveform(self, held: Waveform, weights: Array) -> Waveform:
+        """Return what a generator plays for these `weights`, given the field on the intervals."""
+        return held
+
     def _filter(self, signals: Array, direction: int) -> Array:
         """Convolve the last axis with the response, or for `direction` -1 with its mirror image."""
-        if self.response is None:
-            return signals
-        from scipy.signal import fftconvolve  # It is slow to import, and seldom needed.
-
-        response = self.response[::direction].reshape(*(1,) * (signals.ndim - 1), -1)
-        return fftconvolve(signals, response, "same", axes=-1)
+        return signals if self.response is None else convolve(signals, self.response[::direction])
 
 
 @dataclass(frozen=True, eq=False)
@@ -230,6 +252,15 @@ class Control:
         A fixed ``integral(eps)``.
     ends : (first, last), optional
         The values on the first and the last interval. None leaves one free.
+    sample_time : float, optional
+        A generator holds each sample for this time, from ``tlist[0]`` on. The samples' edges
+        must be points of `tlist`. All of the above then describes the samples, taken at their
+        midpoints. By default the samples are the intervals of `tlist`.
+    response : function or (delays, values), optional
+        The impulse response of the line behind the generator, as a function of the delay or as
+        measured. It is scaled to unit area, and needs a uniform `tlist`. The system sees the
+        convolution; outside the run the generator rests at 0. A function that does not die
+        away at negative delays is taken as causal.
 
     Examples
     --------
@@ -254,6 +285,8 @@ class Control:
     slew: float | None = None
     area: float | None = None
     ends: Range | None = None
+    sample_time: float | None = None
+    response: Callable[[float], float] | tuple[ArrayLike, ArrayLike] | None = None
     _amplitude: Amplitude | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
@@ -269,6 +302,10 @@ class Control:
             validate.number(self.area, "area")
         for end in () if self.ends is None else validate.pair(self.ends, "ends", "(first, last)"):
             validate.number(0 if end is None else end, "ends")
+        if self.sample_time is not None:
+            validate.number(self.sample_time, "sample_time", above=0)
+        if not (self.response is None or callable(self.response)):
+            measured_response(self.response, "response")
         if self.band is not None:
             validate.bands(self.band)
         if self.fluence is not None:

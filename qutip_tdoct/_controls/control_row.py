@@ -8,6 +8,7 @@ A `ControlRow` holds the limits and the weights of the penalties, and maps the r
 its values.
 """
 
+import contextlib
 import operator
 import reprlib
 from collections.abc import Callable, Sequence
@@ -20,7 +21,10 @@ from scipy import fft, sparse
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from .._utils import Array, validate
+from .._utils.signals import Signal
+from .._utils.validate import Undefined
 from .control import Basis, Control
+from .playback import Line, Waveform, piecewise
 
 # A guess follows its shape if guess / shape is at most so many times the guess's peak.
 _LARGEST_CARRIER = 20
@@ -82,6 +86,10 @@ class Limit:
     def narrow(self, ranges: Array) -> None:
         """Narrow the lowest and the highest value on each interval, (2, intervals), in place."""
 
+    def finer(self, parts: int) -> "Limit":
+        """Return the limit for a row each of whose samples is cut into so many parts."""
+        return self
+
     def linears(self, row: "ControlRow", known: Linears, dt: Array) -> Linears:
         """Return the linear functions that the limit adds to the `known` ones, or changes.
 
@@ -108,6 +116,9 @@ class VaryingBounds(Limit):
 
     def narrow(self, ranges: Array) -> None:
         ranges[:] = self.value
+
+    def finer(self, parts: int) -> Limit:
+        return VaryingBounds(self.value.repeat(parts, axis=1))
 
 
 class Slew(Limit):
@@ -158,6 +169,7 @@ class Ends(Limit):
         return {"weights": weights._replace(low=low, high=high)}
 
 
+@dataclass(frozen=True, eq=False)
 class Band(Limit):
     """The real Fourier transform of field / shape is 0 outside a mask of its frequencies.
 
@@ -165,11 +177,13 @@ class Band(Limit):
     """
 
     keyword, noun = "band", "a band"
+    bands: Any = None  # The (low, high) angular frequencies that the user gave.
 
     def linears(self, row: "ControlRow", known: Linears, dt: Array) -> Linears:
         if row.basis is None:
             return {}
-        outside = fft.rfft(np.asarray(row.basis), norm="forward")[:, ~self.value].T
+        spectra = fft.rfft(np.asarray(row.basis), norm="forward")
+        outside = spectra[:, : len(self.value)][:, ~self.value].T  # Finer steps have more bins.
         return {"outside": known["weights"].combined(np.vstack([outside.real, outside.imag]), 0, 0)}
 
 
@@ -183,6 +197,18 @@ class MaxAmplitude(Limit):
     """``hypot(I, Q) <= value``. Both quadratures have this limit, and a `Disc` pairs them."""
 
     keyword = noun = "max_amplitude"
+
+
+class SampleTime(Limit):
+    """Each sample is held for this time. The row's `edges` carry that out."""
+
+    keyword = noun = "sample_time"
+
+
+class Response(Limit):
+    """The samples pass through the row's `line`. The value is its kernel on the intervals."""
+
+    keyword, noun, is_long = "response", "a response", True
 
 
 class InBasis(Limit):
@@ -215,9 +241,13 @@ def further_limits(
         Slew(None if control.slew == np.inf else number(control.slew)),
         Area(number(control.area)),
         Ends(None if ends == (None, None) else ends),
-        Band(None if bands is None else validate.band_bins(bands, tlist, len(tlist) - 1, argument)),
+        Band(
+            None if bands is None else validate.band_bins(bands, tlist, len(tlist) - 1, argument),
+            bands,
+        ),
         Fluence(number(control.fluence)),
         MaxAmplitude(control._amplitude and control._amplitude.most),
+        SampleTime(number(control.sample_time)),
     )
     return tuple(limit for limit in limits if limit.value is not None)
 
@@ -246,13 +276,15 @@ def differences(count: int) -> sparse.csr_array:
 class ControlRow:
     """The penalties and the limits of one row of the field.
 
-    The row's *variables* are the weights of its basis, or without a basis its values themselves.
-    A number of a `Parameter` is a row whose only basis function is the constant 1.
+    The row has *samples*, each of which is held over one interval of the time grid, or with `edges`
+    over several. The shape, the basis and the limits describe the samples. The row's *variables*
+    are the weights of its basis, or without a basis the samples themselves. A number of a
+    `Parameter` is a row whose only basis function is the constant 1.
     """
 
     alpha: float  # The weight of the penalty on integral(field**2 / shape).
     strength: float  # The angle in radians by which a field of 1 turns the state in a unit of time.
-    shape: Array  # (intervals,): the envelope.
+    shape: Array  # (samples,): the envelope.
     bounds: tuple[float, float] = (-np.inf, np.inf)  # If the bounds vary, these span them.
     basis: Basis | None = None
     further: tuple[Limit, ...] = ()  # The limits other than these three attributes.
@@ -260,6 +292,73 @@ class ControlRow:
     label: str = ""
     name: str | None = None  # Its entry of args, if it does not multiply an operator.
     index: tuple[int, ...] | None = None  # For a parameter, the index of this number in it.
+    edges: Array | None = None  # (samples + 1,): the points of the time grid at which they change.
+    line: Line | None = None  # What the held samples pass through on their way to the system.
+    smooth_shape: Signal | None = None  # The shape at any time, if the field is a smooth curve.
+
+    def times(self, tlist: Array) -> Array:
+        """Return the times between which the samples are held, of shape (samples + 1,)."""
+        return tlist if self.edges is None else tlist[self.edges]
+
+    def held(self, samples: Any) -> Any:
+        """Return the value on each interval, from an array with a row for each sample."""
+        return samples if self.edges is None else samples[self._sample_of_interval]
+
+    def sums(self, signal: Array) -> Array:
+        """Return the sum over the intervals of each sample: the transpose of `held`."""
+        return signal if self.edges is None else np.add.reduceat(signal, self.edges[:-1])
+
+    def samples(self, row: Array) -> Array:
+        """Return the samples of a row of the field. Of any other signal, they are its means."""
+        if self.edges is None:
+            return row
+        first = row[self.edges[:-1]]
+        return first + self.sums(row - self.held(first)) / np.diff(self.edges)
+
+    @cached_property
+    def _sample_of_interval(self) -> Array:
+        assert self.edges is not None
+        return np.arange(len(self.shape)).repeat(np.diff(self.edges))
+
+    @cached_property
+    def played_bounds(self) -> tuple[float, float]:
+        """The range of the field behind the line, which starts from 0 and may overshoot."""
+        if (kernel := self.value_of("response")) is None:
+            return self.bounds
+        low, high = min(self.bounds[0], 0), max(self.bounds[1], 0)
+        return (low, high) if kernel.min() > -1e-9 * kernel.max() else (-np.inf, np.inf)
+
+    def finer(self, times: Array, parts: int) -> "ControlRow":
+        """Return the row on `times`, which have each interval cut into equal parts.
+
+        A smooth field is sampled anew. Any other keeps its samples, and holds them.
+        """
+        if self.smooth_shape and self.basis is not None:
+            shape = np.clip(self.smooth_shape.real(validate.midpoints(times)), 0, 1)
+            further = tuple(limit.finer(parts) for limit in self.further)
+            return replace(self, shape=shape, basis=self.basis.on(times), further=further)
+        edges = parts * (np.arange(len(self.shape) + 1) if self.edges is None else self.edges)
+        return replace(self.without("response"), edges=edges).behind(self.line, times)
+
+    def behind(self, line: Line | None, times: Array) -> "ControlRow":
+        """Return the row with this line, on a time grid that must then be uniform."""
+        if line is None:
+            return self
+        kernel = line.kernel(validate.uniform_step(times, "A response"), len(times) - 1)
+        return replace(self, line=line, further=(*self.further, Response(kernel)))
+
+    def waveform(self, row: Array, weights: Array | None, times: Array) -> Waveform:
+        """Return a row of the field, which has these `weights`, as plain data."""
+        held = Waveform(self.times(times), self.samples(row), self.line)
+        if not (shape := self.smooth_shape) or (basis := self.basis) is None or weights is None:
+            return held
+
+        def curve(phase: Array) -> Array:
+            return shape.real(times[0] + phase * np.ptp(times)) * basis.curve(weights, phase)
+
+        with contextlib.suppress(Undefined):  # A function may know only the midpoints.
+            held = replace(held, curve=piecewise(curve, np.linspace(0, 1, 17 + len(times) // 4)))
+        return basis.waveform(held, weights)
 
     @cached_property
     def limits(self) -> dict[str, Limit]:
@@ -335,11 +434,11 @@ class ControlRow:
         return fft.irfft(fft.rfft(signal) * self.band, len(signal))
 
     def field(self, variables: Array) -> Array:
-        """Return the row's values: ``shape * (variables @ basis)``, or else the variables."""
+        """Return the row's samples: ``shape * (variables @ basis)``, or else the variables."""
         return variables if self.basis is None else self.shape * (variables @ self.basis)
 
     def pull_back(self, gradient: Array) -> Array:
-        """Turn dJ/dfield, of shape (intervals,), into dJ/dvariables: the transpose of `field`."""
+        """Turn dJ/dsamples into dJ/dvariables: the transpose of `field`."""
         return gradient if self.basis is None else self.basis @ (self.shape * gradient)
 
     def field_matrix(self, units: Array) -> sparse.csr_array:
@@ -376,7 +475,7 @@ class ControlRow:
         """
         variables = np.clip(self.fit(signal, weights), *self.bounds)
         if self.fluence is not None and (row := self.field(variables)).any():
-            variables = variables * np.sqrt(self.fluence / (row**2 * dt).sum())
+            variables = variables * np.sqrt(self.fluence / (row**2 * self.sums(dt)).sum())
         return variables
 
     def fit(self, signal: Array, weights: Array | None) -> Array:

@@ -65,8 +65,12 @@ class ConvexSet:
         changes ``integral(field**2 / shape)`` by ``metric**-2``, with one number for each row.
         """
         own = zip(controls, origin, metric, strict=True)
-        self._linears = [_linears(control, dt, start, size) for control, start, size in own]
-        self._field = _joined([linears["field"] for linears in self._linears], sparse.block_diag)
+        self._linears = [
+            _linears(control, control.sums(dt), start, size) for control, start, size in own
+        ]
+        fields = zip(controls, (linears["field"] for linears in self._linears), strict=True)
+        held = [Linear(c.held(own.matrix), c.held(own.offset)) for c, own in fields]
+        self._field, self._controls = _joined(held, sparse.block_diag), controls
         self.blocks = slices(sizes := [len(linears["x"].offset) for linears in self._linears])
         self.size, self._dt = self.blocks[-1].stop, dt
         self._fluences = np.array([control.fluence or 0.0 for control in controls])
@@ -121,7 +125,9 @@ class ConvexSet:
         """
         weights, system = self._identity, self._system
         if stiffness is not None:
-            weights = weights + self._row_weights("differences", stiffness)
+            pairs = zip(self._controls, stiffness, strict=True)
+            at_edges = (row if c.edges is None else row[c.edges[1:-1] - 1] for c, row in pairs)
+            weights = weights + self._row_weights("differences", at_edges)
         return weights, lambda s: system.columns @ (weights[:, None] * (system.rows @ s))
 
     def active_set(self, x: Array, gradient: Array) -> Tangents:
@@ -160,7 +166,8 @@ class ConvexSet:
 
     def _nearest(self, field: Array) -> Array:
         """Minimise ``integral((fields(x) - field)**2)`` within all limits but the fluences."""
-        origin, weights = np.zeros(self.size), self._row_weights("field", [self._dt] * len(field))
+        lengths = (control.sums(self._dt) for control in self._controls)
+        origin, weights = np.zeros(self.size), self._row_weights("field", lengths)
         size = weights.max() or 1.0
         gradient = self.pull_back((field - self.fields(origin)) * self._dt / size)
         model = Quadratic(gradient, weights / size + 1e-10 * self._identity, *self._no_low_rank)
@@ -313,7 +320,7 @@ def nearest_variables(
 
     The `controls` are one row, or the two rows of a disc. `weights` are as in `ControlRow.fit`.
     """
-    origin = list(map(ControlRow.fit, controls, field, weights))
+    origin = list(map(ControlRow.fit, controls, map(ControlRow.samples, controls, field), weights))
     discs = [Disc(0, 1, radius)] if (radius := controls[0].value_of("max_amplitude")) else []
     allowed = ConvexSet(controls, discs, dt, origin, np.ones(len(controls)))
     return allowed.variables(allowed.project(field))

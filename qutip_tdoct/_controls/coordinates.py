@@ -112,10 +112,13 @@ class Coordinates:
             limits.controls,
             _metric(limits, scale),
         )
-        units = [control.units(limits.dt) / m for control, m in zip(controls, metric, strict=True)]
+        units = [
+            control.units(control.sums(limits.dt)) / m
+            for control, m in zip(controls, metric, strict=True)
+        ]
         sizes = [len(own) for own in units]
         self._rows = list(zip(controls, blocks := slices(sizes), strict=True))
-        self._origin, self._unit = np.concatenate(origin.variables), np.concatenate(units)
+        self._origin, self._unit = np.concatenate(limits.variables(origin)), np.concatenate(units)
 
         self._bounds = np.repeat([control.bounds for control in controls], sizes, axis=0).T
         unit = np.where(self._unit > 0, self._unit, 1.0)  # It is 0 where the shape is.
@@ -129,7 +132,8 @@ class Coordinates:
         self._roughness = None  # The Hessian by x of the penalties with a beta, as in `_metric`.
         if stiffness is not None:
             fields = [
-                differences(len(limits.dt)) @ control.field_matrix(own * (control.band is None))
+                differences(len(limits.dt))
+                @ control.held(control.field_matrix(own * (control.band is None)))
                 for control, own in zip(controls, units, strict=True)
             ]
             D = sparse.csr_array(sparse.block_diag(fields))
@@ -140,7 +144,7 @@ class Coordinates:
         variables = self._before_rescaling(x)
         for control, block in self._rows:
             if control.fluence is not None:
-                row = control.field(variables[block])
+                row = control.held(control.field(variables[block]))
                 variables[block] *= np.sqrt(control.fluence / self._fluence(row))
         if self.feasible.has_bounds:  # Rounding must not leave the bounds, nor just miss them.
             variables = np.where(x <= self.feasible.low, self._bounds[0], variables)
@@ -153,10 +157,10 @@ class Coordinates:
         out = np.empty(len(x))
         for row, (control, block) in zip(gradient, self._rows, strict=True):
             if control.fluence is not None:  # The field is v sqrt(fluence / integral(v**2)).
-                v = control.field(self._before_rescaling(x)[block])
+                v = control.held(control.field(self._before_rescaling(x)[block]))
                 row = row - (row * v).sum() / self._fluence(v) * self._limits.dt * v
                 row *= np.sqrt(control.fluence / self._fluence(v))
-            np.multiply(control.pull_back(row), self._unit[block], out=out[block])
+            np.multiply(control.pull_back(control.sums(row)), self._unit[block], out=out[block])
             if control.band is not None:
                 out[block] = control.filter(out[block])
         return out
@@ -193,7 +197,7 @@ class ConvexCoordinates:
         """The arguments are those of `Coordinates`."""
         self._limits, (metric, stiffness) = limits, _metric(limits, scale)
         self.feasible = ConvexSet(
-            limits.controls, limits.discs, limits.dt, origin.variables, metric
+            limits.controls, limits.discs, limits.dt, limits.variables(origin), metric
         )
         self.weights, self.curvature = self.feasible.curvature(stiffness)
 

@@ -1,7 +1,8 @@
 """All controls together: the penalty J2 of a field, and the nearest field within the limits.
 
 A *field* has the shape (rows, intervals). The first rows are the controls. Each number of a
-parameter is one more row, which is constant in time. The penalty is
+parameter is one more row, which is constant in time. It is what the generators play: the system
+sees it `played`, through any lines. The penalty is
 
     J2 = -sum(cost * field**2) - sum(stiffness * diff(field)**2) - sum(bending * bends**2),
 
@@ -12,6 +13,7 @@ where the first two sums are ``alpha integral(field**2 / shape)`` and
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -21,9 +23,10 @@ from .._numerics.calculus import pointwise_slope
 from .._numerics.compiled.blas import weighted_power
 from .._utils import Args, Array
 from .._utils.functions import Values, finite
-from .._utils.validate import Undefined
+from .._utils.validate import Undefined, steps
 from .control_row import ControlRow, Disc, coupled_rows
 from .convex_set import Clash, nearest_variables
+from .playback import convolve
 
 # For each row of a field the weights of its basis, or None if it has no basis or they are unknown.
 # The empty tuple means None for all.
@@ -35,12 +38,6 @@ class Pulse(NamedTuple):
 
     field: Array
     weights: Weights
-
-    @property
-    def variables(self) -> list[Array]:
-        """For each row its weights, or without a basis the row itself."""
-        pairs = zip(self.field, self.weights or (None,) * len(self.field), strict=True)
-        return [row if weights is None else weights for row, weights in pairs]
 
 
 @dataclass(frozen=True)
@@ -59,17 +56,29 @@ class Limits:
         return sum(control.index is None for control in self.controls)
 
     @cached_property
+    def shapes(self) -> Array:
+        """The envelope of each row, of shape (rows, intervals)."""
+        return np.array([control.held(control.shape) for control in self.controls])
+
+    @property
+    def is_staircase(self) -> bool:
+        """Whether the system sees each field constant on each interval."""
+        return not any(control.line or control.smooth_shape for control in self.controls)
+
+    @cached_property
     def cost(self) -> Array:
         """The weights ``alpha dt / shape``, (rows, intervals), with 0 where the shape is."""
-        return np.array(
-            [c.alpha * self.dt / np.where(c.shape > 0, c.shape, np.inf) for c in self.controls]
-        )
+        alphas = np.array([[control.alpha] for control in self.controls])
+        return alphas * self.dt / np.where(self.shapes > 0, self.shapes, np.inf)
 
     @cached_property
     def stiffness(self) -> Array | None:
         """Beta over the distance between midpoints, (rows, intervals - 1); None with no beta."""
         betas = np.array([control.beta for control in self.controls])
-        return betas[:, None] * 2 / (self.dt[1:] + self.dt[:-1]) if betas.any() else None
+        if not betas.any():
+            return None
+        lengths = np.array([control.held(control.sums(self.dt)) for control in self.controls])
+        return betas[:, None] * 2 / (lengths[:, 1:] + lengths[:, :-1])
 
     @cached_property
     def qp_groups(self) -> list[list[int]]:
@@ -91,6 +100,36 @@ class Limits:
             np.asarray(parameters[str(c.name)])[c.index] for c in self.controls[self.fields :]
         ]
         return np.vstack([controls, np.outer(numbers, np.ones(len(self.dt)))])
+
+    def played(self, field: Array) -> Array:
+        """Return the field that the system sees: behind each line, its mean over each interval."""
+        out = self.through_lines(field, 1)
+        for row, control in zip(out, self.controls, strict=True) if out is not field else ():
+            np.clip(row, *control.played_bounds, out=row)  # Against rounding.
+        return out
+
+    def through_lines(self, field: Array, direction: int) -> Array:
+        """Convolve each row with the response of its line; for `direction` -1, the transpose."""
+        out = field.copy() if self._kernels else field
+        for j, kernel in self._kernels.items():
+            out[j] = convolve(field[j], kernel[::direction])
+        return out
+
+    @cached_property
+    def _kernels(self) -> dict[int, Array]:
+        return {j: c.value_of("response") for j, c in enumerate(self.controls) if c.line}
+
+    def finer(self, times: Array) -> "Limits":
+        """Return the limits on `times`, which have each interval cut into equal parts."""
+        parts = (len(times) - 1) // len(self.dt)
+        return Limits([c.finer(times, parts) for c in self.controls], steps(times), self.discs)
+
+    def variables(self, pulse: Pulse) -> list[Array]:
+        """Return for each row its weights, or without a basis its samples."""
+        rows = zip(self.controls, pulse.field, pulse.weights or repeat(None), strict=False)
+        return [
+            control.samples(row) if weights is None else weights for control, row, weights in rows
+        ]
 
     def turns(self, field: Array) -> Array:
         """Return ``strength * integral(abs(field))``: the most radians that each row turns."""
@@ -168,7 +207,9 @@ class Limits:
 
         step = max(1e-4 / (control.strength * self.dt.sum()), 1e-7 * abs(field[j]).max())
         value, size = terms.real.sum(axis=1), abs(terms).sum(axis=1)
-        found = pointwise_slope(where_defined, field[j], value, step, control.bounds, size, True)
+        found = pointwise_slope(
+            where_defined, field[j], value, step, control.played_bounds, size, True
+        )
         if failures and np.isnan(found).all():
             raise failures[-1]
         values = Values({control.label: field[j]}, {})
@@ -186,7 +227,9 @@ class Limits:
             variables.update(zip(rows, found, strict=True))
         return self.pulse(
             [
-                variables[j] if j in variables else control.nearest(field[j], known[j], self.dt)
+                variables[j]
+                if j in variables
+                else control.nearest(control.samples(field[j]), known[j], self.dt)
                 for j, control in enumerate(self.controls)
             ]
         )
@@ -200,7 +243,7 @@ class Limits:
         _into_discs(variables, (d for d in self.discs if self.controls[d.first].averages_variables))
         pairs = list(zip(self.controls, variables, strict=True))
         rows = [
-            own if c.basis is None and c.is_box else np.clip(c.field(own), *c.ranges)
+            c.held(own if c.basis is None and c.is_box else np.clip(c.field(own), *c.ranges))
             for c, own in pairs
         ]
         _into_discs(rows, self.discs)

@@ -2,8 +2,8 @@
 
 It joins three parts that know nothing of each other:
 
-    field --Simulation.forward--> measured values --Objective.value--> J1
-    dJ1/dfield <--Simulation.backward-- Objective.derivatives <-- measured values
+    field --lines, Simulation.forward--> measured values --Objective.value--> J1
+    dJ1/dfield <--lines, Simulation.backward-- Objective.derivatives <-- measured values
 
 and the `Limits`, which give the penalty J2. An optimiser that wants another J, such as an
 augmented Lagrangian, replaces one part, and so goes on with the same work space.
@@ -30,6 +30,7 @@ from .._utils.validate import Undefined
 class Point:
     """A field, and what one forward sweep found for it."""
 
+    field: Array  # What the generators play. The `measurement` has what the system sees of it.
     measurement: Measurement
     weights: Weights  # Those of the bases, which give the field.
     measured: Array  # The measured values as the objective takes them, after any shared angles.
@@ -38,10 +39,6 @@ class Point:
     J2: float = np.nan
     # What a solver needs to go on from here, such as Lagrange multipliers.
     memo: dict[str, Array] = dataclasses.field(default_factory=dict)
-
-    @property
-    def field(self) -> Array:
-        return self.measurement.field
 
     @property
     def pulse(self) -> Pulse:
@@ -78,15 +75,16 @@ class Landscape:
 
     def evaluate(self, field: Array, weights: Weights = ()) -> Point:
         """Return J for a field of shape (rows, intervals), by one forward sweep."""
-        return self.point_of(self.simulation.forward(field, self.objective), weights)
+        measurement = self.simulation.forward(self.limits.played(field), self.objective)
+        return self.point_of(field, measurement, weights)
 
-    def point_of(self, measurement: Measurement, weights: Weights = ()) -> Point:
+    def point_of(self, field: Array, measurement: Measurement, weights: Weights = ()) -> Point:
         """Return J for a forward sweep that is done already."""
         angles = self.objective.angles
         measured, turns = angles.rotate(measurement.values) if angles else (measurement.values, [])
         with np.errstate(all="ignore"):  # The optimisers reject what is not finite.
-            J1, J2 = self.objective.value(measured), self.limits.penalty(measurement.field)
-        return Point(measurement, weights, measured, turns, J1, J2)
+            J1, J2 = self.objective.value(measured), self.limits.penalty(field)
+        return Point(field, measurement, weights, measured, turns, J1, J2)
 
     def revalued(self, point: Point) -> Point:
         """Return a point of another landscape of the same simulation, with the J of this one."""
@@ -103,12 +101,12 @@ class Landscape:
         return self.gradient_of_J1(point) + self.limits.penalty_gradient(point.field)
 
     def gradient_of_J1(self, point: Point) -> Array:
-        if point.measurement.gradient is not None:  # Workers have found it already.
-            return point.measurement.gradient
-        derivatives = self.objective.derivatives(point.measured)
-        if angles := self.objective.angles:
-            derivatives = angles.pull_back(point.measured, point.rotations, derivatives)
-        return self.simulation.backward(point.field, derivatives)
+        if (gradient := point.measurement.gradient) is None:  # Or workers have found it already.
+            derivatives = self.objective.derivatives(point.measured)
+            if angles := self.objective.angles:
+                derivatives = angles.pull_back(point.measured, point.rotations, derivatives)
+            gradient = self.simulation.backward(point.measurement.field, derivatives)
+        return self.limits.through_lines(gradient, -1)
 
     def is_flat(self, point: Point, gradient: Array) -> bool:
         """Tell whether a gradient of J is only rounding."""
@@ -127,7 +125,7 @@ class Landscape:
 
     def at_rest(self, field: Array) -> Array:
         """Return the measured values if every state stayed psi0."""
-        angles, measured = self.objective.angles, self.simulation.at_rest(field)
+        angles, measured = self.objective.angles, self.simulation.at_rest(self.limits.played(field))
         return angles.rotate(measured)[0] if angles else measured
 
     def with_multipliers(self, multipliers: Sequence[Multipliers], scale: float) -> "Landscape":

@@ -264,7 +264,7 @@ def _bending(landscape: Landscape, point: Point, names: set[str]) -> Array:
     limits, ripple = landscape.limits, np.resize([1.0, 1, -1, -1], len(landscape.limits.dt))
     out = np.zeros((len(point.field), max(len(ripple) - 2, 0)))
     for j, control in enumerate(limits.controls[: limits.fields] if out.size else ()):
-        if control.name not in names:
+        if control.name not in names or control.edges is not None:  # It sees longer samples.
             continue
         fields = np.array([point.field] * 3)
         size = min(_ANGLE / (control.strength * limits.dt.sum()), np.ptp(control.bounds) / 4)

@@ -88,7 +88,7 @@ def monotonic(
             measurement, slopes = sweeper.iterate(
                 point.field, derivatives(point.measured), seen, damping * eta, damping * gamma
             )
-            new = landscape.point_of(measurement)
+            new = landscape.point_of(measurement.field, measurement)
             if point.J <= new.J < np.inf:
                 break
             if abs(new.J - point.J) <= 100 * run.rounding and (trial or doubted):

@@ -73,7 +73,8 @@ class _Search:
             if self.landscape.violation(first.point) > 1 and not first.point.memo:
                 self._through(first, starts.held_parameters(run))
             self._advance(first, self._may_be_trapped)
-        for guess in islice(self._guesses(), len(run.ends) - 1, self.most - 1):
+        done = len(run.ends) - 1  # Those that a run which is continued has tried already.
+        for guess in islice(self._guesses(), done, self.most - 1) if done < self.most - 1 else ():
             with contextlib.suppress(Undefined):  # The functions need not reach so far.
                 self._try(guess)
         for one in (first, self.leader):  # What has only paused may yet win.

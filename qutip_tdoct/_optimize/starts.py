@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._controls.control_row import ControlRow
 from .._controls.limits import Pulse
 from .._utils import Array
 from .._utils.validate import Undefined
@@ -71,6 +72,7 @@ def is_rough(run: Run) -> bool:
     """Tell whether a field from the default guess has spikes, away from its bounds and its ends."""
     limits, field = run.landscape.limits, run.best.field
     for control, row in zip(limits.controls[: limits.fields], field, strict=False):
+        row = control.samples(row)
         is_free = ~np.isin(row, control.bounds)
         bends = abs(np.diff(row, 2))[is_free[:-2] & is_free[1:-1] & is_free[2:]]
         if control.basis is None and bends[1:-1].max(initial=0) > _ROUGH * abs(row).max():
@@ -123,12 +125,17 @@ def parameters_held(landscape: Landscape, point: Point) -> Landscape:
     return replace(landscape, limits=replace(landscape.limits, controls=held))
 
 
+def _has_many_samples(control: ControlRow) -> bool:
+    return control.basis is None and control.band is None and len(control.shape) > 4 * _SPLINES
+
+
 def few_splines(landscape: Landscape, point: Point) -> Landscape:
     """Give each free field a few splines, which cannot form spikes."""
     limits = landscape.limits
-    basis = splines(_SPLINES, np.append(0, limits.dt.cumsum()))
+    times = np.append(0, limits.dt.cumsum())
     coarse = [
-        c if c.basis or c.band is not None else replace(c, basis=basis) for c in limits.controls
+        replace(c, basis=splines(_SPLINES, c.times(times))) if _has_many_samples(c) else c
+        for c in limits.controls
     ]
     return replace(landscape, limits=replace(limits, controls=coarse))
 
@@ -172,8 +179,7 @@ def widening(run: Run) -> Iterator[Guess]:
 def coarse_first(run: Run) -> Iterator[Guess]:
     """Yield the guess again, with a few splines before the free samples."""
     limits = run.landscape.limits
-    has_samples = len(limits.dt) > 4 * _SPLINES and any(c.basis is None for c in limits.controls)
-    if has_samples and not run.landscape.objective.is_final:
+    if any(map(_has_many_samples, limits.controls)) and not run.landscape.objective.is_final:
         yield Guess(run.guess.pulse, [few_splines])
 
 
@@ -192,7 +198,7 @@ def flat_fields(run: Run) -> Iterator[Guess]:
     limits, found = run.landscape.limits, []
     low, high = np.transpose([c.bounds for c in limits.controls])
     reach = 1 / (limits.dt.mean() * np.array([c.strength for c in limits.controls]))
-    shapes, at_guess = np.array([c.shape for c in limits.controls]), _effect(run, run.guess)
+    shapes, at_guess = limits.shapes, _effect(run, run.guess)
     for share in _spread(_LEVELS, len(low)) if limits.fields else ():
         with np.errstate(invalid="ignore"):
             level = np.where(
@@ -304,7 +310,7 @@ def _falling_ramps(run: Run) -> Array:
 
 def _turning_by(run: Run, change: Array, angle: Array | float) -> Array:
     """Return the multiple of each row, under its shape, that turns the state by the angle."""
-    change = change * [control.shape for control in run.landscape.limits.controls]
+    change = change * run.landscape.limits.shapes
     return (angle / np.maximum(run.landscape.limits.turns(change), 1e-200))[:, None] * change
 
 

@@ -159,7 +159,7 @@ def _on_gap(run: Run) -> str:
     gap, bound = run.landscape.upper_bound - run.best.J1, run.landscape.upper_bound
     if not (run.landscape.objective.has_targets and bound < np.inf):
         return ""
-    return f"J1 is {max(gap, 0):.2g} below its best possible value, {bound + 0:.6g}."
+    return f"On this tlist, J1 is {max(gap, 0):.2g} below its best possible value, {bound + 0:.6g}."
 
 
 def agreeing(run: Run) -> int:
@@ -220,7 +220,7 @@ def _contradicting(run: Run) -> list[str]:
         sources = (
             landscape.with_multipliers(alone, 1.0).objective.derivatives(rough.measured) - base
         )
-        gradient = landscape.simulation.backward(rough.field, sources)
+        gradient = landscape.simulation.backward(rough.measurement.field, sources)
         when = abs(sources).sum(axis=1)
         pulls.append([x / max(np.linalg.norm(x), 1e-300) for x in (gradient.ravel(), when)])
     (a, times_of_a), (b, times_of_b) = pulls

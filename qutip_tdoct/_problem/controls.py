@@ -4,9 +4,11 @@
 the `Limits` of them. `Guess` samples the guesses, and makes the first field inside those limits.
 """
 
+import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,10 +20,11 @@ from .._controls.control import COMPLEX, Basis, Control, ControlsLike, Parameter
 from .._controls.control_row import ControlRow, Disc, further_limits
 from .._controls.convex_set import clashing_limits
 from .._controls.limits import Limits, Pulse, default_labels
+from .._controls.playback import read_line
 from .._sampling.states import Layout, strength
 from .._utils import Args, Array, SignalLike, describe, qobjs, validate
 from .._utils.signals import Signal
-from .._utils.validate import midpoints, steps
+from .._utils.validate import Undefined, midpoints, steps
 
 _GUESS_ANGLE = 0.04  # About the angle in radians by which the default guess can turn the state.
 
@@ -92,7 +95,7 @@ class Controls:
         for group in limits.qp_groups:
             if clash := clashing_limits([rows[j] for j in group], limits.dt):
                 shown = [limit.as_argument(self.fields[group[0]]) for limit in clash]
-                raise ValueError(
+                raise Undefined(
                     f"The limits of {' and '.join(self.arguments[j] for j in group)} must allow "
                     f"some field, but none meets {' together with '.join(shown)} on this tlist, "
                     f"which lasts {limits.dt.sum():g}. Relax one of them."
@@ -124,7 +127,7 @@ class Controls:
         for amplitude in dict.fromkeys(c._amplitude for c in self.fields if c._amplitude):
             rows = [j for j, control in enumerate(self.fields) if control._amplitude is amplitude]
             a, b = limits[rows[0]], limits[rows[-1]]
-            if len(rows) != 2 or a.basis != b.basis or not np.array_equal(a.shape, b.shape):
+            if len(rows) != 2 or set(a.differences_from(b)) & {"basis", "shape", "sample_time"}:
                 raise ValueError(
                     "max_amplitude needs both controls from quadratures, once each and with one "
                     f"shape and basis, but there are {[self.arguments[j] for j in rows]}. For one "
@@ -149,9 +152,15 @@ def _row(
             f"alpha is missing for {argument}. Give the weight of the penalty on the field as "
             "alpha=..., in the call or in a Control; 0 means no penalty."
         )
-    shape = _shape(control.shape, f"The shape of {argument}", tlist, args)
-    bounds, varying = _bounds(control, argument, tlist, args)
-    basis = _basis(control.basis, f"The basis of {argument}", tlist, args)
+    edges = None if control.sample_time is None else _edges(control.sample_time, argument, tlist)
+    times = tlist if edges is None else tlist[edges]
+    signal = partial(_signal, tlist=tlist, edges=times, args=args)
+    envelope = signal(1 if control.shape is None else control.shape, f"The shape of {argument}")
+    shape, (bounds, varying) = _shape(envelope, times), _bounds(control, argument, times, signal)
+    basis = _basis(control.basis, f"The basis of {argument}", tlist, times, signal)
+    is_smooth = (
+        basis is not None and basis.is_smooth and control.sample_time is control.response is None
+    )
     # The field that variables of 1 give.
     reach = shape > 0 if basis is None else shape * (np.ones(len(basis)) @ basis)
     limits_variables = varying is None and (basis is None or basis.is_average)
@@ -160,31 +169,67 @@ def _row(
             f"The bounds of {argument} must include 0, because its shape or basis takes the field "
             f"towards 0 at some times, but they are {bounds}."
         )
-    return ControlRow(
+    row = ControlRow(
         alpha=validate.number(alpha, "alpha"),
         strength=1.0,
         shape=shape,
         bounds=bounds,
         basis=basis,
-        further=further_limits(control, varying, tlist, argument),
+        further=further_limits(control, varying, times, argument),
         beta=float(control.beta),
         label=label,
         name=control.op if isinstance(control.op, str) else None,
+        edges=edges,
+        smooth_shape=envelope.of_problem({}) if is_smooth else None,
+    )
+    name = f"The response of {argument}"
+    return row.behind(
+        None if control.response is None else read_line(control.response, name, tlist), tlist
     )
 
 
+def _edges(sample_time: float, argument: str, tlist: Array) -> Array:
+    """Return the indices of the points of `tlist` between which the samples are held."""
+    duration, name = np.ptp(tlist), f"The sample_time of {argument}"
+    if sample_time > duration * (1 + 1e-9):
+        raise ValueError(
+            f"{name} must be at most the run's duration {duration:g}, but is {sample_time:g}."
+        )
+    count = math.ceil(duration / sample_time - 1e-6)
+    if count < len(tlist):
+        wanted = tlist[0] + sample_time * np.arange(count + 1)
+        edges = midpoints(tlist).searchsorted(wanted)
+        if abs(tlist[edges] - wanted).max() <= 1e-6 * steps(tlist).min():
+            return edges
+    points = count * math.ceil((len(tlist) - 1) / count) + 1
+    raise ValueError(
+        f"{name} is {sample_time:g}, and the edges of its samples must be points of tlist, but "
+        f"that has {len(tlist) - 1} intervals from {tlist[0]:g} to {tlist[-1]:g}. One that would "
+        f"do is np.linspace({tlist[0]:.15g}, {tlist[0] + count * sample_time:.15g}, {points})."
+    )
+
+
+def _signal(value: Any, name: str, *, tlist: Array, edges: Array, args: Args) -> Signal:
+    """Return a signal for samples with these `edges`. An array may have a value for each."""
+    is_array = isinstance(value, list | tuple | np.ndarray) and np.ndim(value) == 1
+    is_of_samples = (
+        is_array and len(edges) - np.size(value) in (0, 1) and np.size(value) < len(tlist) - 1
+    )
+    return Signal(value, name, edges if is_of_samples else tlist).bind(args)
+
+
 def _bounds(
-    control: Control, argument: str, tlist: Array, args: Args
+    control: Control, argument: str, edges: Array, signal: Callable[..., Signal]
 ) -> tuple[tuple[float, float], Array | None]:
-    """Return the range of all values, and if the bounds vary their samples, (2, intervals)."""
+    """Return the range of all values, and if the bounds vary their values, (2, samples)."""
     given = (None, None) if control.bounds is None else control.bounds
     if not control._has_varying_bounds:
         return validate.interval(given, "bounds"), None
-    name, times = f"The bounds of {argument}", midpoints(tlist)
+    name, times = f"The bounds of {argument}", midpoints(edges)
     low, high = (
         np.full(len(times), end)
         if side is None or (isinstance(side, float) and side == end)
-        else Signal(side, name, tlist).bind(args).real(times)
+        else signal(side, name).real(times)
         for side, end in zip(given, (-np.inf, np.inf), strict=True)
     )
     if (crossed := low > high + 1e-14 * np.maximum(abs(low), abs(high))).any():
@@ -195,10 +240,10 @@ def _bounds(
     return (low.min(), high.max()), np.array([np.minimum(low, high), high])
 
 
-def _shape(shape: SignalLike | None, name: str, tlist: Array, args: Args) -> Array:
-    """Return the envelope at the midpoints of `tlist`, or ones if there is none."""
-    times = midpoints(tlist)
-    values = Signal(1 if shape is None else shape, name, tlist).bind(args).real(times)
+def _shape(shape: Signal, edges: Array) -> Array:
+    """Return the envelope at the midpoints of the samples."""
+    times, name = midpoints(edges), shape.name
+    values = shape.real(times)
     if (outside := abs(values - 0.5) > 0.5 + 1e-12).any():
         raise ValueError(
             f"{name} must lie in [0, 1], but is {values[outside][0]:g} at "
@@ -210,8 +255,10 @@ def _shape(shape: SignalLike | None, name: str, tlist: Array, args: Args) -> Arr
     return values
 
 
-def _basis(given: Any, name: str, tlist: Array, args: Args) -> Basis | None:
-    """Return a `Basis`, a dense or sparse matrix or a list of signals as a `Basis` on `tlist`."""
+def _basis(
+    given: Any, name: str, tlist: Array, edges: Array, signal: Callable[..., Signal]
+) -> Basis | None:
+    """Return a `Basis`, a dense or sparse matrix or a list of signals as that of the samples."""
     if given is None:
         return None
     if sparse.issparse(given):
@@ -222,15 +269,30 @@ def _basis(given: Any, name: str, tlist: Array, args: Args) -> Basis | None:
                 f"{name} must be an array (functions, intervals) or a list of signals, but is "
                 f"{describe(given)}."
             )
-        signals = [Signal(one, f"{name}, function {k},", tlist) for k, one in enumerate(given)]
-        rows = [signal.bind(args).real(midpoints(tlist)) for signal in signals]
-        given = Basis(np.reshape(rows, (-1, len(tlist) - 1)))
-    if given.shape[1] != len(tlist) - 1 or not given.rows.count_nonzero():
+        signals = [
+            signal(one, f"{name}, function {k},").of_problem({}) for k, one in enumerate(given)
+        ]
+        rows = np.reshape([one.real(midpoints(edges)) for one in signals], (-1, len(edges) - 1))
+        is_smooth = not any(one.is_array and not one.is_constant for one in signals)
+        is_smooth &= not all(one.is_array for one in signals)
+        given = Basis(
+            rows, None, partial(_at_phases, signals, tlist[[0, -1]]) if is_smooth else None
+        )
+    if (
+        given.shape[1] == len(tlist) - 1 >= len(edges)
+    ):  # It is to be taken at the samples' midpoints.
+        columns = tlist[1:-1].searchsorted(midpoints(edges))
+        given = given.on(edges) if given.functions else Basis(np.asarray(given)[:, columns])
+    if given.shape[1] != len(edges) - 1 or not given.rows.count_nonzero():
         raise ValueError(
             f"{name} must have functions that are not all 0, on the {len(tlist) - 1} intervals of "
             f"tlist, but has shape {given.shape}. Build it with the same tlist."
         )
     return given
+
+
+def _at_phases(signals: list[Signal], ends: Array, phase: Array) -> Array:
+    return np.array([one.real(ends[0] + phase * np.ptp(ends)) for one in signals])
 
 
 class Guess:
@@ -261,14 +323,16 @@ class Guess:
         rows = np.zeros((len(given), len(tlist) - 1))
         for j, (signal, control) in enumerate(zip(given, limits.controls, strict=False)):
             name = "guess" if len(given) == 1 else f"The guess of controls[{j}]"
+            edges = control.times(tlist)
             if signal is None:
-                rows[j] = control.shape * _at_rest(control, centres.get(control.name or ""), tlist)
+                samples = control.shape * _at_rest(control, centres.get(control.name or ""), edges)
             elif control.basis is not None and _are_weights(signal, len(control.basis), len(tlist)):
                 self._weights[j] = weights = validate.real(validate.array(signal, name), name)
-                rows[j] = control.field(weights)
+                samples = control.field(weights)
             else:
-                values = Signal(signal, name, tlist).bind(args).real(midpoints(tlist), COMPLEX)
-                rows[j] = control.taper(values)
+                own_signal = _signal(signal, name, tlist=tlist, edges=edges, args=args)
+                samples = control.taper(own_signal.real(midpoints(edges), COMPLEX))
+            rows[j] = control.held(samples)
         self._rows = limits.rows(rows, centres)
 
     @property
@@ -285,8 +349,13 @@ class Guess:
         rows = self._rows.copy()
         for j, (missing, control) in enumerate(zip(self._missing, limits.controls, strict=False)):
             # All fields of a fixed fluence are equally near to 0, so a ramp replaces such a guess.
-            if missing or (control.fluence and not control.nearest(rows[j], None, limits.dt).any()):
-                rows[j] = missing * rows[j] + control.taper(_ramp(j, control, self._tlist))
+            if missing or (
+                control.fluence
+                and not control.nearest(control.samples(rows[j]), None, limits.dt).any()
+            ):
+                rows[j] = missing * rows[j] + control.held(
+                    control.taper(_ramp(j, control, control.times(self._tlist)))
+                )
         return limits.project(rows, tuple(self._weights))
 
 

@@ -74,7 +74,7 @@ class DiscreteProblem:
         """Whether finer steps change nothing: H is constant on each, and all targets are final."""
         is_split = self.statement.embedding and not self.why_matrices
         is_constant = not self.statement.named and self.statement.has_constant_drift
-        return is_constant and not is_split and self.targets.is_final
+        return is_constant and not is_split and self.targets.is_final and self.limits.is_staircase
 
     @property
     def live_functions(self) -> list[UserFunction]:

@@ -6,19 +6,22 @@ a `Refined` problem under the same field, so one comparison serves both.
 
 import contextlib
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._controls.playback import Waveform
 from .._propagation.kernels.matrices.dynamics import MatrixDynamics
 from .._propagation.system import System, in_blocks
 from .._targets.target_sum import TargetSum
 from .._utils import Array
+from .._utils.functions import notice_changes
 from .._utils.matrices import Matrix, from_triplets, triplets
 from .._utils.validate import Undefined, cut, midpoints
 from .discretise import DiscreteProblem, discretise
+from .statement import sample_targets
 
 _MOST_POINTS, _MOST_PARTS = 2e5, 128  # Of finer times, and of the parts into which a step is cut.
 _EXTRAPOLATION = {1: [1], 2: [2, -1], 3: [3, -3, 1]}  # The next value, from the last few backwards.
@@ -48,6 +51,8 @@ def finer_steps(problem: DiscreteProblem) -> DiscreteProblem | None:
         while True:
             golden = np.arange(1, count * (parts - 1) + 1) * (np.sqrt(5) - 1) / 2 % 1 - 0.5
             shifts = 0.7 * golden.reshape(count, -1) / (parts - 1)
+            if parts == 2:  # Cuts about equally far off centre remove the same share of each error.
+                shifts = np.copysign(0.1, shifts) + shifts / 6
             times = cut(problem.statement.tlist, np.arange(1, parts) / parts + shifts)
             finer, parts = discretise(problem.statement, times), 4 * parts
             if parts > _MOST_PARTS or parts * count > _MOST_POINTS or _is_resolved(finer):
@@ -71,18 +76,35 @@ def _is_resolved(problem: DiscreteProblem) -> bool:
     return True
 
 
-def on_finer_steps(problem: DiscreteProblem, finer: DiscreteProblem, field: Array) -> Refined:
-    """Return `finer` as a model of `problem`, with `field` held over the parts of each step.
+def on_finer_steps(
+    problem: DiscreteProblem, finer: DiscreteProblem, field: Array, waveforms: Sequence[Waveform]
+) -> Refined:
+    """Return `finer` as a model of `problem`, under the pulse that the `waveforms` really give.
 
     The error of a step is of third order in its length, which tells the share that is `removed`.
     """
     coarse, fine = (np.diff(one.system.times) for one in (problem, finer))
     field = np.repeat(field, len(fine) // len(coarse), axis=1)
+    for row, one, control in zip(field, waveforms, problem.limits.controls, strict=False):
+        if one.line or one.curve is not None:
+            row[:] = one.on_steps(finer.system.times)
+            if control.name:  # Its functions need not be defined beyond its bounds.
+                np.clip(row, *control.played_bounds, out=row)
     return Refined(finer.system, finer.targets, field, 1 - (fine**3).sum() / (coarse**3).sum())
 
 
+def with_cut_steps(problem: DiscreteProblem, parts: int) -> DiscreteProblem:
+    """Return the whole problem with each step cut into equal parts, to be optimised on those."""
+    old, times = problem.statement, cut(problem.system.times, np.arange(1, parts)[None] / parts)
+    notice_changes(function for function in old.functions if not function.is_live)
+    targets = sample_targets(old.targets, old.constraints, old.targets_on_tlist.exponent, times)
+    first = old.first._replace(field=old.first.field.repeat(parts, axis=1))
+    changes: Any = {"limits": old.limits.finer(times), "e_ops": old.e_ops.on(times), "first": first}
+    return discretise(replace(old, tlist=times, targets_on_tlist=targets, **changes))
+
+
 def each_on_finer_steps(
-    problems: Iterable[DiscreteProblem], field: Array
+    problems: Iterable[DiscreteProblem], field: Array, waveforms: Sequence[Waveform]
 ) -> Iterator[Refined | None]:
     """Yield each member of an ensemble `on_finer_steps`, or None where `finer_steps` gives None.
 
@@ -96,7 +118,7 @@ def each_on_finer_steps(
         key = (id(problem.targets), drive and drive.signature) if shares else id(problem)
         if key not in sampled:
             finer = finer_steps(problem)
-            sampled[key] = on_finer_steps(problem, finer, field) if finer else None
+            sampled[key] = on_finer_steps(problem, finer, field, waveforms) if finer else None
         if (refined := sampled[key]) and shares:
             times, probes = refined.system.times, refined.system.probes
             own = replace(system, times=times, probes=probes, drive=drive and drive.on_times(times))

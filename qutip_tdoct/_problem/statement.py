@@ -48,6 +48,7 @@ class Statement:
     """The checked arguments. They keep the user's functions, and can be sampled on any times."""
 
     tlist: Array
+    mask_step: float  # The time in which a grid's mask acts once. Finer steps keep it.
     args: Args  # For all but H and the c_ops. An optimised name raises when it is used.
     H: Varying  # Sampling it leaves out the terms that take optimised names.
     c_ops: list[Varying]  # Those that take no such name.
@@ -81,7 +82,7 @@ class Statement:
         """The rate at which the grids' masks damp each amplitude, of shape (levels,); else None."""
         if self.H.zero.issuper or not self.embeddings:
             return None
-        return absorption_rate(self.embeddings, steps(self.tlist).mean())
+        return absorption_rate(self.embeddings, self.mask_step)
 
     def other_guess(self, given: SignalLike | Sequence[SignalLike]) -> Pulse:
         """Return the field of another `guess` argument, inside the limits."""
@@ -118,12 +119,13 @@ def read(
     args = stated | {name: Unknown(name) for name in given.names}
 
     # H needs values for the names, so the guess comes first. Its default ramps need H in turn.
-    limits, guesses, resting = share(
-        _read_controls, _without_operators(given), alpha, guess, times, stated, args
-    )
+    with collecting(functions := list[UserFunction]()):
+        limits, guesses, resting = share(
+            _read_controls, _without_operators(given), alpha, guess, times, stated, args
+        )
     near = stated if resting is None else stated | values_of(limits, resting).at(0)
 
-    with collecting(functions := list[UserFunction]()):
+    with collecting(functions):
         drift, jumps, named = _read_generators(H, c_ops, given.names, times, near)
         is_open = drift.zero.issuper or bool(validate.listed(c_ops))
         layout = share(read_states, psi0, space_of(drift.zero), is_open)
@@ -144,6 +146,7 @@ def read(
         )
         return Statement(
             tlist=times,
+            mask_step=steps(times).mean(),
             args=args,
             H=drift,
             c_ops=jumps,

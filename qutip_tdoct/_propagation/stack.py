@@ -211,7 +211,7 @@ def from_the_middle(systems: list[System], limits: Limits, field: Array) -> Arra
     which is `field` plus ramps that turn the state by about a radian.
     """
     ramps = 1 + np.cos(np.outer(1 + np.arange(len(field)), np.linspace(0, np.pi, field.shape[1])))
-    change = ramps * [control.shape * (control.index is None) for control in limits.controls]
+    change = ramps * limits.shapes * [[control.index is None] for control in limits.controls]
     field = limits.project(field + change / (limits.turns(change)[:, None] + 1e-200)).field
     probed = [replace(system, probes=_random_probes(system.dynamics.size)) for system in systems]
     marks = np.array(list(map(_fingerprint, measure_each(probed, field))))

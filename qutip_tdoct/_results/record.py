@@ -2,11 +2,12 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from itertools import count
+from itertools import count, repeat
 from typing import Any
 
 import numpy as np
 
+from .._controls.playback import Waveform
 from .._optimize.endings import Ending
 from .._optimize.run import History, Run
 from .._problem.discretise import DiscreteProblem
@@ -21,8 +22,10 @@ from .._utils.functions import is_picklable
 _CLEARLY_WORSE = 1e-4, 1e-2  # A loss of fidelity counts from the infidelity on, within this range.
 
 
-def number(value: float) -> str:
-    """Return a number in four digits; one just below 1, such as a fidelity, as "1 - 2.5e-06"."""
+def number(value: float, error: float = 0.0) -> str:
+    """Return a number as text. Near 1 it is shown by what it lacks, at least its `error`."""
+    if abs(1 - value) < error:
+        return f"about {number(1 - error)}"
     return f"1 - {1 - value:.1e}" if 0 < 1 - value < 1e-3 else f"{value:.4g}"
 
 
@@ -119,7 +122,9 @@ class Record:
     ----------
     times : array of shape (times,)
     controls, guess : arrays of shape (fields, intervals)
-        The optimised fields, and those from which the run began.
+        The optimised fields, and those from which the run began, as the system sees them.
+    waveforms
+        Each field as its generator plays it, and at any time.
     labels, names, weights
         For each field: its label; its name in ``args``, or None; the weights of its basis, or None.
     args, guess_args
@@ -139,6 +144,8 @@ class Record:
     step_error, cutoff_error
         The errors of J1, with their signs, from the time step and from the cut-off of oscillators.
         Each is None unless a check has estimated it.
+    constraint_error
+        The most by which finer steps miss a constraint that is met.
     remarks
         Warnings that came up while this record was made.
     warnings
@@ -165,10 +172,12 @@ class Record:
     labels: list[str] = field(default_factory=list)
     names: list[str | None] = field(default_factory=list)
     weights: list[Array | None] = field(default_factory=list)
+    waveforms: list[Waveform] = field(default_factory=list)
     args: Args = field(default_factory=dict)
     guess_args: Args = field(default_factory=dict)
     step_error: float | None = None
     cutoff_error: float | None = None
+    constraint_error: float = 0.0
     upper_bound: float | None = None
     trace: float = 1.0
     size: float = 0.0
@@ -196,6 +205,11 @@ class Record:
         """
         results = (self.members or [self])[0].terms_and_constraints
         return [(k, one) for k, one in enumerate(results) if panel in one.panels]
+
+    @property
+    def error_of_J1(self) -> float:
+        """The sum of the errors that the checks have estimated."""
+        return abs(self.step_error or 0) + abs(self.cutoff_error or 0)
 
     @property
     def figures(self) -> list[float]:
@@ -241,8 +255,14 @@ def record_of(
     fields, entries = limits.controls[: limits.fields], slices(s.dynamics.size for s in systems)
     common: Any = {
         "times": systems[0].times,
-        "controls": point.field[: limits.fields],
-        "guess": guess[: limits.fields],
+        "controls": point.measurement.field[: limits.fields],
+        "waveforms": [
+            control.waveform(row, weights, systems[0].times)
+            for control, row, weights in zip(
+                fields, point.field, point.weights or repeat(None), strict=False
+            )
+        ],
+        "guess": limits.played(guess)[: limits.fields],
         "labels": [control.label for control in fields],
         "names": [control.name for control in fields],
         "weights": list(point.weights[: limits.fields] or [None] * limits.fields),
@@ -288,7 +308,7 @@ def record_of(
     values = point.measurement.values
     measured: Iterable[Array] = [values[:, own] for own in objective.columns]
     if len(values) == 1:
-        measured = measure_each(systems, point.field)
+        measured = measure_each(systems, point.measurement.field)
     own_targets = [problem.targets for problem in problems]
     angles, remarks = SharedAngles(own_targets, objective.weights), []
     if "weights" in stats and angles.families and shares_angles is not False:

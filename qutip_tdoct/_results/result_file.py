@@ -6,13 +6,16 @@ version lacks takes its field's default.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 from qutip import Qobj
+from scipy.interpolate import PPoly
 
 from .._controls.limits import default_labels
+from .._controls.playback import Line, Waveform
 from .._optimize.endings import Ending
 from .._optimize.run import History
 from .._targets.follow_gate import Gate
@@ -26,12 +29,13 @@ from . import archive
 from .details import Density, Details, Occupations, Stored, Transfer
 from .record import ConstraintResult, Record, TermResult, panels_of
 
-FORMAT, VERSION = "qutip_tdoct.result", 3
+FORMAT, VERSION = "qutip_tdoct.result", 4
 
 # The fields of a `Record` that a file holds, and the keys of those that have another name there.
 _SAVED = """
     times controls guess J1 J2 terms constraints history ending memo stats final_state follows_ket
     step_error cutoff_error labels names upper_bound trace warnings weights args guess_args members
+    waveforms constraint_error
 """.split()  # noqa: SIM905
 _KEYS = {name: name for name in _SAVED} | {
     "controls": "optimized_controls",
@@ -50,7 +54,10 @@ _CONVERSIONS: dict[str, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
     "final_state": (lambda x: _states_tree([x]), lambda x: _states(x)[0]),
     "args": (lambda x: list(x.items()), dict),
     "guess_args": (lambda x: list(x.items()), dict),
-    "members": (lambda x: list(map(_record_tree, x)), lambda x: list(map(_record, x))),
+    "members": (
+        lambda x: [_record_tree(replace(one, waveforms=[])) for one in x],
+        lambda x: list(map(_record, x)),
+    ),
 }
 # A file does not name a term's kind. Each kind with a summary or a panel of its own is known by an
 # array that it alone has in `extras`.
@@ -105,6 +112,7 @@ def _record_tree(record: Record) -> dict[str, Any]:
     fields = vars(record) | {
         name: to(getattr(record, name)) for name, (to, _) in _CONVERSIONS.items()
     }
+    fields["waveforms"] = [_waveform_tree(one, record.times) for one in record.waveforms]
     return {key: fields[name] for name, key in _KEYS.items()}
 
 
@@ -117,7 +125,27 @@ def _record(tree: dict[str, Any]) -> Record:
     fields |= {
         name: back(fields[name]) for name, (_, back) in _CONVERSIONS.items() if name in fields
     }
+    pairs = zip(fields.get("waveforms") or [None] * count, fields["controls"], strict=True)
+    fields["waveforms"] = [
+        _waveform(one) if one else Waveform(fields["times"], row) for one, row in pairs
+    ]
+    fields["members"] = [replace(one, waveforms=fields["waveforms"]) for one in fields["members"]]
     return Record(**{"labels": default_labels(count), "weights": [None] * count, **fields})
+
+
+def _waveform_tree(one: Waveform, times: Array) -> dict[str, Any] | None:
+    """Return None for a field that is only held on the intervals, as the older versions have it."""
+    if len(one.edges) == len(times) and not one.line and one.curve is None:
+        return None
+    line = one.line and {"c": one.line.step.c, "x": one.line.step.x, "duration": one.line.duration}
+    curve = None if one.curve is None else {"c": one.curve.c, "x": one.curve.x}
+    return {"edges": one.edges, "samples": one.samples, "line": line, "curve": curve}
+
+
+def _waveform(tree: dict[str, Any]) -> Waveform:
+    line, curve = tree["line"], tree["curve"]
+    line = line and Line(PPoly(line["c"], line["x"]), line["duration"])
+    return Waveform(tree["edges"], tree["samples"], line, curve and PPoly(curve["c"], curve["x"]))
 
 
 def _result_tree(result: TermResult | ConstraintResult) -> dict[str, Any]:

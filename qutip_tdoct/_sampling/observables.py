@@ -6,6 +6,7 @@ measured values to a population or an expectation value, and with its derivative
 from observables, and so are the `Expectations` of the argument `e_ops`.
 """
 
+import copy
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
@@ -269,6 +270,7 @@ class Expectations:
             dict(e_ops) if isinstance(e_ops, dict) else dict(enumerate(validate.listed(e_ops)))
         )
         self._layout, self._tlist, self._functions = layout, tlist, dict[Any, UserFunction]()
+        self._times, self._sources = tlist, dict[Any, Varying]()  # Arrays refer to `tlist`.
         self.probes: list[Probe] = []
         self._operators: dict[Any, tuple[slice, bool]] = {}  # Columns, and if it is real.
         self._taken: dict[Any, list[str]] = {}  # The optimised names that each takes.
@@ -287,6 +289,14 @@ class Expectations:
                     f"{name} must be an operator or a function f(t, state), but is {describe(op)}."
                 )
 
+    def on(self, times: Array) -> "Expectations":
+        """Return the same e_ops for a run on finer `times`."""
+        out = copy.copy(self)
+        out._times, out.probes, out._operators = times, [], {}
+        for key, source in self._sources.items():
+            out._add_operator(key, source)
+        return out
+
     def available(self, values: Values) -> dict[Any, Any]:
         """Return the e_ops in forms that QuTiP takes, given the names' `values` at the points."""
         out = dict(self.given)
@@ -294,7 +304,7 @@ class Expectations:
             if self._taken[key] or isinstance(op, list):
                 args = self._args if isinstance(op, list) else {}
                 out[key] = partial(
-                    _with_names, op, self._tlist, args, values.only(self._taken[key])
+                    _with_names, op, self._tlist, self._times, args, values.only(self._taken[key])
                 )
         return out
 
@@ -314,7 +324,7 @@ class Expectations:
             rows = (own.real if real else own).T.copy()
             out[key] = rows if self._layout.listed else rows[0]
         if functions := list(self._functions):
-            for n, (t, state) in enumerate(zip(self._tlist.tolist(), states, strict=True)):
+            for n, (t, state) in enumerate(zip(self._times.tolist(), states, strict=True)):
                 for key in functions:
                     out[key].append(self._call(key, t, state, values.at(n)))
             for key in functions if self._layout.listed else ():
@@ -324,7 +334,8 @@ class Expectations:
     def _add_operator(self, key: Any, source: Varying) -> None:
         """Check an e_op that is an operator, and give its probes the next columns."""
         qobjs.qobj(source.zero, source.name, "oper", self._layout.space)
-        sampled = source.sample(self._tlist, self._names, gaussians=True)
+        sampled = source.sample(self._times, self._names, gaussians=True)
+        self._sources[key] = source
         self._taken[key] = list(sampled.named.names) if sampled.named else []
         count = self._layout.states
         first = count * len(self._operators)
@@ -354,9 +365,11 @@ class Expectations:
         )
 
 
-def _with_names(op: Any, tlist: Array, args: Args, values: Values, t: float, state: Qobj) -> Any:
+def _with_names(
+    op: Any, tlist: Array, times: Array, args: Args, values: Values, t: float, state: Qobj
+) -> Any:
     """Evaluate an e_op for QuTiP at time `t`, with the names' values at the nearest point."""
-    names = values.at(abs(tlist - t).argmin())
+    names = values.at(abs(times - t).argmin())
     if not isinstance(op, QobjEvo | list):
         return op(t, state, **names)
     sampled = read_varying(op, "e_ops", tlist, {**args, **names}).sample(np.array([t]))

@@ -15,7 +15,8 @@ from .._propagation.system import Probe, in_blocks
 from .._sampling import observables, sampled
 from .._sampling.sampled import Sampled
 from .._sampling.states import Layout
-from .._utils import Array, QobjEvoLike, qobjs, validate
+from .._utils import Array, QobjEvoLike, machine, qobjs, validate
+from .._utils.qutip_private import dims_of, space_of
 from .functional import TargetFunctional, TermContext
 from .target import Target, target_of
 
@@ -213,3 +214,50 @@ def _eigenspaces(generators: list[Array], size: int, name: str) -> tuple[Array, 
         spaces = finer
     charges = [[np.vdot(one[:, 0], G @ one[:, 0]).real for G in generators] for one in spaces]
     return np.array(charges), np.array([one @ one.conj().T for one in spaces])
+
+
+def dressed(H: Qobj, kets: Qobj | Sequence[Qobj]) -> Any:
+    """Return for each ket the eigenstate of `H` that is nearest to it.
+
+    Its phase makes their overlap positive, so a gate means the same in the dressed states as in the
+    bare ones. Of a degenerate level it is the state nearest to the ket.
+
+    Parameters
+    ----------
+    H : Qobj
+        A Hermitian operator.
+    kets : Qobj or list of Qobj
+
+    Returns
+    -------
+    Qobj or list of Qobj
+
+    Examples
+    --------
+    >>> H = qutip.sigmaz() + 0.2 * qutip.sigmax()
+    >>> up, down = tdoct.dressed(H, [qutip.basis(2, 0), qutip.basis(2, 1)])
+    >>> down.full().ravel().real.round(3)
+    array([-0.099,  0.995])
+    """
+    qobjs.hermitian(qobjs.qobj(H, "H", "oper"), "H", "Leave out any losses.")
+    given = [
+        qobjs.qobj(one, f"kets[{k}]", "ket", space_of(H))
+        for k, one in enumerate(validate.listed(kets))
+    ]
+    machine.require(64 * H.shape[0] ** 2, f"Diagonalising H of {H.shape[0]} levels", "Use fewer.")
+    energies, states = np.linalg.eigh(H.full())
+    levels = np.append(0, np.diff(energies) > 1e-13 * abs(energies).max()).cumsum()
+    found: list[Qobj] = []
+    for k, ket in enumerate(given):
+        if not (amplitudes := states.conj().T @ ket.full()[:, 0]).any():
+            raise ValueError(f"kets[{k}] must be a state, but is 0.")
+        nearest = levels == np.bincount(levels, abs(amplitudes) ** 2).argmax()
+        state = Qobj(states[:, nearest] @ amplitudes[nearest], dims_of(ket)).unit()
+        if same := [j for j, other in enumerate(found) if abs(other.overlap(state)) ** 2 > 0.5]:
+            raise ValueError(
+                f"kets must be nearest to different eigenstates of H, but kets[{same[0]}] and "
+                f"kets[{k}] both get that of energy {energies[nearest][0]:g}. Near a resonance, "
+                "choose the eigenstates yourself."
+            )
+        found.append(state)
+    return found if validate.is_listed(kets) else found[0]

@@ -58,6 +58,7 @@ def assert_inside(field, limits):
 @pytest.mark.parametrize("on_grid", [False, True])
 @pytest.mark.parametrize("method", s.METHODS)
 @pytest.mark.parametrize("name", LIMITS)
+@s.rough
 def test_constrained_optimum(name, method, on_grid):
     limits = LIMITS[name]
     problem = limited(limits, on_grid)

@@ -142,7 +142,12 @@ def test_options(options, message):
         (lambda: tdoct.Grid((-8, 8, 48), mask=2), "mask"),
         (lambda: tdoct.Problem(**s.qubit()).value_and_grad(np.zeros(101)), r"field.*\(1, 100\)"),
         (lambda: s.solve(s.qubit(alpha=0), method="monotonic"), "monotonic.*alpha = 0"),
-        (lambda: s.solve(s.qubit(tlist=T[:9], continue_from=s.solve(s.qubit()))), "9 times.*101"),
+        (
+            lambda: s.solve(
+                s.qubit(controls=[qutip.sigmax()] * 2, continue_from=s.solve(s.qubit()))
+            ),
+            "2 field.*has 1",
+        ),
     ],
 )
 def test_other_calls(call, message):

@@ -294,7 +294,8 @@ def test_the_version_2_file_opens_whole():
     again = s.solve({**of_version_2(), "continue_from": loaded}, max_iter=0)
     assert loaded.n_iters == 3 and abs(loaded.J - again.J) < 1e-12 and "drive" in repr(loaded)
     assert loaded.optimized_args == pytest.approx(again.optimized_args)
-    assert loaded.step_error == pytest.approx(again.step_error, rel=1e-3)
+    assert loaded.step_error == pytest.approx(4.752e-5, rel=1e-3)  # That of its staircase.
+    np.testing.assert_array_equal(loaded.waveforms[0][1], loaded.optimized_controls[0])
     np.testing.assert_allclose(loaded.optimized_weights[0], again.optimized_weights[0])
     np.testing.assert_allclose(loaded.terms[0].angles, again.terms[0].angles, atol=1e-6)
     assert len(loaded.plot()[1]) == len(again.plot()[1]) and loaded.plot_gate()[1].collections

@@ -112,6 +112,7 @@ def test_gates_amplitudes_emission_ensembles_and_little_memory():
 
 
 @pytest.mark.parametrize("method", ["auto", "lbfgs"])
+@s.rough
 def test_a_tracked_current_gives_a_smooth_field(method):
     K, tlist = qutip.Qobj(np.roll(np.eye(6), 1, axis=0)), np.linspace(0, 10, 101)
     hopping = [[-K, "exp(-1j * phi)"], [-K.dag(), "exp(1j * phi)"]]
