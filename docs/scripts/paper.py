@@ -173,6 +173,8 @@ def ionisation():
         "mask 0.1": {"mask": 0.1},
         "mask 0.4": {"mask": 0.4},
         "dt = 0.01": {"dt": 0.01},
+        "absorber 0.4": {"absorber": 0.4},
+        "absorber 0.4, dt = 0.01": {"absorber": 0.4, "dt": 0.01},
         "box ±32": {"extent": 32},
         "box ±128": {"extent": 128},
         "box ±256": {"extent": 256},
@@ -189,6 +191,10 @@ def ionisation():
         settings = {"curve": v_curve, "dt": 0.05, "alpha": 1.5, **change}
         extent, mask = settings.pop("extent", 64), settings.pop("mask", 0.2)
         model = tdoct.models.hydrogen_1d(4 * extent, extent=extent, mask=mask)
+        if absorber := settings.pop("absorber", None):
+            grid = tdoct.Grid((-extent, extent, 4 * extent), absorber=absorber)
+            H0 = grid.kinetic() + grid.potential(lambda x: -1 / np.sqrt(x**2 + 1))
+            model = model._replace(H0=H0, mu=grid.position(), grid=grid)
         result = occupation_problem(model, **settings).optimize(options={"tol": 1e-7})
         bound = sum(abs(ket.overlap(result.final_state)) ** 2 for ket in bound_states(extent))
         print(f"| {name} | {result.J1:.4f} | {lost(result):.2f} | {100 * (1 - bound):.2f} |")

@@ -125,7 +125,9 @@ class Job:
         trajectories = trajectories or [
             Trajectory(one, record.controls, record.args) for one in problems
         ]
-        return diagnostics.diagnosed(record, trajectories, self.options.check_step)
+        return diagnostics.diagnosed(
+            record, trajectories, self.options.check_step, self.options.max_memory
+        )
 
     def _problems_on(self, steps: int) -> list[DiscreteProblem]:
         """Return the problems with their steps cut into so many in all. The last are kept."""

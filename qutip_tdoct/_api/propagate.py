@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import CUTOFF_ERROR, STEP_ERROR, Outcome
+from .._checks import Outcome
 from .._checks.diagnostics import diagnose
 from .._checks.problem import checked
 from .._problem.discretise import discretise
@@ -16,7 +16,7 @@ from .._utils import Args, EOpsLike, OptionsLike, QobjEvoLike, StateLike, warn
 from .options import read_options
 from .result import Evolution
 
-_OPTIONS = ("store_states", "store_final_state", "check_step")
+_OPTIONS = ("store_states", "store_final_state", "check_step", "max_memory")
 
 
 def propagate(
@@ -39,13 +39,13 @@ def propagate(
     H, psi0, tlist, c_ops, e_ops, args
         As for `optimize_td_target`.
     options : dict, optional
-        ``store_states``, ``store_final_state`` and ``check_step``, as there.
+        ``store_states``, ``store_final_state``, ``check_step`` and ``max_memory``, as there.
 
     Returns
     -------
     qutip.Result
         It also has ``absorbed``, ``plot``, ``plot_occupations`` and
-        ``plot_density``, as a `Result` has. Its ``step_error`` and
+        ``plot_density``, as a `Result` has. Its ``step_error``, ``grid_error`` and
         ``cutoff_error`` are those of the final state, as distances that ignore the
         global phase.
 
@@ -72,12 +72,13 @@ def propagate(
             "the energies times the time step are beyond reach: check the units of H and tlist."
         )
     _ = details.e_data  # Now, while the functions in e_ops still mean the same.
-    warnings, (sizes,) = diagnose([Outcome(trajectory, None, settings.check_step)])
+    warnings, (sizes,) = diagnose(
+        [Outcome(trajectory, None, settings.check_step, settings.max_memory)]
+    )
     for warning in warnings:
         warn(warning)
     backend, propagator = trajectory.backend
     stats = {"backend": backend, "propagator": propagator, "run time": time.perf_counter() - began}
     kept = {key: getattr(settings, key) for key in _OPTIONS}
     final = problem.layout.state(trajectory.frames[-1])
-    errors = sizes.get(STEP_ERROR), sizes.get(CUTOFF_ERROR)
-    return Evolution(problem.statement.tlist, final, details, errors, stats, kept)
+    return Evolution(problem.statement.tlist, final, details, sizes, stats, kept)

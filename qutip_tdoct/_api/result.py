@@ -17,7 +17,7 @@ import numpy as np
 import qutip
 from numpy.typing import ArrayLike
 
-from .._checks import Outcome, refinement
+from .._checks import CUTOFF_ERROR, GRID_ERROR, GRID_NOTE, STEP_ERROR, Outcome, refinement
 from .._results import archive, hamiltonian, result_file, text
 from .._results.details import Details
 from .._results.plots import canvas, dynamics, figures
@@ -55,14 +55,18 @@ class Evolution(qutip.Result):
         times: Array,
         final_state: StateLike,
         details: Details,
-        errors: tuple[float | None, float | None],
+        findings: dict[str, Any],
         stats: dict[str, Any],
         options: dict[str, Any],
     ) -> None:
         """`errors` are the estimates of the step error and of the cut-off error, or None."""
         start_result(self, options, stats)
         self.times, self._final, self._details = times.tolist(), final_state, details
-        self.step_error, self.cutoff_error = (None if one is None else abs(one) for one in errors)
+        errors = map(findings.get, (STEP_ERROR, CUTOFF_ERROR, GRID_ERROR))
+        self.step_error, self.cutoff_error, self.grid_error = (
+            None if x is None else abs(x) for x in errors
+        )
+        self._grid_note = findings.get(GRID_NOTE, "")
 
     @cached_property
     def absorbed(self) -> float:
@@ -147,6 +151,10 @@ class Evolution(qutip.Result):
         ]
         if self.cutoff_error is not None:
             rows.append(("Cut-off error", f"{self.cutoff_error:.1e}"))
+        if self.grid_error is not None:
+            rows.append(("Grid error", f"{self.grid_error:.1e} {self._grid_note}".strip()))
+        elif self._grid_note:
+            rows.append(("Grid error", self._grid_note))
         if abs(self.absorbed) > text.NEGLIGIBLE:
             rows.append(("Absorbed", text.percent(self.absorbed)))
         steps = f"{len(times) - 1} from {times[0]:g} to {times[-1]:g}"
@@ -185,6 +193,9 @@ class Result(Evolution):
         An estimate of the error in J that comes from the time step, for the pulse of `field_at`.
     cutoff_error : float or None
         The same for the cut-off of oscillators, from one more level in each.
+    grid_error : float or None
+        The same for a grid's spacing, from twice the points. It is None off a grid, and where
+        the summary says that it was not checked.
     fluence : array
         The integral of the squared field for each control, before any `response`.
     terms : list
@@ -215,12 +226,7 @@ class Result(Evolution):
     def __init__(self, record: Record, details: Sequence[Details], options: dict[str, Any]) -> None:
         """`details` has an entry for each member of an ensemble, or one for a single problem."""
         super().__init__(
-            record.times,
-            record.final_state,
-            details[0],
-            (record.step_error, record.cutoff_error),
-            record.stats,
-            options,
+            record.times, record.final_state, details[0], vars(record), record.stats, options
         )
         self._record, self._all_details = record, details
         self.optimized_controls = record.controls.copy()
@@ -449,7 +455,7 @@ class Result(Evolution):
         """Return the rows of the table: the figures, the fields, the errors and the ending."""
         record, rows = self._record, super()._rows()
         if not self.terms:  # The errors are those of J1. Warnings tell of the constraints'.
-            rows = [row for row in rows if not row[0].endswith("error") or row[1] == "not checked"]
+            rows = [row for row in rows if not row[0].endswith("error") or "not checked" in row[1]]
         return (
             text.figures(record) + text.controls(record, self.fluence) + rows + text.ending(record)
         )

@@ -13,6 +13,7 @@ from .._utils import AccuracyWarning
 
 # The topics whose sizes are reported, as the result's attributes of these names.
 STEP_ERROR, CUTOFF_ERROR, CONSTRAINT_ERROR = "step_error", "cutoff_error", "constraint_error"
+GRID_ERROR, GRID_NOTE = "grid_error", "grid_note"
 
 
 class Finding(NamedTuple):
@@ -20,8 +21,9 @@ class Finding(NamedTuple):
 
     warning: str  # Its cause, its size and a remedy. Empty if there is only a figure to report.
     topic: str = ""  # Of the warnings on one topic, only the largest is shown.
-    size: float = 0.0  # Compared within its topic.
+    size: Any = 0.0  # Compared within its topic. That of `GRID_NOTE` is a text.
     unless: str = ""  # A topic whose warning would explain this one, and so replaces it.
+    unless_from: float = 0.0  # The size from which on that topic's warning does so.
     category: type[Warning] = AccuracyWarning  # Before a run it may be another.
 
 
@@ -31,6 +33,7 @@ class Outcome(NamedTuple):
     trajectory: Trajectory
     record: Record | None  # There is none for `propagate`.
     refines: bool = True  # Whether the checks may sweep finer models.
+    max_memory: float | None = None  # The option of that name.
     on_finer_steps: Any = None  # Its `Comparison` with those, if an ensemble has found that.
 
     @property

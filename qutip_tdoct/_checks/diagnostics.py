@@ -21,18 +21,31 @@ from .._utils import Array, qobjs
 from .._utils.functions import call, comparing_all, where
 from .._utils.signals import takes_any
 from .._utils.validate import midpoints
-from . import CONSTRAINT_ERROR, CUTOFF_ERROR, STEP_ERROR, Finding, Outcome, evolution, refinement
+from . import (
+    CONSTRAINT_ERROR,
+    CUTOFF_ERROR,
+    GRID_ERROR,
+    GRID_NOTE,
+    STEP_ERROR,
+    Finding,
+    Outcome,
+    evolution,
+    grid,
+    refinement,
+)
 
 _CHECKS = [
     evolution.growing_norm,
     refinement.time_step,
-    evolution.grid_edges,
+    grid.edges,
+    grid.spacing,
+    grid.reflection,
     refinement.cutoff,
     evolution.targets_own_warnings,
 ]
 
 
-def diagnose(outcomes: Sequence[Outcome]) -> tuple[list[str], list[dict[str, float]]]:
+def diagnose(outcomes: Sequence[Outcome]) -> tuple[list[str], list[dict[str, Any]]]:
     """Return the warnings, and for each outcome the size of its findings by topic."""
     found = [
         [one for check in _CHECKS for one in check(outcome)]
@@ -44,22 +57,29 @@ def diagnose(outcomes: Sequence[Outcome]) -> tuple[list[str], list[dict[str, flo
         if one.warning and not (key in worst and abs(one.size) < abs(worst[key].size)):
             worst[key] = one
     sizes = [{one.topic: one.size for one in own} for own in found]
-    return [one.warning for one in worst.values() if one.unless not in worst], sizes
+    return [
+        one.warning
+        for one in worst.values()
+        if not (one.unless in worst and abs(worst[one.unless].size) >= one.unless_from)
+    ], sizes
 
 
-def diagnosed(whole: Record, trajectories: Sequence[Trajectory], refines: bool) -> Record:
+def diagnosed(
+    whole: Record, trajectories: Sequence[Trajectory], refines: bool, max_memory: float | None
+) -> Record:
     """Return the record of a run or an ensemble with its warnings and its errors."""
     pairs = zip(trajectories, whole.parts, strict=True)
-    warnings, sizes = diagnose([Outcome(*pair, refines) for pair in pairs])
+    warnings, sizes = diagnose([Outcome(*pair, refines, max_memory) for pair in pairs])
     warnings += evolution.leaking_bands(trajectories[0].problem.limits, whole)
     errors: list[dict[str, Any]] = [
-        {key: own.get(key) for key in (STEP_ERROR, CUTOFF_ERROR)} for own in sizes
+        {key: own.get(key) for key in (STEP_ERROR, CUTOFF_ERROR, GRID_ERROR)} for own in sizes
     ]
     members = [replace(one, **own) for one, own in zip(whole.members, errors, strict=False)]
     means: dict[str, Any] = {}
     for key in errors[0]:
         column = np.array([own[key] for own in errors], object)
         means[key] = None if None in column else float(column @ whole.stats.get("weights", [1]))
+    means[GRID_NOTE] = max(own.get(GRID_NOTE, "") for own in sizes)
     means[CONSTRAINT_ERROR] = max(own.get(CONSTRAINT_ERROR, 0.0) for own in sizes)
     return replace(whole, members=members, warnings=whole.remarks + warnings, **means)
 

@@ -8,19 +8,15 @@ from scipy import fft
 
 from .._controls.control_row import Band
 from .._controls.limits import Limits
-from .._grid.data import as_grid_data
-from .._grid.mesh import LEAK, Embedding, at_highest_momenta, at_open_ends
 from .._grid.operator import linearised
-from .._propagation.kernels.grids.dynamics import GridDynamics
 from .._propagation.kernels.matrices.dynamics import MatrixDynamics
 from .._results.record import Record
 from .._results.trajectory import Trajectory
 from .._sampling.sampled import Sampled, lowest_value, scale, skew_part
-from . import STEP_ERROR, Finding, Outcome
+from . import Finding, Outcome
 
 _GROWTH = 1e-6  # The rise of the squared norm from which a warning is due.
 _BAND_LEAK = 0.1  # The share of a field's power that may lie outside its band.
-_ABSORBED_LEAK = 1e-2  # In place of `LEAK`, at an end on which H has an absorber.
 
 
 def growing_norm(outcome: Outcome) -> Iterator[Finding]:
@@ -83,51 +79,6 @@ def _amplifies(op: Sampled) -> bool:
     return lowest_value(loss, "H") < -1e-10 * scale(loss)
 
 
-def grid_edges(outcome: Outcome) -> Iterator[Finding]:
-    """Find a state that reaches the ends of its grid, in position or in momentum."""
-    trajectory, layout = outcome.trajectory, outcome.trajectory.problem.layout
-    for embedding in () if layout.mixed else trajectory.problem.statement.embeddings:
-        mesh, frames = embedding.mesh, trajectory.frames.reshape(-1, layout.blocks, layout.block)
-        states = embedding.by_level(frames).reshape(
-            len(frames) * layout.states, -1, embedding.points
-        )
-        leaks = (at_open_ends(mesh, states) * np.equal(mesh.mask_ends, 0)).sum(axis=2).max(axis=0)
-        if (leaks > np.where(_absorbs(trajectory, embedding), _ABSORBED_LEAK, LEAK)).any():
-            warning = (
-                f"The density reaches the edge of the grid (probability {leaks.max():.1e}), where "
-                "it wraps around. Widen the grid, or give it a mask. If it is a ring or a box, say "
-                "so with periodic=True or walls=True."
-            )
-            yield Finding(warning, "edge", leaks.max())
-        if (leak := at_highest_momenta(mesh, states)) > LEAK:
-            warning = (
-                f"The state reaches the grid's highest momenta (probability {leak:.1e}), where "
-                "it aliases. Use more grid points."
-                + " Shorten the step first: it can scatter the state to such momenta."
-                * _is_long(trajectory)
-            )
-            yield Finding(warning, "momenta", leak, unless=STEP_ERROR)
-
-
-def _is_long(trajectory: Trajectory) -> bool:
-    """Tell whether a split step turns the kinetic phase by over 2 pi, so that energies alias."""
-    dynamics = trajectory.problem.system.dynamics
-    dt = np.diff(trajectory.problem.system.times).max()
-    return isinstance(dynamics, GridDynamics) and bool(dt * dynamics.kinetic.spread() > 2 * np.pi)
-
-
-def _absorbs(trajectory: Trajectory, embedding: Embedding) -> list[bool]:
-    """Tell for each axis whether H damps all that crosses its seam."""
-    H, rate = trajectory.problem.H, np.zeros(embedding.levels * embedding.points)
-    for part, c in H.terms:
-        if (data := as_grid_data(part.data, embedding)) is not None:
-            rate -= (c.mean() * data.potential).imag
-    rates = embedding.by_level(rate).min(axis=0).reshape(embedding.mesh.shape)
-    return [
-        bool((rates.take(0, axis) + rates.take(-1, axis) > 0).all()) for axis in range(rates.ndim)
-    ]
-
-
 def targets_own_warnings(outcome: Outcome) -> Iterator[Finding]:
     """Ask each term of the targets and the constraints what speaks against its result.
 
@@ -153,7 +104,11 @@ def leaking_bands(limits: Limits, record: Record) -> Iterator[str]:
         samples, size = waveform.samples, fft.next_fast_len(16 * len(waveform.samples), True)
         power = abs(fft.rfft(samples, size)) ** 2
         omega = 2 * np.pi * fft.rfftfreq(size, np.diff(waveform.edges).mean())
-        inside = np.any([(low <= omega) & (omega <= high) for low, high in limit.bands], axis=0)
+        low, high = np.transpose(sorted(limit.bands))
+        # A shape is meant to widen each line by about a bin, but not to fill a gap between bands.
+        margin = min([2 * np.pi / np.ptp(record.times), *(low[1:] - high[:-1]).clip(0) / 4])
+        margin *= np.ptp(control.shape) > 0
+        inside = ((low - margin <= omega[:, None]) & (omega[:, None] <= high + margin)).any(axis=1)
         if power[~inside].sum() > _BAND_LEAK * power.sum():
             yield (
                 f"{power[~inside].sum() / power.sum():.0%} of the power of {control.label} lies "

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 from qutip import Qobj
 
-from .._grid.data import as_grid_data, defaults_of
+from .._grid.data import as_grid_data
 from .._problem.discretise import KEEP_SPLIT, DiscreteProblem
-from .._sampling.named_terms import CoefficientTerm
 from .._sampling.sampled import Sampled, skew_part
 from .._sampling.varying import Varying
 from .._targets.functional import Term
@@ -45,18 +44,11 @@ def _ignored_arguments(problem: DiscreteProblem) -> Iterator[Finding]:
     ``lambda x, u=0: ...``.
     """
     statement = problem.statement
-    sources = [
-        statement.H,
-        *statement.c_ops,
-        *(one for own in statement.all_targets for one in own.sources),
-    ]
-    ops = [op for source in sources for op, _ in source.terms] + statement.operators
-    ops += [
-        t.like for group in statement.named for t in group.terms if isinstance(t, CoefficientTerm)
-    ]
     found = {}
-    for name, default in defaults_of(*(op.data for op in ops)):
+    for name, default in statement.notes:
         given: Any = statement.args.get(name, default)
+        if not name.isidentifier():  # It is another note.
+            continue
         if name == "t" or isinstance(given, Unknown):
             found[name] = default, "the time" if name == "t" else "the optimised name"
         elif not np.array_equal(given, default):
@@ -216,7 +208,7 @@ def _states_under_mask(problem: DiscreteProblem) -> Iterator[Finding]:
             yield Finding(
                 f"{name} lies under the mask, which would absorb {100 * loss:.3g} % of it over "
                 "this run. Widen the grid or narrow the mask; on a radial grid, mask "
-                "the outer end alone with mask=(0, width) and walls=True."
+                "the outer end alone with absorber=(0, width) and walls=True."
             )
 
 

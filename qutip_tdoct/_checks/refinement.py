@@ -54,11 +54,14 @@ class Comparison(NamedTuple):
         return [(label, miss, size) for label, miss, size in self.misses if miss > _LARGE * size]
 
 
-def compare(outcome: Outcome, refined: Refined, measured: Array | None = None) -> Comparison:
-    """Sweep the finer model, unless its `measured` values are known."""
+def compare(
+    outcome: Outcome, refined: Refined, measured: Array | None = None, final: Array | None = None
+) -> Comparison:
+    """Sweep the finer model, unless its `measured` values, and any `final` state, are known."""
     record, targets, moved = outcome.record, refined.targets, np.nan
     if measured is None:
         measured, final = measure(refined.system, refined.field)
+    if final is not None:
         ours = refined.embed(outcome.trajectory.frames[-1])
         gap = np.linalg.norm(ours * np.exp(1j * np.angle(np.vdot(ours, final))) - final)
         moved = float(gap / np.linalg.norm(refined.system.initial) / refined.removed)
@@ -85,9 +88,12 @@ def compare(outcome: Outcome, refined: Refined, measured: Array | None = None) -
     return Comparison(float(error), moved, misses)
 
 
-def misleads(error: float, record: Record) -> bool:
-    """Tell whether an error of J1 is large, or at least larger than what J1 still lacks."""
-    return not abs(error) <= _harmless(record)
+def is_misleading(error: float, record: Record | None) -> bool:
+    """Tell whether an error of J1 is large, or at least larger than what J1 still lacks.
+
+    Without a record it is the error of the final state.
+    """
+    return not abs(error) <= (harmless(record) if record else _STATE)
 
 
 def order_of_error(record: Record, error: float) -> int:
@@ -98,7 +104,7 @@ def order_of_error(record: Record, error: float) -> int:
     return 4 if record.upper_bound is not None and record.upper_bound - record.J1 < error else 2
 
 
-def _harmless(record: Record) -> float:
+def harmless(record: Record) -> float:
     """Return the largest error of J1 that needs no warning."""
     gap = np.inf if record.upper_bound is None else record.upper_bound - record.J1
     return float(np.clip(gap, _NOTABLE * record.size, _LARGE * record.size))
@@ -126,8 +132,8 @@ def time_step(outcome: Outcome) -> Iterator[Finding]:
         error, warning = abs(found.error), ""
         if record is None and not error <= _STATE:
             warning = _too_long(problem.system, "the final state", error, 3 * error / _STATE)
-        elif record and misleads(error, record):
-            excess = error / (min(_harmless(record), 1e-3 * record.size) or error)
+        elif record and is_misleading(error, record):
+            excess = error / (min(harmless(record), 1e-3 * record.size) or error)
             excess **= 2 / order_of_error(record, error)
             warning = _too_long(problem.system, f"J1 = {record.J1:.4g}", error, excess)
             warning += ' Or set options["accuracy"].'
@@ -230,7 +236,7 @@ def cutoff(outcome: Outcome) -> Iterator[Finding]:
                 f"level it is missed by {miss:.2g}. Repeat the run with more levels."
             )
             yield Finding(warning, f"cut-off and constraint {label}", miss)
-    is_large = record is not None and misleads(error, record)
+    is_large = record is not None and is_misleading(error, record)
     for rank, (last, before, factor) in enumerate(found):
         # The next level would follow the trend of the last two.
         is_full = last * min(1, last / max(before, 1e-300)) > _MISSING and not moved < _CHANGED

@@ -28,6 +28,7 @@ from .mesh import Embedding, common_embedding
 
 #: Pairs (name, default value) of the further arguments of the functions that an operator was made
 #: from, as in ``lambda x, a=1: ...``. A check uses them to warn that ``args`` does not reach them.
+#: One more pair holds a potential's values on finer points; see `finer`.
 Defaults = tuple[tuple[str, Any], ...]
 
 #: The largest dimension for which a grid operator may be built as a dense matrix.

@@ -1,5 +1,6 @@
 """The public class `Grid`, which makes the operators and the kets of a real-space grid."""
 
+import contextlib
 import math
 import numbers
 from collections.abc import Sequence
@@ -12,8 +13,9 @@ from .._numerics.eigensolvers import lowest_levels
 from .._utils import Array, describe, qobjs, validate, warn
 from .._utils.qutip_private import Space
 from .._utils.signals import REQUIRED, further_arguments
-from .data import embedding_of
+from .data import as_grid_data, embedding_of
 from .eigenstates import stationary_states
+from .finer import FinerGrid, NoFinerGrid, noted
 from .mesh import LEAK, Embedding, Profile, at_open_ends, common_mesh, find_embedding, read_mesh
 from .operator import (
     MovingPotential,
@@ -24,6 +26,9 @@ from .operator import (
     momentum_between_walls,
     potential_operator,
 )
+
+_NOTABLE_SHIFT = 3e-3  # Of a level, as a share of its kinetic energy.
+_LARGEST_CHECK = 2**23  # The most entries of all eigenstates on a finer grid.
 
 
 class Grid:
@@ -40,16 +45,19 @@ class Grid:
         One for each dimension. `stop` is left out.
     mass : float, or one for each axis
         The mass in `kinetic`, with hbar = 1.
-    mask : float, or a list with an entry for each axis, optional
-        The outer fraction of each half-axis over which an absorbing
-        ``cos**(1/8)`` mask falls off. It acts once in each (mean) time step. An
-        entry is a number or a pair ``(low end, high end)``, and in 1D a bare pair
-        will do.
+    absorber : float, or a list with an entry for each axis, optional
+        The outer fraction of each half-axis in which what leaves is absorbed, at a rate that
+        does not depend on the time step. It reflects under 1 % of a wave whose length is at
+        most its width. An entry is a number or a pair ``(low end, high end)``, and in 1D a
+        bare pair will do.
+    mask : as `absorber`, optional
+        In its place, the paper's ``cos**(1/8)`` mask. It acts once in each (mean) time step,
+        so it reflects more with shorter ones.
     periodic : bool, or one for each axis
-        Whether the axis is a ring. It then has no mask, and a state may cross its ends.
+        Whether the axis is a ring. It then has no absorber, and a state may cross its ends.
     walls : bool, or one for each axis
         Whether the wave function vanishes at `start` and at `stop`. The points are then the
-        centres of the cells between them. A radial axis takes ``walls=True, mask=(0, 0.2)``.
+        centres of the cells between them. A radial axis takes ``walls=True, absorber=(0, 0.2)``.
 
     Attributes
     ----------
@@ -74,11 +82,14 @@ class Grid:
         mask: float | Sequence[float | Sequence[float] | None] | None = None,
         periodic: bool | Sequence[bool] = False,
         walls: bool | Sequence[bool] = False,
+        absorber: float | Sequence[float | Sequence[float] | None] | None = None,
     ) -> None:
-        self._mesh = mesh = read_mesh(axes, mass, mask, periodic, walls)
+        self._mesh = mesh = read_mesh(axes, mass, mask, absorber, periodic, walls)
         self.axes, self.shape, self.spacing = mesh.axes, mesh.shape, mesh.spacing
         self.coords = mesh.coords
-        self.mass, self.mask, self.periodic, self.walls = mesh.keywords()
+        self.mass, ends, self.periodic, self.walls = mesh.keywords()
+        self.mask = None if mesh.is_absorber else ends
+        self.absorber = ends if mesh.is_absorber else None
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Grid) and self._mesh == other._mesh
@@ -117,7 +128,7 @@ class Grid:
         defaults = [
             pair for pair in further.items() if isinstance(pair[1], numbers.Number | np.ndarray)
         ]
-        return grid_operator(self._mesh, 0, values, tuple(defaults))
+        return grid_operator(self._mesh, 0, values, (*defaults, *noted(self._mesh, f, values)))
 
     def position(self, axis: int = 0) -> Qobj:
         """Return the position operator along `axis`."""
@@ -178,11 +189,12 @@ class Grid:
         return levels if by_level else levels.sum(axis=0)
 
     def eigenstates(self, H: Qobj | Sequence[Any], k: int) -> tuple[Array, list[Qobj]]:
-        """Return the `k` lowest energies of `H` and their kets. The mask plays no part.
+        """Return the `k` lowest energies of `H` and their kets. Absorbers play no part.
 
         `H` may be a list of constant terms. If it has an `interaction`, the results are the
         chemical potentials and the stationary states: the ground state, and in 1D the states that
         grow out of the excited levels. The largest component of each ket is real and positive.
+        A warning comes if a level depends on the grid's spacing.
         """
         H = _constant_sum(H)
         embedding = self._embedding_in(H, "H", "oper")
@@ -199,6 +211,8 @@ class Grid:
                 f"{leaks[level, axis]:.1e}), where it wraps around. Widen the grid. For a box or a "
                 "radial axis pass walls=True, and for a ring periodic=True."
             )
+        else:
+            _warn_of_spacing(H, embedding, energies, embedding.joined(states))
         return energies, [made_on(ket, self._mesh) for ket in kets]
 
     def _embedding_in(self, value: Qobj, name: str, kind: str) -> Embedding:
@@ -214,6 +228,26 @@ class Grid:
     def _checked_axis(self, axis: int) -> int:
         """Return `axis` as an integer, after checking that the grid has such an axis."""
         return validate.integer(axis, "axis", 0, len(self.axes) - 1)
+
+
+def _warn_of_spacing(H: Qobj, embedding: Embedding, energies: Array, kets: Array) -> None:
+    """Warn of the first level that finer points move by a notable share of its kinetic energy."""
+    data = as_grid_data(H.data, embedding)
+    if data is None or kets.size * 2 ** len(embedding.mesh.shape) > _LARGEST_CHECK:
+        return
+    T = embedding.by_level(data.kinetic).real
+    waves = abs(embedding.mesh.transform(embedding.by_level(kets))) ** 2
+    above = np.where(T.min(axis=1, keepdims=True) < T, T - T.min(axis=1, keepdims=True), 0)
+    sizes = np.maximum((waves * above).sum(axis=(1, 2)), above[above > 0].min(initial=np.inf))
+    with contextlib.suppress(NoFinerGrid):
+        shifts = FinerGrid(embedding, data.defaults).level_shifts(data, kets)
+        for level in np.flatnonzero(abs(shifts) > _NOTABLE_SHIFT * sizes)[:1]:
+            warn(
+                f"Level {level} depends on the grid's spacing: twice the points would move its "
+                f"energy {energies[level]:.6g} by about {shifts[level]:.1g}. Use more points. "
+                "Near a pole or a step of the potential it converges slowly, and may be off by "
+                "many times that."
+            )
 
 
 def _constant_sum(H: Any) -> Any:

@@ -43,6 +43,8 @@ class Mesh:
     periodic, walls
         For each axis, whether it is a ring, and whether the wave function vanishes at its ends.
         An axis that is neither is called open.
+    is_absorber
+        Whether the `mask_ends` are those of an absorbing potential, and not of the paper's mask.
     """
 
     axes: tuple[tuple[float, float, int], ...]
@@ -50,13 +52,16 @@ class Mesh:
     mask_ends: tuple[tuple[float, ...], ...]
     periodic: tuple[bool, ...]
     walls: tuple[bool, ...]
+    is_absorber: bool = False
 
     def __repr__(self) -> str:
         axes = ", ".join(f"({a:g}, {b:g}, {points})" for a, b, points in self.axes)
         mass, mask, periodic, walls = self.keywords()
         mass = mass if isinstance(mass, tuple) else f"{mass:g}"
         ends = f", periodic={periodic}" * bool(periodic) + f", walls={walls}" * bool(walls)
-        return f"Grid({axes}, mass={mass}, mask={mask}{ends})"
+        return (
+            f"Grid({axes}, mass={mass}, {'absorber' if self.is_absorber else 'mask'}={mask}{ends})"
+        )
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
@@ -77,7 +82,7 @@ class Mesh:
 
     @property
     def has_mask(self) -> bool:
-        """Whether any end of any axis has an absorbing mask."""
+        """Whether any end of any axis has a mask or an absorber."""
         return any(map(any, self.mask_ends))
 
     def keywords(self) -> tuple[Any, Any, Any, Any]:
@@ -92,21 +97,35 @@ class Mesh:
             _one_if_equal(self.walls),
         )
 
-    def mask_rate(self, dt: float) -> Array:
-        """Return the absorption rate W(x) for which ``exp(-W dt)`` is the mask, of shape (points,).
+    def width(self, axis: int, end: int) -> float:
+        """Return the length over which the low (0) or the high (1) `end` of an axis absorbs."""
+        return self.mask_ends[axis][end] * (self.axes[axis][1] - self.axes[axis][0]) / 2
 
-        At each masked end the mask is ``cos(pi d / 2)**(1/8)``, where the depth d grows from 0 at
-        the mask's inner edge to 1 at the end of the axis. The masks of all ends multiply.
+    def depth(self, axis: int, end: int, x: Array) -> Array:
+        """Return how far each x is into that stretch: from 0 at its inner edge to 1 at the end."""
+        return np.clip(1 - (x - self.axes[axis][end]) * (1 - 2 * end) / self.width(axis, end), 0, 1)
+
+    def rate_at(self, axis: int, end: int, depth: Array, dt: float) -> Array:
+        """Return the rate W of the absorbing potential ``-i W`` at some depths of one end.
+
+        For a mask, ``exp(-W dt)`` is ``cos(pi depth / 2)**(1/8)``. An absorber is that of
+        Manolopoulos (J. Chem. Phys. 117, 9552), whose pole at the end is cut off half a spacing
+        before it.
         """
-        rate = np.zeros(self.shape)
-        for x, (start, stop, _), ends in zip(
-            self.positions(), self.axes, self.mask_ends, strict=True
-        ):
-            for sign, width in zip((-1, 1), ends, strict=True):
-                outwards = sign * (2 * x - start - stop) / (stop - start)
-                depth = np.clip((outwards - 1 + width) / width, 0, 1) if width else 0
-                rate -= np.log(np.maximum(np.cos(np.pi / 2 * depth), 1e-12)) / (8 * dt)
-        return rate.ravel()
+        if not self.is_absorber:
+            return -np.log(np.maximum(np.cos(np.pi / 2 * depth), 1e-12)) / (8 * dt)
+        c, width = 2.62206, self.width(axis, end)
+        x = c * np.minimum(depth, max(1 - self.spacing[axis] / (2 * width), 0.5))
+        y = 4 / (c - x) ** 2 + 4 / (c + x) ** 2 - 8 / c**2
+        return y * (2 * np.pi / width) ** 2 / (2 * self.masses[axis])
+
+    def absorption(self, dt: float, positions: Sequence[Array] = ()) -> Array:
+        """Return the rate W of all ends together, flat, at the `positions` or at the points."""
+        positions = positions or self.positions()
+        rate = np.zeros(positions[0].size)
+        for axis, end in np.argwhere(np.array(self.mask_ends)):
+            rate += self.rate_at(axis, end, self.depth(axis, end, positions[axis].ravel()), dt)
+        return rate
 
     def positions(self) -> tuple[Array, ...]:
         """Return the coordinates of all points: for each axis, an array of the grid's shape."""
@@ -178,7 +197,9 @@ class Mesh:
             )
 
 
-def read_mesh(axes: Sequence[Any], mass: Any, mask: Any, periodic: Any, walls: Any) -> Mesh:
+def read_mesh(
+    axes: Sequence[Any], mass: Any, mask: Any, absorber: Any, periodic: Any, walls: Any
+) -> Mesh:
     """Check the arguments of `Grid`, and return them as a `Mesh`."""
     if not 1 <= len(axes) <= 3:
         raise ValueError(
@@ -197,7 +218,16 @@ def read_mesh(axes: Sequence[Any], mass: Any, mask: Any, periodic: Any, walls: A
             f"An axis cannot both be periodic and have walls, but periodic is {periodic!r} and "
             f"walls is {walls!r}. Give an entry for each axis."
         )
-    return Mesh(checked, masses, _read_mask(mask, rings), rings, boxes)
+    if mask is not None and absorber is not None:
+        raise ValueError(
+            f"A Grid takes a mask or an absorber, but has mask={mask!r} and absorber={absorber!r}."
+        )
+    ends = (
+        _read_mask(mask, rings, "mask")
+        if absorber is None
+        else _read_mask(absorber, rings, "absorber")
+    )
+    return Mesh(checked, masses, ends, rings, boxes, absorber is not None and any(map(any, ends)))
 
 
 def _one_for_each(value: Any, count: int, name: str) -> list[Any]:
@@ -211,8 +241,8 @@ def _one_for_each(value: Any, count: int, name: str) -> list[Any]:
     return list(value)
 
 
-def _read_mask(mask: Any, periodic: tuple[bool, ...]) -> tuple[tuple[float, ...], ...]:
-    """Return the mask's widths ``(low end, high end)`` for each axis, from the argument `mask`.
+def _read_mask(mask: Any, periodic: tuple[bool, ...], name: str) -> tuple[tuple[float, ...], ...]:
+    """Return the mask's widths ``(low end, high end)`` for each axis, from the argument `name`.
 
     A single width for the whole grid skips the periodic axes. A width that is meant for a periodic
     axis is an error.
@@ -221,17 +251,17 @@ def _read_mask(mask: Any, periodic: tuple[bool, ...]) -> tuple[tuple[float, ...]
     entries = (
         [mask]
         if listed and len(periodic) == 1 < len(mask)
-        else _one_for_each(mask, len(periodic), "mask")
+        else _one_for_each(mask, len(periodic), name)
     )
     out = []
     for entry, is_ring in zip(entries, periodic, strict=True):
         ends = tuple(
-            validate.number(0 if end is None else end, "mask", 0, 1)
-            for end in _one_for_each(entry, 2, "mask")
+            validate.number(0 if end is None else end, name, 0, 1)
+            for end in _one_for_each(entry, 2, name)
         )
         if is_ring and any(ends) and (listed or all(periodic)):
             raise ValueError(
-                f"mask must be 0 on a periodic axis, which has no ends, but is {mask!r}."
+                f"{name} must be 0 on a periodic axis, which has no ends, but is {mask!r}."
             )
         out.append((0.0, 0.0) if is_ring else ends)
     return tuple(out)
@@ -351,7 +381,7 @@ def absorption_rate(embeddings: Iterable[Embedding], dt: float) -> Array | None:
 
     W has an entry for each component of a state vector. The result is None if no grid has a mask.
     """
-    rates = [one.spread(one.mesh.mask_rate(dt)) for one in embeddings if one.mesh.has_mask]
+    rates = [one.spread(one.mesh.absorption(dt)) for one in embeddings if one.mesh.has_mask]
     return np.sum(rates, axis=0) if rates else None
 
 

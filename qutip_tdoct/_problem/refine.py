@@ -1,22 +1,30 @@
 """Finer models of a problem, with which the checks ask whether its figures hold.
 
-A model may have finer time steps, or one more level in each truncated oscillator. Either way it is
-a `Refined` problem under the same field, so one comparison serves both.
+A model may have finer time steps, one more level in each truncated oscillator, or twice the points
+of a grid. Each gives measured values under the same field, so one comparison serves them all.
 """
 
 import contextlib
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
+from qutip import Qobj
 
 from .._controls.playback import Waveform
+from .._grid.data import GridData, as_grid_data
+from .._grid.finer import FinerGrid, NoFinerGrid, Samples, finer_mesh
+from .._grid.mesh import Embedding
+from .._grid.splitting import grid_dynamics
+from .._propagation.kernels.grids.dynamics import GridDynamics
 from .._propagation.kernels.matrices.dynamics import MatrixDynamics
-from .._propagation.system import System, in_blocks
+from .._propagation.kernels.sweep import full_storage
+from .._propagation.propagator import propagator_for
+from .._propagation.system import System, add_given, in_blocks, widened
 from .._targets.target_sum import TargetSum
-from .._utils import Array
+from .._utils import Array, aligned
 from .._utils.functions import notice_changes
 from .._utils.matrices import Matrix, from_triplets, triplets
 from .._utils.validate import Undefined, cut, midpoints
@@ -24,6 +32,7 @@ from .discretise import DiscreteProblem, discretise
 from .statement import sample_targets
 
 _MOST_POINTS, _MOST_PARTS = 2e5, 128  # Of finer times, and of the parts into which a step is cut.
+_ARRAYS = 40  # About so many of the state's size are held at once for a finer grid.
 _EXTRAPOLATION = {1: [1], 2: [2, -1], 3: [3, -3, 1]}  # The next value, from the last few backwards.
 
 
@@ -171,6 +180,72 @@ def with_further_levels(
         system, dynamics=dynamics, initial=embed(system.initial), probes=probes, drive=None
     )
     return Refined(system, problem.targets, inputs.field, 1.0, embed)
+
+
+def measure_on_finer_grid(
+    problem: DiscreteProblem, field: Array, allowed: float
+) -> tuple[Array, Array, bool]:
+    """Propagate on a grid with twice the points along each axis, within `allowed` bytes.
+
+    psi0 is interpolated, and the targets measure the states without their higher momenta, on the
+    problem's own grid. Return the measured values, the final state there, and whether some
+    potential had to be interpolated.
+    """
+    system, statement, H, blocks = (
+        problem.system,
+        problem.statement,
+        problem.held(field)[0],
+        problem.layout.blocks,
+    )
+    coarse = cast(Embedding, statement.embedding)
+    arrays = (
+        _ARRAYS + len(H.parts) + 2 * coarse.levels + (0 if H.table is None else 4 * len(H.table))
+    )
+    if 16 * arrays * len(system.initial) * 2 ** len(coarse.mesh.shape) > allowed:
+        raise NoFinerGrid("a finer grid would exceed max_memory")
+    rates = (
+        coarse.mesh.absorption(statement.mask_step, x)
+        for x in ((), finer_mesh(coarse.mesh).positions())
+    )
+    # Under the same steps, higher kinetic energies would alias and resonate with lower ones.
+    turn = cast(GridDynamics, system.dynamics).kinetic.spread() * np.diff(system.times).max()
+    reach = np.clip(np.sqrt(1.5 * np.pi / (turn or 1e-9)), 1, 2)
+    grid = FinerGrid(coarse, statement.notes, [Samples(*rates)], reach)
+
+    def finer(op: Qobj) -> Qobj:
+        return grid.operator(cast(GridData, as_grid_data(op.data, coarse)))
+
+    rows = field[[control.name is None for control in problem.limits.controls]]
+    terms, table = (
+        [(finer(part), c) for part, c in H.terms],
+        None if H.table is None else grid.table(H.table),
+    )
+    dynamics = grid_dynamics(
+        terms,
+        table,
+        list(map(finer, statement.operators or [H.zero])),
+        grid.embedding,
+        blocks,
+        False,
+    )
+    inputs = widened(None, rows)[1]
+    fine, own = (
+        propagator_for(system, dynamics, inputs),
+        propagator_for(system, *system.under(field)),
+    )
+    probes, points = system.probes_under(field), len(system.times)
+    first = (points - 1) * problem.targets.is_final
+    measured, packed = np.zeros((points - first, system.columns), complex), own.pack(probes, first)
+    initial = grid.embed(system.initial.reshape(blocks, -1)).ravel()
+    for span, states in fine.blocks(inputs.field, initial, range(points)):
+        if counted := span[max(first - span.start, 0) :]:
+            kept = aligned((len(counted), len(own.state)))
+            shaped = states[-len(counted) :].reshape(len(counted), blocks, -1)
+            kept[:, : len(system.initial)] = grid.restrict(shaped).reshape(len(counted), -1)
+            own.remeasure(
+                packed, full_storage(own.state, kept, counted.start, False), measured, counted
+            )
+    return add_given(probes, measured), kept[-1, : len(system.initial)], grid.is_interpolated
 
 
 def _extended(matrix: Matrix, dims: list[int], factor: int) -> Matrix:

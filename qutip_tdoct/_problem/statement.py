@@ -11,12 +11,13 @@ from qutip import Qobj, QobjEvo
 
 from .._controls.control import ControlsLike
 from .._controls.limits import Limits, Pulse
-from .._grid.data import embeddings_of
+from .._grid.data import Defaults, defaults_of, embeddings_of
 from .._grid.mesh import Embedding, Mesh, absorption_rate, common_embedding
 from .._grid.operator import origin
 from .._propagation.system import values_of
 from .._sampling import named_drive
 from .._sampling.named_drive import TermGroup, by_names
+from .._sampling.named_terms import CoefficientTerm
 from .._sampling.observables import Expectations
 from .._sampling.states import Layout, read_states
 from .._sampling.varying import INTERACTION, Varying, read_varying
@@ -76,6 +77,16 @@ class Statement:
     def has_constant_drift(self) -> bool:
         """Whether H and the c_ops are constant, but for the controls and the terms with names."""
         return self.H.is_constant and all(op.is_constant for op in self.c_ops)
+
+    @property
+    def notes(self) -> Defaults:
+        """What all the problem's grid operators say of the functions that they were made from."""
+        sources = [self.H, *self.c_ops, *(one for own in self.all_targets for one in own.sources)]
+        ops = [op for source in sources for op, _ in source.terms] + self.operators
+        ops += [
+            t.like for group in self.named for t in group.terms if isinstance(t, CoefficientTerm)
+        ]
+        return defaults_of(*(op.data for op in ops))
 
     @property
     def absorption_rate(self) -> Array | None:

@@ -144,6 +144,8 @@ class Record:
     step_error, cutoff_error
         The errors of J1, with their signs, from the time step and from the cut-off of oscillators.
         Each is None unless a check has estimated it.
+    grid_error, grid_note
+        The same from a grid's spacing, and in words what of that could not be checked.
     constraint_error
         The most by which finer steps miss a constraint that is met.
     remarks
@@ -177,6 +179,8 @@ class Record:
     guess_args: Args = field(default_factory=dict)
     step_error: float | None = None
     cutoff_error: float | None = None
+    grid_error: float | None = None
+    grid_note: str = ""
     constraint_error: float = 0.0
     upper_bound: float | None = None
     trace: float = 1.0
@@ -209,7 +213,7 @@ class Record:
     @property
     def error_of_J1(self) -> float:
         """The sum of the errors that the checks have estimated."""
-        return abs(self.step_error or 0) + abs(self.cutoff_error or 0)
+        return abs(self.step_error or 0) + abs(self.cutoff_error or 0) + abs(self.grid_error or 0)
 
     @property
     def figures(self) -> list[float]:

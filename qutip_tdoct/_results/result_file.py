@@ -35,7 +35,7 @@ FORMAT, VERSION = "qutip_tdoct.result", 4
 _SAVED = """
     times controls guess J1 J2 terms constraints history ending memo stats final_state follows_ket
     step_error cutoff_error labels names upper_bound trace warnings weights args guess_args members
-    waveforms constraint_error
+    waveforms constraint_error grid_error grid_note
 """.split()  # noqa: SIM905
 _KEYS = {name: name for name in _SAVED} | {
     "controls": "optimized_controls",

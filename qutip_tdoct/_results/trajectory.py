@@ -108,6 +108,11 @@ class Trajectory(Sequence[Any]):
         return self.problem.held(self.field)
 
     @property
+    def inputs(self) -> Array:
+        """The field as the kernels see it, with a row for each control of `dynamics`."""
+        return self._dynamics_and_inputs[1].field
+
+    @property
     def backend(self) -> tuple[str, str]:
         """The names of the backend and of its propagator, for a result's `stats`."""
         return self._propagator.backend[:2]
