@@ -254,5 +254,7 @@ def _interpolated(values: Array, axis: int) -> Array:
         extreme(wider, 3, axis).take(inner, axis)
         for extreme in (minimum_filter1d, maximum_filter1d)
     )
+    # Only beside an extremum can a smooth curve leave the range of its neighbours.
+    slack *= maximum_filter1d((values == low) | (values == high), 3, axis)
     out = spline(np.arange(2 * count) / 2 - 0.25)
     return np.clip(out, (low - slack).repeat(2, axis), (high + slack).repeat(2, axis))
