@@ -2,14 +2,15 @@
 
 QuTiP carries out ``A + B``, ``A * B`` or ``tensor(A, B)`` by looking up a function for the data
 layers of the operands. This file supplies those functions for `GridData` and `GridMatrix`. A result
-stays `GridData` whenever it is again of the form T(k) + V(x). Otherwise it is computed with
-ordinary matrices, and becomes a `GridMatrix` that remembers the grids.
+stays `GridData` whenever it is again of the form T(k) + V(x). Otherwise it becomes a
+`GridMatrix`: a sum of products of the operands if they are on one grid, and else a matrix.
 
 For an operation that is not listed in `_add_layers`, QuTiP converts the operands to its own layers.
 """
 
 import copyreg
 import functools
+import operator
 import threading
 from collections.abc import Callable
 from itertools import product
@@ -20,7 +21,7 @@ from qutip import settings
 from qutip.core import data as layer
 from scipy import sparse
 
-from .._utils.qobjs import as_sparse
+from .._utils.qobjs import as_sparse, generic_vector, is_matrix_free
 from .._utils.qutip_private import exempt_from_default_dtype, forced_by_default_dtype
 from .data import (
     KINETIC,
@@ -28,13 +29,20 @@ from .data import (
     POTENTIAL,
     GridData,
     GridMatrix,
+    Terms,
     as_grid_data,
     defaults_of,
     embeddings_of,
+    is_product,
 )
 from .mesh import Embedding
 
 _lock = threading.Lock()
+
+# An expression with more factors is multiplied out, since a recursion can double them in each step.
+_MOST_FACTORS = 128
+# Up to this dimension, the matrix of a product acts on a Qobj faster than its factors do.
+_FASTER_AS_MATRIX = 256
 
 
 def _from_dense(data: layer.Dense) -> layer.Data:
@@ -78,12 +86,43 @@ def _as_matrices(function: Callable[..., Any], *data: layer.Data, **keywords: An
     return GridMatrix(out, embeddings) if embeddings and out.shape[0] == out.shape[1] else out
 
 
+def _unexpanded(
+    join: Callable[[Terms, Terms], Terms], left: layer.Data, right: layer.Data
+) -> GridMatrix | None:
+    """Return the operator whose terms are ``join(terms of left, terms of right)``.
+
+    The result is None if it has to be a matrix: if the operands are not on one grid, if one is a
+    dense matrix already, or if there would be more than `_MOST_FACTORS`.
+    """
+    if len(embeddings := embeddings_of(left, right)) != 1:
+        return None
+    operands = []
+    for data in (left, right):
+        own = data if isinstance(data, GridMatrix) else as_grid_data(data, *embeddings)
+        if own is None or isinstance(getattr(own, "content", None), layer.Dense):
+            return None
+        if isinstance(own, GridData):
+            own.require_linear()
+        operands.append(own.terms if is_product(own) else ((own,),))
+    out = GridMatrix(join(*operands), embeddings)
+    return out if out.factors <= _MOST_FACTORS else None
+
+
+def _chained(*operands: Terms) -> Terms:
+    """Return the terms of a product. An operand that is a sum stays whole, as one factor."""
+    chains = (
+        terms[0] if len(terms) == 1 else (GridMatrix(terms, embeddings_of(*terms[0])),)
+        for terms in operands
+    )
+    return (sum(chains, ()),)
+
+
 def _kron(left: layer.Data, right: layer.Data) -> layer.Data:
     """Return the tensor product of two operators, of which at least one is in a grid layer.
 
     The product of `GridData` with an ordinary matrix is `GridData` with more internal levels. If
     that matrix is not diagonal, this holds only up to `MOST_COUPLED_LEVELS`. An interaction can be
-    multiplied only by an identity.
+    multiplied only by an identity. In a sum of products, the first factor of each takes the matrix.
     """
     embeddings = [
         Embedding(g, before, after * right.shape[0]) for g, before, after in embeddings_of(left)
@@ -112,6 +151,18 @@ def _kron(left: layer.Data, right: layer.Data) -> layer.Data:
             return GridData.from_blocks(
                 embeddings[0], blocks.reshape(2, embeddings[0].levels, embeddings[0].levels, -1)
             )
+    if (
+        square
+        and len(embeddings) == 1
+        and is_product(own)
+        and embeddings[0].levels <= MOST_COUPLED_LEVELS
+    ):
+        unit = layer.csr.identity(other.shape[0])
+        terms = tuple(
+            tuple(_kron(*[factor, unit if k else other][::order]) for k, factor in enumerate(term))
+            for term in own.terms
+        )
+        return GridMatrix(terms, frozenset(embeddings))
     out = layer.kron(*(layer.to(layer.CSR, _unwrapped(one)) for one in (left, right)))
     return GridMatrix(out, frozenset(embeddings)) if embeddings and square else out
 
@@ -139,9 +190,10 @@ def _add(left: layer.Data, right: layer.Data, scale: complex = 1) -> layer.Data:
     """Return ``left + scale * right``, for operands in any layers."""
     if left.shape != right.shape:
         raise ValueError(f"incompatible matrix shapes {left.shape} and {right.shape}")
-    if (pair := _on_one_grid(left, right)) is None:
-        return _as_matrices(layer.add, left, right, scale=scale)
-    return _sum(*pair, scale)
+    if (pair := _on_one_grid(left, right)) is not None:
+        return _sum(*pair, scale)
+    out = _unexpanded(operator.add, left, right if scale == 1 else layer.mul(right, scale))
+    return out or _as_matrices(layer.add, left, right, scale=scale)
 
 
 def _matmul(left: layer.Data, right: layer.Data, scale: complex = 1) -> layer.Data:
@@ -152,13 +204,22 @@ def _matmul(left: layer.Data, right: layer.Data, scale: complex = 1) -> layer.Da
         pair = _on_one_grid(left, right)
         if pair is not None and (out := _product(*pair)) is not None:
             return out.map(lambda part: scale * part)
-    if isinstance(left, GridMatrix) or isinstance(right, GridMatrix):
+        if (chain := _unexpanded(_chained, left, right)) is not None:
+            return chain if scale == 1 else chain.scaled(scale)
+    if _acts_as_matrix(left) or _acts_as_matrix(right):
         return _as_matrices(layer.matmul, left, right, scale=scale)
-    if not isinstance(left, GridData):
+    if not isinstance(left, GridData | GridMatrix):
         return _matmul(right.transpose(), left.transpose(), scale).transpose()
     out = layer.Dense(scale * left.apply(right.to_array()), copy=False)
     embeddings = embeddings_of(left, right)
     return GridMatrix(out, embeddings) if embeddings and right.shape == left.shape else out
+
+
+def _acts_as_matrix(data: layer.Data) -> bool:
+    """Tell whether `data` is a `GridMatrix` that holds a matrix, or is faster as one."""
+    return isinstance(data, GridMatrix) and (
+        data.holds_matrix or data.shape[0] <= _FASTER_AS_MATRIX
+    )
 
 
 def _product(a: GridData, b: GridData) -> GridData | None:
@@ -192,12 +253,17 @@ def _is_uniform(data: GridData, embedding: Embedding) -> bool:
     return all((part == part[..., :1]).all() for part in parts)
 
 
-def _power(matrix: GridData, n: int) -> layer.Data:
+def _power(matrix: GridData | GridMatrix, n: int) -> layer.Data:
     """Return the `n`-th power of an operator, for an integer n >= 0."""
-    out = _identity(matrix.shape[0])
-    for _ in range(n):
-        out = _matmul(matrix, out)
-    return out
+    if isinstance(matrix, GridMatrix) and (
+        matrix.holds_matrix or n * matrix.factors > _MOST_FACTORS
+    ):
+        return matrix.map(layer.pow, n)
+    return (
+        functools.reduce(_matmul, [matrix] * (n - 1), matrix.copy())
+        if n
+        else _identity(matrix.shape[0])
+    )
 
 
 def _exponential(matrix: GridData) -> layer.Data:
@@ -215,8 +281,10 @@ def _identity(dimension: int, scale: complex = 1) -> GridData:
     return GridData(None, 0, np.full(dimension, scale))
 
 
-def _expect(op: GridData, state: layer.Data) -> complex:
+def _expect(op: GridData | GridMatrix, state: layer.Data) -> complex:
     """Return ``<psi|op|psi>`` for a ket, or ``trace(op rho)`` for a density matrix."""
+    if isinstance(op, GridMatrix) and _acts_as_matrix(op):
+        return layer.expect(op.inner, state)
     array = state.to_array()
     image = op.apply(array)
     return complex(np.vdot(array, image) if array.shape[1] == 1 else np.trace(image))
@@ -253,6 +321,26 @@ def _is_equal(a: GridData, b: GridData, atol: float = -1, rtol: float = -1) -> b
     return difference.largest() <= 1e-12 * a.largest()
 
 
+def _acts_alike(a: layer.Data, b: layer.Data, atol: float = -1, rtol: float = -1) -> bool:
+    """Tell whether two operators are equal, of which at least one is a `GridMatrix`.
+
+    A sum of products is compared by its image of a generic vector, to 1e-12 of its norm. Matrices
+    are compared by QuTiP, with its tolerances.
+    """
+    if a.shape != b.shape or not (is_product(a) or is_product(b)):
+        return a.shape == b.shape and layer.isequal(_unwrapped(a), _unwrapped(b), atol, rtol)
+    vector = layer.Dense(generic_vector(a.shape[0]))
+    image, other = (layer.matmul(one, vector).to_array() for one in (a, b))
+    return bool(
+        abs(image - other).max() <= 1e-12 * max(x.largest() for x in (a, b) if is_matrix_free(x))
+    )
+
+
+def _is_hermitian(data: GridMatrix, tol: float = -1) -> bool:
+    """Tell whether an operator equals its adjoint. QuTiP's `tol` applies only to a matrix."""
+    return layer.isherm(data.inner, tol) if data.holds_matrix else _acts_alike(data, data.adjoint())
+
+
 def register() -> None:
     """Make the two grid layers known to QuTiP. Calls after the first do nothing.
 
@@ -270,7 +358,7 @@ def _restore(kind: type, *state: Any) -> layer.Data:
 
 
 # In a worker process the first grid operator may come out of a pickle, so unpickling registers.
-copyreg.pickle(GridMatrix, lambda m: (_restore, (GridMatrix, m.inner, m.embeddings, m.defaults)))
+copyreg.pickle(GridMatrix, lambda m: (_restore, (GridMatrix, m.content, m.embeddings, m.defaults)))
 copyreg.pickle(
     GridData,
     lambda m: (
@@ -332,25 +420,28 @@ def _add_layers() -> None:
         layer.sub: [(*pair, Any_, lambda a, b: _add(a, b, -1)) for pair in pairs],
         layer.matmul: [(*pair, Any_, _matmul) for pair in pairs],
         layer.kron: [(*pair, Any_, _kron) for pair in pairs],
-        layer.mul: [
-            (G, G, lambda m, value: m.map(lambda d: d * complex(value))),
-            (M, M, lambda m, value: m.map(layer.mul, value)),
-        ],
-        layer.neg: [(G, G, lambda m: m.map(np.negative)), (M, M, lambda m: m.map(layer.neg))],
-        layer.pow: [(G, Any_, _power), (M, M, lambda m, n: m.map(layer.pow, n))],
+        layer.mul: [(G, G, lambda m, value: m.map(lambda d: d * complex(value))), (M, M, M.scaled)],
+        layer.neg: [(G, G, lambda m: m.map(np.negative)), (M, M, lambda m: m.scaled(-1))],
+        layer.pow: [(G, Any_, _power), (M, Any_, _power)],
         layer.expm: [(G, Any_, _exponential), (M, M, lambda m: m.map(layer.expm))],
         layer.adjoint: [(G, G, G.adjoint), (M, M, M.adjoint)],
         layer.transpose: [(G, G, G.transpose), (M, M, M.transpose)],
         layer.conj: [(G, G, G.conj), (M, M, M.conj)],
         layer.trace: [(G, G.trace)],
-        layer.expect: [(G, other, _expect) for other in others]
-        + [(M, other, lambda m, state: layer.expect(m.inner, state)) for other in others],
-        layer.identity: [(G, _identity)],
-        layer.identity_like: [(G, lambda m: GridData(m.embedding, 0, np.ones(m.shape[0])))],
-        layer.zeros_like: [(G, lambda m: m.map(np.zeros_like))],
-        layer.isequal: [(G, G, _is_equal)],
-        layer.isherm: [(G, lambda m, tol=-1: _is_equal(m, m.adjoint()))],
-        layer.iszero: [(G, lambda m, tol=-1: m.largest() == 0)],
+        layer.expect: [(own, other, _expect) for own in (G, M) for other in others],
+        # QuTiP asks for this in the layer of an operator to which a number is added.
+        layer.identity: [(G, _identity), (M, _identity)],
+        layer.identity_like: [
+            (G, lambda m: GridData(m.embedding, 0, np.ones(m.shape[0]))),
+            (M, lambda m: _identity(m.shape[0])),
+        ],
+        layer.zeros_like: [(G, lambda m: m.map(np.zeros_like)), (M, lambda m: m.scaled(0))],
+        layer.isequal: [(G, G, _is_equal), *((*pair, _acts_alike) for pair in pairs if M in pair)],
+        layer.isherm: [(G, lambda m, tol=-1: _is_equal(m, m.adjoint())), (M, _is_hermitian)],
+        layer.iszero: [
+            (G, lambda m, tol=-1: m.largest() == 0),
+            (M, lambda m, tol=-1: m.largest() == 0 if m.terms else layer.iszero(m.inner, tol)),
+        ],
         layer.isdiag: [(G, lambda m: m.is_diagonal)],
     }
     for dispatcher, specialisations in table.items():

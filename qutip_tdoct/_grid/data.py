@@ -4,8 +4,9 @@ A data layer is the storage behind ``Qobj.data``, like QuTiP's own Dense and CSR
 
 - `GridData` is an operator T(k) + V(x). It stores only the diagonal of T in momentum space and
   that of V in position space, and acts on a state through FFTs.
-- `GridMatrix` is anything else that is made from grid operators, such as the product ``x * p``.
-  It is an ordinary matrix that remembers its grids, so that their masks still act.
+- `GridMatrix` is anything else that is made from grid operators. A sum of products, such as
+  ``x * p + p * x``, stores its factors, and builds its matrix only on demand. The rest, such as an
+  exponential, is an ordinary matrix. Both remember their grids, so that the masks still act.
 
 The arithmetic between them is in `algebra`. In the shapes below, ``size = levels * points`` is the
 dimension of the Hilbert space.
@@ -13,8 +14,11 @@ dimension of the Hilbert space.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
-from typing import Any
+from functools import cached_property, reduce
+from operator import matmul
+from typing import Any, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,13 +26,17 @@ from qutip.core import data as layer
 from scipy import sparse
 
 from .._utils import Array
-from .._utils.matrices import triplets
-from .._utils.qobjs import MatrixFree, OwnLayer, as_matrix, as_sparse
+from .._utils.matrices import norm_bound, triplets
+from .._utils.qobjs import MatrixFree, as_matrix, as_sparse, generic_vector
 from .mesh import Embedding, common_embedding
 
 #: Pairs (name, default value) of the further arguments of the functions that an operator was made
 #: from, as in ``lambda x, a=1: ...``. A check uses them to warn that ``args`` does not reach them.
 Defaults = tuple[tuple[str, Any], ...]
+
+#: A sum of products: a tuple of factors for each summand, of which the last acts first. A factor is
+#: `GridData`, or a `GridMatrix` that is a sparse matrix or itself a sum of products.
+Terms = tuple[tuple[MatrixFree, ...], ...]
 
 #: The largest dimension for which a grid operator may be built as a dense matrix.
 LARGEST_MATRIX = 4096
@@ -38,13 +46,17 @@ MOST_COUPLED_LEVELS = 64
 KINETIC, POTENTIAL = range(2)
 
 
-class GridMatrix(OwnLayer):
-    """A matrix that is made from grid operators, but is not of the form T(k) + V(x).
+class GridMatrix(MatrixFree):
+    """An operator that is made from grid operators, but is not of the form T(k) + V(x).
 
     Attributes
     ----------
-    inner
-        The matrix, in one of QuTiP's own data layers.
+    content
+        Either the `Terms` of a sum of products on one grid, or a matrix in one of QuTiP's layers.
+    terms
+        The `Terms`, or an empty tuple for a matrix.
+    factors : int
+        The number of factors that act when the operator is applied. A matrix counts as one.
     embeddings
         The grids that it is made from, each with its place in the tensor product.
     defaults
@@ -52,14 +64,60 @@ class GridMatrix(OwnLayer):
     """
 
     def __init__(
-        self, inner: layer.Data, embeddings: frozenset[Embedding], defaults: Defaults = ()
+        self, content: layer.Data | Terms, embeddings: frozenset[Embedding], defaults: Defaults = ()
     ) -> None:
-        super().__init__(inner.shape)
-        self.inner, self.embeddings, self.defaults = inner, embeddings, defaults
+        self.terms: Terms = content if isinstance(content, tuple) else ()
+        super().__init__((content[0][0] if isinstance(content, tuple) else content).shape)
+        self.content, self.embeddings, self.defaults = content, embeddings, defaults
+        self.holds_matrix = not self.terms
+        self.factors: int = sum(getattr(f, "factors", 1) for term in self.terms for f in term) or 1
+
+    @cached_property
+    def inner(self) -> layer.Data:
+        """The matrix, in one of QuTiP's own layers. A sum of products is multiplied out once."""
+        if self.holds_matrix:
+            return self.content
+        [grid] = self.embeddings
+        # With as many levels as points, as in a superoperator, the matrix is mostly zeros.
+        if self.shape[0] <= LARGEST_MATRIX and grid.levels < grid.points:
+            return layer.Dense(self.apply(np.eye(self.shape[0], dtype=complex)), copy=False)
+        products = (reduce(matmul, map(as_sparse, term)) for term in self.terms)
+        return layer.CSR(sparse.csr_matrix(sum(products)))
 
     def map(self, function: Callable[..., layer.Data], *args: Any) -> GridMatrix:
         """Return the matrix ``function(inner, *args)``, on the same grids."""
         return GridMatrix(function(self.inner, *args), self.embeddings, self.defaults)
+
+    def map_factors(self, function: Callable[..., layer.Data], order: int = 1) -> GridMatrix:
+        """Apply `function` to each factor, or to the matrix. An `order` of -1 reverses products."""
+        terms = tuple(tuple(map(function, term[::order])) for term in self.terms)
+        return GridMatrix(terms or function(self.inner), self.embeddings, self.defaults)
+
+    def scaled(self, value: complex) -> GridMatrix:
+        """Return the operator times a number."""
+        terms = tuple((layer.mul(first, value), *rest) for first, *rest in self.terms)
+        return GridMatrix(terms or layer.mul(self.inner, value), self.embeddings, self.defaults)
+
+    def apply(self, columns: Array) -> Array:
+        """Return ``operator @ columns``, for `columns` of shape (size, any), factor by factor."""
+        if self.holds_matrix:
+            return layer.matmul(self.inner, layer.Dense(columns)).to_array()
+        images = (reduce(lambda x, f: f.apply(x), term[::-1], columns) for term in self.terms)
+        return reduce(np.add, images)
+
+    def largest(self) -> float:
+        """Return an upper bound on the spectral norm, from those of the factors."""
+        if self.holds_matrix:
+            return norm_bound(as_matrix(self.inner))
+        return sum(math.prod(factor.largest() for factor in term) for term in self.terms)
+
+    def skewness(self) -> tuple[float, float]:
+        """Return the sizes of ``A - A.dag()`` and of A, from their images of a generic vector.
+
+        Where the terms cancel, the second stays high enough for rounding not to count as a defect.
+        """
+        image, other = (one.apply(generic_vector(self.shape[0])) for one in (self, self.adjoint()))
+        return abs(image - other).max(), max(abs(image).max(), 1e-4 * self.largest())
 
     def to_sparse(self) -> sparse.csr_array:
         """Return a copy as a SciPy CSR array."""
@@ -71,23 +129,28 @@ class GridMatrix(OwnLayer):
 
     def copy(self) -> GridMatrix:
         """Return a copy that shares no entries with this matrix."""
-        return GridMatrix(self.inner.copy(), self.embeddings, self.defaults)
+        return self.map_factors(lambda factor: factor.copy())
 
     def adjoint(self) -> GridMatrix:
         """Return the Hermitian adjoint."""
-        return self.map(layer.adjoint)
+        return self.map_factors(layer.adjoint, -1)
 
     def transpose(self) -> GridMatrix:
         """Return the transpose."""
-        return self.map(layer.transpose)
+        return self.map_factors(layer.transpose, -1)
 
     def conj(self) -> GridMatrix:
         """Return the complex conjugate."""
-        return self.map(layer.conj)
+        return self.map_factors(layer.conj)
 
     def trace(self) -> complex:
         """Return the trace."""
         return layer.trace(self.inner)
+
+
+def is_product(data: object) -> TypeGuard[GridMatrix]:
+    """Tell whether `data` is a sum of products of grid operators that is stored as its factors."""
+    return isinstance(data, GridMatrix) and not data.holds_matrix
 
 
 def defaults_of(*data: object) -> Defaults:
@@ -239,7 +302,9 @@ class GridData(MatrixFree):
         if (size := self.shape[0]) > LARGEST_MATRIX:
             raise ValueError(
                 f"This needs a grid operator as a {size} x {size} matrix, which is built for at "
-                f"most {LARGEST_MATRIX} points. On larger grids keep to the form T(k) + V(x)."
+                f"most {LARGEST_MATRIX} points. On larger grids keep to the form T(k) + V(x). "
+                "Products such as x * p serve there in targets, constraints and e_ops, as a Qobj "
+                "or in the list format [operator, coefficient]."
             )
         return self.apply(np.eye(size, dtype=complex))
 
@@ -342,6 +407,8 @@ def as_grid_data(data: layer.Data, embedding: Embedding | None = None) -> GridDa
         if embedding is None or data.embedding == embedding:
             return data
         return GridData(embedding, 0, data.potential) if data.is_diagonal else None
+    if is_product(data):
+        return None if data.largest() else GridData(embedding, 0, np.zeros(data.shape[0]))
     if data.shape[0] != data.shape[1]:
         return None
     rows, columns, values = triplets(matrix := as_matrix(data))

@@ -1,14 +1,16 @@
-"""Observables on a grid that are measured without a matrix: moving Gaussians, and T(k) + V(x).
+"""Observables on a grid that are measured without a matrix: Gaussians, T(k) + V(x) and products.
 
 The target `moving_density` is the operator ``(sigma / pi)**(d / 4) exp(-sigma |x - r(t)|**2)`` in d
 dimensions, for a path r(t). Its values at all points and times would make a large table, so only
 the path is stored, and the compiled code evaluates the Gaussian where it is not negligible.
 
-The last two functions turn grid observables into `Probe` objects, the form in which the compiled
+The functions at the end turn grid observables into `Probe` objects, the form in which the compiled
 code measures them.
 """
 
+import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,14 +18,18 @@ import numpy as np
 from qutip import Qobj
 
 from .._propagation.kernels.probes import DIAGONAL, GAUSSIAN, SPECTRAL
-from .._propagation.system import Probe, matrix_probe
+from .._propagation.system import Probe, matrix_probe, product_probe
 from .._utils import Args, Array
+from .._utils.qobjs import MatrixFree, as_matrix
 from .._utils.qutip_private import Element, asked_by_tensor
 from .._utils.signals import Signal
 from .._utils.validate import Undefined
-from .data import GridData
+from .data import KINETIC, GridData, is_product
 from .mesh import Embedding, Mesh
 from .operator import fixed_factor, potential_operator
+
+_ONE = np.ones(1)
+_ONLY_POTENTIAL = np.reshape([0, 1], (2, 1, 1, 1))  # Drops T from `GridData.couplings`.
 
 
 @dataclass(frozen=True)
@@ -146,25 +152,71 @@ def as_gaussian(function: object) -> MovingGaussian | None:
     return replace(gaussian.bind(args), levels=(found[0], factors[:, 0].real))
 
 
-def operator_probes(data: GridData, coefficients: Array) -> list[Probe]:
-    """Return the probes whose measured values add up to ``c(t) <psi|T + V|psi>``.
+def operator_probes(data: MatrixFree, coefficients: Array) -> list[Probe]:
+    """Return the probes whose measured values add up to ``c(t) <psi|A|psi>``, for A on a grid.
 
-    `coefficients` holds c, at each time or once for all. There is one probe for V, and one for T on
-    each internal level where it is not 0. T must not couple levels.
+    `coefficients` holds c, at each time or once for all. For T + V there is one probe for V, and
+    one for T on each internal level where it is not 0. A sum of products, or an operator whose T
+    couples levels, is a single probe that is applied in steps.
+    """
+    size = data.shape[0]
+    if isinstance(data, GridData) and (data.couplings is None or not data.couplings[KINETIC].any()):
+        return [replace(one, coefficients=coefficients, column=0) for one in _summands(data)]
+    steps = list(_steps(data, 0, size, itertools.count(2 * size, size)))
+    return [product_probe(steps, size, coefficients)]
+
+
+def _steps(data: MatrixFree, source: int, image: int, free: Iterator[int]) -> Iterator[Probe]:
+    """Yield the steps of `product_probe` that apply `data` to one vector and add to another.
+
+    `source` and `image` are the places of those vectors in the work space, and `free` yields
+    unused places for intermediate results.
+    """
+    if is_product(data):
+        for term in data.terms:
+            places = [source, *itertools.islice(free, len(term) - 1), image]
+            for factor, (here, there) in zip(term[::-1], itertools.pairwise(places), strict=True):
+                yield from _steps(factor, here, there, free)
+    else:
+        parts = (
+            _summands(data) if isinstance(data, GridData) else [matrix_probe(as_matrix(data), _ONE)]
+        )
+        yield from (one.moved(source, image) for one in parts)
+
+
+def _summands(data: GridData) -> list[Probe]:
+    """Return T + V as probes: one for V, and one for T between each pair of levels that it links.
+
+    Each maps the entries of a vector from its `start` on to those from its `column` on.
     """
     data.require_linear()
     probes, embedding = [], data.embedding
     if data.couplings is not None:
-        local = GridData(embedding, 0, data.potential, data.couplings)
-        probes.append(matrix_probe(local.to_sparse(), coefficients))
+        local = GridData(embedding, 0, data.potential, data.couplings * _ONLY_POTENTIAL)
+        probes.append(matrix_probe(local.to_sparse(), _ONE))
     elif data.is_local or data.potential.any():
-        probes.append(Probe(DIAGONAL, data.shape[0], data.potential, coefficients))
+        probes.append(Probe(DIAGONAL, data.shape[0], data.potential, _ONE))
     if embedding is None:
         return probes
-    shape, starts = np.append(embedding.mesh.shape, embedding.mesh.walls), embedding.indices()[:, 0]
+    blocks = [(a, a, T) for a, T in enumerate(embedding.by_level(data.kinetic))]
+    if data.couplings is not None:
+        blocks += [
+            (a, b, data.couplings[KINETIC, a, b])
+            for a, b in np.argwhere(data.couplings[KINETIC].any(axis=2))
+        ]
+    starts, grid = embedding.indices()[:, 0], (embedding.mesh.shape, embedding.mesh.walls)
     return probes + [
-        Probe(SPECTRAL, len(T), T, coefficients, shape, 0, start, embedding.after)
-        for T, start in zip(embedding.by_level(data.kinetic), starts, strict=True)
+        Probe(
+            SPECTRAL,
+            len(T),
+            T,
+            _ONE,
+            column=starts[a],
+            start=starts[b],
+            step=embedding.after,
+            transform=grid,
+        )
+        for a, b, T in blocks
         if T.any()
     ]
 

@@ -2,10 +2,11 @@
 
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from qutip import Qobj, QobjEvo
 
 from .._numerics.eigensolvers import lowest_levels
@@ -22,6 +23,7 @@ from .operator import (
     has_interaction,
     made_on,
     momentum_between_walls,
+    momentum_function,
     potential_operator,
 )
 
@@ -89,8 +91,20 @@ class Grid:
     def __repr__(self) -> str:
         return repr(self._mesh)
 
-    def kinetic(self) -> Qobj:
-        """Return the kinetic energy ``p**2 / (2 mass)``."""
+    def kinetic(self, f: Callable[..., ArrayLike] | None = None) -> Qobj:
+        """Return the kinetic energy ``p**2 / (2 mass)``, or any other function f(p).
+
+        `f` takes one array of momenta for each axis, and may be real or complex. The mass plays no
+        part in it. Along an axis with walls it must be even.
+
+        Examples
+        --------
+        >>> ring = tdoct.Grid((0, 4, 4), periodic=True)
+        >>> ring.kinetic(lambda p: -2 * np.cos(p)).full()[0].real.round(8) + 0
+        array([ 0., -1.,  0., -1.])
+        """
+        if f is not None:
+            return momentum_function(self._mesh, f)
         pairs = zip(self._mesh.momenta(), self._mesh.masses, strict=True)
         return grid_operator(self._mesh, sum(k**2 / (2 * m) for k, m in pairs), 0)
 

@@ -17,11 +17,13 @@ from qutip import Qobj, QobjEvo
 from qutip.core import data as layer
 from scipy import fft, sparse
 
-from .._utils import Array, machine
+from .._utils import Array, describe, machine
+from .._utils.functions import on_points
+from .._utils.qobjs import is_matrix_free
 from .._utils.qutip_private import Element, asked_by_tensor, dims_of, header
 from .._utils.signals import REQUIRED, further_arguments
 from . import algebra
-from .data import Defaults, GridData, GridMatrix, embeddings_of
+from .data import Defaults, GridData, GridMatrix, embeddings_of, is_product
 from .mesh import Embedding, Mesh, Profile
 
 
@@ -63,6 +65,27 @@ def grid_operator(
 def potential_operator(mesh: Mesh, f: Profile) -> Qobj:
     """Return the Qobj of the potential V(x) that is given by a function, an array or a number."""
     return grid_operator(mesh, 0, mesh.sample(f, "potential"))
+
+
+def momentum_function(mesh: Mesh, f: Callable[..., ArrayLike]) -> Qobj:
+    """Return the Qobj of f(p), for a function that takes one array of momenta for each axis.
+
+    Between walls the basis consists of sines, which mix p and -p. So f must be even there.
+    """
+    if not callable(f):
+        raise TypeError(f"kinetic needs a function of the momenta as f, but got {describe(f)}.")
+    momenta = mesh.momenta()
+    values = mesh.sample(on_points(f, "kinetic", momenta), "kinetic")
+    for axis in np.flatnonzero(mesh.walls):
+        mirrored = [-p if k == axis else p for k, p in enumerate(momenta)]
+        odd = abs(values - mesh.sample(on_points(f, "kinetic", mirrored), "kinetic"))
+        if odd.max() > 1e-12 * abs(values).max():
+            raise ValueError(
+                f"kinetic needs an f that is even in the momentum along axis {axis}, which has "
+                f"walls, but f(p) and f(-p) differ by up to {odd.max():.3g}. For the momentum "
+                "itself, use grid.momentum."
+            )
+    return grid_operator(mesh, values, 0)
 
 
 def momentum_between_walls(mesh: Mesh, axis: int) -> Qobj:
@@ -113,6 +136,9 @@ class GridOperator(Qobj):
     """A Qobj that prints the diagonals of T and V, where QuTiP would build the full matrix."""
 
     def __str__(self) -> str:
+        if is_product(self.data):
+            [embedding] = self.data.embeddings
+            return f"{header(self)}\nA sum of products of T(k) and V(x) on {embedding.mesh}"
         if not isinstance(self.data, GridData):
             return super().__str__()
         grid = self.data.embedding and self.data.embedding.mesh
@@ -138,12 +164,12 @@ class GridOperator(Qobj):
 
 
 def _keeping_class(method: Callable[..., Any]) -> Callable[..., Any]:
-    """Wrap a method of Qobj, so that a result of the form T(k) + V(x) is a `GridOperator`."""
+    """Wrap a method of Qobj, so that a result that holds no matrix is a `GridOperator`."""
 
     @functools.wraps(method)
     def wrapper(*args: Any, **kwargs: Any) -> Any:
-        if isinstance(out := method(*args, **kwargs), Qobj) and isinstance(out.data, GridData):
-            return GridOperator(out, copy=False, dtype=GridData)
+        if isinstance(out := method(*args, **kwargs), Qobj) and is_matrix_free(out.data):
+            return GridOperator(out, copy=False, dtype=type(out.data))
         return out
 
     return wrapper

@@ -136,6 +136,21 @@ def lanczos(H: Product, size: int, count: int, dtype: type) -> tuple[Array, Arra
         energies, found = energies[:count], basis @ rotation[:, :count]
 
 
+def lowest_ritz_value(H: Qobj, steps: int = 60) -> float:
+    """Return an upper bound on the lowest eigenvalue of a Hermitian H, from Lanczos `steps`.
+
+    It typically exceeds that eigenvalue by less than a thousandth of the width of the spectrum.
+    """
+    vector = qobjs.generic_vector(H.shape[0]) / np.sqrt(H.shape[0])
+    earlier, diagonal, beside = 0 * vector, list[float](), [0.0]
+    while len(diagonal) < steps and (not diagonal or beside[-1] > 1e-8 * max(beside)):
+        image = qobjs.apply(H, vector) - beside[-1] * earlier
+        diagonal.append(np.vdot(vector, image).real)
+        beside.append(float(np.linalg.norm(image := image - diagonal[-1] * vector)))
+        earlier, vector = vector, image / (beside[-1] or 1)
+    return linalg.eigvalsh_tridiagonal(diagonal, beside[1:-1])[0]
+
+
 # The sizes up to which a matrix is always diagonalised in full, and up to which a sparse one with
 # high walls goes to `by_inverse`.
 DIRECT_UP_TO, _INVERSE_UP_TO = 256, 4096

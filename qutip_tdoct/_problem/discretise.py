@@ -171,7 +171,10 @@ def _common_grid(statement: Statement) -> Embedding | None:
         *statement.c_ops,
     ]
     for one in others:
-        shared = common_embedding(shared, one.embedding, what=f"{one.name} and the other operators")
+        common_embedding(
+            shared, *one.embeddings, what=(what := f"{one.name} and the other operators")
+        )
+        shared = common_embedding(shared, one.embedding, what=what)
     found = [one.embedding for one in (statement.H, *others)]
     for one_grid in found + [embedding_of(op.data) for op in statement.operators]:
         if statement.layout.mixed and one_grid and one_grid.levels == 1:
@@ -218,10 +221,11 @@ def _why_matrices(statement: Statement, H: Sampled) -> str:
     ops = [(f"term {k} of H", part) for k, part in enumerate(H.parts)]
     ops += [(f"the operator of linear control {j}", op) for j, op in enumerate(statement.operators)]
     ops += [(f"the term of H with {min(t.names, default='')!r}", t.like) for t in named]
-    if statement.layout.mixed or statement.embedding is None:
+    grid = statement.embedding or common_embedding(*statement.embeddings)
+    if statement.layout.mixed or grid is None:
         cause = "its state is a density matrix" if statement.layout.mixed else "it has two grids"
     else:
-        others = (name for name, op in ops if not is_split(op, statement.embedding))
+        others = (name for name, op in ops if not is_split(op, grid))
         cause = next((f"{name} is not T(k) + V(x)" for name in others), "")
     if cause and (points := max(one.points for one in statement.embeddings)) > LARGEST_MATRIX:
         raise ValueError(

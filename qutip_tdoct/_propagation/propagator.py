@@ -47,7 +47,7 @@ def pack(items: list[Probe], state_size: int, reads_operators: bool, first: int)
     table = np.zeros((len(items), 8), np.intp)
     points = max((len(item.coefficients) for item in items), default=1)
     coefficients = np.zeros((points, len(items)), complex)
-    transform, end = fourier.no_transform(), 0
+    end = 0
     for k, item in enumerate(items):
         if id(item.values) not in offsets:  # Copies of a state share their data.
             offsets[id(item.values)] = end
@@ -57,17 +57,21 @@ def pack(items: list[Probe], state_size: int, reads_operators: bool, first: int)
         place = offsets[id(item.values)], stride, starts[k]
         table[k] = item.kind, item.column, item.start, item.size, *place, item.step
         coefficients[:, k] = item.coefficients
-        if item.kind == probes.SPECTRAL and not transform.execute:
-            shape, walls = item.indices.reshape(2, -1).tolist()
-            transform = fourier.plan(tuple(shape), walls=tuple(walls))
+    if len(grids := {item.transform for item in items if item.transform}) > 1:
+        raise ValueError(
+            "Targets and e_ops that take the momentum must be on grids of one shape, but (shape, "
+            f'walls) is {sorted(grids)}. Convert those of all grids but one with .to("csr").'
+        )
+    transforms = (fourier.plan(shape, walls=walls) for shape, walls in grids)
+    work = max((item.indices[1] for item in items if item.kind == probes.PRODUCT), default=0)
     reads_operators |= any(item.kind != probes.VECTOR for item in items)
     return (Probes if reads_operators else VectorProbes)(
         table,
         coefficients,
         np.concatenate(values, out=aligned(end)),
         np.concatenate(indices).astype(np.intp),
-        aligned(state_size),
-        transform,
+        aligned(state_size + work),
+        next(transforms, None) or fourier.no_transform(),
         first,
     )
 

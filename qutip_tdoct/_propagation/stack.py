@@ -24,7 +24,7 @@ from .kernels.choice import Dynamics, candidates
 from .kernels.grids.dynamics import Diagonal, GridDynamics, LevelCoupling
 from .kernels.lanes.dynamics import in_lanes
 from .kernels.matrices.dynamics import MatrixDynamics
-from .kernels.probes import SPECTRAL, VECTOR
+from .kernels.probes import VECTOR
 from .propagator import measure
 from .system import Drive, Probe, System
 
@@ -98,7 +98,7 @@ def stack(systems: list[System], are_alike: bool = True) -> System:
         for system, start, column in zip(systems, starts, columns, strict=False)
         for probe in system.probes
     ]
-    if len({tuple(probe.indices) for probe in probes if probe.kind == SPECTRAL}) > 1:
+    if len({probe.transform for probe in probes if probe.transform}) > 1:
         raise ValueError(f"{_TOGETHER} their targets must be on grids of one shape. {_INSTEAD}")
     dynamics, drive = _in_lanes(systems) if are_alike else (_block_diagonal(systems), None)
     reads_operators = any(system.reads_operators for system in systems)

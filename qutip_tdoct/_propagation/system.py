@@ -24,7 +24,7 @@ from .._utils import Array, slices
 from .._utils.functions import Values
 from .._utils.matrices import Matrix, triplets
 from .kernels.choice import Dynamics
-from .kernels.probes import MATRIX, VECTOR
+from .kernels.probes import MATRIX, PRODUCT, VECTOR
 
 # The kinds that never reach the kernels.
 GIVEN = -1  # Its measured values are its coefficients, whatever the state.
@@ -59,6 +59,8 @@ class Probe:
     step: int = 1  # Between the entries of the state on which a grid's probe acts.
     source: Source | None = None  # For the kind `NAMED`.
     width: int = 1  # The columns that it fills.
+    # If it transforms to momentum: the grid's shape, and which of its axes have walls.
+    transform: tuple[tuple[int, ...], tuple[bool, ...]] | None = None
 
     @property
     def rows(self) -> int:
@@ -69,7 +71,7 @@ class Probe:
         """Return the probe moved on by `start` entries of the state, and by `column` columns."""
         data = self.kind, self.size, self.values, self.coefficients, self.indices
         place = self.column + column, self.start + start, self.step
-        return Probe(*data, *place, self.source, self.width)
+        return Probe(*data, *place, self.source, self.width, self.transform)
 
 
 def matrix_probe(matrix: Matrix, coefficients: Array) -> Probe:
@@ -77,6 +79,26 @@ def matrix_probe(matrix: Matrix, coefficients: Array) -> Probe:
     size, (rows, columns, values) = matrix.shape[0], triplets(matrix)
     indices = np.concatenate([rows.searchsorted(np.arange(size + 1)), columns])
     return Probe(MATRIX, size, values, coefficients, indices)
+
+
+def product_probe(steps: list[Probe], size: int, coefficients: Array) -> Probe:
+    """Return the probe of ``coefficients[n] * <psi|A|psi>``, for an A that is applied in `steps`.
+
+    The steps act on a work space of vectors with `size` entries, of which the first is psi and the
+    second becomes A psi. Each applies its operator to the entries from its `start` on, and adds the
+    image to those from its `column` on.
+    """
+    offsets = np.cumsum([0, *(one.values.size for one in steps)])
+    starts = np.cumsum([2 + 8 * len(steps), *(len(one.indices) for one in steps)])
+    table = [
+        (one.kind, one.column, one.start, one.size, offset, 0, start, one.step)
+        for one, offset, start in zip(steps, offsets, starts, strict=False)
+    ]
+    work = size * (1 + max(one.column // size for one in steps))
+    indices = np.concatenate([(len(steps), work), *table, *(one.indices for one in steps)])
+    values = np.concatenate([one.values for one in steps])
+    transform = next((one.transform for one in steps if one.transform), None)
+    return Probe(PRODUCT, size, values, coefficients, indices, transform=transform)
 
 
 def given_probe(measured: Array, column: int = 0) -> Probe:

@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 import numpy as np
 from qutip import Qobj, QobjEvo, expect
 
-from .._grid.data import KINETIC, as_grid_data
+from .._grid.data import as_grid_data, is_product
 from .._grid.gaussian import gaussian_probes, operator_probes
 from .._grid.mesh import Embedding, common_embedding
 from .._numerics.compiled.blas import weighted_power
@@ -240,8 +240,8 @@ def _operator(sampled: Sampled) -> list[Probe]:
     if sampled.table is not None:
         probes.append(Probe(DIAGONAL, size, sampled.table, _ONE))
     for part, c in sampled.terms:
-        split = as_grid_data(part.data)
-        if split is None or (split.couplings is not None and split.couplings[KINETIC].any()):
+        split = part.data if is_product(part.data) else as_grid_data(part.data)
+        if split is None:
             probes.append(matrix_probe(as_matrix(part.data), c))
         else:
             probes += operator_probes(split, c)
@@ -280,7 +280,7 @@ class Expectations:
                 # As in QuTiP, a QobjEvo keeps its own args, but for the optimised ones.
                 own = self._args if isinstance(op, list) else {}
                 source = read_with_names(partial(read_varying, op, name, tlist), own, names, tlist)
-                common_embedding(embedding, source.embedding, what=f"{name} and H")
+                common_embedding(embedding, *source.embeddings, what=f"{name} and H")
                 self._add_operator(key, source)
             elif callable(op):
                 self._add_function(key, UserFunction(op, name, is_e_op=True))

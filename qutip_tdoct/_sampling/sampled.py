@@ -14,10 +14,10 @@ from qutip import Qobj
 from qutip.core import data as layer
 from scipy import sparse
 
-from .._grid.data import GridData, as_grid_data
+from .._grid.data import LARGEST_MATRIX, GridData, as_grid_data, is_product
 from .._grid.gaussian import SampledGaussian
 from .._grid.mesh import Embedding, common_embedding
-from .._numerics.eigensolvers import lowest_levels
+from .._numerics.eigensolvers import lowest_levels, lowest_ritz_value
 from .._numerics.span import Span
 from .._utils import Array, qobjs, side_by_side, squeeze_rows
 from .._utils.functions import qobj_at
@@ -246,15 +246,21 @@ def skew_part(op: Sampled, name: str) -> Array:
 
 
 def _as_vectors(op: Sampled, name: str) -> Array:
-    """Return a row for each part and then for each adjoint, in one orthonormal basis."""
+    """Return a row for each part and then for each adjoint, in one orthonormal basis.
+
+    If any part is a product of grid operators, all are represented by their images of one vector.
+    """
     if op.parts and op.zero.shape[0] <= 4:
         matrices = np.array([part.data.to_array() for part in op.parts])
         both = np.concatenate([matrices, matrices.conj().swapaxes(1, 2)])
         return both.reshape(len(both), -1)
     span = Span(2 * len(op.parts), name)
+    by_images = any(is_product(part.data) for part in op.parts)
     on_grid = op.embedding and all(as_grid_data(part.data, op.embedding) for part in op.parts)
     for k, part in enumerate([*op.parts, *(part.dag() for part in op.parts)]):
-        if on_grid and (split := as_grid_data(part.data, op.embedding)) is not None:
+        if by_images:
+            span.add(k, qobjs.apply(part, qobjs.generic_vector(part.shape[0]))[:, 0])
+        elif on_grid and (split := as_grid_data(part.data, op.embedding)) is not None:
             span.add(k, split.flat())
         else:
             span.add_matrix(k, as_matrix(part.data))
@@ -280,6 +286,8 @@ def span(op: Sampled, size: float) -> tuple[float, float]:
     if isinstance(data, GridData):
         sides = list(zip((data.kinetic.real, data.potential.real), data.radii(), strict=True))
         return sum((d - r).min() for d, r in sides), sum((d + r).max() for d, r in sides)
+    if is_product(data):
+        return -size, size
     matrix = as_matrix(data)
     diagonal = matrix.diagonal().real
     radii = abs(matrix).sum(axis=1) - abs(diagonal)
@@ -287,7 +295,10 @@ def span(op: Sampled, size: float) -> tuple[float, float]:
 
 
 def lowest_value(op: Sampled, name: str) -> float:
-    """Return the lowest eigenvalue of an operator over all times, or over a few if it is large."""
+    """Return the lowest eigenvalue of an operator over all times, or over a few if it is large.
+
+    For a product of grid operators that is too large for a matrix, it is an estimate from above.
+    """
     if height := _lowest_height(op):
         return height
     if op.table is None and (not op.parts or op.zero.shape[0] <= 8):
@@ -307,7 +318,10 @@ def lowest_value(op: Sampled, name: str) -> float:
             row = GridData(op.embedding, 0, op.table[n] / norm)
             terms.append(Qobj(row, dims_of(op.zero)))
         total: Qobj = sum(terms)
-        lowest = min(lowest, norm * lowest_levels((total + total.dag()) / 2, 1, name)[0][0])
+        if is_product(total.data) and total.shape[0] > LARGEST_MATRIX:
+            lowest = min(lowest, norm * lowest_ritz_value(total))
+        else:
+            lowest = min(lowest, norm * lowest_levels((total + total.dag()) / 2, 1, name)[0][0])
     return lowest
 
 

@@ -1,11 +1,11 @@
 """Norms, products and argument checks for a Qobj in any data layer.
 
 These functions never build the matrix of an operator that holds none, and they use no absolute
-tolerance, so they work in any units. QuTiP's own would do both. `OwnLayer` and `MatrixFree` say
-what they need from the data layers of grids, which are defined in ``_grid/data.py``.
+tolerance, so they work in any units. QuTiP's own would do both. `MatrixFree` says what they
+need from the data layers of grids, which are defined in ``_grid/data.py``.
 """
 
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 from qutip import Qobj
@@ -19,16 +19,17 @@ from .qutip_private import Space, dims_of, space_of
 _KINDS = {"ket": "a ket", "oper": "an operator"}
 
 
-class OwnLayer(layer.Data):
-    """The base class of this package's QuTiP data layers."""
+class MatrixFree(layer.Data):
+    """The base class of this package's QuTiP data layers, which can act without a matrix.
+
+    `apply`, `largest` and `skewness` are used unless the data `holds_matrix` anyway.
+    """
+
+    holds_matrix = False
 
     def to_sparse(self) -> csr_array:
         """Return the operator as a SciPy CSR array."""
         raise NotImplementedError
-
-
-class MatrixFree(OwnLayer):
-    """A data layer that stores no matrix, and has methods that work without building one."""
 
     def apply(self, columns: Array) -> Array:
         """Return ``operator @ columns``, for `columns` of shape (size, any)."""
@@ -43,9 +44,23 @@ class MatrixFree(OwnLayer):
         raise NotImplementedError
 
 
+def is_matrix_free(data: layer.Data) -> TypeGuard[MatrixFree]:
+    """Tell whether QuTiP data is stored without its matrix."""
+    return isinstance(data, MatrixFree) and not data.holds_matrix
+
+
+def generic_vector(size: int) -> Array:
+    """Return a column of random phases, of shape (size, 1), which is the same in every call.
+
+    Two operators that map it to the same image are equal, but for a chance of measure zero. The
+    squared norm of an image estimates the sum of the squared magnitudes of the operator's entries.
+    """
+    return np.exp(2j * np.pi * np.random.default_rng(0).random((size, 1)))
+
+
 def as_sparse(data: layer.Data) -> csr_array:
     """Return a copy of any QuTiP data as a SciPy CSR array."""
-    if isinstance(data, OwnLayer):
+    if isinstance(data, MatrixFree):
         return data.to_sparse()
     if isinstance(data, layer.CSR | layer.Dia):
         out = csr_array(data.as_scipy(), copy=True)
@@ -61,18 +76,18 @@ def as_matrix(data: layer.Data) -> Matrix:
 
 def operator_norm(op: Qobj) -> float:
     """Return an upper bound on the spectral norm of `op`."""
-    return op.data.largest() if isinstance(op.data, MatrixFree) else norm_bound(as_matrix(op.data))
+    return op.data.largest() if is_matrix_free(op.data) else norm_bound(as_matrix(op.data))
 
 
 def apply(op: Qobj, columns: Array) -> Array:
     """Return ``op @ columns`` for an array of shape (size, any), without QuTiP's tidying up."""
     data = op.data
-    return data.apply(columns) if isinstance(data, MatrixFree) else as_matrix(data) @ columns
+    return data.apply(columns) if is_matrix_free(data) else as_matrix(data) @ columns
 
 
 def largest(op: Qobj) -> float:
     """Return the largest magnitude of an entry; for a matrix-free operator, a bound on its norm."""
-    if isinstance(op.data, MatrixFree):
+    if is_matrix_free(op.data):
         return op.data.largest()
     return float(abs(stored(as_matrix(op.data))).max(initial=0))
 
@@ -113,7 +128,7 @@ def hermitian(op: Qobj, name: str, remedy: str) -> None:
     QuTiP's ``isherm`` has an absolute tolerance, which any operator in small enough units would
     pass.
     """
-    if isinstance(op.data, MatrixFree):
+    if is_matrix_free(op.data):
         defect, size = op.data.skewness()
     else:
         matrix = as_matrix(op.data)

@@ -37,7 +37,7 @@ FEATURES = {
     "workers": ["serial", "threads", "parallel"],
     "continued": ["no", "from result", "from file"],
 }
-FEATURES["target"] += ["occupations", "moving_density", "sensitivity", "with names"]
+FEATURES["target"] += ["occupations", "moving_density", "sensitivity", "with names", "factors"]
 ON_GRIDS = [("space", "walls"), ("space", "condensate")]
 # Each refused pair, and a word of its error.
 REFUSED = {
@@ -156,6 +156,9 @@ def target(kind, one, psi0):
         return ket, mean(ket)
     if kind == "operator":
         op = qutip.QobjEvo([C**2, [ket.proj(), lambda t: t / T]])
+        return op, mean(op)
+    if kind == "factors":  # On a grid it is a product of functions of position and of momentum.
+        op = (one.H0 * C + C * one.H0) ** 2 / 100
         return op, mean(op)
     if kind == "track":
         return tdoct.track(C, tlist / T, tlist), lambda t, e: -((mean(C)(t, e) - t / T) ** 2)

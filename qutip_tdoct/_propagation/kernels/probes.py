@@ -35,8 +35,9 @@ from ..._utils import Array
 from .interface import Stepper, extent
 
 # The kinds of probe: a vector, an operator that is diagonal in the state's basis, one that is
-# diagonal in momentum, a sparse matrix, and a Gaussian function of position on a grid.
-VECTOR, DIAGONAL, SPECTRAL, MATRIX, GAUSSIAN = range(5)
+# diagonal in momentum, a sparse matrix, a Gaussian function of position on a grid, and a sum of
+# products of `DIAGONAL`, `SPECTRAL` and `MATRIX` factors.
+VECTOR, DIAGONAL, SPECTRAL, MATRIX, GAUSSIAN, PRODUCT = range(6)
 
 KIND, COLUMN, START, SIZE, OFFSET, STRIDE, INDEX, STEP = range(8)  # The columns of `Probes.table`.
 
@@ -56,7 +57,8 @@ class Probes(NamedTuple):
     coefficients: Array  # (points or 1, probes)
     values: Array
     indices: Array
-    scratch: Array  # Work space as long as the state. It is all zero between uses.
+    # Work space as long as the state, then that of `PRODUCT` probes. It is all zero between uses.
+    scratch: Array
     fourier: Fourier  # The transform for `SPECTRAL` probes.
     # The first point at which the probes act. Row 0 of the measured values belongs to it.
     first: int
@@ -143,9 +145,47 @@ def _apply(probes: Probes, k: int, n: int, c: complex, psi: Array, out: Array) -
     row = probes.table[k]
     values = probes.values[row[OFFSET] + n * row[STRIDE] :]
     indices = probes.indices[row[INDEX] :]
-    size = row[SIZE]
     if row[KIND] == GAUSSIAN:
         return _apply_gaussian(values, indices, c, psi, out, row[STEP])
+    if rarely(row[KIND] == PRODUCT):
+        _apply_product(probes, row[SIZE], values, indices, c, psi, out)
+    else:
+        _apply_factor(probes.fourier, row, values, indices, c, psi, out)
+    return 0, (row[SIZE] - 1) * row[STEP] + 1
+
+
+@subroutine
+def _apply_product(
+    probes: Probes, size: int, values: Array, indices: Array, c: complex, psi: Array, out: Array
+) -> None:
+    """Add ``c A psi`` to `out`, for an operator A that is applied in steps.
+
+    The work space holds vectors of `size` entries: psi, then A psi, then intermediate results.
+    `indices` begins with the number of steps and the length of the work space. Then comes a row
+    like those of `Probes.table` for each step, which applies one factor to the work space from
+    `START` on, and adds the image to it from `COLUMN` on.
+    """
+    work = probes.scratch[len(probes.scratch) - indices[1] :]
+    for i in range(size):
+        work[i] = psi[i]
+    for k in range(indices[0]):
+        row = indices[2 + 8 * k :]
+        source, image = work[row[START] :], work[row[COLUMN] :]
+        _apply_factor(
+            probes.fourier, row, values[row[OFFSET] :], indices[row[INDEX] :], 1 + 0j, source, image
+        )
+    for i in range(size):
+        out[i] += c * work[size + i]
+    for i in range(len(work)):
+        work[i] = 0
+
+
+@inlined
+def _apply_factor(
+    fourier: Fourier, row: Array, values: Array, indices: Array, c: complex, psi: Array, out: Array
+) -> None:
+    """Add ``c A psi`` to `out`, for the `DIAGONAL`, `MATRIX` or `SPECTRAL` operator of `row`."""
+    size = row[SIZE]
     if row[KIND] == DIAGONAL:
         for i in range(size):
             out[i] += c * values[i] * psi[i]
@@ -157,7 +197,6 @@ def _apply(probes: Probes, k: int, n: int, c: complex, psi: Array, out: Array) -
                 value += values[np.uintp(entry)] * psi[np.uintp(columns[np.uintp(entry)])]
             out[i] += c * value
     else:  # SPECTRAL
-        fourier = probes.fourier
         for i in range(size):
             fourier.position[i] = psi[i * row[STEP]]
         to_momentum(fourier)
@@ -166,7 +205,6 @@ def _apply(probes: Probes, k: int, n: int, c: complex, psi: Array, out: Array) -
         to_position(fourier)
         for i in range(size):
             out[i * row[STEP]] += c * fourier.scale * fourier.position[i]
-    return 0, (size - 1) * row[STEP] + 1
 
 
 @inlined
