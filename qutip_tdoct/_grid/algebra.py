@@ -42,7 +42,7 @@ _lock = threading.Lock()
 # An expression with more factors is multiplied out, since a recursion can double them in each step.
 _MOST_FACTORS = 128
 # Up to this dimension, the matrix of a product acts on a Qobj faster than its factors do.
-_FASTER_AS_MATRIX = 256
+_FASTER_AS_MATRIX = 512
 
 
 def _from_dense(data: layer.Dense) -> layer.Data:
@@ -155,7 +155,8 @@ def _kron(left: layer.Data, right: layer.Data) -> layer.Data:
         square
         and len(embeddings) == 1
         and is_product(own)
-        and embeddings[0].levels <= MOST_COUPLED_LEVELS
+        # A superoperator, which has as many levels as points, is needed as a matrix anyway.
+        and embeddings[0].levels <= min(MOST_COUPLED_LEVELS, embeddings[0].points - 1)
     ):
         unit = layer.csr.identity(other.shape[0])
         terms = tuple(
