@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 import numpy as np
 from qutip import Qobj, QobjEvo, expect
 
-from .._grid.data import as_grid_data, is_product
+from .._grid.data import LARGEST_MATRIX, as_grid_data, embeddings_of, is_product
 from .._grid.gaussian import gaussian_probes, operator_probes
 from .._grid.mesh import Embedding, common_embedding
 from .._numerics.compiled.blas import weighted_power
@@ -37,6 +37,7 @@ SQUARED = "squared"  # |<phi|psi>|**2
 QUADRATIC = "quadratic"  # <psi|A|psi>
 LINEAR = "linear"  # Re <a|rho>, or Re <a|psi>
 
+_FEW_LEVELS = 3  # Internal levels, of which no grid has so few.
 _ONE = np.ones(1)
 
 T = TypeVar("T")
@@ -241,7 +242,9 @@ def _operator(sampled: Sampled) -> list[Probe]:
         probes.append(Probe(DIAGONAL, size, sampled.table, _ONE))
     for part, c in sampled.terms:
         split = part.data if is_product(part.data) else as_grid_data(part.data)
-        if split is None:
+        # Another factor of the space may be a grid too, and a sweep has transforms of one shape.
+        has_others = any(one.levels > _FEW_LEVELS for one in embeddings_of(part.data))
+        if split is None or (is_product(split) and has_others and size <= LARGEST_MATRIX):
             probes.append(matrix_probe(as_matrix(part.data), c))
         else:
             probes += operator_probes(split, c)

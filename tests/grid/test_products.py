@@ -220,3 +220,17 @@ def test_functions_of_momentum():
         box.kinetic(lambda p: p)
     with pytest.raises(ValueError, match="kinetic must be finite"):
         chain.kinetic(lambda p: np.where(p, p, np.inf))
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_products_on_two_grids_of_different_shapes():
+    grids = tdoct.Grid((-5, 5, 12)), tdoct.Grid((-5, 5, 16))
+    ones = [qutip.qeye(grid.shape[0]) for grid in grids]
+    first, second = (grid.position() * grid.momentum() for grid in grids)
+    e_ops = [first & ones[1], ones[0] & second]
+    H = (grids[0].kinetic() & ones[1]) + (ones[0] & grids[1].kinetic())
+    ket = qutip.tensor([grid.ket(lambda x: np.exp(-(x**2) / 2)) for grid in grids])
+    result = tdoct.propagate(H, ket, np.linspace(0, 0.5, 6), e_ops=e_ops)
+    state = result.final_state.full()
+    expected = [np.vdot(state, op.full() @ state) for op in e_ops]
+    np.testing.assert_allclose([values[-1] for values in result.expect], expected, atol=1e-12)
