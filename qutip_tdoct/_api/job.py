@@ -142,7 +142,8 @@ class Job:
         """Return the job that goes on from `record`, with each of its steps cut into parts."""
         problems, most = self._problems_on(parts * (len(record.times) - 1)), self.options.max_iter
         last = History(*(column[-1:] for column in vars(record.history).values()))
-        start = _continued(problems[0], record)._replace(history=last)
+        ends = sorted(record.stats["starts"], key=lambda J: abs(J - record.J1 - record.J2))
+        start = _continued(problems[0], record)._replace(history=last, other_ends=ends[1:])
         options = replace(self.options, starts=1, max_iter=most and most - used)
         return replace(self, problems=problems, start=start, options=options, _cut={})
 

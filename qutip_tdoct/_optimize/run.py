@@ -1,7 +1,7 @@
 """Where a run stands: its best field so far, its history, and what is left of its budget."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import NamedTuple
 
@@ -55,6 +55,7 @@ class Start(NamedTuple):
     is_default: bool = False  # Whether the user gave no guess.
     history: History | None = None
     memo: dict[str, Array] | None = None  # The earlier run's `Run.memo`, if it still applies.
+    other_ends: Sequence[float] = ()  # The J of the other starts that it had, on coarser steps.
 
 
 class Budget(NamedTuple):
@@ -165,7 +166,10 @@ class Run:
         if self._rows and abs(point.J - self._rows[-1][0]) > 1e-10 * abs(point.J):
             # The problem has changed since the run that is continued.
             memo, self._rows[-1] = {}, (point.J, point.J1, point.J2, *self._before)
-        self.ends = [*np.ravel(memo.pop("starts", [])).tolist()] or [point.J]
+        self.ends = [*np.ravel(memo.pop("starts", [])).tolist()] or [
+            *self.start.other_ends,
+            point.J,
+        ]
         if rival := {key[6:]: memo.pop(key) for key in list(memo) if key.startswith("rival ")}:
             pulse = self.landscape.limits.project(rival.pop("field"))
             self.rival = replace(self.landscape.evaluate(*pulse), memo=rival)

@@ -199,6 +199,9 @@ def flat_fields(run: Run) -> Iterator[Guess]:
     low, high = np.transpose([c.bounds for c in limits.controls])
     reach = 1 / (limits.dt.mean() * np.array([c.strength for c in limits.controls]))
     shapes, at_guess = limits.shapes, _effect(run, run.guess)
+    # A field of fixed area cannot be constant, so it changes its sign halfway.
+    has_area = np.array([[c.value_of("area") is not None] for c in limits.controls])
+    shapes = np.where(has_area & (limits.dt.cumsum() > 0.5001 * limits.dt.sum()), -shapes, shapes)
     for share in _spread(_LEVELS, len(low)) if limits.fields else ():
         with np.errstate(invalid="ignore"):
             level = np.where(

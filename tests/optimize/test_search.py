@@ -41,6 +41,13 @@ def test_a_resonance_far_from_rest_is_found():
     assert np.diff([now.sweeps for now in seen]).max() < 80
 
 
+def test_a_pulse_of_zero_area_finds_the_resonance_too():
+    tlist = np.linspace(0, 40, 201)
+    flux = tdoct.Control("f", bounds=(-2.5, 2.5), area=0, sample_time=5, alpha=0)
+    H = [2.5 * Z + 0.05 * X, [Z / 2, "-f**2"]]
+    assert tdoct.optimize_td_target(H, UP, tlist, None, flux, final_target=DOWN).J1 > 0.999
+
+
 def test_a_users_guess_gets_other_starts_on_request():
     problem = far_resonance(guess=-0.2)
     assert len(problem.optimize().stats["starts"]) == 1

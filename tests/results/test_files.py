@@ -314,6 +314,34 @@ def of_version_3():
     }
 
 
+def of_version_4():
+    """Samples behind a line beside a smooth basis, on a grid with an absorber."""
+    grid, tlist = tdoct.Grid((-12, 12, 40), absorber=0.3), np.linspace(0, 4, 81)
+    line = {"sample_time": 0.5, "response": ([0, 0.2, 1], [0, 1, 0])}
+    return {
+        "H": grid.kinetic() + grid.potential(lambda x: x**2 / 2),
+        "psi0": grid.ket(lambda x: np.exp(-(x**2) / 2)),
+        "tlist": tlist,
+        "target": None,
+        "final_target": grid.ket(lambda x: np.exp(-((x - 1) ** 2) / 2)),
+        "controls": [
+            tdoct.Control(grid.position(), **line),
+            tdoct.Control(grid.momentum(), basis=tdoct.bases.splines(5, tlist)),
+        ],
+        "alpha": 0.1,
+    }
+
+
+def test_the_version_4_file_opens_whole():
+    loaded = tdoct.load(FIXTURE.with_name("version-4.npz"))
+    again = s.solve({**of_version_4(), "continue_from": loaded}, max_iter=0)
+    times = np.linspace(0, 4, 30)
+    assert loaded.converged and abs(loaded.J - again.J) < 1e-12 and len(loaded.waveforms[0][1]) == 8
+    np.testing.assert_allclose(loaded.field_at(times), again.field_at(times), atol=1e-10)
+    assert loaded.grid_error == pytest.approx(again.grid_error, rel=1e-2)
+    assert len(loaded.plot()[1]) == len(again.plot()[1])
+
+
 def test_the_version_3_file_opens_whole():
     loaded = tdoct.load(FIXTURE.with_name("version-3.npz"))
     again = s.solve({**of_version_3(), "continue_from": loaded}, max_iter=0)
