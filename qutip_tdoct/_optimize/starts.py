@@ -163,7 +163,8 @@ def widening(run: Run) -> Iterator[Guess]:
     Parts that follow U and parts that follow -U leave those between them with nothing, and no small
     step mends that. Here each new part follows its neighbours.
     """
-    if np.isfinite(run.landscape.objective.gaps(run.guess.measured)).sum() > 1:
+    is_ensemble = len(run.landscape.objective.members) > 1
+    if is_ensemble or has_slipped(run):
         order = run.landscape.parts(run.guess.field)
         counts = np.unique(np.ceil(np.arange(1, _STAGES) / _STAGES * len(order)).astype(int))
         yield Guess(
@@ -187,6 +188,28 @@ def opposite_guess(run: Run) -> Iterator[Guess]:
     """Yield smooth fields of other signs. A spike often makes up for a wrong sign."""
     if run.landscape.limits.fields:
         yield Guess(_with_fields(run, _falling_ramps(run)), held_parameters(run))
+
+
+def resonant_fields(run: Run) -> Iterator[Guess]:
+    """Yield a drive with the frequencies that help: the gradient of J1 under white noise.
+
+    Noise drives every transition, and chains of them. A few rounds sharpen the gradient's lines.
+    """
+    landscape, limits, rng = run.landscape, run.landscape.limits, np.random.default_rng(0)
+    is_drive = any(c.bounds[0] == -c.bounds[1] for c in limits.controls[: limits.fields])
+    for angle in (1, 2, 4) if is_drive and landscape.objective.has_targets else ():
+        with contextlib.suppress(Undefined):  # The functions need not reach so far.
+            point, tried = landscape.evaluate(*_noise(run, rng, angle)), []
+            for _ in range(3):
+                gradient = np.nan_to_num(landscape.gradient_of_J1(point)) / limits.dt
+                pulses = (_with_fields(run, _turning_by(run, gradient, size)) for size in (2, 4, 8))
+                tried += (new := [landscape.evaluate(*pulse) for pulse in pulses if gradient.any()])
+                point = max(new, key=lambda one: one.J1, default=point)
+            if good := [one for one in tried if run.best.J + run.least_gain < one.J]:
+                yield Guess(max(good, key=lambda one: one.J).pulse, held_parameters(run))
+                return
+        if not run.iterate(run.best):
+            return
 
 
 def flat_fields(run: Run) -> Iterator[Guess]:
@@ -260,14 +283,10 @@ def random_fields(run: Run) -> Iterator[Guess]:
     limits, rng = run.landscape.limits, np.random.default_rng(0)
     rows, steps = run.guess.field.shape
     waves = np.cos(np.outer(np.arange(4), np.linspace(0, np.pi, steps)))
-    # Noise averages out in a linear control, but not in every function.
-    gain = np.array([2 if c.name and not c.basis else steps**0.5 for c in limits.controls])
     for k in count():
         angle = 2.0 ** (k % 3)
         if limits.fields and is_lost(run) and k % 4 < 3:
-            pulse = _with_fields(
-                run, _turning_by(run, rng.normal(size=(rows, steps)), angle * gain)
-            )
+            pulse = _noise(run, rng, angle)
         else:
             change = _turning_by(run, rng.normal(size=(rows, 4)) @ waves, 4 * angle)
             pulse = limits.project((run.guess if k % 4 == 3 else run.best).field + change)
@@ -282,6 +301,7 @@ TABLE: list[tuple[Callable[[Run], Iterator[Guess]], list[Sign]]] = [
     (opposite_guess, [is_rough]),
     (other_parameters, [may_be_cheaper, is_lost]),
     (moved_parameters, [is_pinned]),
+    (resonant_fields, [is_lost]),
     (flat_fields, [is_far, is_lost]),
     (random_fields, [is_far, is_lost]),
 ]
@@ -303,6 +323,16 @@ def _spread(points: int, dimensions: int) -> Array:
     for _ in range(30):
         root = (1 + root) ** (1 / (dimensions + 1))
     return (0.5 + np.outer(np.arange(points), root ** -np.arange(1.0, dimensions + 1))) % 1
+
+
+def _noise(run: Run, rng: np.random.Generator, angle: float) -> Pulse:
+    """Return white noise that turns the state by about the angle."""
+    rows, steps = run.guess.field.shape
+    # Noise averages out in a linear control, but not in every function.
+    gain = [2 if c.name and not c.basis else steps**0.5 for c in run.landscape.limits.controls]
+    return _with_fields(
+        run, _turning_by(run, rng.normal(size=(rows, steps)), angle * np.array(gain))
+    )
 
 
 def _falling_ramps(run: Run) -> Array:

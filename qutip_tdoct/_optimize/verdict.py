@@ -64,7 +64,7 @@ def is_unbeatable(run: Run) -> bool:
     landscape = run.landscape
     gap = landscape.upper_bound - run.best.J
     return (
-        gap <= 1e-7 * landscape.scale
+        gap <= 1e-6 * landscape.scale
         and landscape.violation(run.best) <= 1
         and landscape.objective.has_targets
     )

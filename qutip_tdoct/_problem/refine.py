@@ -92,7 +92,7 @@ def on_finer_steps(
 
     The error of a step is of third order in its length, which tells the share that is `removed`.
     """
-    coarse, fine = (np.diff(one.system.times) for one in (problem, finer))
+    coarse, fine = (np.diff(x.system.times) / np.ptp(x.system.times) for x in (problem, finer))
     field = np.repeat(field, len(fine) // len(coarse), axis=1)
     for row, one, control in zip(field, waveforms, problem.limits.controls, strict=False):
         if one.line or one.curve is not None:

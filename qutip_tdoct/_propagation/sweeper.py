@@ -174,6 +174,7 @@ class Sweeper:
         self._restore(field)
         slopes = self._backward(derivatives, field, back, True, True)
         ahead = self._steering(back.field, gamma, slopes)
+        self._inputs = Inputs(ahead.field)  # The sweep writes the new field there.
         return self._forward(ahead, ahead.field, (field, back.field, derivatives, slopes)), slopes
 
     def _choose(self, dynamics: Dynamics, field: Array) -> None:

@@ -78,6 +78,10 @@ def test_no_method_calls_a_plateau_converged(method, tol, guess):
     assert result.J > 0.95 or (method == "monotonic" and not result.converged)
 
 
+def test_the_papers_scheme_sees_that_its_plateau_is_no_maximum():
+    assert s.solve(s.two_level("step"), method="monotonic", max_iter=30).n_iters == 30
+
+
 @pytest.mark.slow
 def test_the_papers_scheme_leaves_the_plateau_by_its_own_steps():
     result = s.solve(s.two_level("step"), method="monotonic", max_iter=4500)
