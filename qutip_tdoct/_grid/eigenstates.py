@@ -18,7 +18,7 @@ from scipy import linalg, optimize
 
 from .._numerics import eigensolvers
 from .._numerics.eigensolvers import DIRECT_UP_TO, as_kets, eigenpairs
-from .._utils import Array, qobjs
+from .._utils import Array, qobjs, warn
 from .data import LARGEST_MATRIX, GridData
 from .mesh import LEAK, at_highest_momenta
 
@@ -139,23 +139,33 @@ def stationary_states(H: Qobj, count: int, name: str) -> tuple[Array, list[Qobj]
     interaction.
 
     Excited states need the dense matrix, and so a 1D grid with no internal levels. `name` is what
-    errors call H.
+    errors call H. On such a grid, warn if a state grows out of a degenerate level.
     """
     qobjs.hermitian(H, name, "Take the states of its Hermitian part, with a real interaction.")
     equation, grid = _GrossPitaevskii(H.data, name), H.data.embedding
-    if count > 1 and (len(grid.mesh.shape) > 1 or grid.levels > 1 or grid.points > LARGEST_MATRIX):
+    is_line = len(grid.mesh.shape) == grid.levels == 1 and grid.points <= LARGEST_MATRIX
+    if count > 1 and not is_line:
         raise ValueError(
             f"With grid.interaction, excited states need one axis of at most {LARGEST_MATRIX} "
             f"points and no internal levels, but {name} has dims {H.dims}. Ask for k=1."
         )
-    levels = eigenpairs(equation.H, count, name)[1].T
+    try:  # One more level shows whether the last has a partner.
+        energies, levels = eigenpairs(equation.H, min(count + is_line, H.shape[0]), name)
+    except ValueError:  # That one may lie inside a wall.
+        energies, levels = eigenpairs(equation.H, count, name)
     states = [
-        equation.ground_state(levels[0]),
-        *map(equation.excited_state, levels[1:], range(1, count)),
+        equation.ground_state(levels[:, 0]),
+        *map(equation.excited_state, levels.T[1:], range(1, count)),
     ]
-    return np.array(list(map(equation.chemical_potential, states))), as_kets(
-        np.transpose(states), H
-    )
+    potentials = np.array(list(map(equation.chemical_potential, states)))
+    close = 1e-9 * np.ptp(energies) + 1e-13 * (np.ptp(H.data.kinetic.real) + abs(energies).max())
+    for n in np.flatnonzero(np.diff(energies) <= close)[:1]:
+        warn(
+            f"Level {n} of {name} is degenerate without the interaction (energy {energies[n]:g}), "
+            "so its stationary state is one of several. Another may lie lower, such as one that "
+            "circulates on a ring. Split the levels with a potential, or give the ket yourself."
+        )
+    return potentials, as_kets(np.transpose(states), H)
 
 
 class _GrossPitaevskii:

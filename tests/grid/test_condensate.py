@@ -227,3 +227,14 @@ def test_it_is_never_dropped_in_silence():
     grid, H0 = trap((-5, 5, 16), (-5, 5, 16))
     with pytest.raises(ValueError, match="excited states need one axis"):
         grid.eigenstates([H0, grid.interaction(1)], 2)
+
+
+@pytest.mark.parametrize("k", [2, 3])
+def test_a_state_from_a_degenerate_level_is_one_of_several(k):
+    ring = tdoct.Grid((0, 2 * np.pi, 64), periodic=True)
+    H, circulating = ring.kinetic() + ring.interaction(10), 0.5 + 10 / (2 * np.pi)
+    with pytest.warns(tdoct.AccuracyWarning, match="Level 1 of H is degenerate.*one of several"):
+        mu = ring.eigenstates(H, k)[0]
+    assert mu[1] == pytest.approx(2.6239, abs=1e-4) and mu[1] > circulating
+    assert ring.eigenstates(H, 1)[0] == pytest.approx([10 / (2 * np.pi)])
+    ring.eigenstates(H + ring.potential(lambda x: 2 * np.cos(x)), k)  # Split levels draw none.
