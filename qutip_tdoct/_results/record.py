@@ -81,7 +81,8 @@ class ConstraintResult:
     met : bool
     at_least, at_most : float or None
     time : float or None
-        When it has that value, unless it belongs to the whole run.
+        When it has that value, unless it belongs to the whole run. It may be an edge of its
+        window, between two points of tlist.
     curve : array
         Its value at each time; NaN outside its window.
     angles : array or None
@@ -383,7 +384,7 @@ def _constraint_result(one: Requirement, measured: Array, times: Array) -> Const
     values, curve = one.values(measured), np.full(len(times), np.nan)
     if one.final:  # Its course shows how it gets there.
         curve[:] = sum(t.weight * t.functional.integrand(own) for t, own in one.split(measured))
-    (n, value), curve[one.points] = one.worst(values), values
+    (time, value), curve[one.points] = one.worst(values), values[: len(one.points)]
     parts = [
         (t.functional, own) for t, own in one.split(measured) if not t.functional.extras_need_curve
     ]
@@ -394,7 +395,7 @@ def _constraint_result(one: Requirement, measured: Array, times: Array) -> Const
         all(side.miss(values) <= side.tolerance for side in one.sides),
         at_least=one.low if one.low > -np.inf else None,
         at_most=one.high if one.high < np.inf else None,
-        time=None if one.is_of_whole_run else float(times[n]),
+        time=None if one.is_of_whole_run else time,
         curve=curve,
         extras={key: np.array(x) for key, x in shown.items() if key != "curve"},
         panels=panels_of(functional for functional, _ in parts),

@@ -6,7 +6,7 @@ an augmented Lagrangian.
 """
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
@@ -16,7 +16,7 @@ import numpy as np
 from .._propagation.system import in_columns
 from .._utils import Array, describe, validate
 from .._utils.validate import trapezoid_weights
-from .functional import TargetFunctional, Term
+from .functional import TargetFunctional, Term, Window
 from .target import Target, TargetArgument, TargetLike
 
 _TOLERANCE, _ROUNDING = 1e-4, 1e-11
@@ -94,7 +94,7 @@ class Multipliers(NamedTuple):
 
 
 class Requirement:
-    """A `Constraint` on given times: ``low <= sum_k a_k W_k(t) f_k(t) <= high`` at its `points`.
+    """A `Constraint` on given times: ``low <= sum_k a_k W_k(t) f_k(t) <= high`` at its `times`.
 
     Each term has a weight a_k, a window W_k and an integrand f_k. In the methods, `measured` holds
     the constraint's own columns, of shape (times, columns).
@@ -112,6 +112,9 @@ class Requirement:
     points
         The indices of the times at which it holds: those inside any term's window, or the last
         alone if it is final or of the whole run.
+    times
+        The times of its `values`: those of the `points`, and then the windows' edges that lie
+        between two points. A value at such an edge is interpolated linearly.
     """
 
     def __init__(
@@ -137,7 +140,15 @@ class Requirement:
             raise ValueError(
                 f"The window of constraint {label!r} must hold a point of tlist, but holds none."
             )
-        self._weights = profiles[:, self.points] * [[term.weight] for term in terms]
+        # Each value is a sum of samples: one at a point, and two for an edge. A sample has the
+        # index of its time, that of its value, and a weight for each term.
+        samples = [(self.points, times[self.points], profiles[:, self.points])]
+        samples += _samples_at_edges(terms, times)
+        self._indices, when, weights = map(np.hstack, zip(*samples, strict=True))
+        count = len(self.points)
+        self._owners = np.r_[:count, count + np.arange(len(when) - count) // 2]
+        self.times = np.append(when[:count], when[count::2])
+        self._weights = weights * [[term.weight] for term in terms]
 
     @cached_property
     def sides(self) -> list[Inequality]:
@@ -145,7 +156,8 @@ class Requirement:
         terms, low, high = self.terms, self.low, self.high
         with np.errstate(invalid="ignore"):  # A weight of 0 times an open end.
             ends = self._weights[:, None] * np.array([t.functional.span for t in terms])[:, :, None]
-        floor, upper_bound = np.sort(np.where(np.isnan(ends), 0, ends), axis=1).sum(axis=0)
+        ends = np.sort(np.where(np.isnan(ends), 0, ends), axis=1).sum(axis=0)
+        floor, upper_bound = (np.bincount(self._owners, end) for end in ends)
         scale = sum(abs(term.weight) * term.functional.scale for term in terms) or 1.0
         return [
             Inequality(sign, bound, best, scale)
@@ -166,7 +178,7 @@ class Requirement:
         return [(t, measured[..., own]) for t, own in zip(self.terms, self._columns, strict=True)]
 
     def values(self, measured: Array) -> Array:
-        """Return the values that must lie in the range, of shape (points,)."""
+        """Return the values that must lie in the range, in the shape of `times`."""
         if self.is_of_whole_run:
             parts = [
                 np.array([t.functional.value(own, self._average)])
@@ -175,38 +187,60 @@ class Requirement:
         elif self.final:
             parts = [t.functional.integrand(own[-1:]) for t, own in self.split(measured)]
         else:
-            parts = [t.functional.integrand(own)[self.points] for t, own in self.split(measured)]
+            parts = [t.functional.integrand(own)[self._indices] for t, own in self.split(measured)]
         if len(parts) == 1:
-            return self._weights[0] * parts[0]
-        return np.where(self._weights != 0, self._weights * parts, 0).sum(axis=0)
+            return np.bincount(self._owners, self._weights[0] * parts[0])
+        samples = np.where(self._weights != 0, self._weights * parts, 0).sum(axis=0)
+        return np.bincount(self._owners, samples)
 
-    def worst(self, values: Array) -> tuple[int, float]:
-        """Return the time's index and the value that is farthest outside, or nearest to a bound."""
+    def worst(self, values: Array) -> tuple[float, float]:
+        """Return the time and the value that is farthest outside, or nearest to a bound."""
         n = np.maximum(self.low - values, values - self.high).argmax()
-        return int(self.points[n]), float(values[n])
+        return float(self.times[n]), float(values[n])
 
     def derivatives(self, measured: Array, by_values: Array) -> Array:
         """Apply the chain rule: turn a derivative by the `values` into that by `measured`.
 
-        `by_values` has the shape (points,), and the result that of `measured`.
+        `by_values` has the shape of `times`, and the result that of `measured`.
         """
         out, rows = np.zeros_like(measured), slice(-1 if self.final else 0, None)
         for term, columns, own in zip(
-            self.terms, self._columns, self._weights * by_values, strict=True
+            self.terms, self._columns, self._weights * by_values[self._owners], strict=True
         ):
-            weights = np.bincount(self.points, own, len(measured))
+            weights = np.bincount(self._indices, own, len(measured))
             weights = own * self._average if self.is_of_whole_run else weights[rows]
             out[rows, columns] = term.functional.derivative(measured[rows, columns], weights)
         return out
+
+
+def _samples_at_edges(terms: list[Term], times: Array) -> Iterator[tuple[Array, Array, Array]]:
+    """Yield how to interpolate the sum of the `terms` at each window's edge between two `times`.
+
+    An entry has the indices of those two, the edge's time twice, and the weights, of shape
+    (terms, 2). The sum jumps at an edge, so there is an entry for each side on which a term counts.
+    There is none if a window's signal is 0 at just one of the two, which hides the true edge.
+    """
+    whole = Window((times[0], times[-1]), np.ones(len(times)), times, False)
+    windows, slack = [term.window or whole for term in terms], 1e-9 * np.diff(times).min()
+    for edge in sorted({x for w in windows for x in w.edges if abs(times - x).min() > slack}):
+        pair = times.searchsorted(edge) - np.array([1, 0])
+        shares = abs(times[pair[::-1]] - edge) / np.ptp(times[pair])
+        for side in (-slack, slack):
+            profiles = np.array(
+                [w.profile[pair] * (w.edges[0] <= edge + side <= w.edges[1]) for w in windows]
+            )
+            if profiles.any() and (profiles.all(axis=1) == profiles.any(axis=1)).all():
+                yield pair, np.full(2, edge), profiles * shares
 
 
 @dataclass(frozen=True, eq=False)
 class Constraint:
     """A range in which the integrand of a target must stay. Pass it in ``constraints``.
 
-    It holds at every point of `tlist` in the target's window. The run needs no weight for it, and
-    no guess that meets it. It is met to a ten-thousandth of its distance from the target's best
-    value, or of its own size if that is smaller.
+    It holds at every point of `tlist` in the target's window, and at the window's edges, where it
+    is interpolated linearly if they lie between two points. The run needs no weight for it, and no
+    guess that meets it. It is met to a ten-thousandth of its distance from the target's best value,
+    or of its own size if that is smaller.
 
     Parameters
     ----------

@@ -262,3 +262,49 @@ def test_the_least_time_is_found_from_too_short_a_guess_and_with_the_other_sign(
     )
     least = 2.5 * np.pi - 4 * np.arcsin(np.sin(np.pi / 4) / 2)
     assert result.converged and result.optimized_args["T"] == pytest.approx(least, rel=5e-3)
+
+
+def held_in(window, steps=20, options=None, **range_):
+    """Return the weakest rotation that keeps the upper level's population in a range."""
+    held, tlist = (
+        Constraint(tdoct.Target(UP, window=window), **range_),
+        np.linspace(0, 10, steps + 1),
+    )
+    return tdoct.optimize_td_target(
+        0 * Z, DOWN, tlist, None, X / 2, alpha=1, constraints=held, options=options
+    )
+
+
+def population(result, t):
+    areas = np.cumsum(result.optimized_controls[0] * np.diff(result.times))
+    return np.sin(np.interp(t, result.times, np.append(0, areas)) / 2) ** 2
+
+
+@between_points
+def test_it_holds_at_an_edge_between_two_points():
+    result = held_in((3.3, 6), at_least=0.9)
+    assert result.constraints[0].met and 0.9 <= population(result, 3.3) < 0.91
+    assert result.constraints[0].time == 3.3 and np.isnan(result.constraints[0].curve[6])
+
+
+@pytest.mark.parametrize("start", [3.5, 3.5 - 1e-12, 3.5 - 1e-6])
+def test_an_edge_on_a_point_asks_nothing_of_its_neighbour(start):
+    fluence = (2 * np.arcsin(np.sqrt(0.9))) ** 2 / 3.5
+    assert held_in((start, 6), at_least=0.9).J == pytest.approx(-fluence, rel=1e-4)
+
+
+def test_the_step_check_sees_what_interpolation_misses_at_an_edge():
+    with pytest.warns(tdoct.AccuracyWarning, match="holds only on the points"):
+        assert population(held_in((1.7, 6), 10, at_least=0.1), 1.7) < 0.099
+    result = held_in((1.7, 6), 10, {"accuracy": 1e-4}, at_least=0.1)
+    assert population(result, 1.7) == pytest.approx(0.1, abs=2e-4)
+
+
+@s.rough
+def test_windows_that_meet_between_two_points_are_not_added_up():
+    parts = [tdoct.Target(UP, window=(0.1, 0.43)), 0.5 * tdoct.Target(UP, window=(0.43, 0.77))]
+    capped = Constraint(sum(parts), at_most=0.1)
+    result = tdoct.optimize_td_target(0 * Z, DOWN, UNIT_TIMES, UP, X, alpha=0.1, constraints=capped)
+    doubled = 2 * result.optimized_controls[0].cumsum() / 50
+    found = np.sin(np.interp([0.43, 0.77], UNIT_TIMES[1:], doubled) / 2) ** 2
+    assert result.converged and found == pytest.approx([0.1, 0.2], abs=5e-3)
