@@ -197,6 +197,11 @@ class Job:
         memory = machine.budget(options.max_memory, sharers) / (
             sharers if options.max_memory else 1
         )
+        # The targets that propagate by themselves share one half.
+        apart = [t.functional for one in targets for t in one.all_terms if t.functional.memory]
+        memory /= 2 if apart else 1
+        for functional in apart:
+            functional.memory = memory / len(apart)
         threads = (options.num_cpus or usable_cores()) if options.map == "serial" else 1
         guess = self.start.guess.field
         # An ensemble's final targets need no values on the way, and its result measures them once.

@@ -107,14 +107,14 @@ def nodes_for(angle: float) -> Array:
 def fourier_weights(times: Array, nodes: Array, omega: Array) -> Array:
     """Return the matrix that takes samples of f(t) to its cosine and sine integrals.
 
-    The samples lie at the `nodes` of each interval of `times`. The shape is (2 * frequencies,
-    intervals * nodes). The upper half gives the integrals of ``f(t) cos(omega (t - times[0]))``,
-    and the lower half those with the sine.
+    The samples lie at the `nodes` of each interval of `times`. The shape is (intervals * nodes,
+    2 * frequencies). The even columns give the integrals of ``f(t) cos(omega (t - times[0]))``,
+    and the odd ones those with the sine.
     """
     lengths, which = np.unique(steps(times), return_inverse=True)
-    degrees, angles = np.arange(len(nodes)), np.outer(omega, lengths / 2)[..., None]
+    degrees, angles = np.arange(len(nodes))[:, None], np.outer(lengths / 2, omega)[:, None]
     # The Fourier integrals of the Legendre polynomials over an interval.
-    moments = lengths[:, None] * 1j**degrees * spherical_jn(degrees, angles)
-    local = moments @ np.linalg.inv(legvander(2 * nodes - 1, degrees[-1]))
-    whole = local[:, which] * np.exp(1j * np.outer(omega, midpoints(times) - times[0]))[..., None]
-    return np.concatenate([whole.real, whole.imag]).reshape(2 * len(omega), -1)
+    moments = lengths[:, None, None] * 1j**degrees * spherical_jn(degrees, angles)
+    whole = (np.linalg.inv(legvander(2 * nodes - 1, len(nodes) - 1)).T @ moments)[which]
+    whole *= np.exp(1j * np.outer(midpoints(times) - times[0], omega))[:, None]
+    return whole.reshape(-1, len(omega)).view(float)

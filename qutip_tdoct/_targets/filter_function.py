@@ -10,12 +10,15 @@ op. Then
 F is averaged over both signs of w, which makes it the sum of that of the cosine transform and that
 of the sine transform. The integral is a quadrature over nodes inside each time interval.
 
-`BasisAtNodes` propagates the basis, a `Noise` gives op, and `FilterFunction` joins the two.
+`BasisAtNodes` propagates the basis, a `Noise` gives op, and `FilterFunction` joins the two. It
+takes a long run in segments, one at a time, so that its memory is bounded.
 """
 
+import math
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from qutip import Qobj
@@ -45,24 +48,26 @@ class BasisAtNodes:
     """
 
     def __init__(
-        self, dynamics: MatrixDynamics, times: Array, nodes: Array, field: Array, operators: bool
+        self, dynamics: MatrixDynamics, own: slice, system: System, nodes: Array, field: Array
     ) -> None:
-        """Prepare the sweeps. `nodes` are fractions of an interval, from 0 to 1 inclusive.
+        """Prepare the sweeps over the intervals `own` of the `system`'s times.
 
-        `field` serves only to choose the backend, and `operators` is `System.reads_operators`.
+        `nodes` are fractions of an interval, from 0 to 1 inclusive. `field` serves only to choose
+        the backend.
         """
         self._shares, levels, table = np.diff(nodes), dynamics.levels, dynamics.coefficients
-        dt = np.outer(steps(times), self._shares).ravel()
+        self._dynamics = dynamics  # Keeps its id, by which this object is remembered, in use.
+        dt = np.outer(steps(system.times)[own], self._shares).ravel()
         machine.require(
             150 * len(dt) * levels**2,
             f"A sensitivity on {levels} levels, with {len(nodes)} points in each step,",
             "Use fewer levels or times, or an ensemble in its place.",
         )
-        table = table if len(table) == 1 else table.repeat(len(self._shares), axis=0)
+        table = table if len(table) == 1 else table[own].repeat(len(self._shares), axis=0)
         whole = replace(dynamics, copies=levels, coefficients=table)
         self._span, self._shape = range(len(dt) + 1), (len(dt) + 1, levels, levels)
         backend = candidates(whole, dt, self._on_pieces(field))[0]
-        self._engine = Propagator(backend, whole.size, len(dt) + 1, operators)
+        self._engine = Propagator(backend, whole.size, len(dt) + 1, system.reads_operators)
         self._rows = aligned((len(dt) + 1, whole.width))
         source = Probe(VECTOR, whole.size, np.zeros((len(dt) + 1, whole.size)), np.ones(1))
         self._sources = self._engine.pack([source])
@@ -198,10 +203,31 @@ def _is_same(a: Qobj | str, b: Qobj | str) -> bool:
     return np.array_equal(a.full(), b.full())
 
 
+# The bytes of work space at a node, for each frequency and for each entry of a matrix.
+_PER_FREQUENCY, _PER_ENTRY = 100, 400
+_BLOCK_BYTES = 3e7  # Of work space for the frequencies, where more would save no time.
+
+
+class _Segment(NamedTuple):
+    """Consecutive intervals, on which the basis has been propagated."""
+
+    own: slice  # Of the run's intervals.
+    times: Array  # Their edges.
+    basis: BasisAtNodes
+    op: Array  # The noise's operator, of shape (intervals or 1, levels, levels).
+    states: Array  # (intervals, nodes, levels, levels), with a ket in each row.
+    images: Array  # The operator times the first d kets: (intervals, nodes, d, levels).
+    A: Array  # Its real and imaginary parts, of shape (2 * levels * d, intervals * nodes).
+    fourier: Array  # The `calculus.fourier_weights` of its times.
+    phases: Array  # exp(i omega t) at its start, of shape (frequencies,).
+
+
 class FilterFunction:
     """The filter function of a `noise`, under the field that `move_to` was last given.
 
-    It holds the states under that field, so it serves one thread at a time.
+    It holds the states of one segment of the run, and the basis at the start of each. So it serves
+    one thread at a time. B has a row for each row of a segment's A and a column for each frequency,
+    with the cosine transform as its real part and the sine transform as its imaginary part.
 
     Attributes
     ----------
@@ -209,30 +235,34 @@ class FilterFunction:
         That field, of shape (rows, intervals).
     value
         The infidelity ``weights @ F(omega)`` under it.
+    memory
+        The bytes of work space for a segment.
     """
 
-    def __init__(self, noise: Noise, kets: Array, omega: Array, weights: Array) -> None:
+    def __init__(
+        self, noise: Noise, kets: Array, omega: Array, weights: Array, memory: float
+    ) -> None:
         """`kets`, of shape (d, levels), are psi0. `omega` and `weights` have the same shape."""
         self._noise, self._system, self._drive = noise, noise.system, noise.system.drive
         self._count, self._kets = len(kets), np.vstack([kets, linalg.null_space(kets.conj()).T])
-        self._omega, self._weights = omega, np.tile(weights, 2) / len(kets)
-        self._rules: dict[int, tuple[Any, BasisAtNodes, Array]] = {}  # By their number of nodes.
-        self.field = np.zeros(0)
+        self._omega, self._weights, self.memory = omega, weights / len(kets), memory
+        self._tools: dict[Hashable, Any] = {}  # See `_remembered`.
+        self.field, self._dt = np.zeros(0), steps(noise.system.times)
 
     def move_to(self, field: Array) -> None:
-        """Propagate the basis under `field`, and work out A, B and the `value`."""
+        """Propagate the basis under `field`, and work out B and the `value`."""
         self.field = np.zeros(0)  # Until all is done.
         self._drive, self._inputs = widened(self._drive, field)
-        self._choose_rule((self._drive or self._system).dynamics, self._inputs.field)
-        self._op, d = self._noise(field), self._count
-        self._states = states = self._basis.propagate(self._inputs.field, self._kets)
-        self._images = self._applied(states[:, :, :d])
-        A = states.conj() @ self._images.swapaxes(2, 3)
-        diagonal = np.einsum("nqaa->nqa", A[:, :, :d])
-        diagonal -= diagonal.mean(axis=2, keepdims=True)
-        self._A = A.reshape(-1, A[0, 0].size).view(float)
-        self._B = self._fourier @ self._A
-        self.value = float(self._weights @ (self._B**2).sum(axis=1))
+        self._dynamics: Any = (self._drive or self._system).dynamics
+        self._nodes = calculus.nodes_for(self._dynamics.largest_angle(self._dt, self._inputs.field))
+        self._op, self._length = self._noise(field), self._segment_length()
+        self._firsts, self._starts = range(0, len(self._dt), self._length), {0: self._kets}
+        self._held: _Segment | None = None
+        self._B: Any = sum(
+            (one.A @ one.fourier).view(complex) * one.phases
+            for one in map(self._segment, self._firsts)
+        )
+        self.value = float(_squares(self._B) @ self._weights)
         self.__dict__.pop("gradient", None)
         self.field = field.copy()
 
@@ -242,12 +272,26 @@ class FilterFunction:
 
         It has a part through the states, and one through the noise's operator.
         """
-        states, d, dt = self._states, self._count, steps(self._system.times)
-        G = (self._fourier.T @ (self._weights[:, None] * self._B)).view(complex)
-        G = G.reshape(*states.shape[:3], d)
-        Y, sources = G.swapaxes(2, 3) @ states, G.conj() @ self._images
-        sources[:, :, :d] += self._applied(Y)
-        gradient = 2 * dt * self._basis.pull_back(self._inputs.field, sources).T
+        d, dt, levels = self._count, self._dt, len(self._kets)
+        gradient, later = np.empty_like(self._inputs.field), np.zeros((levels, levels), complex)
+        # The derivative by each entry of the noise's operator.
+        effect = np.empty((len(dt) * bool(rows := self._noise.rows), levels, levels), complex)
+        for one in map(self._segment, reversed(self._firsts)):
+            states, flat = one.states, (len(one.states), -1, levels)
+            G = one.fourier @ (self._weights * one.phases.conj() * self._B).view(float).T
+            G = G.view(complex).reshape(*states.shape[:3], d)
+            Y, sources = G.swapaxes(2, 3) @ states, G.conj() @ one.images
+            sources[:, :, :d] += _applied(one.op, Y)
+            # The evolution is unitary, so the costates of the `later` segments have constant
+            # coefficients in the basis.
+            sources[-1, -1] += later @ states[-1, -1]
+            if one.own.start:
+                later = np.tensordot(sources, states.conj(), ([0, 1, 3], [0, 1, 3]))
+            gradient[:, one.own] = one.basis.pull_back(self._inputs.field[:, one.own], sources).T
+            if rows:
+                kets = states[:, :, :d].reshape(flat)
+                effect[one.own] = 2 * Y.conj().reshape(flat).swapaxes(1, 2) @ kets
+        gradient *= 2 * dt
         if self._drive is not None:
             try:
                 gradient = self._drive.pull_back(self.field, self._inputs, gradient, np.zeros(0))
@@ -255,59 +299,99 @@ class FilterFunction:
                 self._drive = exceeded.wider
                 self.move_to(self.field)
                 return self.gradient
-        flat, times = (len(dt), -1, states.shape[3]), midpoints(self._system.times)
-        for j in self._noise.rows:  # The operator of the noise itself changes with these.
-            effect = 2 * Y.conj().reshape(flat).swapaxes(1, 2) @ states[:, :, :d].reshape(flat)
 
-            def value(field: Array, effect: Array = effect) -> Array:
-                return (effect * self._noise(field)).real.sum(axis=(1, 2))
+        def value(field: Array) -> Array:
+            return (effect * self._noise(field)).real.sum(axis=(1, 2))
 
+        for j in rows:  # The operator of the noise itself changes with these.
             terms = (effect * self._op).real.reshape(len(dt), -1)
-            limits = self._system.limits
+            limits, times = self._system.limits, midpoints(self._system.times)
             gradient[j] += limits.derivative_by_row(j, self.field, value, terms, "the noise", times)
         return gradient
 
     def at(self, omega: Array) -> Array:
         """Return F at any angular frequencies, in the shape of `omega`."""
-        B = self._B if omega is self._omega else self._fourier_weights(omega) @ self._A
-        return (B**2).sum(axis=1).reshape(2, -1).sum(axis=0) / self._count
+        if omega is self._omega:
+            return _squares(self._B) / self._count
+        size = _PER_FREQUENCY * len(omega) * self._length * len(self._nodes)
+        count = min(math.ceil(size / min(self.memory, _BLOCK_BYTES)), len(omega))
+        B = sum(
+            np.hstack(
+                [
+                    one.A @ calculus.fourier_weights(one.times, self._nodes, block)
+                    for block in np.array_split(omega, count)
+                ]
+            ).view(complex)
+            * np.exp(1j * omega * (one.times[0] - self._system.times[0]))
+            for one in map(self._segment, self._firsts)
+        )
+        return _squares(B) / self._count
 
     def course(self) -> Array:
         """Return what the `value` would be if the run ended at each time, of shape (times,)."""
         count = len(self._nodes)
         B, out = np.zeros_like(self._B), [0.0]
-        for own in (slice(k, k + count) for k in range(0, len(self._A), count)):
-            B += self._fourier[:, own] @ self._A[own]
-            out.append(self._weights @ (B**2).sum(axis=1))
+        for one in map(self._segment, self._firsts):
+            for own in (slice(k, k + count) for k in range(0, len(one.fourier), count)):
+                B += (one.A[:, own] @ one.fourier[own]).view(complex) * one.phases
+                out.append(_squares(B) @ self._weights)
         return np.array(out)
 
-    def _applied(self, kets: Array) -> Array:
-        """Apply the noise's operator to `kets`, of shape (intervals, nodes, kets, levels)."""
-        flat = kets.reshape(len(kets), -1, kets.shape[3])
-        return (flat @ self._op.swapaxes(1, 2)).reshape(kets.shape)
+    def _segment_length(self) -> int:
+        """Return how many intervals a segment has: all that fit into the `memory`.
 
-    def _choose_rule(self, dynamics: Any, field: Array) -> None:
-        """Take a quadrature with enough nodes for the largest angle that a step turns by.
-
-        The last two rules are remembered, since a search may go back and forth between them.
+        Equal steps let all segments share their Fourier weights, so there those stay small in any
+        case. With fewer than the root of all intervals, the starts would outweigh a segment.
         """
-        system = self._system
-        self._nodes = nodes = calculus.nodes_for(dynamics.largest_angle(steps(system.times), field))
-        if (rule := self._rules.pop(len(nodes), None)) is None or rule[0] is not dynamics:
-            basis = BasisAtNodes(dynamics, system.times, nodes, field, system.reads_operators)
-            rule = dynamics, basis, self._fourier_weights(self._omega)
-        self._rules = dict([*self._rules.items()][-1:]) | {len(nodes): rule}
-        _, self._basis, self._fourier = rule
-
-    def _fourier_weights(self, omega: Array) -> Array:
-        """Return the matrix that turns values at all nodes into cosine and sine transforms.
-
-        Its shape is (2 * frequencies, intervals * nodes).
-        """
-        times = self._system.times
-        machine.require(
-            64 * len(omega) * len(times) * len(self._nodes),
-            f"A sensitivity at {len(omega)} frequencies and {len(times)} times",
-            "Use fewer of either.",
+        waves, nodes = _PER_FREQUENCY * len(self._omega), len(self._nodes)
+        most = min(
+            self.memory / (nodes * (waves + _PER_ENTRY * self._kets.size)),
+            np.inf if np.ptp(self._dt) else _BLOCK_BYTES / (nodes * waves),
         )
-        return calculus.fourier_weights(times, self._nodes, omega)
+        return int(min(max(most, math.sqrt(len(self._dt) / nodes), 1), len(self._dt)))
+
+    def _segment(self, first: int) -> _Segment:
+        """Return the segment from the interval `first` on. Those before must have been visited."""
+        if self._held and self._held.own.start == first:
+            return self._held
+        own, system, dynamics = slice(first, first + self._length), self._system, self._dynamics
+        times, field = system.times[first : own.stop + 1], self._inputs.field[:, own]
+        self._held, nodes, d = None, self._nodes, self._count
+        rule = len(nodes), self._dt[own].tobytes()
+        basis = self._remembered(
+            (rule, id(dynamics), first * (len(dynamics.coefficients) > 1)),
+            lambda: BasisAtNodes(dynamics, own, system, nodes, field),
+        )
+        fourier = self._remembered(
+            rule, lambda: calculus.fourier_weights(times, nodes, self._omega)
+        )
+        states = basis.propagate(field, self._starts[first])
+        self._starts[own.stop] = states[-1, -1].copy()
+        op = self._op if len(self._op) == 1 else self._op[own]
+        A = states.conj() @ (images := _applied(op, states[:, :, :d])).swapaxes(2, 3)
+        diagonal = np.einsum("nqaa->nqa", A[:, :, :d])
+        diagonal -= diagonal.mean(axis=2, keepdims=True)
+        A = A.reshape(-1, A[0, 0].size).view(float).T
+        phases = np.exp(1j * self._omega * (times[0] - system.times[0]))
+        self._held = _Segment(own, times, basis, op, states, images, A, fourier, phases)
+        return self._held
+
+    def _remembered(self, key: Hashable, make: Callable[[], Any]) -> Any:
+        """Return ``make()``, unless its result for this `key` is among the last four.
+
+        These are the bases and the Fourier weights of two quadratures, since a search may go back
+        and forth between them; or of a whole segment and of the shorter one at the end.
+        """
+        tool = self._tools.pop(key) if key in self._tools else make()
+        self._tools = dict([*self._tools.items()][-3:]) | {key: tool}
+        return tool
+
+
+def _applied(op: Array, kets: Array) -> Array:
+    """Apply each interval's `op` to `kets`, of shape (intervals, nodes, kets, levels)."""
+    return (kets.reshape(len(kets), -1, kets.shape[3]) @ op.swapaxes(1, 2)).reshape(kets.shape)
+
+
+def _squares(B: Any) -> Array:
+    """Return the sum of ``|B|**2`` over the rows of B, of shape (frequencies,)."""
+    return np.einsum("ij,ij->j", B.conj(), B).real

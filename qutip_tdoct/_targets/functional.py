@@ -56,6 +56,9 @@ class TargetFunctional(ABC):
     holds_operators
         Whether its operators are held at each interval's midpoint, as H is, and not sampled at
         the points.
+    memory
+        The bytes of work space that it may take, if it propagates by itself, and else 0. A run
+        sets them to a share of ``max_memory``.
     ket_or_operator
         The ket whose population, or the operator whose expectation value, is the integrand, if
         there is one. Plots draw it, and checks look at it.
@@ -79,6 +82,7 @@ class TargetFunctional(ABC):
     span: tuple[float, float]
     signature: Hashable | None = None
     is_of_whole_run = holds_operators = False
+    memory: float = 0
     ket_or_operator: Sampled | None = None
     tracked_axis: int | None = None
     summary = panel = compared_with_guess = ""

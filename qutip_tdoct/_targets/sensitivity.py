@@ -107,6 +107,7 @@ class Sensitivity(TargetFunctional):
     """
 
     span = (0.0, np.inf)
+    memory = 1.6e7  # Outside a run, as in the checks, which evaluate it only once.
     is_of_whole_run = holds_operators = True
     summary = "infidelity {last:.3g} from the noise"
     panel, compared_with_guess, extras_need_curve = "filter_function", "filter", False
@@ -206,8 +207,8 @@ class Sensitivity(TargetFunctional):
 
     def _filter_function(self, measured: Array) -> FilterFunction:
         """Return this thread's filter function under the field that `measured` holds."""
-        if (found := getattr(self._local, "found", None)) is None:
-            found = FilterFunction(self._noise, self._kets, self._omega, self._weights)
+        if (found := getattr(self._local, "found", None)) is None or found.memory != self.memory:
+            found = FilterFunction(self._noise, self._kets, self._omega, self._weights, self.memory)
             self._local.found = found
         field = np.ascontiguousarray(measured[:-1].real.T)
         if compares_all() or not np.array_equal(field, found.field):

@@ -1,6 +1,7 @@
 """`sensitivity`, against its definition, a published value and sampled noise."""
 
 import pickle
+import tracemalloc
 from functools import reduce
 
 import numpy as np
@@ -184,3 +185,37 @@ def test_peaks_between_the_frequencies_draw_a_warning():
     noise = tdoct.sensitivity(Z, ([0, 2.0], 0.01))
     with pytest.warns(tdoct.AccuracyWarning, match="spectrum of 'target' is too coarse"):
         tdoct.optimize_td_target(0 * Z, KETS, np.linspace(0, 10, 21), -noise, X, alpha=1e-6)
+
+
+@s.rough
+@pytest.mark.parametrize("even", [False, True])
+@pytest.mark.parametrize("drift", ["constant", "moving", "named"])
+def test_segments_give_what_the_whole_run_gives(even, drift):
+    rng = np.random.default_rng(0)
+    H0, A, B = (s.hermitian(rng, 3) for _ in range(3))
+    tlist = np.linspace(1, 4, 42) if even else s.uneven_times(rng, 41, 0.1)
+    control = tdoct.Control("u" if drift == "named" else A, guess=rng.normal(size=41))
+    H = {"constant": H0, "moving": [H0, [B, "cos(t)"]], "named": [H0, [A, "sin(u)"]]}[drift]
+    noises = tdoct.sensitivity(B, (OMEGA, 1 / OMEGA)) + tdoct.sensitivity(control)
+    problem = tdoct.Problem(H, list(B.eigenstates()[1][:2]), tlist, -noises, control, alpha=0.1)
+    whole, cut = (problem.optimize(options={"max_iter": 2, "max_memory": m}) for m in (1e9, 1e5))
+    np.testing.assert_allclose(cut.optimized_controls, whole.optimized_controls, 0, 1e-7)
+    for a, b in zip(cut.terms, whole.terms, strict=True):
+        np.testing.assert_allclose(a.curve, b.curve, 1e-6)
+        np.testing.assert_allclose(a.extras["filter"], b.extras["filter"], 1e-6)
+
+
+@s.rough
+@pytest.mark.parametrize("spectrum", [None, (OMEGA[:100], 1e-3)])
+def test_the_run_its_checks_and_its_result_keep_to_max_memory(spectrum):
+    def run(steps):
+        noise, tlist = tdoct.sensitivity(Z, spectrum), np.linspace(0, 10, steps + 1)
+        options = {"max_iter": 1, "max_memory": 2e7}
+        tdoct.optimize_td_target(Z, KETS, tlist, -noise, X, alpha=0.01, options=options)
+
+    run(10)  # Loads the compiled code.
+    tracemalloc.start()
+    run(3000)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2e7
