@@ -18,7 +18,7 @@ import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from qutip import Qobj
@@ -253,7 +253,7 @@ class FilterFunction:
         """Propagate the basis under `field`, and work out B and the `value`."""
         self.field = np.zeros(0)  # Until all is done.
         self._drive, self._inputs = widened(self._drive, field)
-        self._dynamics: Any = (self._drive or self._system).dynamics
+        self._dynamics = cast(MatrixDynamics, (self._drive or self._system).dynamics)
         self._nodes = calculus.nodes_for(self._dynamics.largest_angle(self._dt, self._inputs.field))
         self._op, self._length = self._noise(field), self._segment_length()
         self._firsts, self._starts = range(0, len(self._dt), self._length), {0: self._kets}
@@ -334,7 +334,7 @@ class FilterFunction:
         for one in map(self._segment, self._firsts):
             for own in (slice(k, k + count) for k in range(0, len(one.fourier), count)):
                 B += (one.A[:, own] @ one.fourier[own]).view(complex) * one.phases
-                out.append(_squares(B) @ self._weights)
+                out.append(float(_squares(B) @ self._weights))
         return np.array(out)
 
     def _segment_length(self) -> int:

@@ -290,7 +290,7 @@ def test_it_holds_at_an_edge_between_two_points():
 @pytest.mark.parametrize("start", [3.5, 3.5 - 1e-12, 3.5 - 1e-6])
 def test_an_edge_on_a_point_asks_nothing_of_its_neighbour(start):
     fluence = (2 * np.arcsin(np.sqrt(0.9))) ** 2 / 3.5
-    assert held_in((start, 6), at_least=0.9).J == pytest.approx(-fluence, rel=1e-4)
+    assert pytest.approx(-fluence, rel=1e-4) == held_in((start, 6), at_least=0.9).J
 
 
 def test_the_step_check_sees_what_interpolation_misses_at_an_edge():
