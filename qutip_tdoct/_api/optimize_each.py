@@ -13,6 +13,7 @@ from .._propagation import workers
 from .._results import archive
 from .._results.record import Record
 from .._utils import OptionsLike, machine, warn
+from .._utils.extremes import explained
 from .._utils.functions import is_picklable, notice_changes
 from .job import Job, start_of
 from .options import Options, Progress, read_options
@@ -24,6 +25,7 @@ _GRACE_SECONDS = 0.7  # For interrupted workers to hand in their last iteration.
 _cancelled: set[str] = set()  # Tells workers that are threads of this process to stop.
 
 
+@explained
 def optimize_each(
     problems: Iterable[Problem], *, options: OptionsLike | None = None
 ) -> list[Result | BaseException | None]:

@@ -8,12 +8,14 @@ from numpy.typing import ArrayLike
 from .._propagation.system import System
 from .._targets.shared_angles import SharedAngles
 from .._utils import Array, OptionsLike, PathLike, validate
+from .._utils.extremes import explained
 from .job import Job, start_of
 from .options import read_options
 from .problem import Problem, discretised
 from .result import Result
 
 
+@explained
 def optimize_ensemble(
     problems: Iterable[Problem],
     *,

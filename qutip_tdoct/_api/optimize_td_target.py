@@ -11,11 +11,13 @@ from .._problem.statement import read
 from .._targets.constraint import ConstraintsLike
 from .._targets.target import TargetLike
 from .._utils import Args, EOpsLike, OptionsLike, PathLike, QobjEvoLike, SignalLike, StateLike
+from .._utils.extremes import explained
 from .job import Job, start_of
 from .options import read_options
 from .result import Result
 
 
+@explained
 def optimize_td_target(
     H: QobjEvoLike,
     psi0: StateLike,

@@ -30,6 +30,7 @@ from .._utils import (
     describe,
     validate,
 )
+from .._utils.extremes import explained
 from .._utils.functions import notice_changes
 from .job import Job, start_of
 from .options import Options, read_options
@@ -59,6 +60,7 @@ class Problem:
     (True, True)
     """
 
+    @explained
     def __init__(
         self,
         H: QobjEvoLike,
@@ -76,6 +78,7 @@ class Problem:
         args: Args | None = None,
         constraints: ConstraintsLike | None = None,
     ) -> None:
+        self._arguments = {k: v for k, v in locals().items() if k != "self"}  # For `explained`.
         self._sharing = Sharing()  # Other problems may take over what this one has read.
         statement = read(
             H,
@@ -154,6 +157,7 @@ class Problem:
         out = point.J, gradient[: limits.fields].reshape(values.shape)
         return out if args is None else (*out, limits.parameters(gradient.sum(1, keepdims=True)))
 
+    @explained
     def optimize(
         self,
         *,

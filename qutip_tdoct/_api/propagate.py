@@ -13,12 +13,15 @@ from .._problem.discretise import discretise
 from .._problem.statement import read
 from .._results.details import Computed
 from .._utils import Args, EOpsLike, OptionsLike, QobjEvoLike, StateLike, warn
+from .._utils.extremes import explained
+from .._utils.validate import NotFinite
 from .options import read_options
 from .result import Evolution
 
 _OPTIONS = ("store_states", "store_final_state", "check_step")
 
 
+@explained
 def propagate(
     H: QobjEvoLike,
     psi0: StateLike,
@@ -67,7 +70,7 @@ def propagate(
     began, details = time.perf_counter(), Computed(problem, None, settings.store_states)
     trajectory = details.trajectory
     if not np.isfinite(trajectory.frames).all():
-        raise ValueError(
+        raise NotFinite(
             "The state must stay finite, but overflows. Either H amplifies it without bound, or "
             "the energies times the time step are beyond reach: check the units of H and tlist."
         )

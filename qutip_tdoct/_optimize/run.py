@@ -9,6 +9,7 @@ import numpy as np
 
 from .._controls.limits import Pulse
 from .._utils import Args, Array
+from .._utils.validate import NotFinite
 from . import endings
 from .ascent import Ascent
 from .endings import Ending
@@ -157,7 +158,7 @@ class Run:
         """Evaluate the guess, and take up the state of a run that is continued."""
         point, memo = self.landscape.evaluate(*self.start.guess), dict(self.start.memo or {})
         if not np.isfinite(point.J):
-            raise ValueError(
+            raise NotFinite(
                 f"J must be finite for the guess, but is {point.J}. Either H amplifies the "
                 "state without bound, or the energies times the time step exceed a million: "
                 "check the units of H, controls, guess and tlist."

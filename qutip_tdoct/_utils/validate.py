@@ -144,6 +144,10 @@ class Undefined(ValueError):
     """A user's function has no usable value at these arguments. A search may step back from it."""
 
 
+class NotFinite(ValueError, ArithmeticError):
+    """A propagation has overflowed. `extremes.explained` adds any argument that may be to blame."""
+
+
 def real(values: Array, name: str, remedy: str = "") -> Array:
     """Return the real part of `values`, if the imaginary part is at most 1e-14 of the largest.
 
