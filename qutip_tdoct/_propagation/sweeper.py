@@ -20,7 +20,7 @@ from .kernels.lanes.dynamics import LaneDynamics
 from .kernels.matrices.dynamics import MatrixDynamics
 from .kernels.sweep import Slopes, Steering, Storage, full_storage
 from .propagator import Propagator, fixed
-from .system import Probe, SpanExceeded, System, add_given, direct_gradient, widened
+from .system import Inputs, Probe, SpanExceeded, System, add_given, direct_gradient, widened
 
 _MOST_STATES, _MOST_ENTRIES = 32, 2**20  # Of the `Samples` of one sweep.
 
