@@ -24,6 +24,7 @@ class Finding(NamedTuple):
     size: Any = 0.0  # Compared within its topic. That of `GRID_NOTE` is a text.
     unless: str = ""  # A topic whose warning would explain this one, and so replaces it.
     unless_from: float = 0.0  # The size from which on that topic's warning does so.
+    joins: str = ""  # A topic whose warning has the same cause, so that the two make one.
     category: type[Warning] = AccuracyWarning  # Before a run it may be another.
 
 

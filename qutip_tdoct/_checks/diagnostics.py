@@ -57,11 +57,12 @@ def diagnose(outcomes: Sequence[Outcome]) -> tuple[list[str], list[dict[str, Any
         if one.warning and not (key in worst and abs(one.size) < abs(worst[key].size)):
             worst[key] = one
     sizes = [{one.topic: one.size for one in own} for own in found]
-    return [
-        one.warning
-        for one in worst.values()
-        if not (one.unless in worst and abs(worst[one.unless].size) >= one.unless_from)
-    ], sizes
+    warnings: dict[str, str] = {}
+    for key, one in worst.items():
+        if not (one.unless in worst and abs(worst[one.unless].size) >= one.unless_from):
+            key = one.joins or key
+            warnings[key] = f"{warnings.get(key, '')} {one.warning}".strip()
+    return list(warnings.values()), sizes
 
 
 def diagnosed(

@@ -52,7 +52,7 @@ def edges(outcome: Outcome) -> Iterator[Finding]:
                 + " Shorten the step first: it can scatter the state to such momenta."
                 * _is_long(trajectory)
             )
-            yield Finding(warning, "momenta", leak, unless=STEP_ERROR)
+            yield Finding(warning, "momenta", leak, unless=STEP_ERROR, joins=GRID_ERROR)
 
 
 def _is_long(trajectory: Trajectory) -> bool:

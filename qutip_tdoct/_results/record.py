@@ -396,7 +396,7 @@ def _constraint_result(one: Requirement, measured: Array, times: Array) -> Const
     return ConstraintResult(
         one.label,
         value,
-        all(side.miss(values) <= side.tolerance for side in one.sides),
+        one.is_met(values),
         at_least=one.low if one.low > -np.inf else None,
         at_most=one.high if one.high < np.inf else None,
         time=None if one.is_of_whole_run else time,

@@ -193,8 +193,16 @@ class Requirement:
         samples = np.where(self._weights != 0, self._weights * parts, 0).sum(axis=0)
         return np.bincount(self._owners, samples)
 
+    def is_met(self, values: Array) -> bool:
+        return all(side.miss(values) <= side.tolerance for side in self.sides)
+
     def worst(self, values: Array) -> tuple[float, float]:
-        """Return the time and the value that is farthest outside, or nearest to a bound."""
+        """Return the time and the value that is farthest outside, or nearest to a bound.
+
+        It is taken at the `points`, unless only a window's edge misses the range.
+        """
+        if self.is_met(values) or not self.is_met(values[: len(self.points)]):
+            values = values[: len(self.points)]
         n = np.maximum(self.low - values, values - self.high).argmax()
         return float(self.times[n]), float(values[n])
 

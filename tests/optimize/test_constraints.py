@@ -284,7 +284,8 @@ def population(result, t):
 def test_it_holds_at_an_edge_between_two_points():
     result = held_in((3.3, 6), at_least=0.9)
     assert result.constraints[0].met and 0.9 <= population(result, 3.3) < 0.91
-    assert result.constraints[0].time == 3.3 and np.isnan(result.constraints[0].curve[6])
+    held = result.constraints[0]
+    assert held.value == np.nanmin(held.curve) and np.isnan(held.curve[6])
 
 
 @pytest.mark.parametrize("start", [3.5, 3.5 - 1e-12, 3.5 - 1e-6])

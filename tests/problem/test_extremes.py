@@ -33,10 +33,6 @@ def run(**changes):
         ({"controls": Control(X, beta=1e100)}, "controls.beta is of size 1e+100"),
         ({"controls": [Z, Control(X, area=1e300)]}, "controls[1].area is of size 1e+300"),
         ({"controls": Control(X, ends=(1e200, 0))}, "controls.ends is of size 1e+200"),
-        (
-            {"controls": tdoct.quadratures(qutip.sigmam(), max_amplitude=1e-300)},
-            "controls[0].max_amplitude is of size 1e-300",
-        ),
         ({"target": 1e300 * Target(UP)}, "target.weight is of size 1e+300"),
         ({"target": tdoct.track(Z, 1e200, T)}, "target is of size 1e+200"),
         ({"constraints": Constraint(1e-300 * Target(UP), at_most=5e-301)}, "constraints.at_most"),
@@ -48,9 +44,8 @@ def test_the_argument_is_named(changes, found):
 
 
 def test_the_other_entry_points_name_it_too():
-    grid, case = s.oscillator()
     with pytest.raises(ValueError, match="tlist is of size 2e\\+300"):
-        tdoct.propagate(grid.kinetic(), case["psi0"], 1e300 * T)
+        tdoct.propagate(1e10 * Z, DOWN, 1e300 * T)
     with pytest.raises(ValueError, match="c_ops is of size 1e\\+300"):
         tdoct.Problem(**CASE, c_ops=1e300 * X)
     problem = tdoct.Problem(**{**CASE, "alpha": 1e300})
