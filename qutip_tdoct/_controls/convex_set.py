@@ -101,21 +101,25 @@ class ConvexSet:
         t, (E, e) = self._rows.at(x), self._equalities
         return self._limits.hold(t, _LEEWAY) and interior_point.solves(E, x, e, t, _LEEWAY)
 
-    def clip(self, x: Array) -> Array | None:
-        """Return the allowed point nearest to x, or None if none is found."""
+    def clip(self, x: Array, start: Array | None = None) -> Array | None:
+        """Return the allowed point nearest to x, or None if none is found.
+
+        From an allowed `start`, it is found more quickly and more roughly.
+        """
         if not self.holds(x):
-            model = Quadratic(np.zeros(self.size), self._identity, *self._no_low_rank)
-            if (step := self._solve(x, model, _CLIP_ACCURACY)) is None:
+            start = x if start is None else start
+            model = Quadratic(way := x - start, self._identity, *self._no_low_rank)
+            if (step := self._solve(start, model, _CLIP_ACCURACY, (), way @ way / 8)) is None:
                 return None
-            x = x + step
+            x = start + step
         return self._retracted(x)
 
-    def step(self, x: Array, model: Quadratic) -> Array | None:
+    def step(self, x: Array, model: Quadratic, expected: float) -> Array | None:
         """Return the step from x that minimises `model` within the limits, or None if that fails.
 
-        It is tangent to the fixed fluences, so `clip` must follow.
+        It is tangent to the fixed fluences, so `clip` must follow. For `expected`, see `_solve`.
         """
-        return self._solve(x, model, _STEP_ACCURACY, self._normals(x))
+        return self._solve(x, model, _STEP_ACCURACY, self._normals(x), expected)
 
     def curvature(self, stiffness: Array | None) -> tuple[Array, Callable[[Array], Array]]:
         """Return the matrix ``1 + D.T diag(stiffness) D``, where D takes x to the differences.
@@ -176,14 +180,18 @@ class ConvexSet:
         return x
 
     def _solve(
-        self, x: Array, model: Quadratic, accuracy: float, normals: Sequence[Array] = ()
+        self, x: Array, model: Quadratic, accuracy: float, normals: Sequence[Array] = (), expected: float = 0.0
     ) -> Array | None:
-        """Return the allowed step from x that minimises `model`, at right angles to `normals`."""
+        """Return the allowed step from x that minimises `model`, at right angles to `normals`.
+
+        If x is allowed and the model is `expected` to fall by about so much, a rough step will do,
+        which makes at least half of the fall that is possible.
+        """
         E, e = self._equalities
         equalities = np.vstack([E, *normals]), np.append(e - E @ x, np.zeros(len(normals)))
-        return interior_point.minimise(
-            self._system, model, self._rows.at(x), self._limits, equalities, accuracy
-        )
+        program = self._system, model, self._rows.at(x), self._limits, equalities
+        rough = interior_point.minimise(*program, 1.0, expected) if expected > 0 else None
+        return interior_point.minimise(*program, accuracy) if rough is None else rough
 
     # Fixed fluences.
 

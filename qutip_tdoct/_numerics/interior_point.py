@@ -109,8 +109,9 @@ def _band_map(rows: csr_array) -> csr_array:
     )
 
 
-# A step goes at most the fraction `_TO_BOUNDARY` of the way to where a slack or multiplier is 0.
-_MOST_ITERATIONS, _TO_BOUNDARY = 80, 0.995
+# Both are for a cold start and for a warm one. A step goes at most the fraction `_TO_BOUNDARY` of
+# the way to where a slack or a multiplier is 0.
+_MOST_ITERATIONS, _TO_BOUNDARY = (80, 25), (0.995, 0.9)
 
 
 class Quadratic(NamedTuple):
@@ -224,53 +225,67 @@ def minimise(
     limits: Inequalities,
     equalities: tuple[Array, Array],
     accuracy: float,
+    expected: float = 0.0,
 ) -> Array | None:
     """Return the x that minimises `model` within the `limits` and the `equalities` (E, e).
 
     The iteration ends at a relative duality gap of `accuracy`. If it stalls before that, the
     result is the last feasible x, or None if there was none. In the code, s are the slack
     variables of the inequalities and z their Lagrange multipliers.
+
+    It starts from the minimum without inequalities. Given by how much the model is `expected` to
+    fall, it starts from x = 0 instead, which must be feasible, with that as its duality gap. Such
+    a warm start takes a few iterations where the other takes dozens, and returns None if it stalls.
     """
     R, (gradient, weights, U, signs), (E, e) = system.rows, model, equalities
-    x = newton_solver(system, weights, U, signs, E)(gradient, e)
-    t, best = offset + R @ x, None
     # Where t is near 0, it still has the rounding of the offset from which it was reached.
     limits = limits._replace(rounding=limits.rounding + 1e-15 * abs(offset).max())
-    if limits.hold(t):
-        return x
-    if len(limits.radii):  # Newton's method would only halve the distance to a far disc.
-        x = x * min(1, 2 * (limits.radii / (1e-300 + np.hypot(*t[limits.pairs]))).min())
-        t = offset + R @ x
-    excess = limits.excess(t)
-    reach = max(excess.max(), 1e-3 * abs(t - offset).max())
-    s = np.maximum(-excess, reach)
-    z = np.median(weights[weights > 0]) * reach**2 / s
-    for _ in range(_MOST_ITERATIONS):
+    x, t, best, unsolved = np.zeros(len(gradient)), offset, None, 0.0
+    if is_warm := bool(expected and len(limits.rounding)):
+        s = np.maximum(-limits.excess(t), limits.tolerance(t))
+        z, unsolved = expected / len(s) / s, 1.0  # The share of the first Newton step that is left.
+    else:
+        x = newton_solver(system, weights, U, signs, E)(gradient, e)
+        if limits.hold(t := offset + R @ x):
+            return x
+        if len(limits.radii):  # Newton's method would only halve the distance to a far disc.
+            x = x * min(1, 2 * (limits.radii / (1e-300 + np.hypot(*t[limits.pairs]))).min())
+            t = offset + R @ x
+        excess = limits.excess(t)
+        reach = max(excess.max(), 1e-3 * abs(t - offset).max())
+        s = np.maximum(-excess, reach)
+        z = np.median(weights[weights > 0]) * reach**2 / s
+    for _ in range(_MOST_ITERATIONS[is_warm]):
         curved = system.columns @ (weights * (t - offset)) + U @ (signs * (x @ U))
-        enough = accuracy * abs(x @ (gradient - curved / 2))
+        fall, gap = x @ (gradient - curved / 2), s @ z
         excess, tolerance = limits.excess(t), limits.tolerance(t)
+        enough = accuracy * (max(fall, 0) if is_warm else abs(fall))
         if (excess <= tolerance).all() and solves(E, x, e, t):
             best = x
-            if s @ z <= enough:
-                break
+            if gap <= enough and unsolved < 0.75:
+                return x
+        ratios = z / s
         try:
-            solve = newton_solver(system, weights + limits.curvature(t, z, z / s), U, signs, E)
+            solve = newton_solver(system, weights + limits.curvature(t, z, ratios), U, signs, E)
         except np.linalg.LinAlgError:
             break
-        residual, target = excess + s - tolerance / 2, 0.0
-        descent, missing = gradient - curved, e - E @ x
+        residual, target = excess + s - tolerance / 2, 0.0  # The target is that of s z, over s.
+        descent, missing, pushed = gradient - curved, e - E @ x, ratios * residual
         for is_corrector in (False, True):
-            pull = system.columns @ limits.force(t, (z * residual + target) / s)
-            dx = solve(descent - pull, missing)
+            dx = solve(descent - system.columns @ limits.force(t, pushed + target), missing)
             ds = -residual - limits.change(t, R @ dx)
-            dz = (target - z * ds) / s - z
-            step = 1 / max(1, -min((ds / s).min(), (dz / z).min()) / _TO_BOUNDARY)
+            dz = target - ratios * ds - z
+            shrinking = min((ds / s).min(), 0 if is_warm and is_corrector else (dz / z).min())
+            step = 1 / max(1, -shrinking / _TO_BOUNDARY[is_warm])
             if not is_corrector:
-                centring = ((s + step * ds) @ (z + step * dz) / (s @ z)) ** 3
+                centring = (1 - step + step**2 * (ds @ dz) / gap) ** 3
                 # No smaller a gap than is needed, so that x ends well inside the discs.
-                target = max(centring * (s @ z), min(enough / 4, s @ z)) / len(s) - step * ds * dz
+                mean = max(centring * gap, min(enough / 2, gap)) / len(s)
+                target = (mean - step * ds * dz) / s
         if not (step > 1e-10 and np.isfinite(dx).all()):
             break
-        x, s, z = x + step * dx, s + step * ds, z + step * dz
+        # After a warm start the multipliers are far off, so none of them may hold up the others.
+        z = np.maximum(z + dz, z / 3) if is_warm else z + step * dz
+        x, s, unsolved = x + step * dx, s + step * ds, unsolved * (1 - step)
         t = offset + R @ x
-    return best
+    return None if is_warm else best

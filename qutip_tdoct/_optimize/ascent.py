@@ -110,6 +110,10 @@ class Ascent:
         projected = active.along(self._gradient)
         return self._direction(projected, active) if projected.any() else None
 
+    def _towards(self, step: Array) -> Array | None:
+        """Return an allowed point near ``x + step``, or None if none is found."""
+        return self._feasible.clip(self._x + step)
+
     def _line_search(self, direction: Array, rounding: float) -> Trial | None:
         """Return a higher point on the path ``clip(x + size * direction)``, and adapt the radius.
 
@@ -122,7 +126,7 @@ class Ascent:
         for _ in range(60):
             if size * inner(self._gradient, direction) <= rounding:
                 break
-            x = self._feasible.clip(self._x + size * direction)
+            x = self._towards(size * direction)
             promised = 0 if x is None else inner(self._gradient, x - self._x)
             if promised <= 0:  # The bounds have bent the step downhill.
                 size /= 4
@@ -213,6 +217,7 @@ class ConvexAscent(Ascent):
     """Sequential quadratic programming, for limits that are no box."""
 
     _coordinates = ConvexCoordinates
+    _expected = 0.0  # The gain of the last step, from which the next program starts.
 
     def _newton_step(self) -> Array | None:
         """Return the allowed step s that maximises ``gradient . s - s . B s / 2``, or None.
@@ -228,10 +233,18 @@ class ConvexAscent(Ascent):
                 if len(self._hessian):
                     sigma, U, signs = self._hessian.model(self._map.curvature)
                 model = Quadratic(self._gradient / sigma, self._map.weights, U / sigma**0.5, signs)
-                step = self._feasible.step(self._x, model)
+                expected = self._expected * bool(len(self._hessian)) / sigma
+                step = self._feasible.step(self._x, model, expected)
             except np.linalg.LinAlgError:  # The pairs are nearly dependent, and will be dropped.
                 return None
-        return step if step is not None and step.any() else None
+        if step is None or not step.any():
+            return None
+        self._expected = inner(self._gradient, step) / 2
+        return step
+
+    def _towards(self, step: Array) -> Array | None:
+        """Bring a step back into the limits, only as exactly as its gain needs."""
+        return self._feasible.clip(self._x + step, self._x)
 
     def _direction(self, gradient: Array, active: Any) -> Array:
         """Project a gradient. The BFGS pairs span the blocked directions too, so none is used."""
