@@ -1,6 +1,8 @@
-"""The cost model of the backends in a basis, beside the clock."""
+"""The choice of a backend in a basis, beside the clock.
 
-import sys
+To see another processor's ratios, set NUMBA_CPU_NAME and OPENBLAS_CORETYPE, such as to haswell.
+"""
+
 from unittest import mock
 
 import cases
@@ -8,6 +10,7 @@ import numpy as np
 from harness import gradient_seconds, table, use_one_core
 from peers import common
 
+from qutip_tdoct._propagation import sweeper
 from qutip_tdoct._propagation.kernels import choice
 
 CASES = [  # Beside the gates' cases: sizes and angles between and beyond them.
@@ -19,26 +22,25 @@ CASES = [  # Beside the gates' cases: sizes and angles between and beyond them.
 
 
 def rows():
-    named = [*common.GATES.values(), *CASES]
-    for system, kets, step in named[:: int(sys.argv[1]) if sys.argv[1:] else 1]:
+    for system, kets, step in [*common.GATES.values(), *CASES]:
         steps = 400 if system[0] == "full" and system[1] < 20 else 40
         problem, field = cases.gate(system, kets, step, steps)
         dynamics = problem._discrete.system.dynamics
-        found, timed = choice.candidates(dynamics, np.full(steps, float(step)), field, room=1e9), []
-        for one in [one for one in found if one.cost < 3 * found[0].cost]:
-            with mock.patch(
-                "qutip_tdoct._propagation.sweeper.candidates", lambda *_, one=one: [one]
-            ):
-                timed.append(
-                    (
-                        one,
-                        gradient_seconds(cases.gate(system, kets, step, steps)[0], 3, field)
-                        / steps,
-                    )
-                )
-        text = "; ".join(f"{c.propagator}: {c.cost / 1e3:.3g} / {1e6 * t:.3g}" for c, t in timed)
-        yield f"{system}, {kets} kets, step {step:g}", text, timed[0][1] / min(t for _, t in timed)
+        found = choice.candidates(dynamics, np.full(steps, float(step)), field, room=1e9)
+        forced = {}
+        for one in [one for one in found if one.cost < 4 * found[0].cost]:
+            with mock.patch.object(sweeper, "candidates", lambda *_, one=one: [one]):
+                forced[one.propagator] = cases.gate(system, kets, step, steps)[0]
+                forced[one.propagator].value_and_grad(field)
+        with mock.patch.object(sweeper, "_RACE_AFTER", np.inf):  # They take turns, against drift.
+            turns = [[gradient_seconds(p, 1, field) for p in forced.values()] for _ in range(5)]
+        seconds = dict(zip(forced, np.min(turns, axis=0) / np.min(turns), strict=True))
+        with mock.patch.object(sweeper, "_RACE_AFTER", 1):  # As after a second of sweeps.
+            gradient_seconds(problem, 1, field)
+        raced = problem._landscape.evaluate(field).measurement.backends[0][1]
+        yield f"{system}, {kets} kets, step {step:g}", raced, seconds[found[0][1]], seconds[raced]
 
 
 use_one_core()
-table("The cost model", ["case", "µs a step: estimated / measured", "chosen over best"], rows())
+header = ["case", "chosen", "by the estimate, over the best", "by the clock"]
+table("The choice of a backend", header, rows())

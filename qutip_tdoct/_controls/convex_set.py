@@ -180,7 +180,12 @@ class ConvexSet:
         return x
 
     def _solve(
-        self, x: Array, model: Quadratic, accuracy: float, normals: Sequence[Array] = (), expected: float = 0.0
+        self,
+        x: Array,
+        model: Quadratic,
+        accuracy: float,
+        normals: Sequence[Array] = (),
+        expected: float = 0.0,
     ) -> Array | None:
         """Return the allowed step from x that minimises `model`, at right angles to `normals`.
 

@@ -275,7 +275,7 @@ def minimise(
             dx = solve(descent - system.columns @ limits.force(t, pushed + target), missing)
             ds = -residual - limits.change(t, R @ dx)
             dz = target - ratios * ds - z
-            shrinking = min((ds / s).min(), 0 if is_warm and is_corrector else (dz / z).min())
+            shrinking = (ds / s).min(initial=0 if is_warm and is_corrector else (dz / z).min())
             step = 1 / max(1, -shrinking / _TO_BOUNDARY[is_warm])
             if not is_corrector:
                 centring = (1 - step + step**2 * (ds @ dz) / gap) ** 3

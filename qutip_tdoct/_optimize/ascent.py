@@ -127,9 +127,8 @@ class Ascent:
             if size * inner(self._gradient, direction) <= rounding:
                 break
             x = self._towards(size * direction)
-            promised = 0 if x is None else inner(self._gradient, x - self._x)
-            if promised <= 0:  # The bounds have bent the step downhill.
-                size /= 4
+            if x is None or (promised := inner(self._gradient, x - self._x)) <= 0:
+                size /= 4  # The bounds have bent the step downhill.
                 continue
             trial = self._visit(x)
             if best is not None and not trial.point.J > best.point.J:

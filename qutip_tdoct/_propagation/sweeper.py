@@ -9,6 +9,8 @@ losses are never inverted.
 """
 
 import math
+import time
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +18,7 @@ import numpy as np
 from .._utils import Array, aligned, machine, squeeze_rows
 from .._utils.validate import steps
 from .kernels.choice import Dynamics, candidates
+from .kernels.interface import Backend
 from .kernels.lanes.dynamics import LaneDynamics
 from .kernels.matrices.dynamics import MatrixDynamics
 from .kernels.sweep import Slopes, Steering, Storage, full_storage
@@ -80,6 +83,10 @@ def _without_trace(samples: Samples) -> Array:
 # A change of the field that turns the state by more than this in one step is
 # never useful, and would make a series take needlessly long.
 _LARGEST_TURN = 30.0
+# In the nanoseconds of `Backend.cost`: the work after which backends race, and the length of a lap.
+# A shorter run follows the estimates alone, and so repeats to the last digit.
+_RACE_AFTER, _RACE_FOR, _LAPS = 2e9, 5e6, 6
+_RIVALS = 2.0  # A backend is a rival if its estimate is at most so many times the least.
 
 
 class Measurement(NamedTuple):
@@ -113,7 +120,8 @@ class Sweeper:
         self._room = max_memory - 16 * width * (length + 2 * marks)  # For the steps' matrices.
         self._threads, self._drive = threads, system.drive
         self._dynamics: Dynamics | None = None  # Those for which the backend was built,
-        self._angle = 0.0  # and the angle of a step at which it was last chosen.
+        self._angle = 0.0  # the angle of a step at which it was last chosen,
+        self._work = 0.0  # and its estimated nanoseconds since then; -inf after a race.
         self._stored: Measurement | None = None  # The sweep whose states the buffers hold.
         self._made_probes: list[Probe] = []  # Those under the last field, if they depend on it.
         self._rules: tuple[Array, Array] | None = None  # The gains and limits of a `Steering`.
@@ -180,21 +188,26 @@ class Sweeper:
     def _choose(self, dynamics: Dynamics, field: Array) -> None:
         """Take the quickest backend for the kernels' `field`.
 
-        A change of backend may have to compile, so it must gain much.
+        The estimates decide at first, and whenever the angle of a step has changed much. Another
+        backend may have to compile, so it must then promise to take half the time. Once the sweeps
+        have worked for `_RACE_AFTER`, the clock decides between the nearest rivals.
         """
         same, system = dynamics is self._dynamics, self.system
-        angle = (
-            dynamics.mean_angle(self._dt, field)
-            if isinstance(dynamics, MatrixDynamics) and not dynamics.is_two_level
-            else 0
-        )
-        if same and angle / 1.5 <= self._angle <= 1.5 * angle:
+        has_rivals = isinstance(dynamics, MatrixDynamics) and not dynamics.is_two_level
+        angle = dynamics.mean_angle(self._dt, field) if has_rivals else 0  # type: ignore[union-attr]
+        is_alike = same and angle / 1.5 <= self._angle <= 1.5 * angle
+        self._work = self._work + self._engine.backend.cost * len(self._dt) if is_alike else 0
+        if is_alike and self._work < _RACE_AFTER:
             return
-        self._angle = angle
         found = candidates(dynamics, self._dt, field, self._threads, self._room)
-        if same and any(
-            c[:2] == self._engine.backend[:2] and c.cost < 2 * found[0].cost for c in found
-        ):
+        found = [one for one in found if one.cost <= _RIVALS * found[0].cost]
+        if is_alike and found[1:]:
+            laps = [self._lap(one, dynamics, field) for one in found]
+            # They take turns, against drift. Of those that tie, the estimates still decide.
+            seconds = np.min([[lap(k) for lap in laps] for k in range(_LAPS)], axis=0)
+            found = [one for one, t in zip(found, seconds, strict=True) if t < 1.08 * min(seconds)]
+        self._angle, self._work = angle, -np.inf if is_alike else 0
+        if same and any(one[:2] == self._engine.backend[:2] for one in found):
             return
         self._engine: Propagator = Propagator(
             found[0], dynamics.size, len(system.times), system.reads_operators, self._threads
@@ -202,6 +215,32 @@ class Sweeper:
         self._dynamics, self._state = dynamics, self._engine.state
         if not system.measures_field:
             self._probes = self._engine.pack(system.probes, system.first_measured)
+
+    def _lap(self, backend: Backend, dynamics: Dynamics, field: Array) -> Callable[[int], float]:
+        """Return a function that times a backend on a few intervals, forwards and back.
+
+        It changes the field by the number of the lap, so that no step's matrix is kept from before.
+        """
+        count = int(np.clip(_RACE_FOR // self._engine.backend.cost, 1, len(self._rows) - 1))
+        engine = Propagator(backend, dynamics.size, count + 1, self.system.reads_operators)
+        storage = full_storage(engine.state, aligned((count + 1, dynamics.width)), 0, True)
+        slopes = Slopes(np.zeros((count, len(field))), np.zeros((count + 1, 0)))
+        sample = field[:, (np.arange(0.5, count) * field.shape[1] / count).astype(int)]
+
+        def lap(k: int) -> float:
+            engine.load(self.system.initial)
+            rest = (
+                engine.pack([]),
+                storage,
+                fixed(sample + 1e-9 * k * sample),
+                np.zeros((0, 0)) + 0j,
+            )
+            began = time.perf_counter()
+            engine.forward(*rest, range(count + 1))
+            engine.backward(*rest, slopes, range(count + 1))
+            return time.perf_counter() - began
+
+        return lap
 
     def _remeasure(self, probes: list[Probe]) -> Array:
         """Return what other probes measure in the states of the last forward sweep."""

@@ -61,9 +61,7 @@ def test_blas_gets_its_threads_back(pooled):
         if pooled:
             tdoct.optimize_each([whole_gate(), whole_gate()], options={**options, "map": pool})
         else:
-            assert (
-                whole_gate().optimize(options=options).stats["propagator"] == "scaling and squaring"
-            )
+            assert whole_gate().optimize(options=options).stats["propagator"] == "diagonalisation"
         assert counts() == before != []
 
 

@@ -12,7 +12,7 @@ from qutip_tdoct._propagation.sweeper import Sweeper
 
 pytestmark = s.rough
 STORES = ["", ", 4 kets at once by entries", ", 16 kets at once by entries"]
-CLOSED = [*(f"Chebyshev series{one}" for one in STORES), "scaling and squaring", "diagonalisation"]
+CLOSED = [*(f"Chebyshev series{one}" for one in STORES), "diagonalisation"]
 LOSSY = [*(f"Taylor series{one}" for one in STORES), "scaling and squaring"]
 PAIRS = [(name, "closed") for name in CLOSED] + [
     (name, k) for name in LOSSY for k in ("lossy", "open")
@@ -94,6 +94,24 @@ def test_backends_threads_and_memory_change_nothing(name, kind, method, use):
         np.testing.assert_allclose(result.optimized_controls, expected.optimized_controls, 0, 1e-11)
 
 
+@pytest.mark.parametrize("kind", ["closed", "open"])
+def test_the_clock_decides_a_long_run_and_changes_no_result(kind, monkeypatch):
+    case = {**gate(kind, 3)[0], "tlist": np.linspace(0, 60, 21)}
+    expected, lap, raced = s.solve(case, max_iter=4), Sweeper._lap, []
+
+    def clock(self, backend, *rest):
+        raced.append(backend.propagator)
+        assert lap(self, backend, *rest)(1) > 0
+        return lambda _: 1 / (1 + raced.index(backend.propagator))  # The last is the quickest.
+
+    monkeypatch.setattr("qutip_tdoct._propagation.sweeper._RACE_AFTER", 1)
+    monkeypatch.setattr("qutip_tdoct._propagation.sweeper._RIVALS", 10)
+    monkeypatch.setattr(Sweeper, "_lap", clock)
+    result = s.solve(case, max_iter=4)
+    assert result.stats["propagator"] == raced[-1] != expected.stats["propagator"]
+    np.testing.assert_allclose(result.optimized_controls, expected.optimized_controls, 0, 1e-9)
+
+
 def test_kept_matrices_stay_within_max_memory(use):
     use("diagonalisation")
     case = {**gate("closed", levels=40, kets=1)[0], "tlist": np.linspace(0, 1, 201)}
@@ -107,7 +125,7 @@ def test_kept_matrices_stay_within_max_memory(use):
     [
         (2, 2, 1, "closed", "closed form"),
         (64, 1, 0.3, "closed", "Chebyshev series"),
-        (64, 64, 0.3, "closed", "scaling and squaring"),
+        (64, 64, 0.3, "closed", "diagonalisation"),
         (64, 1, 1e6, "closed", "diagonalisation"),
         (4, 3, 1e4, "open", "scaling and squaring"),
     ],
@@ -156,3 +174,24 @@ def test_a_density_matrix_runs_as_its_kets(kind):
         lambda t, p, x: np.sin(p) * x, kets[0], case["controls"]
     )
     s.assert_gradient(tdoct.Problem(**mixed))
+
+
+@pytest.mark.parametrize("levels", [3, 10, 37])
+@pytest.mark.parametrize("kind", ["zero", "diagonal", "degenerate", "graded", "blocks", "tiny"])
+def test_diagonalisation_takes_awkward_spectra(kind, levels, use):
+    use("diagonalisation")
+    rng = np.random.default_rng(levels)
+    A, U = s.hermitian(rng, levels).full(), qutip.rand_unitary(levels, seed=1).full()
+    H = {
+        "zero": 0 * A,
+        "diagonal": np.diag(np.arange(levels) % 3),
+        "degenerate": U @ np.diag(np.arange(levels) % 2) @ U.conj().T,
+        "graded": A * np.outer(*[np.geomspace(1, 1e-80, levels)] * 2),
+        "blocks": A * np.equal.outer(*[np.arange(levels) % 3] * 2),
+        "tiny": 1e-170 * A,
+    }[kind]
+    H, ket = (H + H.conj().T) / 2, qutip.rand_ket(levels, seed=2)
+    case = s.qubit(H=qutip.Qobj(H), psi0=ket, target=ket, controls=qutip.Qobj(A), guess=0)
+    result = s.solve(case, max_iter=0, check_step=False)
+    expected = expm(-1j * result.times[-1] * H) @ ket.full()
+    np.testing.assert_allclose(result.final_state.full(), expected, 0, 2e-12)

@@ -12,6 +12,7 @@ numbers.
 
 import contextlib
 import functools
+import math
 import threading
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -26,7 +27,7 @@ from threadpoolctl import ThreadpoolController
 
 from ..._utils import LANES, Array
 from .jit import inlined, kernel, subroutine, tail
-from .simd import add, fma, load, pair, store, swap, total
+from .simd import add, fma, load, pair, splat, store, swap, total
 
 
 @inlined
@@ -137,11 +138,6 @@ def new_blas(is_real: bool) -> Blas:
     return Blas(gemm, np.zeros(2, np.uint8), np.zeros(6, blas_int()), np.zeros(4))
 
 
-def lapack(name: str) -> int:
-    """Return the address of a LAPACK routine, for `call`."""
-    return get_cython_function_address("scipy.linalg.cython_lapack", name)
-
-
 @intrinsic
 def call(_: Any, function: Any, arrays: Any) -> Any:
     """Call the routine at the address `function`, with a pointer to each of a tuple of arrays."""
@@ -183,6 +179,81 @@ def gemm(
         blas.gemm,
         (letters, tail(letters, 1), sizes, n, k, scalars, A, a, B, b, tail(scalars, 2), out, sizes),
     )
+
+
+class Eigensolver(NamedTuple):
+    """The addresses of LAPACK's zhetrd and zungtr, and arrays for their arguments."""
+
+    addresses: tuple[int, ...]
+    letter: Array  # "U": they read the upper triangle.
+    sizes: Array  # The dimension, the length of `work`, and the status.
+    beside: Array  # The entries beside the diagonal of the tridiagonal matrix.
+    reflectors: Array
+    work: Array
+
+
+def new_eigensolver(n: int) -> Eigensolver:
+    """Return what `eigh` needs for matrices of shape (n, n)."""
+    names = "zhetrd", "zungtr"
+    return Eigensolver(
+        tuple(get_cython_function_address("scipy.linalg.cython_lapack", name) for name in names),
+        np.array([ord("U")], np.uint8),
+        np.array([n, 32 * n, 0], blas_int()),
+        np.zeros(n),
+        np.zeros(n, complex),
+        np.zeros(32 * n, complex),
+    )
+
+
+@subroutine
+def eigh(solver: Eigensolver, V: Array, E: Array, scale: float) -> None:
+    """Replace a Hermitian matrix V of norm 1 or less by its eigenvectors, in no order.
+
+    Its eigenvalues, times `scale`, go to E. LAPACK makes the matrix tridiagonal. The implicit QR
+    iteration with Wilkinson's shift then rotates neighbouring columns, until no entry is left
+    beside the diagonal. In vector registers that takes a third of the time of LAPACK's solvers.
+    """
+    sizes, e, n = solver.sizes, solver.beside, int(solver.sizes[0])
+    matrix = solver.letter, sizes, V, sizes
+    rest = solver.reflectors, solver.work, tail(sizes, 1), tail(sizes, 2)
+    call(solver.addresses[0], matrix + (E, e) + rest)  # noqa: RUF005
+    call(solver.addresses[1], matrix + rest)
+    high = n - 1
+    for _ in range(40 * n):  # It takes about 3 n rounds.
+        low = high
+        while low > 0 and abs(e[low - 1]) > 2e-17:
+            low -= 1
+        if low == high:
+            high -= 1
+            if high < 1:
+                break
+            continue
+        half, last = (E[high - 1] - E[high]) / 2, e[high - 1] ** 2
+        x = E[low] - E[high] + last / (half + math.copysign(math.sqrt(half**2 + last), half))
+        bulge = e[low]
+        for k in range(max(low, 0), high):
+            length = math.sqrt(x * x + bulge * bulge)
+            c, s = (x / length, bulge / length) if length > 1e-150 else (1.0, 0.0)
+            if k > low:
+                e[k - 1] = length if length > 1e-150 else x
+            w = s * (E[k + 1] - E[k]) + 2 * c * e[k]
+            E[k], E[k + 1], x = E[k] + s * w, E[k + 1] - s * w, c * w - e[k]
+            e[k], bulge, e[k + 1] = x, s * e[k + 1], c * e[k + 1]
+            _rotate(tail(V, 2 * n * k), tail(V, 2 * n * (k + 1)), c, s, 2 * n)
+    for k in range(n):
+        E[k] *= scale
+
+
+@inlined
+def _rotate(a: Array, b: Array, c: float, s: float, size: int) -> None:
+    """Replace the real vectors a and b by ``c a + s b`` and ``c b - s a``."""
+    whole = size & -(2 * LANES)
+    for i in range(0, whole, 2 * LANES):
+        x, y = load(a, i), load(b, i)
+        store(a, i, splat(c) * x + splat(s) * y)
+        store(b, i, splat(c) * y - splat(s) * x)
+    for i in range(max(whole, 0), size):
+        a[i], b[i] = c * a[i] + s * b[i], c * b[i] - s * a[i]
 
 
 @contextlib.contextmanager

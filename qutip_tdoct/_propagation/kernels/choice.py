@@ -4,11 +4,12 @@
     on a grid                             `strang` or `strang_coupled`, and `condensate` around it
     an ensemble in lanes                  `qubits`, or `series` with a matrix for each ket
     one or two kets of a lossless qubit   `two_level`
-    any other matrices                    the cheapest of `series` and the two of `step_matrices`
+    any other matrices                    the cheapest of `series` and `step_matrices`
 
 A cost is the time in nanoseconds for the value and the gradient of one step, estimated from the
-count of operations. The constants are those of a 2 GHz core with AVX-512; only their ratios
-count. `benchmarks/costs.py` compares them with the clock.
+count of operations. The constants are those of a 2 GHz core with AVX-512, and mainly their ratios
+count. Those differ between processors, so a long run times the nearest rivals; see `Sweeper`.
+`benchmarks/costs.py` compares the choice with the clock.
 """
 
 import math
@@ -56,7 +57,7 @@ def candidates(
     angle = _finite_mean_angle(dynamics, dt, field)
     found = _series_backends(dynamics, dt, angle)
     if dynamics.levels <= _STEP_MATRICES_UP_TO:
-        found += _matrix_backends(dynamics, dt, angle, room)
+        found.append(_matrix_backend(dynamics, dt, angle, room))
     return sorted(found, key=lambda backend: backend.cost)
 
 
@@ -154,40 +155,27 @@ def _series_backends(dynamics: MatrixDynamics, dt: Array, angle: float) -> list[
     return found
 
 
-def _matrix_backends(
-    dynamics: MatrixDynamics, dt: Array, angle: float, room: float
-) -> list[Backend]:
-    """Return the backends that compute a full matrix for each step.
+def _matrix_backend(dynamics: MatrixDynamics, dt: Array, angle: float, room: float) -> Backend:
+    """Return the backend that computes a full matrix for each step.
 
-    `angle` bounds ``|H| dt`` of an average step. Diagonalisation is offered only for a Hermitian H.
+    A Hermitian H is diagonalised, and any other is exponentiated by scaling and squaring. `angle`
+    bounds ``|H| dt`` of an average step.
     """
-    n, real_discount = dynamics.levels, 1.0 if dynamics.real_basis is None else 0.3
-    term_entries = 2.0 * sum(map(count_nonzero, [*dynamics.drift, *dynamics.controls]))
+    n, term_entries = dynamics.levels, sum(map(count_nonzero, dynamics.drift + dynamics.controls))
     product = 0.22 * n**3 + 3 * n * n + 200
     states = dynamics.copies * (0.25 * n * n + 4 * n) + 0.5 * n * n + 200
-    recomputed = 1 - min(
-        1, room / (16 * n * n * len(dt))
-    )  # The share of matrices that is not kept.
-    products = 2 + sum(step_matrices.taylor_plan(angle))
-    cost = (
-        (4 + recomputed) * products * (real_discount * product + 100)
-        + 4 * states
-        + 3 * term_entries
-    )
-    build: Callable[[], Stepper] = partial(step_matrices.build_exponential, dynamics, dt, room)
-    found = [Backend("dense", "scaling and squaring", build, cost, INTERVALS)]
+    recomputed = max(0, 1 - room / (16 * n * n * len(dt)))  # The share of matrices not kept.
     if dynamics.is_hermitian:
-        cost = (
-            (1 + recomputed) * (2.2 * n**3 + 280 * n * n + 5000)
-            + 2 * product
-            + 6 * states
-            + 2 * term_entries
-        )
-        build = partial(step_matrices.build_eigen, dynamics, dt, room)
-        found.append(Backend("dense", "diagonalisation", build, cost, INTERVALS))
-    return found
+        cost = (1 + recomputed) * (2.0 * n**3 + 130 * n * n + 3000) + 2 * product + 6 * states
+        build: Callable[[], Stepper] = partial(step_matrices.build_eigen, dynamics, dt, room)
+        return Backend("dense", "diagonalisation", build, cost + 4 * term_entries, INTERVALS)
+    product *= 1.0 if dynamics.real_basis is None else 0.3
+    products = (4 + recomputed) * (2 + sum(step_matrices.taylor_plan(angle)))
+    cost = 1.4 * products * (product + 100) + 4 * states + 6 * term_entries
+    build = partial(step_matrices.build_exponential, dynamics, dt, room)
+    return Backend("dense", "scaling and squaring", build, cost, INTERVALS)
 
 
 def _cache_slowdown(size: float) -> float:
     """Return how much slower matrices of `size` bytes are than those in the nearest cache."""
-    return 1.0 if size < 3e4 else 1.8 if size < 1e6 else 5.0
+    return 1.0 if size < 3e4 else 1.25 if size < 1e6 else 3.5

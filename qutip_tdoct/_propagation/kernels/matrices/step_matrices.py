@@ -13,7 +13,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._numerics.compiled.blas import ADJOINT, PLAIN, Blas, blas_int, call, gemm, lapack, new_blas
+from ...._numerics.compiled.blas import (
+    ADJOINT,
+    PLAIN,
+    Blas,
+    Eigensolver,
+    eigh,
+    gemm,
+    new_blas,
+    new_eigensolver,
+)
 from ...._numerics.compiled.jit import implements, subroutine, tail
 from ...._utils import Array, aligned, padded
 from ...._utils.matrices import Matrix, triplets
@@ -133,17 +142,6 @@ def _phase_factor(angle: float) -> complex:
     return complex(math.cos(angle), -math.sin(angle))
 
 
-class Solver(NamedTuple):
-    """The address of LAPACK's Hermitian eigensolver zheevd, and arrays for its arguments."""
-
-    address: int
-    letters: Array  # "V" and "L": find the eigenvectors too, and read the lower triangle.
-    sizes: Array  # The dimension, the lengths of the three work spaces, and the status.
-    work: Array
-    real_work: Array
-    integer_work: Array
-
-
 class Eigen(NamedTuple):
     """The `system` of the backend that diagonalises a Hermitian H on each interval.
 
@@ -161,7 +159,7 @@ class Eigen(NamedTuple):
     # A row of its cache holds the eigenvectors V, and after them the energies E.
     steps: StepMatrices
     blas: Blas
-    solver: Solver
+    solver: Eigensolver
     levels: int
     copies: int
     phases: Array  # (levels,): exp(-i E dt / 2), with the shift of the energies put back.
@@ -173,8 +171,6 @@ class Eigen(NamedTuple):
 def build_eigen(dynamics: MatrixDynamics, dt: Array, room: float) -> Eigen:
     """Return an `Eigen` for these dynamics, which keeps eigenvectors in up to `room` bytes."""
     n = dynamics.levels
-    sizes: Array = np.array([n, n * n + 66 * n, 2 * n * n + 5 * n + 1, 5 * n + 3, 0], blas_int())
-    spaces = np.zeros(sizes[1], complex), np.zeros(sizes[2]), np.zeros(sizes[3], blas_int())
     work = aligned((2, n * n))
     return Eigen(
         state=aligned(padded(dynamics.size)),
@@ -184,7 +180,7 @@ def build_eigen(dynamics: MatrixDynamics, dt: Array, room: float) -> Eigen:
             dynamics, dt, dynamics.centred[0], dynamics.controls, False, 2 * n * n + n, room
         ),
         blas=new_blas(False),
-        solver=Solver(lapack("zheevd"), np.array([*b"VL"], np.uint8), sizes, *spaces),
+        solver=new_eigensolver(n),
         levels=n,
         copies=dynamics.copies,
         phases=aligned(n),
@@ -198,20 +194,15 @@ def build_eigen(dynamics: MatrixDynamics, dt: Array, room: float) -> Eigen:
 def _diagonalise(system: Eigen, n: int, field: Array) -> tuple[int, float]:
     """Diagonalise H on interval `n`, unless the cache has that, and set ``system.phases``.
 
-    Return the row of the cache that holds V and E, and dt. A failure makes an energy NaN.
+    Return the row of the cache that holds V and E, and dt. If H is not finite, nor is the result.
     """
     dt, norm, shift = set_weights(system.steps.terms, n, field)
     row, is_new = _claim_row(system.steps, n, dt)
-    V, solver = system.steps.kept[row], system.solver
-    E, sizes, letters = tail(V, 2 * system.levels**2), solver.sizes, solver.letters
+    V = system.steps.kept[row]
+    E = tail(V, 2 * system.levels**2)
     if is_new:
-        _assemble(system.steps, 1.0, V)
-        if norm < np.inf:
-            spaces = solver.work, tail(sizes, 1), solver.real_work, tail(sizes, 2)
-            rest = solver.integer_work, tail(sizes, 3), tail(sizes, 4)
-            call(solver.address, (letters, tail(letters, 1), sizes, V, sizes, E) + spaces + rest)  # noqa: RUF005
-        if sizes[4] != 0 or not norm < np.inf:
-            E[0] = np.nan
+        _assemble(system.steps, 1 / (norm + 1e-300), V)
+        eigh(system.solver, V, E, norm + 1e-300)
     common = _phase_factor(shift * dt / 2)
     for i in range(system.levels):
         system.phases[i] = common * _phase_factor(E[i] * dt / 2)
@@ -289,10 +280,10 @@ _POWERS, _SUM, _SPARE, _DERIVATIVE = 0, 4, 5, 6
 class Exponential(NamedTuple):
     """The `system` of the backend that computes each step's exponential by scaling and squaring.
 
-    It suits many kets, and stiff decay. With ``A = -i H dt``, it computes ``X = exp(A) - 1`` as
-    Taylor's polynomial of ``A / 2**s``, in Paterson and Stockmeyer's form, followed by s
-    squarings ``X <- 2 X + X X``. Leaving out the 1 keeps slow motion accurate beside fast
-    motion.
+    It suits stiff decay, and many states under a non-Hermitian H. With ``A = -i H dt``, it computes
+    ``X = exp(A) - 1`` as Taylor's polynomial of ``A / 2**s``, in Paterson and Stockmeyer's form,
+    followed by s squarings ``X <- 2 X + X X``. Leaving out the 1 keeps slow motion accurate beside
+    fast motion.
 
     The gradients of all controls follow from one directional (Fréchet) derivative D of the same
     operations, in the direction ``psi chi^†``: that of control j is ``Im tr(controls[j] D)``.
