@@ -14,6 +14,7 @@ from pathlib import Path
 
 SECTIONS = [
     "scoreboard",
+    "true_error",
     "convergence",
     "dense",
     "grid",

@@ -154,3 +154,27 @@ CONDENSATE_G, CONDENSATE_STEP = 20.0, 0.002
 
 def condensate_field(steps):
     return np.sin(np.linspace(0, 7, steps))
+
+
+# Smooth pulses on transmons, in GHz and ns. Each drive is op (p + i q) exp(i w t) + h.c. for each
+# carrier w, where p and q are sums of cubic B-splines with bounded weights.
+SPLINES, TRUE_ERROR, SMOOTH_GOAL = 10, 1e-4, 1 - 8e-5
+SMOOTH = ["CNOT", "X in the laboratory frame", "Bell state under decay"]
+
+
+def smooth_case(name):
+    """Return H0, the (op, w) of each drive, the bound, T, psi0 and its goal as columns, c_ops."""
+    if name == SMOOTH[1]:
+        a = _on_each(np.diag(np.arange(1, 3) ** 0.5, 1), 1)[0]
+        H = 2 * np.pi * (5 * a.T @ a - 0.11 * a.T @ a.T @ a @ a)
+        kets = np.eye(3, 2) + 0j
+        return H, [(a + a.T, 10 * np.pi)], 2 * np.pi * 0.02, 20, kets, kets[:, ::-1], []
+    levels = 4 if name == SMOOTH[0] else 3
+    a, b = _on_each(np.diag(np.arange(1, levels) ** 0.5, 1), 2)
+    H = 0.2198 / 2 * a.T @ a.T @ a @ a + 0.2252 / 2 * b.T @ b.T @ b @ b + 0.1 * a.T @ a @ b.T @ b
+    drives = [(op, w) for op in (a, b) for w in (0, -0.2 * np.pi)]
+    kets, common = np.eye(levels**2)[:, [0, 1, levels, levels + 1]] + 0j, (-2 * np.pi * H, drives)
+    if name == SMOOTH[0]:
+        return *common, 2 * np.pi * 0.02, 50, kets, kets[:, [0, 1, 3, 2]], []
+    bell = (kets[:, :1] + kets[:, 3:]) / 2**0.5
+    return *common, 2 * np.pi * 0.02, 30, kets[:, :1], bell, [1e-3 * a, 1e-3 * b]

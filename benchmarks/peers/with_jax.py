@@ -7,6 +7,7 @@ import common
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.interpolate import BSpline
 from scipy.optimize import minimize
 
 jax.config.update("jax_enable_x64", True)
@@ -368,6 +369,79 @@ def capped_gate(guess, cap, most_seconds=240):
         "error": float(found.fun),
         "leakage": float(cap - slack(found.x).min()),
     }
+
+
+def _smooth_error(name, method):
+    """Return the error of a smooth pulse and its gradient, by the weights over their bound."""
+    import dynamiqs as dq
+
+    H0, drives, bound, T, kets, goal, c_ops = common.smooth_case(name)
+    knots = np.clip(np.arange(-3, common.SPLINES + 1) / (common.SPLINES - 3), 0, 1) * T
+    basis = BSpline(knots, np.eye(common.SPLINES), 3)
+    taylor = np.array([basis(knots[3:-4], k) / math.factorial(k) for k in range(4)])
+    ops, w = (np.array(one) for one in zip(*drives, strict=True))
+
+    def error(x):
+        p, q = bound * x.reshape(len(drives), 2, -1).swapaxes(0, 1)
+        pieces = taylor @ (p + 1j * q).T
+
+        def H(t):
+            k = jnp.clip((t / knots[4]).astype(int), 0, common.SPLINES - 4)
+            s, c = t - k * knots[4], pieces[:, k]
+            V = jnp.tensordot(
+                (c[0] + s * (c[1] + s * (c[2] + s * c[3]))) * jnp.exp(1j * w * t), ops, 1
+            )
+            return dq.asqarray(H0 + V + V.conj().T)
+
+        rest = {"method": method, "progress_meter": False}
+        if c_ops:
+            rho = dq.mesolve(dq.timecallable(H), c_ops, kets, np.array([0.0, T]), **rest)
+            return 1 - jnp.vdot(goal, rho.final_state.to_jax() @ goal).real
+        ends = dq.sesolve(dq.timecallable(H), kets.T[..., None], np.array([0.0, T]), **rest)
+        overlap = jnp.vdot(goal.T, ends.final_state.to_jax()[..., 0]) / kets.shape[1]
+        return 1 - overlap.real**2 - overlap.imag**2
+
+    return jax.jit(jax.value_and_grad(error))
+
+
+def smooth(name, most_seconds=120):
+    """L-BFGS-B until the goal is reached. Neither compiling nor the choice of solver is charged.
+
+    The solver is the quickest whose value has an error under 1e-5, each at its loosest tolerance.
+    """
+    import dynamiqs as dq
+
+    dq.set_precision("double")
+    _, drives, bound, *_ = common.smooth_case(name)
+    guess = np.random.default_rng(0).uniform(-0.2, 0.2, 2 * len(drives) * common.SPLINES)
+    exact, timed = _smooth_error(name, dq.method.Dopri8(1e-12, 1e-12, max_steps=10**5)), []
+    probe = np.full(len(guess), 0.3) + guess  # A pulse of about the final strength.
+    for kind in (dq.method.Tsit5, dq.method.Dopri8):
+        for tol in (1e-6, 1e-7, 1e-8, 1e-9):
+            function = _smooth_error(name, kind(tol, tol, max_steps=10**4))
+            if abs(function(probe)[0] - exact(probe)[0]) < 1e-5:
+                took = common.best_time(lambda f=function: jax.block_until_ready(f(probe)))
+                timed.append((took, f"{kind.__name__}, {tol:g}", function))
+                break
+    _, solver, function = min(timed)
+    began = time.perf_counter()
+
+    def stop(intermediate_result):
+        is_late = time.perf_counter() - began > most_seconds
+        if is_late or intermediate_result.fun < 1 - common.SMOOTH_GOAL:
+            raise StopIteration
+
+    found = minimize(
+        lambda x: tuple(map(np.array, function(x))),
+        guess,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=[(-1, 1)] * len(guess),
+        callback=stop,
+        options={"ftol": 0, "gtol": 0, "maxcor": 50},
+    )
+    seconds = time.perf_counter() - began
+    return {"solver": solver, "seconds": seconds, "weights": (bound * found.x).tolist()}
 
 
 common.serve(globals())

@@ -280,7 +280,7 @@ def minimise(
             if not is_corrector:
                 centring = (1 - step + step**2 * (ds @ dz) / gap) ** 3
                 # No smaller a gap than is needed, so that x ends well inside the discs.
-                mean = max(centring * gap, min(enough / 2, gap)) / len(s)
+                mean = np.clip(enough / 2, centring * gap, max(centring, 1) * gap) / len(s)
                 target = (mean - step * ds * dz) / s
         if not (step > 1e-10 and np.isfinite(dx).all()):
             break

@@ -25,8 +25,8 @@ from .._grid.mesh import Embedding, common_embedding
 from .._grid.splitting import grid_dynamics, is_split
 from .._propagation.kernels.choice import Dynamics
 from .._propagation.kernels.matrices.dynamics import MatrixDynamics
-from .._propagation.kernels.probes import VECTOR
-from .._propagation.system import FIELD, Probe, System, widened
+from .._propagation.kernels.probes import PRODUCT, VECTOR
+from .._propagation.system import FIELD, NAMED, Probe, System, widened
 from .._sampling.named_drive import NamedDrive, TermGroup, named_drive
 from .._sampling.sampled import Sampled
 from .._sampling.states import Layout
@@ -154,10 +154,9 @@ def discretise(
         )
     dynamics = dynamics_with([], False) if drive is None else drive.dynamics
     probes = targets.probes
-    reads_operators = any(
-        one.kind not in (VECTOR, FIELD) for one in probes + statement.e_ops.probes
-    )
-    system = System(times, dynamics, layout.initial(), probes, limits, reads_operators, drive)
+    kinds = [one.kind for one in probes + statement.e_ops.probes]
+    highest_kind = PRODUCT if NAMED in kinds else max([VECTOR, *kinds])
+    system = System(times, dynamics, layout.initial(), probes, limits, highest_kind, drive)
     if any(probe.kind == FIELD for probe in probes):
         targets = targets.with_functionals(lambda one: one.on(system, statement.operators, guess))
     return DiscreteProblem(statement, system, targets, H, c_ops, shown, why_matrices)

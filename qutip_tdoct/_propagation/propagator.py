@@ -27,7 +27,7 @@ from .._utils.validate import steps
 from .kernels import probes, sweep
 from .kernels.choice import Dynamics, candidates
 from .kernels.interface import INTERVALS, KETS, Backend
-from .kernels.probes import Probes, VectorProbes
+from .kernels.probes import MatrixProbes, Probes, VectorProbes
 from .kernels.sweep import Slopes, Steering, Storage, full_storage
 from .system import GIVEN, Inputs, Probe, System, add_given, column_count
 
@@ -38,7 +38,7 @@ _WAKING = 1e6  # The nanoseconds that it takes to wake a thread, in the two swee
 _NOTHING = np.zeros((0, 0))
 
 
-def pack(items: list[Probe], state_size: int, reads_operators: bool, first: int) -> Probes:
+def pack(items: list[Probe], state_size: int, highest_kind: int, first: int) -> Probes:
     """Return the kernels' table of the probes, which measure from the point `first` on."""
     items = [item for item in items if item.kind != GIVEN]
     values, offsets = [np.zeros(0, complex)], {}
@@ -64,8 +64,8 @@ def pack(items: list[Probe], state_size: int, reads_operators: bool, first: int)
         )
     transforms = (fourier.plan(shape, walls=walls) for shape, walls in grids)
     work = max((item.indices[1] for item in items if item.kind == probes.PRODUCT), default=0)
-    reads_operators |= any(item.kind != probes.VECTOR for item in items)
-    return (Probes if reads_operators else VectorProbes)(
+    highest_kind = max([highest_kind, *(item.kind for item in items)])
+    return (VectorProbes, MatrixProbes, MatrixProbes, Probes)[min(highest_kind, 3)](
         table,
         coefficients,
         np.concatenate(values, out=aligned(end)),
@@ -90,21 +90,21 @@ class Propagator:
     """
 
     def __init__(
-        self, backend: Backend, size: int, points: int, reads_operators: bool, threads: int = 1
+        self, backend: Backend, size: int, points: int, highest_kind: int, threads: int = 1
     ) -> None:
         """Build the backend, for a state of `size` entries on a time grid of so many `points`.
 
-        If any probe of a problem `reads_operators`, all its sweeps are compiled for that.
+        All its sweeps are compiled for probes up to the `highest_kind`.
         """
         jit.require_compiler()
-        self.backend, self._reads_operators = backend, reads_operators
+        self.backend, self._highest_kind = backend, highest_kind
         self.stepper: Any = backend.build()
         self._linear: Any = getattr(self.stepper, "linear", self.stepper)  # With no interaction.
         self.stop = threading.Event()  # Ends a sweep in another thread.
         self.state: Array = self.stepper.state
         self._no_probes = self.pack([])
         self._size, self._points = size, points
-        self._slices = {sweep.forward: 1, sweep.backward: 1, sweep.remeasure: 1}
+        self._slices = [1, 1, 1]  # The points in a slice, for each kind of sweep.
         self._by_kets, self._workers = backend.parts == KETS, list[Propagator]()
         if threads > 1 and backend.parts is not None and backend.cost * points >= _FROM_NANOSECONDS:
             self._add_workers(threads)
@@ -112,7 +112,7 @@ class Propagator:
     def pack(self, items: list[Probe], first: int = 0) -> Probes:
         """Return the kernels' table of these probes, which measure from the point `first` on."""
         assert all(item.rows in (1, self._points) for item in items)  # Kernels check no bounds.
-        return pack(items, len(self.state), self._reads_operators, first)
+        return pack(items, len(self.state), self._highest_kind, first)
 
     def set_potential(self, potential: Array | None) -> None:
         """Enter a drive's potential, of shape (intervals, levels), for each ket of the state."""
@@ -153,7 +153,7 @@ class Propagator:
             return
         if helps:
             self._each([partial(one._prepare, steering.field, span) for one in self._workers])
-        self._in_slices(sweep.forward, span, table, storage, steering, measured)
+        self._in_slices(sweep.FORWARD, span, table, storage, steering, measured, steering.seen)
 
     def backward(
         self,
@@ -171,7 +171,7 @@ class Propagator:
         """
         if not self._helps(table, steering) or storage.overwrite or slopes.at_points.size:
             return self._in_slices(
-                sweep.backward, span[::-1], table, storage, steering, derivatives, slopes
+                sweep.BACKWARD, span[::-1], table, storage, steering, derivatives, slopes
             )
         own = np.zeros((len(self._workers), *slopes.exact.shape))
         rests = [(steering, derivatives, Slopes(one, slopes.at_points), span) for one in own]
@@ -211,19 +211,20 @@ class Propagator:
 
     def remeasure(self, table: Probes, storage: Storage, measured: Array, span: range) -> None:
         """Add to `measured` what the probes measure in the stored states of `span`."""
-        self._in_slices(sweep.remeasure, span, table, storage, measured)
+        steering = fixed(_NOTHING)
+        self._in_slices(sweep.REMEASURE, span, table, storage, steering, measured, steering.seen)
 
-    def _in_slices(self, kernel: Callable[..., None], span: range, *arguments: object) -> None:
-        """Run a kernel over `span`, in slices that each take about `_SLICE_SECONDS`."""
+    def _in_slices(self, kind: int, span: range, *arguments: Any) -> None:
+        """Run a `kind` of sweep over `span`, in slices that each take about `_SLICE_SECONDS`."""
         while span and not self.stop.is_set():
-            length = self._slices[kernel]
+            length = self._slices[kind]
             part, span = span[:length], span[length:]
             start, stop = min(part[0], part[-1]), max(part[0], part[-1]) + 1
             began = time.perf_counter()
             with blas.one_thread() if self.backend.parts == INTERVALS else contextlib.nullcontext():
-                kernel(self.stepper, *arguments, start, stop)
+                sweep.sweep(self.stepper, kind, start, stop, *arguments)
             fitting = len(part) * _SLICE_SECONDS / (time.perf_counter() - began + 1e-9)
-            self._slices[kernel] = max(1, int(min(fitting, 16 * length)))
+            self._slices[kind] = max(1, int(min(fitting, 16 * length)))
 
     # Threads.
 
@@ -239,7 +240,7 @@ class Propagator:
         inner = (units * np.linspace(lead, 1, count + 1)[1:]).round().astype(int)
         edges = unit * np.unique([0, *inner])
         for share in pairwise(np.minimum(edges, end)):
-            worker = Propagator(backend, self._size, points, self._reads_operators)
+            worker = Propagator(backend, self._size, points, self._highest_kind)
             if not self._by_kets:
                 steps = worker.stepper.steps._replace(
                     kept=self.stepper.steps.kept, keys=self.stepper.steps.keys
@@ -305,7 +306,7 @@ class Propagator:
 def propagator_for(system: System, dynamics: Dynamics, inputs: Inputs) -> Propagator:
     """Return the quickest propagator of a system, given what `System.under` returns for a field."""
     backend = candidates(dynamics, steps(system.times), inputs.field)[0]
-    engine = Propagator(backend, dynamics.size, len(system.times), system.reads_operators)
+    engine = Propagator(backend, dynamics.size, len(system.times), system.highest_kind)
     engine.set_potential(inputs.potential)
     return engine
 

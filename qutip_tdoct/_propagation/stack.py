@@ -101,10 +101,10 @@ def stack(systems: list[System], are_alike: bool = True) -> System:
     if len({probe.transform for probe in probes if probe.transform}) > 1:
         raise ValueError(f"{_TOGETHER} their targets must be on grids of one shape. {_INSTEAD}")
     dynamics, drive = _in_lanes(systems) if are_alike else (_block_diagonal(systems), None)
-    reads_operators = any(system.reads_operators for system in systems)
+    highest_kind = max(system.highest_kind for system in systems)
     initial = np.concatenate([system.initial for system in systems])
     return System(
-        systems[0].times, dynamics, initial, probes, systems[0].limits, reads_operators, drive
+        systems[0].times, dynamics, initial, probes, systems[0].limits, highest_kind, drive
     )
 
 

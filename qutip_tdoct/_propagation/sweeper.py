@@ -210,7 +210,7 @@ class Sweeper:
         if same and any(one[:2] == self._engine.backend[:2] for one in found):
             return
         self._engine: Propagator = Propagator(
-            found[0], dynamics.size, len(system.times), system.reads_operators, self._threads
+            found[0], dynamics.size, len(system.times), system.highest_kind, self._threads
         )
         self._dynamics, self._state = dynamics, self._engine.state
         if not system.measures_field:
@@ -222,7 +222,7 @@ class Sweeper:
         It changes the field by the number of the lap, so that no step's matrix is kept from before.
         """
         count = int(np.clip(_RACE_FOR // self._engine.backend.cost, 1, len(self._rows) - 1))
-        engine = Propagator(backend, dynamics.size, count + 1, self.system.reads_operators)
+        engine = Propagator(backend, dynamics.size, count + 1, self.system.highest_kind)
         storage = full_storage(engine.state, aligned((count + 1, dynamics.width)), 0, True)
         slopes = Slopes(np.zeros((count, len(field))), np.zeros((count + 1, 0)))
         sample = field[:, (np.arange(0.5, count) * field.shape[1] / count).astype(int)]

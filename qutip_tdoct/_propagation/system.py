@@ -234,7 +234,7 @@ class System:
     initial: Array  # All states of psi0, in one flat vector.
     probes: list[Probe]
     limits: Limits  # They tell which row of the field has which name.
-    reads_operators: bool  # Whether any probe of the problem, e_ops included, is no vector.
+    highest_kind: int  # Among the problem's probes, e_ops included. Its sweeps compile for that.
     drive: Drive | None = None  # None if each row of the field multiplies an operator.
     first_measured: int = 0  # The point of `times` from which on the probes measure.
 

@@ -67,7 +67,7 @@ class BasisAtNodes:
         whole = replace(dynamics, copies=levels, coefficients=table)
         self._span, self._shape = range(len(dt) + 1), (len(dt) + 1, levels, levels)
         backend = candidates(whole, dt, self._on_pieces(field))[0]
-        self._engine = Propagator(backend, whole.size, len(dt) + 1, system.reads_operators)
+        self._engine = Propagator(backend, whole.size, len(dt) + 1, system.highest_kind)
         self._rows = aligned((len(dt) + 1, whole.width))
         source = Probe(VECTOR, whole.size, np.zeros((len(dt) + 1, whole.size)), np.ones(1))
         self._sources = self._engine.pack([source])

@@ -10,7 +10,7 @@ rules, so that a coefficient means the same here as in ``sesolve``.
 import copy
 import inspect
 from collections.abc import Callable, Collection
-from functools import partial
+from functools import lru_cache, partial
 from types import CodeType
 from typing import Any
 
@@ -71,9 +71,14 @@ def _with_dict(function: Callable[..., Any], args: Args, t: Any, /, **names: Any
     return function(t, {**args, **names})
 
 
+@lru_cache(256)  # The members of an ensemble have the same strings.
+def _code(expression: str) -> CodeType:
+    return compile(expression, "<string>", "eval")
+
+
 def string_function(expression: str, args: Args) -> Callable[..., Any]:
     """Return an expression as ``f(t, **names)``, which knows `args` and QuTiP's functions."""
-    code = compile(expression, "<string>", "eval")
+    code = _code(expression)
     scope = {**STRING_NAMES, **args}
     scope = {name: scope[name] for name in global_names(code) if name in scope}
     return lambda t, **names: eval(code, {**scope, **names, "t": t})
@@ -234,7 +239,7 @@ class Signal:
     def _compiled(self) -> CodeType:
         """Return the code of a string, or raise ValueError if it is no expression."""
         try:
-            return compile(self._value.strip(), self.name, "eval")
+            return _code(self._value.strip())
         except SyntaxError as error:
             raise ValueError(
                 f"{self.name} must be an expression in t, but is {self._value!r}."

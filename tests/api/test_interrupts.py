@@ -37,15 +37,15 @@ def test_ctrl_c_within_a_sweep_returns_the_last_iteration(method, path):
     script = f"""
 import os, signal
 from qutip_tdoct._propagation.kernels import sweep
-seen, slices, backward = [], [], sweep.backward
+seen, slices, kernel = [], [], sweep.sweep
 
 def watched(*arguments):
     if len(seen) == 2:
-        slices.append(arguments[-1] - arguments[-2])
+        slices.append(arguments[3] - arguments[2])
         os.kill(os.getpid(), signal.SIGINT)
-    backward(*arguments)
+    kernel(*arguments)
 
-sweep.backward = watched
+sweep.sweep = watched
 case = s.hydrogen(1024, 20000, 50)
 result = s.solve(case, method={method!r}, callback=seen.append)
 J = s.solve({{**case, "guess": result.optimized_controls}}, max_iter=0).J

@@ -26,7 +26,7 @@ from numba.extending import get_cython_function_address, intrinsic
 from threadpoolctl import ThreadpoolController
 
 from ..._utils import LANES, Array
-from .jit import inlined, kernel, subroutine, tail
+from .jit import by_reference, inlined, kernel, subroutine, tail
 from .simd import add, fma, load, pair, splat, store, swap, total
 
 
@@ -114,6 +114,7 @@ PLAIN, ADJOINT = ord("N"), ord("C")  # How `gemm` takes a matrix: as it is, or a
 _lock = threading.Lock()
 
 
+@by_reference
 class Blas(NamedTuple):
     """The address of BLAS's matrix product, and arrays for its scalar arguments.
 
@@ -181,6 +182,7 @@ def gemm(
     )
 
 
+@by_reference
 class Eigensolver(NamedTuple):
     """The addresses of LAPACK's zhetrd and zungtr, and arrays for their arguments."""
 

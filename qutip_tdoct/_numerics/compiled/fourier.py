@@ -29,7 +29,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from ..._utils import Array, aligned, padded
-from .jit import inlined
+from .jit import by_reference, inlined
 
 _PLANNING_SECONDS = 1.0  # The time limit of planning, which cannot be interrupted.
 _THREADS_FROM = 2**14  # Fewer points than this never gain from threads.
@@ -54,6 +54,7 @@ if hasattr(os, "register_at_fork"):
     )
 
 
+@by_reference
 class Fourier(NamedTuple):
     """A transform between two fixed buffers, and its adjoint.
 

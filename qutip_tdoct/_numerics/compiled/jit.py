@@ -18,12 +18,24 @@ from typing import Any, TypeVar
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.extending import intrinsic, overload
+from numba.core import cgutils
+from numba.extending import (
+    NativeValue,
+    infer_getattr,
+    intrinsic,
+    lower_getattr_generic,
+    models,
+    overload,
+    register_model,
+    typeof_impl,
+    unbox,
+)
 
 from ..._utils import Array
 from . import numba_private
 
 F = TypeVar("F", bound=Callable[..., Any])
+K = TypeVar("K", bound=type)
 
 # No fast-math flag assumes finite numbers, because an overflow has to reach J, where it is
 # detected.
@@ -92,6 +104,67 @@ def implements(declaration: Any, kind: type) -> Callable[[F], F]:
         return function
 
     return register
+
+
+class _Reference(numba.types.Type):
+    """Numba's type of a pointer to a NamedTuple, whose own type is `plain`."""
+
+    def __init__(self, plain: Any) -> None:
+        self.plain, self.instance_class = plain, plain.instance_class
+        super().__init__(f"Reference({plain})")
+
+    @property
+    def key(self) -> Any:
+        return self.plain
+
+
+def by_reference(kind: K) -> K:
+    """Let compiled code pass a class of NamedTuple as one pointer, and only read its fields.
+
+    Numba would pass each number in each of its arrays' descriptors, which makes hundreds of
+    arguments for every call of a helper, and takes most of the time of compiling.
+    """
+    as_tuple = typeof_impl.dispatch(tuple)
+    typeof_impl.register(kind, lambda value, context: _Reference(as_tuple(value, context)))
+    return kind
+
+
+@register_model(_Reference)
+def _model(manager: Any, kind: _Reference) -> Any:
+    return models.PrimitiveModel(manager, kind, manager[kind.plain].get_value_type().as_pointer())
+
+
+@unbox(_Reference)
+def _unbox(kind: _Reference, value: Any, c: Any) -> Any:
+    """Put the tuple on the stack of the call from Python, and return its address."""
+    native = c.unbox(kind.plain, value)
+
+    def cleanup() -> None:
+        if native.cleanup:
+            native.cleanup()
+        if c.context.enable_nrt:
+            c.context.nrt.decref(c.builder, kind.plain, native.value)
+
+    return NativeValue(cgutils.alloca_once_value(c.builder, native.value), native.is_error, cleanup)
+
+
+@infer_getattr
+class _Fields(numba_private.AttributeTemplate):
+    key = _Reference
+
+    def generic_resolve(self, kind: _Reference, name: str) -> Any:
+        return dict(zip(kind.plain.fields, kind.plain, strict=True)).get(name)
+
+
+@lower_getattr_generic(_Reference)
+def _field(context: Any, builder: Any, kind: _Reference, pointer: Any, name: str) -> Any:
+    """Load a field. It never changes, so the load may be moved out of any loop."""
+    index = kind.plain.fields.index(name)
+    value = builder.load(cgutils.gep_inbounds(builder, pointer, 0, index))
+    value.set_metadata("invariant.load", builder.module.add_metadata([]))
+    if context.enable_nrt:
+        context.nrt.incref(builder, kind.plain[index], value)
+    return value
 
 
 @inlined

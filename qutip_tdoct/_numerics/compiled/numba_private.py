@@ -7,6 +7,7 @@ cached through its public interface, with the same results.
 
 import contextlib
 import functools
+import gc
 import hashlib
 import os
 import pickle
@@ -19,6 +20,7 @@ from typing import Any
 
 import numba
 from llvmlite import binding
+from numba.core.typing.templates import AttributeTemplate as AttributeTemplate
 
 _DIGEST = hashlib.sha256().digest_size
 # The private objects in use, as "module:name" under numba.core, each with the attributes needed.
@@ -28,7 +30,7 @@ _NEEDED = {
     "codegen:JITCodeLibrary": "_codegen _final_module _finalized _optimize_final_module "
     "_finalize_final_module get_pointer_to_function enable_object_caching",
     "codegen:JITCPUCodegen": "magic_tuple set_env",
-    "compiler:Compiler": "",
+    "compiler:Compiler": "compile_extra",
     "cpu:CPUTargetOptions": "_nrt no_cpython_wrapper no_cfunc_wrapper",
     "dispatcher:Dispatcher": "get_call_template _cache",
     "serialize:dumps": "",
@@ -191,12 +193,18 @@ class _KernelLibrary(JITCodeLibrary):
     """The code of a kernel, in which the linked helpers are private to the kernel."""
 
     def _optimize_final_module(self) -> None:
-        # A helper is passed a backend's whole tuple. LLVM can drop the fields that it does not
-        # use only if the helper is private.
-        for function in self._final_module.functions:
-            if function.linkage == binding.Linkage.linkonce_odr and "qutip_tdoct" in function.name:
-                function.linkage = binding.Linkage.internal
-        super()._optimize_final_module()
+        # LLVM drops a helper that it has inlined only if that is private.
+        linked = (f for f in self._final_module.functions if "qutip_tdoct" in f.name)
+        for helper in (helpers := [f for f in linked if f.linkage == binding.Linkage.linkonce_odr]):
+            helper.linkage = binding.Linkage.internal
+        if not hasattr(self._codegen, "_tm"):
+            return super()._optimize_final_module()
+        # Unrolling doubles the code. It gains only in a short step, whose helpers are all inlined.
+        tuning = binding.create_pipeline_tuning_options(speed_level=3)
+        tuning.loop_vectorization, tuning.loop_interleaving = True, False
+        tuning.loop_unrolling = all(b"alwaysinline" in b" ".join(f.attributes) for f in helpers)
+        builder = binding.create_pass_builder(self._codegen._tm, tuning)
+        builder.getModulePassManager().run(self._final_module, builder)
 
 
 class _HelperCompiler(Compiler):
@@ -218,3 +226,10 @@ class _KernelCompiler(_HelperCompiler):
     """The compiler of kernels, which builds them into a `_KernelLibrary`."""
 
     library = _KernelLibrary
+
+    def compile_extra(self, function: Any) -> Any:
+        """Compile with the garbage collector paused, which would take a sixth of the time."""
+        with contextlib.ExitStack() as afterwards:
+            afterwards.callback(gc.enable if gc.isenabled() else gc.disable)
+            gc.disable()
+            return super().compile_extra(function)

@@ -11,8 +11,8 @@ The caller supplies ``derivative``: that of the target functional J1 by the expe
 by the complex conjugate of the overlap. The source of chi is then ``dJ1 / d conj(psi)``. The
 kernels know nothing else of J1.
 
-All probes share one table, so that a new mix of targets compiles nothing. The one exception is
-`VectorProbes`, whose sweeps are compiled without the code for operators.
+All probes share one table, so that a new mix of targets seldom compiles anything. The class of the
+table only tells which code its sweeps can do without, so that they compile sooner.
 """
 
 import math
@@ -23,6 +23,7 @@ import numpy as np
 from ..._numerics.compiled.blas import accumulate, dot
 from ..._numerics.compiled.fourier import Fourier, to_momentum, to_position
 from ..._numerics.compiled.jit import (
+    by_reference,
     implements,
     inlined,
     operation,
@@ -34,16 +35,17 @@ from ..._numerics.compiled.jit import (
 from ..._utils import Array
 from .interface import Stepper, extent
 
-# The kinds of probe: a vector, an operator that is diagonal in the state's basis, one that is
-# diagonal in momentum, a sparse matrix, a Gaussian function of position on a grid, and a sum of
-# products of `DIAGONAL`, `SPECTRAL` and `MATRIX` factors.
-VECTOR, DIAGONAL, SPECTRAL, MATRIX, GAUSSIAN, PRODUCT = range(6)
+# The kinds of probe: a vector, an operator that is diagonal in the state's basis, a sparse matrix,
+# an operator that is diagonal in momentum, a Gaussian function of position on a grid, and a sum of
+# products of `DIAGONAL`, `MATRIX` and `SPECTRAL` factors.
+VECTOR, DIAGONAL, MATRIX, SPECTRAL, GAUSSIAN, PRODUCT = range(6)
 
 KIND, COLUMN, START, SIZE, OFFSET, STRIDE, INDEX, STEP = range(8)  # The columns of `Probes.table`.
 
 _GAUSSIAN_CUTOFF = 40.0  # exp(-40) is below rounding.
 
 
+@by_reference
 class Probes(NamedTuple):
     """All probes of a sweep, packed into flat arrays.
 
@@ -64,30 +66,34 @@ class Probes(NamedTuple):
     first: int
 
 
+class MatrixProbes(Probes):
+    """Probes of the kinds up to `MATRIX`, which need no code for grids."""
+
+
 class VectorProbes(Probes):
-    """Probes that are all vectors, so that the code for operators need not be compiled."""
+    """Probes that are all vectors, which need no code for operators."""
 
 
 @operation
-def _measure_operator(probes: Probes, k: int, n: int, psi: Array) -> complex:
-    """Return ``<psi|A|psi>`` for probe `k` at point `n`. `VectorProbes` compile it to nothing."""
-    raise NotImplementedError
+def _apply(probes: Probes, k: int, n: int, c: complex, psi: Array, out: Array) -> tuple[int, int]:
+    """Add ``c A psi`` to `out`, for the operator of probe `k` at point `n`.
+
+    Return the start and the stop of the range of `out` that may have changed.
+    """
+    return 0, 0
 
 
-@operation
-def _add_operator_source(
+@implements(_apply, MatrixProbes)
+def _apply_in_a_basis(
     probes: Probes, k: int, n: int, c: complex, psi: Array, out: Array
-) -> None:
-    """Add ``c A psi`` to `out` for probe `k`. `VectorProbes` compile it to nothing."""
-    raise NotImplementedError
+) -> tuple[int, int]:
+    row = probes.table[k]
+    values = tail(probes.values, row[OFFSET] + n * row[STRIDE])
+    _apply_matrix(row, values, tail(probes.indices, row[INDEX]), c, psi, out)
+    return 0, row[SIZE]
 
 
-implements(_measure_operator, Probes)(lambda probes, k, n, psi: _expectation(probes, k, n, psi))
-implements(_measure_operator, VectorProbes)(lambda probes, k, n, psi: 0j)
-implements(_add_operator_source, Probes)(
-    lambda probes, k, n, c, psi, out: _apply(probes, k, n, c, psi, out)
-)
-implements(_add_operator_source, VectorProbes)(lambda probes, k, n, c, psi, out: None)
+implements(_apply, Probes)(lambda probes, k, n, c, psi, out: _apply_any(probes, k, n, c, psi, out))
 
 
 @inlined
@@ -101,7 +107,7 @@ def measure(system: Stepper, probes: Probes, n: int, psi: Array, measured: Array
             vector = tail(probes.values, table[k, OFFSET] + n * table[k, STRIDE])
             value = c.conjugate() * dot(vector, part, extent(system, table[k, SIZE]))
         else:
-            value = c * _measure_operator(probes, k, n, part)
+            value = c * _expectation(probes, k, n, part)
         measured[np.uintp(n - probes.first), np.uintp(table[k, COLUMN])] += value
 
 
@@ -122,29 +128,28 @@ def add_source(
             vector = tail(probes.values, table[k, OFFSET] + n * table[k, STRIDE])
             accumulate(tail(chi, start), c, vector, extent(system, table[k, SIZE]))
         elif c != 0:
-            _add_operator_source(probes, k, n, c, tail(psi, start), tail(chi, start))
+            _apply(probes, k, n, c, tail(psi, start), tail(chi, start))
 
 
-@subroutine
+@inlined
 def _expectation(probes: Probes, k: int, n: int, psi: Array) -> complex:
     """Return ``<psi|A|psi>`` for the operator of probe `k` at point `n`."""
     low, high = _apply(probes, k, n, 1 + 0j, psi, probes.scratch)
-    image = probes.scratch[low:high]
-    value = dot(psi[low:], image, high - low)
-    for i in range(len(image)):
+    image = tail(probes.scratch, low)
+    value = dot(tail(psi, low), image, high - low)
+    for i in range(high - low):
         image[i] = 0
     return value
 
 
 @subroutine
-def _apply(probes: Probes, k: int, n: int, c: complex, psi: Array, out: Array) -> tuple[int, int]:
-    """Add ``c A psi`` to `out`, for the operator of probe `k` at point `n`.
-
-    Return the start and the stop of the range of `out` that may have changed.
-    """
+def _apply_any(
+    probes: Probes, k: int, n: int, c: complex, psi: Array, out: Array
+) -> tuple[int, int]:
+    """Implement `_apply` for operators of all kinds."""
     row = probes.table[k]
-    values = probes.values[row[OFFSET] + n * row[STRIDE] :]
-    indices = probes.indices[row[INDEX] :]
+    values = tail(probes.values, row[OFFSET] + n * row[STRIDE])
+    indices = tail(probes.indices, row[INDEX])
     if row[KIND] == GAUSSIAN:
         return _apply_gaussian(values, indices, c, psi, out, row[STEP])
     if rarely(row[KIND] == PRODUCT):
@@ -165,14 +170,20 @@ def _apply_product(
     like those of `Probes.table` for each step, which applies one factor to the work space from
     `START` on, and adds the image to it from `COLUMN` on.
     """
-    work = probes.scratch[len(probes.scratch) - indices[1] :]
+    work = tail(probes.scratch, len(probes.scratch) - indices[1])
     for i in range(size):
         work[i] = psi[i]
     for k in range(indices[0]):
-        row = indices[2 + 8 * k :]
-        source, image = work[row[START] :], work[row[COLUMN] :]
+        row = tail(indices, 2 + 8 * k)
+        source, image = tail(work, row[START]), tail(work, row[COLUMN])
         _apply_factor(
-            probes.fourier, row, values[row[OFFSET] :], indices[row[INDEX] :], 1 + 0j, source, image
+            probes.fourier,
+            row,
+            tail(values, row[OFFSET]),
+            tail(indices, row[INDEX]),
+            1 + 0j,
+            source,
+            image,
         )
     for i in range(size):
         out[i] += c * work[size + i]
@@ -180,31 +191,38 @@ def _apply_product(
         work[i] = 0
 
 
-@inlined
+@subroutine
+def _apply_matrix(
+    row: Array, values: Array, indices: Array, c: complex, psi: Array, out: Array
+) -> None:
+    """Add ``c A psi`` to `out`, for the `DIAGONAL` or `MATRIX` operator of `row`."""
+    if row[KIND] == DIAGONAL:
+        for i in range(row[SIZE]):
+            out[i] += c * values[i] * psi[i]
+        return
+    columns = tail(indices, row[SIZE] + 1)  # CSR format: the row starts come before the columns.
+    for i in range(row[SIZE]):
+        value = 0j
+        for entry in range(indices[i], indices[i + 1]):
+            value += values[np.uintp(entry)] * psi[np.uintp(columns[np.uintp(entry)])]
+        out[i] += c * value
+
+
+@subroutine
 def _apply_factor(
     fourier: Fourier, row: Array, values: Array, indices: Array, c: complex, psi: Array, out: Array
 ) -> None:
     """Add ``c A psi`` to `out`, for the `DIAGONAL`, `MATRIX` or `SPECTRAL` operator of `row`."""
-    size = row[SIZE]
-    if row[KIND] == DIAGONAL:
-        for i in range(size):
-            out[i] += c * values[i] * psi[i]
-    elif row[KIND] == MATRIX:  # CSR format: `indices` has the row starts, then the columns.
-        columns = indices[size + 1 :]
-        for i in range(size):
-            value = 0j
-            for entry in range(indices[i], indices[i + 1]):
-                value += values[np.uintp(entry)] * psi[np.uintp(columns[np.uintp(entry)])]
-            out[i] += c * value
-    else:  # SPECTRAL
-        for i in range(size):
-            fourier.position[i] = psi[i * row[STEP]]
-        to_momentum(fourier)
-        for i in range(size):
-            fourier.momentum[i] *= values[i]
-        to_position(fourier)
-        for i in range(size):
-            out[i * row[STEP]] += c * fourier.scale * fourier.position[i]
+    if row[KIND] != SPECTRAL:
+        return _apply_matrix(row, values, indices, c, psi, out)
+    for i in range(row[SIZE]):
+        fourier.position[i] = psi[i * row[STEP]]
+    to_momentum(fourier)
+    for i in range(row[SIZE]):
+        fourier.momentum[i] *= values[i]
+    to_position(fourier)
+    for i in range(row[SIZE]):
+        out[i * row[STEP]] += c * fourier.scale * fourier.position[i]
 
 
 @inlined

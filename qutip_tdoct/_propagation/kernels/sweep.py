@@ -21,12 +21,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._numerics.compiled.blas import copy
-from ..._numerics.compiled.jit import fused, inlined, kernel, rarely, row_of, tail
+from ..._numerics.compiled.jit import by_reference, fused, inlined, kernel, rarely, row_of, tail
 from ..._utils import Array
 from .interface import Stepper, arrive, coupling, extent, step, step_back
 from .probes import Probes, add_source, measure
 
 
+@by_reference
 class Storage(NamedTuple):
     """The vector that is being propagated, and the buffer of the stored trajectory."""
 
@@ -43,6 +44,7 @@ def full_storage(state: Array, rows: Array, first: int, overwrite: bool) -> Stor
     return Storage(state, rows, first, overwrite, 0, len(state))
 
 
+@by_reference
 class Slopes(NamedTuple):
     """The gradient by the field, as a backward sweep finds it."""
 
@@ -50,6 +52,7 @@ class Slopes(NamedTuple):
     at_points: Array  # (points, controls): Im <chi|control|psi>. With no columns it is skipped.
 
 
+@by_reference
 class Steering(NamedTuple):
     """The field, and the rule by which a sweep updates it on its way."""
 
@@ -60,7 +63,37 @@ class Steering(NamedTuple):
     seen: Slopes  # The gradients of the last backward sweep.
 
 
+FORWARD, BACKWARD, REMEASURE = range(3)
+
+
 @kernel
+def sweep(
+    system: Stepper,
+    kind: int,
+    start: int,
+    stop: int,
+    probes: Probes,
+    storage: Storage,
+    steering: Steering,
+    table: Array,
+    gradients: Slopes,
+) -> None:
+    """Run the sweep of this `kind` over the points from `start` to ``stop - 1``.
+
+    All kinds are one kernel, so that what they share is compiled once. `table` holds the measured
+    values, or for a backward sweep the derivatives by them. `REMEASURE` takes no steps, and adds
+    the probes' values in the stored states.
+    """
+    if kind == BACKWARD:
+        backward(system, probes, storage, steering, table, gradients, start, stop)
+    elif kind == FORWARD:
+        forward(system, probes, storage, steering, table, start, stop)
+    else:
+        for n in range(max(start, 0), stop):
+            measure(system, probes, n, storage.rows[np.uintp(n - storage.first)], table)
+
+
+@inlined
 def forward(
     system: Stepper,
     probes: Probes,
@@ -94,7 +127,7 @@ def forward(
             step(system, n, field, psi, rows[row_of(rows, n + 1 - storage.first)])
 
 
-@kernel
+@inlined
 def backward(
     system: Stepper,
     probes: Probes,
@@ -147,12 +180,3 @@ def _update_field(steering: Steering, j: int, n: int, end: int, gradient: float)
     if rarely(new < low or new > high):
         new = min(max(new, low), high)
     steering.field[j, n] = new
-
-
-@kernel
-def remeasure(
-    system: Stepper, probes: Probes, storage: Storage, measured: Array, start: int, stop: int
-) -> None:
-    """Add the probes' values in the stored states, from `start` to ``stop - 1``, to `measured`."""
-    for n in range(max(start, 0), stop):
-        measure(system, probes, n, storage.rows[np.uintp(n - storage.first)], measured)

@@ -20,13 +20,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...._numerics.compiled.blas import copy
-from ...._numerics.compiled.jit import implements, inlined, rarely, row_of, subroutine
+from ...._numerics.compiled.jit import by_reference, implements, inlined, rarely, row_of, subroutine
 from ...._numerics.compiled.simd import load, pair, splat, store, swap, times, times_conj, total
 from ...._utils import LANES, Array, aligned, squeeze_rows
 from .. import interface
 from .dynamics import GridDynamics, cis, cis_any
 
 
+@by_reference
 class MeanField(NamedTuple):
     """The density of one state, and the phases of a half step from it.
 
@@ -41,6 +42,7 @@ class MeanField(NamedTuple):
     after: int  # The distance in the state between neighbouring points of one level.
 
 
+@by_reference
 class Condensate(NamedTuple):
     """The `system` of the Gross-Pitaevskii backend."""
 

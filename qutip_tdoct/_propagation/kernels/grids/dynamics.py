@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...._numerics.compiled.blas import accumulate
-from ...._numerics.compiled.jit import inlined, row_of, subroutine
+from ...._numerics.compiled.jit import by_reference, inlined, row_of, subroutine
 from ...._numerics.compiled.simd import blend, fma, load, mul, pair, rint, store, swap
 from ...._utils import LANES, Array, aligned, pad, padded
 
@@ -114,6 +114,7 @@ class GridDynamics:
 _TAYLOR = np.array([[(-1) ** k / math.factorial(2 * k + odd) for odd in (0, 1)] for k in range(15)])
 
 
+@by_reference
 class Factor(NamedTuple):
     """The factor ``scale * exp(-i t D)`` of a split step, for a `Diagonal` D.
 

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 from ...._numerics.compiled import fourier
 from ...._numerics.compiled.fourier import to_momentum, to_position
-from ...._numerics.compiled.jit import implements, inlined, row_of
+from ...._numerics.compiled.jit import by_reference, implements, inlined, row_of
 from ...._numerics.compiled.simd import (
     add,
     fma,
@@ -35,6 +35,7 @@ from .. import interface
 from .dynamics import Factor, GridDynamics, cis, cis_any, factor, update
 
 
+@by_reference
 class Strang(NamedTuple):
     """The `system` of the split-operator backend for one level."""
 

@@ -26,7 +26,7 @@ import numpy as np
 from ...._numerics.compiled import fourier
 from ...._numerics.compiled.blas import accumulate, copy
 from ...._numerics.compiled.fourier import to_momentum, to_position
-from ...._numerics.compiled.jit import implements, inlined, row_of, subroutine, tail
+from ...._numerics.compiled.jit import by_reference, implements, inlined, row_of, subroutine, tail
 from ...._numerics.compiled.simd import (
     Pack,
     add,
@@ -57,6 +57,7 @@ from .dynamics import (
 _POSITION, _MOMENTUM, _TRANSFORM = -1, -2, -3
 
 
+@by_reference
 class CouplingTables(NamedTuple):
     """The level couplings, each as ``W diag(values) W^†`` at each point, times i for a loss."""
 
@@ -209,6 +210,7 @@ def _coupling_element(couplings: CouplingTables, k: int, chi: Array, psi: Array)
     return value.real if couplings.is_loss[k] else value.imag
 
 
+@by_reference
 class DiagonalPart(NamedTuple):
     """All terms of H that are diagonal in position, or all that are diagonal in momentum."""
 
@@ -221,6 +223,7 @@ class DiagonalPart(NamedTuple):
     overlap: Array
 
 
+@by_reference
 class CoupledStrang(NamedTuple):
     """The `system` of the general split-operator backend."""
 

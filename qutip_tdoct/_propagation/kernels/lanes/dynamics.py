@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._numerics.compiled.jit import implements, inlined, tail
+from ...._numerics.compiled.jit import by_reference, implements, inlined, tail
 from ...._numerics.compiled.simd import Pack, blend, load, pair, splat, store, swap, times, total
 from ...._utils import LANES, Array, aligned, pad
 from ...._utils.matrices import Matrix
@@ -105,6 +105,7 @@ def _norms(terms: Array) -> Array:
     return np.linalg.svd(terms, compute_uv=False).max(axis=(1, 2))
 
 
+@by_reference
 class Tiles(NamedTuple):
     """A store for the `series` backend in which each ket has matrices of its own."""
 

@@ -15,7 +15,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._numerics.compiled.jit import implements, inlined, rarely, row_of, subroutine, tail
+from ...._numerics.compiled.jit import (
+    by_reference,
+    implements,
+    inlined,
+    rarely,
+    row_of,
+    subroutine,
+    tail,
+)
 from ...._numerics.compiled.simd import (
     Pack,
     exchange_lanes,
@@ -46,6 +54,7 @@ Three = tuple[Pack, Pack, Pack]  # A vector (x, y, z) for each of eight kets.
 Plan = tuple[int, int, float]
 
 
+@by_reference
 class Qubits(NamedTuple):
     """The `system` of the backend for many qubits.
 

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._numerics.compiled.jit import row_of, subroutine
+from ...._numerics.compiled.jit import by_reference, row_of, subroutine
 from ...._utils import Array, padded, squeeze_rows
 from ...._utils.matrices import Matrix, centre, count_nonzero, identity, norm_bound, stored
 
@@ -151,6 +151,7 @@ class MatrixDynamics:
         return bool(controls_agree and (defect <= 2e-15 * (abs(c) @ sizes[:count])).all())
 
 
+@by_reference
 class TermWeights(NamedTuple):
     """What compiled code needs to weight the centred terms of H on any interval."""
 

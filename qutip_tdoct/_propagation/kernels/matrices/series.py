@@ -23,7 +23,14 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ...._numerics.compiled.blas import accumulate, copy, dot
-from ...._numerics.compiled.jit import implements, inlined, operation, row_of, subroutine
+from ...._numerics.compiled.jit import (
+    by_reference,
+    implements,
+    inlined,
+    operation,
+    row_of,
+    subroutine,
+)
 from ...._utils import Array, aligned, padded
 from ...._utils.matrices import Matrix
 from .. import interface
@@ -42,6 +49,7 @@ class Matrices(Protocol):
     """A store: a NamedTuple that implements `assemble`, `multiply` and `matrix_element`."""
 
 
+@by_reference
 class Series(NamedTuple):
     """The `system` of the series backend."""
 

@@ -23,13 +23,14 @@ from ...._numerics.compiled.blas import (
     new_blas,
     new_eigensolver,
 )
-from ...._numerics.compiled.jit import implements, subroutine, tail
+from ...._numerics.compiled.jit import by_reference, implements, subroutine, tail
 from ...._utils import Array, aligned, padded
 from ...._utils.matrices import Matrix, triplets
 from .. import interface
 from .dynamics import MatrixDynamics, TermWeights, set_weights, term_weights
 
 
+@by_reference
 class Entries(NamedTuple):
     """The nonzero numbers of several sparse matrices, with their indices in a full matrix."""
 
@@ -38,6 +39,7 @@ class Entries(NamedTuple):
     values: Array
 
 
+@by_reference
 class StepMatrices(NamedTuple):
     """The terms of H, and the cache of the matrices that were computed for the intervals."""
 
@@ -142,6 +144,7 @@ def _phase_factor(angle: float) -> complex:
     return complex(math.cos(angle), -math.sin(angle))
 
 
+@by_reference
 class Eigen(NamedTuple):
     """The `system` of the backend that diagonalises a Hermitian H on each interval.
 
@@ -277,6 +280,7 @@ _LARGEST_ANGLE = 1e15  # Past this ``|H| dt`` the state becomes NaN.
 _POWERS, _SUM, _SPARE, _DERIVATIVE = 0, 4, 5, 6
 
 
+@by_reference
 class Exponential(NamedTuple):
     """The `system` of the backend that computes each step's exponential by scaling and squaring.
 

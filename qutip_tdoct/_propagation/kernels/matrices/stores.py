@@ -16,7 +16,7 @@ from scipy import sparse
 from scipy.sparse import csr_array
 
 from ...._numerics.compiled.blas import accumulate
-from ...._numerics.compiled.jit import implements, inlined, tail
+from ...._numerics.compiled.jit import by_reference, implements, inlined, tail
 from ...._numerics.compiled.simd import (
     Pack,
     add,
@@ -44,6 +44,7 @@ from .series import (
 )
 
 
+@by_reference
 class Dense(NamedTuple):
     """Full matrices, padded to whole packs and laid out in the order in which they are read.
 
@@ -111,6 +112,7 @@ implements(matrix_element, Dense)(matrix_element_by_product)
 _ADD_WHOLE_FROM = 0.3
 
 
+@by_reference
 class Sparse(NamedTuple):
     """Sparse matrices in the sliced ELLPACK format, one matrix after the other.
 
@@ -228,6 +230,7 @@ _KETS_PER_PASS = WIDE if has_avx512() else WIDE // 2
 _ONE = np.uint64(1)  # Keeps an index unsigned, which spares the test for a negative one.
 
 
+@by_reference
 class Block(NamedTuple):
     """Sparse matrices that act on a tile of four kets.
 

@@ -14,7 +14,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._numerics.compiled.jit import fused, implements, inlined, rarely, row_of, tail
+from ...._numerics.compiled.jit import (
+    by_reference,
+    fused,
+    implements,
+    inlined,
+    rarely,
+    row_of,
+    tail,
+)
 from ...._utils import Array, aligned, squeeze_rows
 from ...._utils.matrices import Matrix
 from .. import interface
@@ -26,6 +34,7 @@ _PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]], [[1
 Vector = tuple[float, float, float]
 
 
+@by_reference
 class ClosedForm(NamedTuple):
     """The `system` of the two-level backend."""
 
