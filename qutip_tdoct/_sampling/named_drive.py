@@ -212,7 +212,7 @@ class NamedDrive:
     def _fields_anew(self, k: int, name: str | None, entries: Entries, values: Values) -> Array:
         """Return the fields of group `k`. Terms that do not take `name` keep their `entries`."""
         pairs = zip(self.groups[k].terms, entries, strict=True)
-        new = [t.entries(self.times, values) if name in t.names else old for t, old in pairs]
+        new = [t.entries(self.times, values, False) if name in t.names else old for t, old in pairs]
         return self._fields(k, new)
 
     def _fields(self, k: int, entries: Entries) -> Array:

@@ -54,9 +54,12 @@ class CoefficientTerm:
             self.size and round(math.log10(self.size) / 4) + 0.5,
         )
 
-    def entries(self, times: Array, values: Values) -> tuple[Array, Array]:
-        """Return the keys [0], and the coefficient of `like` at each time, of shape (times, 1)."""
-        column = self.function.over_time(times, values.only(self.names))
+    def entries(self, times: Array, values: Values, compares: bool = True) -> tuple[Array, Array]:
+        """Return the keys [0], and the coefficient of `like` at each time, of shape (times, 1).
+
+        For `compares`, see `UserFunction.over_time`.
+        """
+        column = self.function.over_time(times, values.only(self.names), (), compares)
         return np.zeros(1, np.int64), self.size * column[:, None]
 
     def operator(self, keys: Array, row: Array) -> Qobj:
@@ -90,11 +93,11 @@ class FunctionTerm:
         """Whether the term is a potential on a grid, and so diagonal."""
         return isinstance(self.like.data, GridData) and self.like.data.is_diagonal
 
-    def entries(self, times: Array, values: Values) -> tuple[Array, Array]:
+    def entries(self, times: Array, values: Values, compares: bool = True) -> tuple[Array, Array]:
         """Return the flat indices of the nonzero entries, and those entries at each time.
 
         The shapes are (keys,) and (times, keys). On a grid, the entries are those of
-        `GridData.flat`.
+        `GridData.flat`. The function gets single times, so it `compares` nothing.
         """
         values, like = values.only(self.names), self.like.data
         data = [self.at(times, values, t).data for t in times.tolist()]

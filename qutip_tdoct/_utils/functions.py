@@ -138,8 +138,8 @@ class UserFunction:
     ) -> Array:
         """Return ``function(t, **names)`` at each time, of shape (times, *shape). Do not change it.
 
-        A caller that only estimates a scale from the result need not ask that it `compares` a call
-        with arrays against single calls.
+        A caller that only estimates a scale, or takes a difference from values that were compared,
+        need not ask that it `compares` a call with arrays against single calls.
         """
         with np.errstate(all="ignore"):
             tries = self.takes_arrays and len(times) > 3

@@ -136,11 +136,9 @@ def identity(size: int) -> Matrix:
 
 def kron(a: Matrix, b: Matrix) -> Matrix:
     """Return the Kronecker product of `a` and `b`, with complex entries."""
-    if a.shape[0] * b.shape[0] <= SMALL:
-        return np.kron(a, b) + 0j
-    out = sparse.csr_array(sparse.kron(*map(sparse.csr_array, (a, b)), format="csr"), dtype=complex)
-    out.eliminate_zeros()
-    return out
+    (i, j, x), (k, m, y), size = triplets(a), triplets(b), b.shape[0]
+    rows, columns = np.add.outer(i * size, k).ravel(), np.add.outer(j * size, m).ravel()
+    return from_triplets(rows, columns, np.outer(x + 0j, y).ravel(), a.shape[0] * size)
 
 
 def norm_bound(matrix: Matrix) -> float:

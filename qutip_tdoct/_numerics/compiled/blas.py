@@ -27,7 +27,7 @@ from threadpoolctl import ThreadpoolController
 
 from ..._utils import LANES, Array
 from .jit import by_reference, inlined, kernel, subroutine, tail
-from .simd import add, fma, load, pair, splat, store, swap, total
+from .simd import load, pair, splat, store, swap, total
 
 
 @inlined
@@ -37,13 +37,13 @@ def dot(a: Array, b: Array, size: int) -> complex:
     whole = size & -(2 * LANES)
     if whole:
         # Four running sums hide the latency of the additions.
-        re0 = re1 = im0 = im1 = pair(0.0, 0.0)
+        re0 = re1 = im0 = im1 = splat(0.0)
         for i in range(0, whole, 2 * LANES):
             x, y = load(a, i), load(b, i)
-            re0, im0 = fma(x, y, re0), fma(x, swap(y), im0)
+            re0, im0 = x * y + re0, x * swap(y) + im0
             x, y = load(a, i + LANES), load(b, i + LANES)
-            re1, im1 = fma(x, y, re1), fma(x, swap(y), im1)
-        re, im = total(add(re0, re1)), total(add(im0, im1))
+            re1, im1 = x * y + re1, x * swap(y) + im1
+        re, im = total(re0 + re1), total(im0 + im1)
         out = complex(re.real + re.imag, im.real - im.imag)
     for i in range(size - whole):
         out += a[whole + i].conjugate() * b[whole + i]
@@ -54,10 +54,10 @@ def dot(a: Array, b: Array, size: int) -> complex:
 def accumulate(out: Array, factor: complex, a: Array, size: int) -> None:
     """Add ``factor * a`` to `out`."""
     whole = size & -LANES
-    real, imag = pair(factor.real, factor.real), pair(-factor.imag, factor.imag)
+    real, imag = splat(factor.real), pair(-factor.imag, factor.imag)
     for i in range(0, whole, LANES):
         x = load(a, i)
-        store(out, i, fma(swap(x), imag, fma(x, real, load(out, i))))
+        store(out, i, swap(x) * imag + (x * real + load(out, i)))
     for i in range(size - whole):
         out[whole + i] += factor * a[whole + i]
 

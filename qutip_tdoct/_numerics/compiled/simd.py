@@ -1,8 +1,8 @@
 """SIMD arithmetic on *packs* of four complex numbers, for compiled code.
 
 A pack is an LLVM vector of eight doubles, ``(re0, im0, ..., re3, im3)``. Each complex number in
-it is a *lane*, and each double a *part*. `add`, `mul`, `fma` and the operators ``+ - *`` act
-part by part, while `times` and `times_conj` are complex products.
+it is a *lane*, and each double a *part*. The operators ``+ - *`` act part by part,
+and the compiler fuses a product with a sum. `times` and `times_conj` are complex products.
 
 Compilers vectorise interleaved complex arithmetic poorly, so the hot loops are written with
 these few operations. LLVM lowers them to whatever the processor has: one AVX-512 register, two
@@ -153,26 +153,8 @@ def pair(builder: Any, real: Any, imag: Any) -> Any:
     return _shuffle(builder, pack, pack, lambda i: i % 2)
 
 
-@_instruction(_PACK)
-def add(builder: Any, a: Any, b: Any) -> Any:
-    """Return ``a + b``, part by part."""
-    return builder.fadd(a, b, flags=_FUSE)
-
-
-@_instruction(_PACK)
-def mul(builder: Any, a: Any, b: Any) -> Any:
-    """Return ``a * b``, part by part. This is not the complex product."""
-    return builder.fmul(a, b, flags=_FUSE)
-
-
-@_instruction(_PACK)
-def fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
-    """Return ``a * b + c``, part by part."""
-    return builder.fadd(builder.fmul(a, b, flags=_FUSE), c, flags=_FUSE)
-
-
 def _define_operator(symbol: Any, instruction: str) -> None:
-    """Let a Python operator act on two packs, part by part, which keeps long formulas legible."""
+    """Let a Python operator act on two packs, part by part."""
     type_callable(symbol)(lambda _: lambda a, b: _PACK if a == b == _PACK else None)
     lower_builtin(symbol, _PackType, _PackType)(
         lambda _, builder, __, packs: getattr(builder, instruction)(*packs, flags=_FUSE)

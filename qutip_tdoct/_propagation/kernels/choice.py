@@ -29,7 +29,7 @@ from .lanes import qubits
 from .lanes.dynamics import TILE, LaneDynamics, tile_store
 from .matrices import series, step_matrices, two_level
 from .matrices.dynamics import MatrixDynamics
-from .matrices.stores import WIDE, block_store, dense_store, sparse_store
+from .matrices.stores import WIDE, dense_store, sparse_store
 
 Dynamics = MatrixDynamics | GridDynamics
 
@@ -122,22 +122,29 @@ def _series_backends(dynamics: MatrixDynamics, dt: Array, angle: float) -> list[
     full = n <= _DENSE_UP_TO or entries >= _DENSE_FILL * n * n
     product = 0.36 * _cache_slowdown(16 * n * n * (1 + count)) * padded(n) ** 2 + 2 * n
     assembly = 2 * product * len(dynamics.centred[0])
-    wide = partial(block_store, lanes=WIDE)
     options = [
         _StoreOption(dense_store, 1, product, count * (product + n), assembly)
         if full
         else _StoreOption(
-            sparse_store,
+            partial(sparse_store, lanes=1),
             1,
             1.1 * entries + 2 * n,
-            1.1 * sum(control_entries) + 3 * n * count,
-            1.5 * term_entries,
+            1.6 * sum(control_entries),
+            2.5 * term_entries,
         ),
         _StoreOption(
-            block_store, LANES, 1.6 * entries + 7 * n, 2 * sum(control_entries), 2.5 * term_entries
+            partial(sparse_store, lanes=LANES),
+            LANES,
+            1.6 * entries + 7 * n,
+            2 * sum(control_entries),
+            2.5 * term_entries,
         ),
         _StoreOption(
-            wide, WIDE, 4 * entries + 20 * n, 5 * sum(control_entries), 2.5 * term_entries
+            partial(sparse_store, lanes=WIDE),
+            WIDE,
+            4 * entries + 20 * n,
+            5 * sum(control_entries),
+            2.5 * term_entries,
         ),
     ]
     name, found = "Chebyshev series" if dynamics.is_hermitian else "Taylor series", []

@@ -18,7 +18,7 @@ import numpy as np
 
 from ...._numerics.compiled.blas import accumulate
 from ...._numerics.compiled.jit import by_reference, inlined, row_of, subroutine
-from ...._numerics.compiled.simd import blend, fma, load, mul, pair, rint, store, swap
+from ...._numerics.compiled.simd import blend, load, pair, rint, splat, store, swap
 from ...._utils import LANES, Array, aligned, pad, padded
 
 
@@ -152,18 +152,18 @@ def cis(angle: Any, terms: int) -> Any:
     The series of cos and sin run at once, one in each part, with this number of `terms`. To
     reach rounding, 4 terms are enough for angles below 0.03, and 7 for angles below 0.4.
     """
-    square = mul(angle, angle)
+    square = angle * angle
     value = pair(_TAYLOR[terms - 1, 0], _TAYLOR[terms - 1, 1])
     for k in range(terms - 2, -1, -1):
-        value = fma(value, square, pair(_TAYLOR[k, 0], _TAYLOR[k, 1]))
-    return blend(value, mul(value, angle))
+        value = value * square + pair(_TAYLOR[k, 0], _TAYLOR[k, 1])
+    return blend(value, value * angle)
 
 
 @inlined
 def cis_any(angle: Any) -> Any:
     """Return `cis` for angles of any size, by reducing them to [-pi, pi] first."""
-    turns = rint(mul(angle, pair(0.5 / math.pi, 0.5 / math.pi)))
-    return cis(fma(turns, pair(-2 * math.pi, -2 * math.pi), angle), 15)
+    turns = rint(angle * splat(0.5 / math.pi))
+    return cis(turns * splat(-2 * math.pi) + angle, 15)
 
 
 @inlined
@@ -198,12 +198,12 @@ def exponentiate(values: Array, scale: float) -> None:
     if not (wide or lossy):
         for i in range(0, len(values), LANES):
             exponent = load(values, i)
-            store(values, i, mul(cis(blend(swap(exponent), exponent), 7), pair(scale, scale)))
+            store(values, i, cis(blend(swap(exponent), exponent), 7) * splat(scale))
         return
     for i in range(0, len(values), LANES):
         exponent = load(values, i)
         logs = (values[i].real, values[i + 1].real, values[i + 2].real, values[i + 3].real)
-        store(values, i, mul(cis_any(blend(swap(exponent), exponent)), pair(scale, scale)))
+        store(values, i, cis_any(blend(swap(exponent), exponent)) * splat(scale))
         for lane in range(LANES if lossy else 0):
             if logs[lane] != 0:
                 values[i + lane] *= math.exp(logs[lane])

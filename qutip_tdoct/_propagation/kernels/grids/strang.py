@@ -17,12 +17,9 @@ from ...._numerics.compiled import fourier
 from ...._numerics.compiled.fourier import to_momentum, to_position
 from ...._numerics.compiled.jit import by_reference, implements, inlined, row_of
 from ...._numerics.compiled.simd import (
-    add,
-    fma,
     load,
-    mul,
-    pair,
     prefetch,
+    splat,
     spread,
     store,
     swap,
@@ -110,7 +107,7 @@ def _first_half(
     x = system.state
     for i in range(0, len(x), LANES):
         prefetch(upcoming, i)
-        angle = mul(spread(angles, i), pair(factor, factor))
+        angle = spread(angles, i) * splat(factor)
         phase = cis(angle, terms) if terms else cis_any(angle)
         phase = times(phase, load(system.potential.values, i))
         store(system.half, i, phase)
@@ -164,10 +161,10 @@ def _step_back(
 def _coupling(system: Strang, j: int, chi: Array, psi: Array) -> float:
     """Return ``Im <chi|controls[j]|psi>``."""
     control = system.controls[j]
-    this = other = pair(0.0, 0.0)
+    this = other = splat(0.0)
     for i in range(0, len(psi), LANES):
-        product = mul(load(chi, i), swap(load(psi, i)))
+        product = load(chi, i) * swap(load(psi, i))
         # Two sums take turns, which hides the latency of the additions.
-        this, other = other, fma(product, spread(control, i), this)
-    value = total(add(this, other))
+        this, other = other, product * spread(control, i) + this
+    value = total(this + other)
     return value.real - value.imag

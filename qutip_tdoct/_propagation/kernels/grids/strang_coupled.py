@@ -29,11 +29,9 @@ from ...._numerics.compiled.fourier import to_momentum, to_position
 from ...._numerics.compiled.jit import by_reference, implements, inlined, row_of, subroutine, tail
 from ...._numerics.compiled.simd import (
     Pack,
-    add,
-    fma,
     load,
-    mul,
     pair,
+    splat,
     spread,
     store,
     times,
@@ -128,11 +126,11 @@ def _prepare_couplings(couplings: CouplingTables, n: int, field: Array, t: float
         couplings.angles[k], values, out = angle, couplings.values[k], couplings.factors[k]
         if abs(angle) * couplings.largest[k] < 0.03 and not couplings.is_loss[k]:
             for i in range(0, len(out), LANES):
-                store(out, i, cis(mul(spread(values, i), pair(angle, angle)), 4))
+                store(out, i, cis(spread(values, i) * splat(angle), 4))
             continue
         rate = pair(-angle, 0.0) if couplings.is_loss[k] else pair(0.0, angle)
         for i in range(0, len(out), LANES):
-            store(out, i, mul(spread(values, i), rate))
+            store(out, i, spread(values, i) * rate)
         exponentiate(out, 1.0)
 
 
@@ -141,15 +139,15 @@ def _component(W: Array, x: Array, level: int, levels: int, stride: int) -> Pack
     """Return entry `level` of ``W^† x``, for a pack of points. The levels lie `stride` apart."""
     value = times_conj(load(x, 0), load(W, LANES * level))
     for a in range(1, levels):
-        value = add(value, times_conj(load(x, a * stride), load(W, LANES * (a * levels + level))))
+        value = value + times_conj(load(x, a * stride), load(W, LANES * (a * levels + level)))
     return value
 
 
 @inlined
 def _rotate_real(W: Array, u: Pack, v: Pack, back: int) -> tuple[Pack, Pack]:
     """Apply a real 2 x 2 ``W^†`` to the levels (u, v) of a pack of points, or W if `back` is 1."""
-    first = fma(u, load(W, 0), mul(v, load(W, LANES * (2 - back))))
-    return first, fma(u, load(W, LANES * (1 + back)), mul(v, load(W, LANES * 3)))
+    first = u * load(W, 0) + v * load(W, LANES * (2 - back))
+    return first, u * load(W, LANES * (1 + back)) + v * load(W, LANES * 3)
 
 
 @subroutine
@@ -167,21 +165,21 @@ def _apply_coupling(couplings: CouplingTables, k: int, x: Array, adjoint: bool) 
             for i in range(first, first + stride, LANES):
                 W = tail(bases, 4 * i - 2 * first)
                 u, v = _rotate_real(W, load(x, i), load(x, i + stride), 0)
-                u = times(u, mul(load(factors, i), sign))
-                u, v = _rotate_real(W, u, times(v, mul(load(factors, i + stride), sign)), 1)
+                u = times(u, load(factors, i) * sign)
+                u, v = _rotate_real(W, u, times(v, load(factors, i + stride) * sign), 1)
                 store(x, i, u)
                 store(x, i + stride, v)
             continue
         for i in range(0, stride, LANES):
             W, own = tail(bases, (first + i * levels) * levels), tail(x, first + i)
             for b in range(levels):
-                factor = mul(load(factors, first + b * stride + i), sign)
+                factor = load(factors, first + b * stride + i) * sign
                 store(work, LANES * b, times(_component(W, own, b, levels, stride), factor))
             for a in range(levels):
-                value = pair(0.0, 0.0)
+                value = splat(0.0)
                 for b in range(levels):
                     entry = load(W, LANES * (a * levels + b))
-                    value = add(value, times(load(work, LANES * b), entry))
+                    value = value + times(load(work, LANES * b), entry)
                 store(own, a * stride, value)
 
 
@@ -191,7 +189,7 @@ def _coupling_element(couplings: CouplingTables, k: int, chi: Array, psi: Array)
     bases = couplings.bases[k]
     values = couplings.values[k]
     stride = couplings.stride
-    sums = pair(0.0, 0.0)
+    sums = splat(0.0)
     levels, real_pair = couplings.levels, couplings.is_real_pair[k]
     for first in range(0, len(chi), levels * stride):
         for i in range(first, first + stride, LANES):
@@ -199,13 +197,13 @@ def _coupling_element(couplings: CouplingTables, k: int, chi: Array, psi: Array)
             if real_pair:
                 a, c = _rotate_real(W, load(chi, i), load(chi, i + stride), 0)
                 u, v = _rotate_real(W, load(psi, i), load(psi, i + stride), 0)
-                sums = fma(times_conj(u, a), spread(values, i), sums)
-                sums = fma(times_conj(v, c), spread(values, i + stride), sums)
+                sums = times_conj(u, a) * spread(values, i) + sums
+                sums = times_conj(v, c) * spread(values, i + stride) + sums
                 continue
             for b in range(levels):
                 left = _component(W, tail(chi, i), b, levels, stride)
                 right = _component(W, tail(psi, i), b, levels, stride)
-                sums = fma(times_conj(right, left), spread(values, i + b * stride), sums)
+                sums = times_conj(right, left) * spread(values, i + b * stride) + sums
     value = total(sums)
     return value.real if couplings.is_loss[k] else value.imag
 
@@ -369,7 +367,7 @@ def _overlap(part: DiagonalPart, chi: Array, psi: Array, weight: float, fresh: b
     out = part.overlap
     for i in range(0, len(out), LANES):
         product = times_conj(load(psi, i), load(chi, i))
-        store(out, i, fma(product, pair(weight, weight), pair(0.0, 0.0) if fresh else load(out, i)))
+        store(out, i, product * splat(weight) + (splat(0.0) if fresh else load(out, i)))
 
 
 @subroutine
@@ -377,9 +375,9 @@ def _diagonal_element(part: DiagonalPart, j: int) -> float:
     """Return ``Im <chi|control|psi>`` for this part of control `j`, from ``part.overlap``."""
     if len(part.controls) == 0:
         return 0.0
-    control, value = part.controls[j], pair(0.0, 0.0)
+    control, value = part.controls[j], splat(0.0)
     for i in range(0, len(control), LANES):
-        value = add(value, times(load(control, i), load(part.overlap, i)))
+        value = value + times(load(control, i), load(part.overlap, i))
     return total(value).imag
 
 

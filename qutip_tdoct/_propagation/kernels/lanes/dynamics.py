@@ -118,7 +118,7 @@ class Tiles(NamedTuple):
 def tile_store(dynamics: LaneDynamics, terms: list[Matrix]) -> Tiles:
     """Return `terms`, each of shape (members, levels, levels), as a `Tiles` store."""
     masks = [term.any(axis=0) for term in terms]
-    pattern = stores.block_store(masks, TILE)
+    pattern = stores.sparse_store(masks, TILE)
     listed = np.hstack([term[:, mask] for term, mask in zip(terms, masks, strict=True)])
     values = dynamics.by_kets(listed, TILE)
     sums = aligned((2, pattern.sums.shape[1] * TILE))

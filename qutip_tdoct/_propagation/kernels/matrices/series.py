@@ -101,14 +101,6 @@ def matrix_element(matrices: Matrices, slot: int, w: Array, v: Array, work: Arra
     raise NotImplementedError
 
 
-def matrix_element_by_product(
-    matrices: Matrices, slot: int, w: Array, v: Array, work: Array
-) -> float:
-    """Implement `matrix_element` by `multiply` and an inner product, for any store."""
-    multiply(matrices, slot, 1.0, v, 0.0, v, work)
-    return dot(w, work, len(w)).real
-
-
 def largest_angle(is_hermitian: bool, tile: int) -> float:
     """Return the largest angle ``|H| dt`` of a substep, for tiles of `tile` entries.
 

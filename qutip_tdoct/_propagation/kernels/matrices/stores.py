@@ -12,36 +12,25 @@ what fills the four lanes of a SIMD pack:
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csr_array
 
-from ...._numerics.compiled.blas import accumulate
+from ...._numerics.compiled.blas import accumulate, dot
 from ...._numerics.compiled.jit import by_reference, implements, inlined, tail
 from ...._numerics.compiled.simd import (
     Pack,
-    add,
     blend,
-    fma,
     gather,
     has_avx512,
     load,
-    mul,
     pair,
+    splat,
     store,
     swap,
+    times,
     total,
 )
-from ...._utils import LANES, Array, aligned, pad, padded
+from ...._utils import LANES, Array, aligned, padded
 from ...._utils.matrices import Matrix, full, triplets
-from .series import (
-    ADJOINT,
-    SUM,
-    TERMS,
-    assemble,
-    matrix_element,
-    matrix_element_by_product,
-    multiply,
-)
+from .series import ADJOINT, TERMS, assemble, matrix_element, multiply
 
 
 @by_reference
@@ -92,136 +81,23 @@ def _multiply_dense(
     """Set `out` to ``a M x + b y``, one strip of rows at a time."""
     matrix, size = matrices.slots[slot], len(x)
     for i in range(0, size, LANES):
-        re0 = re1 = im0 = im1 = pair(0.0, 0.0)
+        re0 = re1 = im0 = im1 = splat(0.0)
         for j in range(0, size, 2):
             m, u = load(matrix, i * size + j * LANES), x[j]
-            re0 = fma(m, pair(u.real, u.real), re0)
-            im0 = fma(m, pair(u.imag, u.imag), im0)
+            re0 = m * splat(u.real) + re0
+            im0 = m * splat(u.imag) + im0
             m, u = load(matrix, i * size + (j + 1) * LANES), x[j + 1]
-            re1 = fma(m, pair(u.real, u.real), re1)
-            im1 = fma(m, pair(u.imag, u.imag), im1)
-        value = fma(add(re0, re1), pair(a, a), mul(load(y, i), pair(b, b)))
-        store(out, i, fma(swap(add(im0, im1)), pair(-a, a), value))
+            re1 = m * splat(u.real) + re1
+            im1 = m * splat(u.imag) + im1
+        value = (re0 + re1) * splat(a) + load(y, i) * splat(b)
+        store(out, i, swap(im0 + im1) * pair(-a, a) + value)
 
 
-implements(matrix_element, Dense)(matrix_element_by_product)
-
-
-# A term with this fraction of the sum's entries is also stored in the sum's layout, zeros and all,
-# and is added as one vector.
-_ADD_WHOLE_FROM = 0.3
-
-
-@by_reference
-class Sparse(NamedTuple):
-    """Sparse matrices in the sliced ELLPACK format, one matrix after the other.
-
-    Rows are taken in strips of `LANES`. A strip holds the first entry of each of its rows, then
-    the second, and so on, filled up with zeros. One pack then serves all of its rows at once.
-    """
-
-    starts: Array  # (slots, strips + 1): where each strip begins in `columns` and `values`.
-    columns: Array  # The column of each stored entry.
-    values: Array
-    places: Array  # (2, entries): where a term's entry goes in the sum, and in its adjoint.
-    # (2, terms): where `values` has the term in the layout of the sum, and of its adjoint; or -1.
-    whole: Array
-
-
-class _Strips:
-    """The layout of one sparsity pattern in the format of `Sparse`."""
-
-    def __init__(self, pattern: csr_array) -> None:
-        pattern = sparse.csr_array(pattern, copy=True)
-        pattern.eliminate_zeros()
-        pattern.sum_duplicates()
-        self._size, counts = pattern.shape[0], np.diff(pattern.indptr)
-        rows = np.repeat(np.arange(self._size, dtype=np.int64), counts)
-        widths = np.pad(counts, (0, padded(self._size) - self._size)).reshape(-1, LANES).max(1)
-        self.starts = LANES * np.r_[0, np.cumsum(widths, dtype=np.int64)]
-        rank = np.arange(pattern.nnz, dtype=np.int64) - pattern.indptr[rows]
-        self._places = self.starts[rows // LANES] + LANES * rank + rows % LANES
-        self._keys = rows * self._size + pattern.indices
-        self.columns = np.zeros(self.starts[-1], np.uint32)
-        self.columns[self._places] = pattern.indices
-
-    def places(self, entries: csr_array) -> Array:
-        """Return the index in this layout of each entry of a matrix in COO format."""
-        keys = entries.row.astype(np.int64) * self._size + entries.col
-        return self._places[np.searchsorted(self._keys, keys)]
-
-    def spread(self, entries: csr_array, values: Array) -> Array:
-        """Return an array in this layout, with `values` at the `entries` and zeros elsewhere."""
-        out = np.zeros(self.starts[-1], values.dtype)
-        out[self.places(entries)] = values
-        return out
-
-
-def sparse_store(terms: list[Matrix]) -> Sparse:
-    """Return the terms of H as a `Sparse` store."""
-    terms = list(map(csr_array, terms))
-    pattern: csr_array = sum(map(abs, terms))
-    layouts = [_Strips(matrix) for matrix in (pattern, pattern.T, *terms)]
-    ends = np.cumsum([0, *(layout.starts[-1] for layout in layouts)], dtype=np.int64)
-    values = [np.zeros(ends[TERMS], complex)]
-    places = [np.zeros((2, ends[TERMS]), np.int64)]
-    whole, copies, end = np.full((2, len(terms)), -1, np.int64), [], ends[-1]
-    for k, (term, own) in enumerate(zip(terms, layouts[TERMS:], strict=True)):
-        entries = sparse.coo_array(term, copy=True)
-        entries.sum_duplicates()
-        entries.eliminate_zeros()
-        forms = {SUM: entries, ADJOINT: entries.conj().T}
-        values.append(own.spread(entries, entries.data))
-        # A filling zero is added to the first entry, which does no harm.
-        inside = [own.spread(entries, layouts[slot].places(forms[slot])) for slot in forms]
-        places.append(np.array(inside) + ends[:TERMS, None])
-        for slot, form in forms.items() if entries.nnz >= _ADD_WHOLE_FROM * pattern.nnz else ():
-            copies.append(layouts[slot].spread(form, form.data))
-            whole[slot, k], end = end, end + len(copies[-1])
-    return Sparse(
-        np.array([layout.starts + end for layout, end in zip(layouts, ends, strict=False)]),
-        np.concatenate([layout.columns for layout in layouts]),
-        pad(np.concatenate(values + copies)),
-        np.hstack(places).astype(np.uint32),
-        whole,
-    )
-
-
-@implements(assemble, Sparse)
-def _assemble_sparse(matrices: Sparse, weights: Array, slot: int) -> None:
-    """Add up the weighted terms, or their adjoints, in `slot`."""
-    starts, values, places = matrices.starts, matrices.values, matrices.places[slot]
-    out = values[starts[slot, 0] : starts[slot, -1]]
-    for i in range(len(out)):
-        out[i] = 0
-    for k in range(len(weights)):
-        if matrices.whole[slot, k] >= 0:
-            weight = weights[k].conjugate() if slot == ADJOINT else weights[k]
-            accumulate(out, weight, values[matrices.whole[slot, k] :], len(out))
-            continue
-        for entry in range(max(starts[TERMS + k, 0], 0), starts[TERMS + k, -1]):
-            value = weights[k] * values[entry]
-            values[places[entry]] += value.conjugate() if slot == ADJOINT else value
-
-
-@implements(multiply, Sparse)
-def _multiply_sparse(
-    matrices: Sparse, slot: int, a: float, x: Array, b: float, y: Array, out: Array
-) -> None:
-    """Set `out` to ``a M x + b y``, gathering the entries of x for one strip at a time."""
-    starts = matrices.starts[slot]
-    for strip in range(len(starts) - 1):
-        straight = crossed = pair(0.0, 0.0)
-        for entry in range(starts[strip], starts[strip + 1], LANES):
-            m, u = load(matrices.values, entry), gather(x, matrices.columns, entry)
-            straight, crossed = fma(m, u, straight), fma(m, swap(u), crossed)
-        real = fma(swap(straight), pair(-1.0, -1.0), straight)
-        imag = fma(swap(crossed), pair(1.0, 1.0), crossed)
-        rest = mul(load(y, LANES * strip), pair(b, b))
-        store(out, LANES * strip, fma(blend(real, imag), pair(a, a), rest))
-
-
-implements(matrix_element, Sparse)(matrix_element_by_product)
+@implements(matrix_element, Dense)
+def _dense_element(matrices: Dense, slot: int, w: Array, v: Array, work: Array) -> float:
+    """Return ``Re <w|M|v>`` for the term in `slot`, by a product into `work`."""
+    multiply(matrices, slot, 1.0, v, 0.0, v, work)
+    return dot(w, work, len(w)).real
 
 
 WIDE = 4 * LANES  # The number of kets in a tile of the `Wide` store.
@@ -253,24 +129,53 @@ class Wide(Block):
     """A `Block` that acts on a tile of sixteen kets, which is four packs side by side."""
 
 
-def block_store(terms: list[Matrix], lanes: int = LANES) -> Block:
-    """Return the terms of H as a `Block` for 4 `lanes`, or as a `Wide` for 16."""
-    size, entries = terms[0].shape[0], list(map(triplets, terms))
+class Sparse(Block):
+    """A `Block` that acts on one ket, with the sum in the sliced ELLPACK format.
+
+    In place of single rows it has strips of `LANES` rows. A strip holds the first entry of each of
+    its rows, then the second, and so on, filled up with zeros. One pack then serves all of its rows
+    at once. Each term is filled up to whole packs too.
+    """
+
+
+def sparse_store(terms: list[Matrix], lanes: int) -> Block:
+    """Return the terms of H for tiles of 1, 4 or 16 `lanes`: as `Sparse`, `Block` or `Wide`."""
+    size, height, entries = terms[0].shape[0], LANES if lanes == 1 else 1, []
+    for rows, columns, values in map(triplets, terms):
+        count = len(values) + -len(values) % height
+        values = np.append(values, np.zeros(count - len(values), complex))
+        entries.append((np.resize(rows, count), np.resize(columns, count), values))
     rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
-    flat = rows * size + columns, columns * size + rows  # In the sum and in its adjoint.
-    keys, places = zip(*(np.unique(own, return_inverse=True) for own in flat), strict=True)
-    return (Block if lanes == LANES else Wide)(
-        starts=np.array([own.searchsorted(size * np.arange(size + 1)) for own in keys], np.uint64),
-        columns=(lanes * (np.array(keys) % size)).astype(np.uint32),
-        sums=np.zeros(np.shape(keys), complex),
+    layouts = _in_strips(rows, columns, size, height), _in_strips(columns, rows, size, height)
+    starts, places = map(np.array, zip(*layouts, strict=True))
+    indices = np.zeros((2, starts.max()), np.uint32)
+    np.put_along_axis(indices, places, lanes * np.array([columns, rows]), axis=1)
+    return {1: Sparse, LANES: Block, WIDE: Wide}[lanes](
+        starts=starts.astype(np.uint64),
+        columns=indices,
+        sums=aligned(indices.shape),
         ends=np.cumsum([0, *(len(own) for own, _, _ in entries)]).astype(np.uint64),
         places=np.array([*places, lanes * rows, lanes * columns], np.uint32),
-        values=values.astype(complex),
+        values=values,
     )
+
+
+def _in_strips(rows: Array, columns: Array, size: int, height: int) -> tuple[Array, Array]:
+    """Lay entries out in strips of `height` rows. Return where each strip begins, and each entry.
+
+    Entries with the same row and column get the same place. A height of 1 gives compressed rows.
+    """
+    keys, which = np.unique(rows * size + columns, return_inverse=True)
+    rows = keys // size
+    counts = np.bincount(rows, minlength=size + -size % height).reshape(-1, height)
+    starts = height * np.append(0, counts.max(axis=1).cumsum())
+    ranks = np.arange(len(rows)) - rows.searchsorted(rows)
+    return starts, (starts[rows // height] + height * ranks + rows % height)[which]
 
 
 @implements(assemble, Wide)
 @implements(assemble, Block)
+@implements(assemble, Sparse)
 def _assemble_block(matrices: Block, weights: Array, slot: int) -> None:
     """Add up the weighted terms, or their adjoints, in `slot`."""
     out, places = matrices.sums[slot], matrices.places[slot]
@@ -282,17 +187,43 @@ def _assemble_block(matrices: Block, weights: Array, slot: int) -> None:
             out[places[entry]] += value.conjugate() if slot == ADJOINT else value
 
 
+@implements(multiply, Sparse)
+def _multiply_sparse(
+    matrices: Sparse, slot: int, a: float, x: Array, b: float, y: Array, out: Array
+) -> None:
+    """Set `out` to ``a M x + b y``, gathering the entries of x for one strip at a time."""
+    starts, columns, values = matrices.starts[slot], matrices.columns[slot], matrices.sums[slot]
+    for strip in range(len(starts) - 1):
+        straight = crossed = splat(0.0)
+        for entry in range(np.intp(starts[strip]), np.intp(starts[strip + 1]), LANES):
+            m, u = load(values, entry), gather(x, columns, entry)
+            straight, crossed = straight + m * u, crossed + m * swap(u)
+        product = blend(straight - swap(straight), crossed + swap(crossed))
+        store(out, LANES * strip, splat(a) * product + splat(b) * load(y, LANES * strip))
+
+
+@implements(matrix_element, Sparse)
+def _sparse_element(matrices: Sparse, slot: int, w: Array, v: Array, work: Array) -> float:
+    """Return ``Re <w|M|v>`` for the term in `slot`, from four of its entries at a time."""
+    rows, columns, ends = matrices.places[2], matrices.places[3], tail(matrices.ends, slot - TERMS)
+    sums = splat(0.0)
+    for entry in range(np.intp(ends[0]), np.intp(ends[1]), LANES):
+        image = times(load(matrices.values, entry), gather(v, columns, entry))
+        sums = sums + image * gather(w, rows, entry)
+    return total(sums).real + total(sums).imag
+
+
 @inlined
 def _add_times(sums: tuple[Pack, Pack], m: complex, u: Pack) -> tuple[Pack, Pack]:
     """Add ``m u`` to a pair of running sums, of ``Re(m) u`` and of ``Im(m) u``."""
-    return fma(u, pair(m.real, m.real), sums[0]), fma(u, pair(m.imag, m.imag), sums[1])
+    return u * splat(m.real) + sums[0], u * splat(m.imag) + sums[1]
 
 
 @inlined
 def _store_row(out: Array, at: int, a: float, sums: tuple[Pack, Pack], b: float, y: Array) -> None:
     """Set the pack of `out` at `at` to ``a (sums[0] + i sums[1]) + b y``."""
-    value = fma(sums[0], pair(a, a), mul(load(y, at), pair(b, b)))
-    store(out, at, fma(swap(sums[1]), pair(-a, a), value))
+    value = sums[0] * splat(a) + load(y, at) * splat(b)
+    store(out, at, swap(sums[1]) * pair(-a, a) + value)
 
 
 @implements(multiply, Block)
@@ -302,7 +233,7 @@ def _multiply_block(
     """Set `out` to ``a M x + b y``, for a tile of four kets."""
     starts, columns, values = matrices.starts[slot], matrices.columns[slot], matrices.sums[slot]
     for row in range(len(starts) - 1):
-        s0 = s1 = pair(0.0, 0.0), pair(0.0, 0.0)
+        s0 = s1 = splat(0.0), splat(0.0)
         entry, last = starts[row], starts[row + 1]
         while entry + _ONE < last:  # Two sums side by side hide the latency of the additions.
             s0 = _add_times(s0, values[entry], load(x, np.intp(columns[entry])))
@@ -310,7 +241,7 @@ def _multiply_block(
             entry += _ONE + _ONE
         if entry < last:
             s0 = _add_times(s0, values[entry], load(x, np.intp(columns[entry])))
-        _store_row(out, LANES * row, a, (add(s0[0], s1[0]), add(s0[1], s1[1])), b, y)
+        _store_row(out, LANES * row, a, (s0[0] + s1[0], s0[1] + s1[1]), b, y)
 
 
 @implements(multiply, Wide)
@@ -321,7 +252,7 @@ def _multiply_wide(
     starts, columns, values = matrices.starts[slot], matrices.columns[slot], matrices.sums[slot]
     for row in range(len(starts) - 1):
         for first in range(0, WIDE, _KETS_PER_PASS):
-            s0 = s1 = s2 = s3 = pair(0.0, 0.0), pair(0.0, 0.0)
+            s0 = s1 = s2 = s3 = splat(0.0), splat(0.0)
             kets, at = tail(x, first), WIDE * row + first
             for entry in range(starts[row], starts[row + 1]):
                 m, u = values[entry], tail(kets, np.intp(columns[entry]))
@@ -340,18 +271,18 @@ def _multiply_wide(
 def _block_element(matrices: Block, slot: int, w: Array, v: Array, lanes: int) -> float:
     """Return ``Re <w|M|v>`` for the term in `slot`, summed over a tile of `lanes` kets."""
     rows, columns = matrices.places[2], matrices.places[3]
-    re0 = re1 = im0 = im1 = pair(0.0, 0.0)
+    re0 = re1 = im0 = im1 = splat(0.0)
     for entry in range(matrices.ends[slot - TERMS], matrices.ends[slot - TERMS + 1]):
         left, right = tail(w, np.intp(rows[entry])), tail(v, np.intp(columns[entry]))
-        straight = mul(load(left, 0), load(right, 0))
-        crossed = mul(load(left, 0), swap(load(right, 0)))
+        straight = load(left, 0) * load(right, 0)
+        crossed = load(left, 0) * swap(load(right, 0))
         for i in range(LANES, lanes, LANES):
-            straight = fma(load(left, i), load(right, i), straight)
-            crossed = fma(load(left, i), swap(load(right, i)), crossed)
+            straight = load(left, i) * load(right, i) + straight
+            crossed = load(left, i) * swap(load(right, i)) + crossed
         m = matrices.values[entry]
-        re0, re1 = re1, fma(straight, pair(m.real, m.real), re0)
-        im0, im1 = im1, fma(crossed, pair(m.imag, m.imag), im0)
-    value = total(fma(add(im0, im1), pair(-1.0, 1.0), add(re0, re1)))
+        re0, re1 = re1, straight * splat(m.real) + re0
+        im0, im1 = im1, crossed * splat(m.imag) + im0
+    value = total((im0 + im1) * pair(-1.0, 1.0) + (re0 + re1))
     return value.real + value.imag
 
 
