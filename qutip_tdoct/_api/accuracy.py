@@ -1,7 +1,6 @@
 """The option ``accuracy``: how finely to cut the steps next, and when to stop."""
 
 import math
-import time
 from dataclasses import replace
 
 from .._checks.refinement import order_of_error
@@ -21,7 +20,7 @@ def next_cut(
 ) -> tuple[Record, int]:
     """Return the checked record, and into how many parts to cut each of its steps; 0 to stop.
 
-    If it stops short of the accuracy, after so many `iterations` in all, the record says why.
+    If it stops short of the accuracy, after a round of so many `iterations`, the record says why.
     """
     assert options.accuracy
     if record.step_error is None:
@@ -38,8 +37,7 @@ def next_cut(
     room = min(allowed / (_BYTES_PER_VALUE * values), _MOST_STEPS) // steps
     obstacles = {
         "the callback has stopped the run": record.ending.message == endings.BY_CALLBACK.message,
-        "max_time has passed": time.time()
-        >= options.began + (math.inf if options.max_time is None else options.max_time),
+        "max_time has passed": options.seconds_left <= 0,
         "max_iter is used up": 0 < (options.max_iter or 0) <= iterations,
         "it is down to rounding": error < 1e-14 * steps**0.5 * record.size,
         f"finer steps would exceed max_memory, or {_MOST_STEPS:.0e} in number": room < 2,

@@ -1,16 +1,14 @@
-"""The `options` dict, checked.
-
-Progress bars that show J, which QuTiP's own cannot.
-"""
+"""The `options` of a call: their defaults and their checks, and the progress bars among them."""
 
 import difflib
 import os
 import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
+from .._optimize.run import Budget
 from .._utils import describe, validate, warn
 
 _METHODS = ("auto", "monotonic", "lbfgs")
@@ -20,17 +18,12 @@ _BARS = ("", "text", "enhanced", "tqdm")
 
 
 @dataclass(frozen=True)
-class Options:
+class Options(Budget):
     """The keys are described in `optimize_td_target`."""
 
     method: str = "auto"
     eta: float = 1.0
     gamma: float = 1.0
-    max_iter: int | None = None
-    tol: float | None = None
-    starts: int | None = None
-    max_time: float | None = None
-    goal: float | None = None
     accuracy: float | None = None
     max_memory: float | None = None
     checkpoint: Any = None
@@ -41,7 +34,6 @@ class Options:
     check_step: bool = True
     num_cpus: int | None = None
     map: Any = "serial"
-    began: float = field(default_factory=time.time)  # When the call began. It is no option.
 
 
 def read_options(options: Mapping[str, Any] | None, *, many: bool = False) -> Options:
@@ -137,44 +129,46 @@ _SECONDS = {"text": 1.0, "enhanced": 0.25}  # Between two lines.
 
 
 class Progress:
-    """Counts up to `total`, with a note. `style` is as QuTiP's ``progress_bar``."""
+    """A count with a note such as J, in one of the styles of QuTiP's ``progress_bar``.
 
-    def __init__(self, style: str, total: int, unit: str) -> None:
+    It draws a bar only if the `total` is known. That of a run's iterations is not, since most runs
+    converge long before `max_iter`.
+    """
+
+    def __init__(self, style: str, total: int | None, unit: str) -> None:
         self._style, self._total, self._unit = style, total, unit
         self._began, self._shown = time.perf_counter(), -float("inf")
-        self._line, self._pending = "", False
+        self._line = ""  # The last one, unless it has been printed.
         self._bar: Any = None
         if style == "tqdm":
             from tqdm.auto import tqdm
 
-            self._bar = tqdm(total=total, unit=unit)
+            self._bar = tqdm(total=total, unit=f" {unit}s")
 
     def update(self, done: int, note: str) -> None:
+        """Show that so many units are `done`, unless a line was printed a moment ago."""
         if self._bar is not None:
             self._bar.set_postfix_str(note, refresh=False)
             self._bar.update(done - self._bar.n)
         elif self._style:
-            now, filled = time.perf_counter(), 20 * done // max(self._total, 1)
-            self._line = (
-                f"[{'*' * filled:20}] {self._unit} {done}/{self._total}  {note}  "
-                f"{now - self._began:.1f} s"
-            )
-            self._pending = True
+            now, count = time.perf_counter(), f"{self._unit} {done}"
+            if self._total:
+                count = f"[{'*' * (20 * done // self._total):20}] {count}/{self._total}"
+            self._line = f"{count}  {note}  {now - self._began:.1f} s"
             if now - self._shown >= _SECONDS[self._style]:
-                self._shown = now
                 self._print()
 
     def close(self) -> None:
+        """Show the last count, and end the line."""
         if self._bar is not None:
             self._bar.close()
-        if self._pending:
+        if self._line:
             self._print()
         if self._style == "enhanced":
             print()
 
     def _print(self) -> None:
-        self._pending = False
-        if self._style == "enhanced":
-            print(f"\r{self._line}  ", end="", flush=True)
-        else:
-            print(self._line, flush=True)
+        """Print the last line: as "enhanced" over the one before, and otherwise below it."""
+        text = f"\r{self._line}  " if self._style == "enhanced" else f"{self._line}\n"
+        print(text, end="", flush=True)
+        self._line, self._shown = "", time.perf_counter()

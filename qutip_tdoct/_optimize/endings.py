@@ -40,3 +40,8 @@ ZERO_GRADIENT = Ending(
     "Not converged: there is zero gradient at the guess, so no direction is better than "
     "another. Give another guess, and check that the controls couple psi0 to the target."
 )
+
+
+def by_error(error: Exception) -> Ending:
+    """Return the ending of a run that an exception has stopped, such as one from the callback."""
+    return Ending(f"Stopped by {error!r}. Pass continue_from=result to go on.")

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -58,15 +58,27 @@ class Start(NamedTuple):
     memo: dict[str, Array] | None = None  # The earlier run's `Run.memo`, if it still applies.
     other_ends: Sequence[float] = ()  # The J of the other starts that it had, on coarser steps.
 
+    @property
+    def iterations(self) -> int:
+        """How many iterations the history has already."""
+        return len(self.history.J) - 1 if self.history else 0
 
-class Budget(NamedTuple):
-    """The options that end a run. None means the default."""
+
+@dataclass(frozen=True)
+class Budget:
+    """The options that end a run, as `optimize_td_target` describes them. None is the default."""
 
     max_iter: int | None = None
     tol: float | None = None
     starts: int | None = None
     goal: float | None = None
-    deadline: float = np.inf  # As of ``time.time()``.
+    max_time: float | None = None
+    began: float = field(default_factory=time.time)  # When the call began. It is no option.
+
+    @property
+    def seconds_left(self) -> float:
+        """What is left of `max_time`. It is 0 or less once that has passed."""
+        return np.inf if self.max_time is None else self.began + self.max_time - time.time()
 
 
 class Run:
@@ -92,7 +104,7 @@ class Run:
         self.flat_rows = np.zeros(len(start.guess.field), bool)
         self.idle: tuple[Point | None, bool] = None, False
         self.iterations_left = np.inf if budget.max_iter is None else budget.max_iter
-        columns = [getattr(start.history, f.name) for f in fields(History) if start.history]
+        columns = vars(start.history).values() if start.history else []
         self._rows: list[tuple[float, ...]] = list(zip(*columns, strict=True))
         self._before = self._rows[-1][3:] if self._rows else (0, 0.0)
         self._behind = 0  # The steps that have not changed the best field.
@@ -208,7 +220,7 @@ class Run:
             self.ending = endings.AT_GOAL
         elif self.iterations_left <= 0:
             self.ending = without_iterations
-        elif time.time() >= self.budget.deadline:
+        elif self.budget.seconds_left <= 0:
             self.ending = endings.OUT_OF_TIME
 
     def _spent(self) -> tuple[float, float]:

@@ -12,7 +12,6 @@ from itertools import islice, takewhile
 import numpy as np
 
 from .._controls.limits import Pulse
-from .._utils import machine
 from .._utils.validate import Undefined
 from . import endings, local, starts, verdict
 from .ascent import ascent_from
@@ -30,16 +29,10 @@ _COST, _LEAST_COST = 8, 15  # or after so many times the sweeps of one start, or
 
 
 def search(run: Run, solver: Solver, tries_others: bool) -> None:
-    """Do the whole run, and leave its ending in it. Ctrl-C ends it too, once it has begun."""
-    try:
-        with machine.allowed():
-            run.begin()
-            ending = _Search(run, solver, tries_others).ending() if run.goes_on else run.ending
-            run.ending = verdict.judge(run, ending, tries_others)
-    except KeyboardInterrupt:
-        if not run.has_begun:
-            raise
-        run.ending = endings.INTERRUPTED
+    """Do the whole run, and leave its best field and its ending in it."""
+    run.begin()
+    ending = _Search(run, solver, tries_others).ending() if run.goes_on else run.ending
+    run.ending = verdict.judge(run, ending, tries_others)
 
 
 @dataclass(eq=False)

@@ -155,3 +155,11 @@ def test_the_advice_suits_the_reason_why_constraints_are_missed():
 def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         s.solve(s.qubit(), **options)
+
+
+@pytest.mark.parametrize("bar", ["text", "enhanced", "tqdm"])
+def test_progress_counts_iterations_but_promises_no_total(bar, capsys):
+    result = s.solve(s.qubit(), progress_bar=bar, max_iter=777)
+    shown = "".join(capsys.readouterr())
+    assert f"iteration {result.n_iters} " in shown or f"{result.n_iters} iterations" in shown
+    assert "/777" not in shown and "%" not in shown
