@@ -1,12 +1,13 @@
 """Independent runs: scans and many starts."""
 
+from __future__ import annotations
+
 import contextlib
 import uuid
+from collections import deque
 from collections.abc import Iterable
-from concurrent.futures import Executor, Future
+from concurrent.futures import Future, wait
 from dataclasses import replace
-from queue import Empty, SimpleQueue
-from time import monotonic
 from typing import Any
 
 from .._propagation import workers
@@ -22,30 +23,34 @@ from .result import Result
 
 _GRACE_SECONDS = 0.7  # For interrupted workers to hand in their last iteration.
 
-_cancelled: set[str] = set()  # Tells workers that are threads of this process to stop.
+# The tokens of the interrupted scans. Workers that are threads of this process see them, and stop.
+_cancelled: set[str] = set()
 
 
 @explained
 def optimize_each(
     problems: Iterable[Problem], *, options: OptionsLike | None = None
 ) -> list[Result | BaseException | None]:
-    """Optimise several problems independently.
+    """Find a separate pulse for each of several problems, as in a scan over a parameter.
+
+    It does what ``[problem.optimize() for problem in problems]`` does, but it can use several
+    processes, and one failure does not lose the other results. For one pulse that serves all the
+    problems, use `optimize_ensemble`.
 
     Parameters
     ----------
     problems : list of Problem
     options : dict, optional
-        As for `optimize_td_target`; ``map`` and ``num_cpus`` choose the workers.
-        ``max_memory`` holds for each run. A ``checkpoint`` such as ``scan.npz``
-        becomes ``scan-0.npz``, ``scan-1.npz`` and so on. A ``callback`` is
-        called in the worker.
+        As for `optimize_td_target`, and the same for all runs. ``{"map": "parallel"}`` runs them in
+        worker processes, of which there are ``num_cpus``. ``max_memory`` is the limit for each run.
+        A ``checkpoint`` such as ``scan.npz`` becomes ``scan-0.npz``, ``scan-1.npz`` and so on. A
+        ``callback`` is called in the worker, so it cannot change variables of your own process.
 
     Returns
     -------
     list
-        A `Result` for each problem, in order. A run that fails leaves its
-        exception in its place, with a warning. After Ctrl-C, runs that have no
-        complete iteration to show leave None.
+        The `Result` of each problem, in order. A run that fails has its exception in place of a
+        result, and a warning says so. After Ctrl-C, the runs that had not begun have None.
 
     Examples
     --------
@@ -56,8 +61,8 @@ def optimize_each(
     ...     )
     ...     for alpha in (0.01, 0.1)
     ... ]
-    >>> cheap, dear = tdoct.optimize_each(problems)
-    >>> cheap.J1 > dear.J1
+    >>> strong, weak = tdoct.optimize_each(problems)
+    >>> strong.J1 > weak.J1
     True
     """
     settings = read_options(options, many=True)
@@ -78,7 +83,10 @@ def optimize_each(
     with machine.held():
         records, hurry = _run_all(jobs, settings)
         for k, record in records.items():
-            results[k] = _finish(jobs[k], record, hurry)
+            try:
+                results[k] = jobs[k].finish(record, hurry) if isinstance(record, Record) else record
+            except Exception as error:
+                results[k] = error
             hurry = hurry or getattr(results[k], "interrupted", False)
     try:
         _warn(results)
@@ -90,6 +98,7 @@ def optimize_each(
 
 
 def _own_options(settings: Options, k: int, count: int) -> Options:
+    """Return the options of run `k` of `count`: its own checkpoint, and its share of memory."""
     own = replace(settings, map="serial", progress_bar="")
     if settings.checkpoint is not None:
         path = archive.resolve(settings.checkpoint)
@@ -101,6 +110,7 @@ def _own_options(settings: Options, k: int, count: int) -> Options:
 
 
 def _work(token: str, job: Job) -> Record | None:
+    """Do one run of the scan `token` in a worker. Return None if Ctrl-C left nothing to show."""
     record = None
     with machine.held():
         try:
@@ -115,86 +125,53 @@ def _work(token: str, job: Job) -> Record | None:
     return record
 
 
-class _Scan:
-    """The runs that are under way, and the records of those that have ended."""
+def _run_all(jobs: dict[int, Job], settings: Options) -> tuple[dict[int, Any], bool]:
+    """Return the record or the exception of each run that has ended, and if Ctrl-C cut them short.
 
-    def __init__(self, progress: Progress) -> None:
-        self.records: dict[int, Record | BaseException] = {}
-        self._token, self._progress = uuid.uuid4().hex, progress
-        self._running: dict[Future[Any], int] = {}
-        self._ended: SimpleQueue[Future[Any]] = SimpleQueue()
+    Ctrl-C is let through only between two waits, since it could leave the futures' locks taken.
+    """
+    token, progress = uuid.uuid4().hex, Progress(settings.progress_bar, len(jobs), "run")
+    at_once = 1 if settings.map == "serial" else len(jobs)
+    waiting = deque(jobs)
+    running: dict[Future[Any], int] = {}
+    records: dict[int, Any] = {}
 
-    def run(self, pool: Executor, jobs: dict[int, Job], at_once: int) -> None:
+    def collect(seconds: float) -> None:
+        """Wait at most so long for the runs under way, and enter those that have ended."""
+        wait([future for future in running if not future.cancelled()], seconds)
+        for future in [future for future in running if future.done()]:
+            record = None if future.cancelled() else future.exception() or future.result()
+            k = running.pop(future)
+            if record is None or (isinstance(record, Record) and record.ending.interrupted):
+                _cancelled.add(token)  # Ctrl-C has reached a worker.
+            if record is not None:
+                records[k] = record
+                note = f"J = {record.history.J[-1]:.9g}" if isinstance(record, Record) else ""
+                progress.update(len(records), note)
+
+    # An executor that is left by an exception does not wait for its workers.
+    executor = workers.executor(settings.map, settings.num_cpus, len(jobs))
+    with contextlib.suppress(KeyboardInterrupt), contextlib.closing(progress), executor as pool:
         try:
-            for k, job in jobs.items():
-                future = workers.submit(pool, _work, self._token, job)
-                self._running[future] = k
-                future.add_done_callback(self._ended.put)
-                while len(self._running) >= at_once:
-                    self._collect()
-            while self._running:
-                self._collect()
+            while waiting or running:
+                with machine.allowed():
+                    while waiting and len(running) < at_once:
+                        k = waiting.popleft()
+                        running[pool.submit(workers.with_settings(_work), token, jobs[k])] = k
+                collect(0.1)
+                if token in _cancelled:
+                    raise KeyboardInterrupt
         except KeyboardInterrupt:
-            self._wind_up()
+            _cancelled.add(token)
+            for future in running:
+                future.cancel()
+            collect(_GRACE_SECONDS)
             raise
-
-    def _collect(self) -> None:
-        """Wait briefly for a run. One that was interrupted interrupts the scan."""
-        with contextlib.suppress(Empty):
-            future = self._ended.get(timeout=0.1)
-            record = self._enter(future)
-            cut_short = isinstance(record, Record) and record.ending.interrupted
-            if record is None or cut_short or self._token in _cancelled:
-                raise KeyboardInterrupt
-
-    def _enter(self, future: Future[Any]) -> Record | BaseException | None:
-        record = None if future.cancelled() else future.exception() or future.result()
-        if record is not None:
-            self.records[self._running[future]] = record
-            note = f"J = {record.history.J[-1]:.9g}" if isinstance(record, Record) else ""
-            self._progress.update(len(self.records), note)
-        del self._running[future]
-        return record
-
-    def _wind_up(self) -> None:
-        _cancelled.add(self._token)
-        for future in self._running:
-            future.cancel()
-        deadline = monotonic() + _GRACE_SECONDS
-        while self._running and monotonic() < deadline:
-            for future in [f for f in self._running if f.done()]:
-                self._enter(future)
-            with contextlib.suppress(Empty):
-                self._ended.get(timeout=0.02)
-
-
-def _run_all(
-    jobs: dict[int, Job], settings: Options
-) -> tuple[dict[int, Record | BaseException], bool]:
-    """Return the records, and whether the scan was interrupted."""
-    progress = Progress(settings.progress_bar, len(jobs), "run")
-    scan = _Scan(progress)
-    try:
-        engine = workers.executor(settings.map, settings.num_cpus, len(jobs))
-        with engine as pool, machine.allowed():
-            scan.run(pool, jobs, 1 if settings.map == "serial" else len(jobs))
-    except KeyboardInterrupt:
-        return scan.records, True
-    finally:
-        progress.close()
-    return scan.records, False
-
-
-def _finish(job: Job, record: Record | BaseException, hurry: bool) -> Result | BaseException:
-    if isinstance(record, BaseException):
-        return record
-    try:
-        return job.finish(record, hurry)
-    except Exception as error:
-        return error
+    return records, token in _cancelled
 
 
 def _warn(results: list[Any]) -> None:
+    """Warn of the runs that have failed, and of those that Ctrl-C has left without a result."""
     if failed := [k for k, one in enumerate(results) if isinstance(one, BaseException)]:
         warn(
             f"The runs {failed} failed, and their exceptions stand in their places. The first "

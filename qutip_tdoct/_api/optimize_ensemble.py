@@ -1,5 +1,7 @@
 """One field for several problems."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 
 import numpy as np
@@ -24,37 +26,43 @@ def optimize_ensemble(
     options: OptionsLike | None = None,
     shared_angles: bool | None = None,
 ) -> Result:
-    """Find one field that maximises the weighted mean of J over several problems.
+    """Find one pulse that works for several problems at once.
+
+    This makes a pulse robust. State a `Problem` for each value that an uncertain quantity may take,
+    such as a detuning or the strength of the drive. The pulse then maximises the weighted mean of J
+    over these *members* of the ensemble. For a separate pulse for each, use `optimize_each`.
 
     Parameters
     ----------
     problems : list of Problem
-        They share `tlist`, the number of controls and the controls' limits. The
-        guess is that of the first. Small systems that differ only in their
-        operators run side by side, which is much faster. Each member meets
-        its own constraints, whatever its weight.
+        They must have the same `tlist`, the same number of controls, and the same limits on those.
+        The search starts from the guess of the first. Each must meet its own constraints, whatever
+        its weight. Small systems that differ only in their operators are propagated together, which
+        is much faster.
     weights : array_like, optional
-        One for each problem; they are scaled to add up to 1. Equal by default.
+        How much each problem counts in the mean. They are scaled to add up to 1, and are equal by
+        default.
     continue_from, options : optional
-        As for `optimize_td_target`; ``map`` and ``num_cpus`` choose the workers.
-        With ``"monotonic"`` the members are stepped together, in this process.
+        As for `optimize_td_target`. The options ``map`` and ``num_cpus`` spread the members over
+        worker processes, except with the method "monotonic", which needs them all in this one.
     shared_angles : bool, optional
-        For ``follow_gate(up_to=...)``. True gives all members one set of angles, as hardware
-        that cannot tell them apart must. False gives each its own. So does the default, but it
-        warns if one set would do clearly worse.
+        A target ``follow_gate(U, up_to=...)`` accepts the gate up to some rotations, which you
+        correct afterwards. True requires the same angles of rotation for all members, as you need
+        if you cannot tell which member you have. False lets each have its own. So does the default,
+        but it warns if common angles would give a clearly lower fidelity.
 
     Returns
     -------
     Result
-        J and J1 are the means. ``result.members[k]`` is the `Result` of problem
-        ``k`` under the common field, with its own J1.
+        Its J and J1 are the weighted means. ``result.members[k]`` is the `Result` of problem ``k``
+        under the common pulse, with its own J1 and states.
 
     Examples
     --------
     >>> problems = [
     ...     tdoct.Problem(
-    ...         qutip.sigmaz(), qutip.basis(2, 0), np.linspace(0, 10, 101), None,
-    ...         coupling * qutip.sigmax(), final_target=qutip.basis(2, 1), alpha=1e-4,
+    ...         qutip.sigmaz(), qutip.basis(2, 0), np.linspace(0, 10, 101),
+    ...         controls=coupling * qutip.sigmax(), final_target=qutip.basis(2, 1), alpha=1e-4,
     ...     )
     ...     for coupling in (0.9, 1.0, 1.1)
     ... ]
@@ -84,6 +92,7 @@ def optimize_ensemble(
 
 
 def _read_weights(weights: ArrayLike | None, count: int) -> Array:
+    """Return the argument `weights` with the shape (count,), scaled to add up to 1."""
     values = np.ones(count) if weights is None else validate.array(weights, "weights")
     if values.shape != (count,):
         raise ValueError(
@@ -97,18 +106,20 @@ def _read_weights(weights: ArrayLike | None, count: int) -> Array:
 
 
 def _require_one_field(systems: list[System]) -> None:
-    """Check that one field suits all problems."""
-    first = systems[0]
+    """Raise ValueError unless the members' times, controls and limits agree."""
+    compared = {id(systems[0].limits)}  # Members often share this object, and with it the times.
     for k, system in enumerate(systems):
-        if difference := _difference(first, system):
+        if id(system.limits) not in compared and (difference := _difference(systems[0], system)):
             raise ValueError(
                 "The problems of an ensemble share one field, so they must have the same "
                 f"tlist, controls and limits, but problems[0] and problems[{k}] differ in "
                 f"{difference}."
             )
+        compared.add(id(system.limits))
 
 
 def _difference(a: System, b: System) -> str:
+    """Return in words the first thing that keeps two systems from taking one field, or ""."""
     if len(a.times) != len(b.times) or abs(a.times - b.times).max() > 1e-12 * np.ptp(a.times):
         return "tlist: " + " and ".join(
             f"{len(t)} times from {t[0]:g} to {t[-1]:g}" for t in (a.times, b.times)

@@ -1,5 +1,7 @@
 """A control problem as an object."""
 
+from __future__ import annotations
+
 import threading
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -40,13 +42,24 @@ _EARLY_BYTES = 1e8  # Up to this size of its tables, a Problem is sampled on fin
 
 
 class Problem:
-    """The arguments of `optimize_td_target`, checked and sampled once.
+    """A control problem that is stated now, and solved later.
+
+    It takes the arguments of `optimize_td_target`, but for `continue_from` and `options`, and
+    checks them at once. Use it to `optimize` from several guesses, to give J and its gradient to an
+    optimiser of your own with `value_and_grad`, or to pass many problems to `optimize_each` or
+    `optimize_ensemble`.
+
+    It keeps copies of your operators and functions, with the variables that those see. So problems
+    that are made in a loop each keep their own values. Modules and classes cannot be copied: if a
+    function reads an attribute of one, and that changes, a warning names the function.
 
     Attributes
     ----------
     tlist : array
+        The times.
     guess_controls : array
-        The guess inside its limits, of shape ``(controls, len(tlist) - 1)``.
+        The fields from which the search starts, of shape ``(fields, len(tlist) - 1)``. They are the
+        guess, moved inside the controls' limits.
 
     Examples
     --------
@@ -66,8 +79,8 @@ class Problem:
         H: QobjEvoLike,
         psi0: StateLike,
         tlist: ArrayLike,
-        target: TargetLike | None,
-        controls: ControlsLike,
+        target: TargetLike | None = None,
+        controls: ControlsLike | None = None,
         *,
         alpha: ArrayLike | None = None,
         guess: SignalLike | Sequence[SignalLike] | None = None,
@@ -78,24 +91,23 @@ class Problem:
         args: Args | None = None,
         constraints: ConstraintsLike | None = None,
     ) -> None:
-        self._arguments = {k: v for k, v in locals().items() if k != "self"}  # For `explained`.
+        self._arguments: dict[str, Any] = {  # An error of `explained` may have to name one later.
+            "H": H,
+            "psi0": psi0,
+            "tlist": tlist,
+            "target": target,
+            "controls": controls,
+            "alpha": alpha,
+            "guess": guess,
+            "final_target": final_target,
+            "exponent": exponent,
+            "c_ops": c_ops,
+            "e_ops": e_ops,
+            "args": args,
+            "constraints": constraints,
+        }
         self._sharing = Sharing()  # Other problems may take over what this one has read.
-        statement = read(
-            H,
-            psi0,
-            tlist,
-            target=target,
-            controls=controls,
-            alpha=alpha,
-            guess=guess,
-            final_target=final_target,
-            exponent=exponent,
-            c_ops=c_ops,
-            e_ops=e_ops,
-            args=args,
-            constraints=constraints,
-            share=self._sharing,
-        )
+        statement = read(**self._arguments, share=self._sharing)
         problem = checked(discretise(statement, share=self._sharing))
         self._discrete, self._workspace = _frozen(problem), threading.local()
 
@@ -105,7 +117,7 @@ class Problem:
 
     @property
     def _landscape(self) -> Landscape:
-        """That of `value_and_grad`. Each thread has its own work space."""
+        """J as a function of the field behind any response. Each thread has its own."""
         if not hasattr(self._workspace, "landscape"):
             job = Job([self._discrete], start_of(self._discrete), Options(num_cpus=1))
             landscape = job.landscape()
@@ -116,22 +128,36 @@ class Problem:
 
     @property
     def tlist(self) -> Array:
+        """The times."""
         return self._statement.tlist.copy()
 
     @property
     def guess_controls(self) -> Array:
+        """The fields from which the search starts, of shape ``(fields, len(tlist) - 1)``."""
         limits = self._statement.limits
         return limits.played(self._statement.first.field)[: limits.fields].copy()
 
     def value_and_grad(self, field: ArrayLike, args: Args | None = None) -> tuple[Any, ...]:
-        """Return J and its derivative by each entry of `field`.
+        """Return J under given fields, and its gradient.
 
-        The field has the shape of `guess_controls`, and is taken as it is,
-        whatever the limits. It is the field that the system sees, behind any `response`, and
-        the penalty is taken of that too. Where a shape is 0 it costs no penalty.
+        Parameters
+        ----------
+        field : array_like
+            The value of each field on each interval, in the shape of `guess_controls` or flattened.
+            It is used as it is, even if it breaks the controls' limits. It is what the system sees,
+            so no `response` is applied to it, and the penalty J2 is computed from it too. Where a
+            control's `shape` is 0, the field adds nothing to the penalty.
+        args : dict, optional
+            Values for any of the problem's `Parameter`, by name. The others keep their guesses.
 
-        Parameters have their guesses, or their values in `args`. If `args` is
-        given, a dict of the derivatives by all parameters is returned as well.
+        Returns
+        -------
+        J : float
+            The reward minus the penalty, which is to be maximised.
+        gradient : array
+            The derivative of J by each entry of `field`, in the same shape.
+        derivatives : dict
+            The derivative of J by each parameter. It is returned only if `args` is given.
         """
         limits, values = self._statement.limits, validate.array(field, "field")
         shape = limits.fields, len(limits.dt)
@@ -165,9 +191,10 @@ class Problem:
         continue_from: Result | PathLike | None = None,
         options: OptionsLike | None = None,
     ) -> Result:
-        """Run the optimisation, from another `guess` if one is given.
+        """Find the best pulse, and return the `Result`.
 
-        The arguments are those of `optimize_td_target`.
+        The arguments are those of `optimize_td_target`. A `guess` here replaces the problem's own
+        for this call. The problem does not change, so it can be optimised again.
         """
         problem, settings = self._discrete, read_options(options)
         start = start_of(problem, continue_from, guess)

@@ -125,6 +125,11 @@ def read(
     The steps that do not depend on H are called through `share`, for which a `Problem` passes its
     `Sharing`.
     """
+    if optimises and controls is None:
+        raise ValueError(
+            "controls must have at least one Hermitian Qobj or Control, but is None. It is the "
+            "fifth argument, after target. Without a target, give it by name, as controls=..."
+        )
     times, exponent = share(validate.times, tlist), validate.integer(exponent, "exponent", 1)
     stated, given = _read_args(args), Controls(controls, optimises)
     args = stated | {name: Unknown(name) for name in given.names}

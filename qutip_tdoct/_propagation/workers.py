@@ -13,6 +13,7 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ProcessPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from types import ModuleType
 from typing import Any
 
@@ -104,9 +105,12 @@ def _module(name: str, extra: str) -> Any:
         ) from error
 
 
-def submit(pool: Executor, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
-    """Submit a call that runs under this process's QuTiP settings, which a spawned one lacks."""
-    return pool.submit(_under_settings, _settings(), function, *arguments)
+def with_settings(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Return `function` so that it runs under this process's QuTiP settings, in any worker.
+
+    A worker that is spawned, and not forked, starts with QuTiP's defaults.
+    """
+    return partial(_under_settings, _settings(), function)
 
 
 def _settings() -> dict[str, Any]:
@@ -138,19 +142,11 @@ class Resident:
         parcels = 0 if self._most_tasks else self.workers
         self._most_tasks = max(self._most_tasks, len(tasks))
         while missing := [k for k, answer in enumerate(answers) if answer is None]:
-            futures = [
-                submit(
-                    self._pool, _work, self._token, tasks[k], self._parcel if i < parcels else None
-                )
-                for i, k in enumerate(missing)
-            ]
-            try:
-                for k, future in zip(missing, futures, strict=True):
-                    answers[k] = future.result()
-            except BaseException:
-                for future in futures:
-                    future.cancel()
-                raise
+            own = [tasks[k] for k in missing]
+            sent = [self._parcel if i < parcels else None for i in range(len(own))]
+            found = self._pool.map(with_settings(partial(_work, self._token)), own, sent)
+            for k, answer in zip(missing, found, strict=True):
+                answers[k] = answer
             parcels = max(self.workers, 2 * parcels)
         return answers
 

@@ -45,17 +45,12 @@ def local_ranks() -> int | None:
 
 def free_bytes() -> float:
     """Estimate the bytes that this process can still allocate, under the tightest of all limits."""
-    return max(
-        0, min(psutil.virtual_memory().available, *_free_in_cgroups(), *_free_under_ulimits())
-    )
+    limits = [psutil.virtual_memory().available, *_free_in_cgroups(), *_free_under_ulimits()]
+    return max(0, min(limits))
 
 
 def _free_in_cgroups() -> Iterator[float]:
-    """Yield the bytes left under each limit of this process's control groups and their parents.
-
-    The first value is infinity, so that there is one even on a machine without limits.
-    """
-    yield float("inf")
+    """Yield the bytes left under each limit of the process's control groups and their parents."""
     paths = {}
     for line in _read_text(Path("/proc/self/cgroup")).splitlines():
         _, controllers, path = line.split(":", 2)
@@ -171,31 +166,20 @@ def held() -> Iterator[None]:
     One that is still pending at the end is dropped. This does nothing outside the main thread, or
     if another handler than Python's default is installed, such as the user's.
     """
-    if not _handler_is(signal.default_int_handler):
+    with _handler_swapped(signal.default_int_handler, _note_interrupt) as is_outermost:
+        if is_outermost:
+            _pending.clear()
         yield
-        return
-    hold()
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-        _pending.clear()
 
 
 @contextmanager
 def allowed() -> Iterator[None]:
     """Let Ctrl-C raise KeyboardInterrupt inside this block; at once, if one was held back."""
-    if not _handler_is(_note_interrupt):
-        yield
-        return
-    try:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-        if _pending:
+    with _handler_swapped(_note_interrupt, signal.default_int_handler) as was_held:
+        if was_held and _pending:
             _pending.clear()
             raise KeyboardInterrupt
         yield
-    finally:
-        hold()
 
 
 def _note_interrupt(*_: Any) -> None:
@@ -203,7 +187,18 @@ def _note_interrupt(*_: Any) -> None:
     _pending.append(True)
 
 
-def _handler_is(handler: Any) -> bool:
-    """Tell whether this is the main thread, and `handler` is the present handler of Ctrl-C."""
+@contextmanager
+def _handler_swapped(old: Any, new: Any) -> Iterator[bool]:
+    """Let `new` handle Ctrl-C inside this block if `old` does now, and yield whether that is so.
+
+    Only the main thread can change the handler.
+    """
     is_main = threading.current_thread() is threading.main_thread()
-    return is_main and signal.getsignal(signal.SIGINT) is handler
+    swaps = is_main and signal.getsignal(signal.SIGINT) is old
+    try:
+        if swaps:
+            signal.signal(signal.SIGINT, new)
+        yield swaps
+    finally:
+        if swaps:
+            signal.signal(signal.SIGINT, old)

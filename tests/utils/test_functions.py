@@ -78,7 +78,7 @@ def test_an_attribute_that_a_worker_lacks_is_an_error(monkeypatch):
         with pytest.warns(UserWarning, match="gives other values in this process"):
             tdoct.optimize_each(problems, options=options)
         with qutip.CoreOptions(atol=1e-5):
-            assert workers.submit(pool, workers._settings).result()["atol"] == 1e-5
+            assert pool.submit(workers.with_settings(workers._settings)).result()["atol"] == 1e-5
 
 
 def test_windows_gets_no_more_workers_than_it_allows(monkeypatch):
