@@ -6,6 +6,7 @@ from pathlib import Path
 
 import jupytext
 from docutils import nodes
+from sphinx.addnodes import pending_xref
 
 import qutip_tdoct
 
@@ -28,20 +29,33 @@ napoleon_use_rtype = False
 napoleon_use_ivar = True
 html_theme = "furo"
 html_title = project
-html_show_sourcelink = False
+html_show_sourcelink = html_copy_source = False
 html_static_path, html_css_files = ["style"], ["site.css"]
 
 
 def prepare(app, name, source):
     """Add what Sphinx needs, so that the files themselves stay plain Markdown."""
-    if name.startswith("tutorials/"):  # Their last section is for the tests.
-        source[0] = jupytext.writes(jupytext.reads(source[0].split("## Testing")[0], "md"), "myst")
+    if name.startswith("tutorials/"):
+        notebook = jupytext.reads(source[0], "md")
+        del notebook.cells[-1]  # It holds the checks for the tests.
+        source[0] = jupytext.writes(notebook, "myst")
     elif name == root_doc:  # The README's tables are the table of contents.
         for caption, rows in re.findall(
             r"^\| (\w[\w ]*) \|.*\n.*\n((?:\| \[.*\n)+)", source[0], re.M
         ):
             pages = "\n".join(re.findall(r"^\| \[.*?\]\((.*?)\)", rows, re.M))
             source[0] += f"\n```{{toctree}}\n:hidden:\n:caption: {caption}\n\n{pages}\n```\n"
+
+
+def link_names(app, tree):
+    """Link inline code that begins with a public name, or a result's method, to the reference."""
+    for code in list(tree.findall(nodes.literal)):
+        name = code.astext().removeprefix("tdoct.").split("(")[0].replace("result.", "Result.")
+        is_linkable = not isinstance(code.parent, nodes.reference | nodes.title | pending_xref)
+        if is_linkable and name.split(".")[0] in qutip_tdoct.__all__:
+            link = pending_xref(refdomain="py", reftype="obj", reftarget=f"qutip_tdoct.{name}")
+            code.replace_self(link)
+            link.append(code)
 
 
 def drop_notice(app, tree):
@@ -61,5 +75,6 @@ def add_index(app, error):
 
 def setup(app):
     app.connect("source-read", prepare)
+    app.connect("doctree-read", link_names)
     app.connect("doctree-read", drop_notice)
     app.connect("build-finished", add_index)
