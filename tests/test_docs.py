@@ -27,7 +27,8 @@ def with_output(page):
 
 @pytest.mark.tutorial
 @pytest.mark.parametrize("path", TUTORIALS, ids=lambda path: path.stem)
-def test_tutorial(path):
+def test_tutorial(path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND", raising=False)  # The kernel must draw into the notebook.
     notebook = jupytext.read(path)
     client = nbclient.NotebookClient(notebook, timeout=400)
     client.km = client.create_kernel_manager()
