@@ -11,7 +11,6 @@ array([1., 1., 3., 3.])
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -21,9 +20,9 @@ from scipy import sparse
 from scipy.interpolate import BSpline
 
 from ._controls.control import Basis
-from ._controls.playback import Line, Waveform, read_line
+from ._controls.playback import read_line
 from ._utils import Array, validate, warn
-from ._utils.validate import midpoints, uniform_step
+from ._utils.validate import midpoints
 
 __all__ = ["sines", "splines", "steps"]
 
@@ -46,8 +45,7 @@ def steps(n: int, tlist: ArrayLike, *, response: Callable[[float], float] | None
         delays too; if it does not die away there, it is taken as causal.
     """
     times, phase = _phase(n, tlist, 1)
-    if response is not None:
-        uniform_step(times, "A response")
+    line = None if response is None else read_line(response, "response", times)
     edges = (phase * n).astype(np.int64).searchsorted(np.arange(n + 1))
     if np.ptp(lengths := np.diff(times[edges])) > 1e-6 * lengths.mean():
         warn(
@@ -55,20 +53,28 @@ def steps(n: int, tlist: ArrayLike, *, response: Callable[[float], float] | None
             "edges are not points of tlist. A generator holds each sample equally long: use a "
             f"uniform tlist with a multiple of {n} intervals, or Control(sample_time=...)."
         )
-    return _Steps(
-        times[edges], None if response is None else read_line(response, "response", times), times
-    )
+    functions = partial(_steps, (times[edges] - times[0]) / np.ptp(times))
+    return Basis(functions(phase), functions if line else None, line)
 
 
 def splines(n: int, tlist: ArrayLike) -> Basis:
     """Return `n` cubic B-splines on even knots. They add up to 1, so they suit `bounds`."""
-    functions = partial(_splines, int(validate.integer(n, "n", 4)))
-    return Basis(functions(_phase(n, tlist, 4)[1]), None, functions)
+    _, phase = _phase(n, tlist, 4)
+    return Basis(_splines(int(n), phase), partial(_splines, int(n)))
 
 
 def sines(n: int, tlist: ArrayLike) -> Basis:
     """Return ``sin(k pi (t - t0) / T)`` for k = 1 to `n`."""
-    return Basis(_sines(n, _phase(n, tlist, 1)[1]), None, partial(_sines, n))
+    _, phase = _phase(n, tlist, 1)
+    return Basis(_sines(n, phase), partial(_sines, n))
+
+
+# The functions of each basis at any phases (t - t0) / T, of shape (functions, phases).
+
+
+def _steps(edges: Array, phase: Array) -> Any:
+    places = edges[1:-1].searchsorted(phase), np.arange(len(phase))
+    return sparse.csr_array((np.ones(len(phase)), places), (len(edges) - 1, len(phase)))
 
 
 def _splines(n: int, phase: Array) -> Any:
@@ -78,36 +84,6 @@ def _splines(n: int, phase: Array) -> Any:
 
 def _sines(n: int, phase: Array) -> Array:
     return np.sin(np.pi * np.outer(np.arange(1, n + 1), phase))
-
-
-class _Steps(Basis):
-    """Samples that are held between some edges. Behind a line they are a smooth basis."""
-
-    def __init__(self, edges: Array, line: Line | None, times: Array) -> None:
-        self._edges, self._line, count = edges, line, len(times) - 1
-        sample = edges[1:-1].searchsorted(midpoints(times))
-        rows = sparse.csr_array((np.ones(count), (sample, range(count))), (len(edges) - 1, count))
-        super().__init__(
-            rows, line.kernel(uniform_step(times, "A response"), count, True) if line else None
-        )
-
-    @property
-    def is_smooth(self) -> bool:
-        return self._line is not None
-
-    def on(self, times: Array) -> Basis:
-        return _Steps(self._edges, self._line, self._at((times - times[0]) / np.ptp(times)))
-
-    def curve(self, weights: Array, phase: Array) -> Array:
-        return Waveform(self._edges, weights, self._line)(self._at(phase))
-
-    def waveform(self, held: Waveform, weights: Array) -> Waveform:
-        """Behind a line, the weights are what the generator plays."""
-        phase = (self._edges - self._edges[0]) / np.ptp(self._edges)
-        return replace(held, edges=held.edges[0] + phase * np.ptp(held.edges), samples=weights)
-
-    def _at(self, phase: Array) -> Array:
-        return self._edges[0] + phase * np.ptp(self._edges)
 
 
 def _phase(n: int, tlist: ArrayLike, least: int) -> tuple[Array, Array]:

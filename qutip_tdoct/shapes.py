@@ -9,7 +9,7 @@ Examples
 array([0. , 0.5, 1. , 0. ])
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -47,8 +47,7 @@ def flattop(start: float, stop: float, rise: float) -> Shape:
     `rise` may be at most half of ``stop - start``.
     """
     whole = sin2(start, stop)
-    rise = validate.number(rise, "rise", 0, whole.rise, above=0)
-    return Shape(whole.start, whole.stop, rise)
+    return replace(whole, rise=validate.number(rise, "rise", 0, whole.rise, above=0))
 
 
 def sin2(start: float, stop: float) -> Shape:
@@ -63,5 +62,4 @@ def blackman(start: float, stop: float) -> Shape:
 
     It is ``0.42 - 0.5 cos(2 pi u) + 0.08 cos(4 pi u)``, with ``u = (t - start) / (stop - start)``.
     """
-    whole = sin2(start, stop)
-    return Shape(whole.start, whole.stop, whole.rise, dip=0.16)
+    return replace(sin2(start, stop), dip=0.16)

@@ -1,8 +1,10 @@
 """The shortest duration in which some constraints can be met."""
 
+import contextlib
 import math
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from .._utils import OptionsLike, describe, validate
@@ -61,92 +63,73 @@ def least_time(
         raise TypeError(
             f"problem_for must be a function of the duration, but is {describe(problem_for)}."
         )
-    low, high = (
-        validate.number(x, "The range of durations", 0)
-        for x in validate.pair(limits, "The range of durations", "(low, high)")
-    )
+    name = "The range of durations"
+    low, high = (validate.number(x, name, 0) for x in validate.pair(limits, name, "(low, high)"))
     if not low < high:
-        raise ValueError(f"The range of durations must have low < high, but is {limits}.")
-    rtol = validate.number(rtol, "rtol", 1e-12, 1)
-    runs = _Runs(problem_for, options)
-    if not runs.meet(high, {}, may_clash=False):
-        return runs.finished(high)
+        raise ValueError(f"{name} must have low < high, but is {limits}.")
+    rtol, settings = validate.number(rtol, "rtol", 1e-12, 1), read_options(options, many=True)
+    deadline = settings.began + (math.inf if settings.max_time is None else settings.max_time)
+    run = partial(_run, problem_for, deadline)
+    given = {key: value for key, value in (options or {}).items() if value is not None}
+    # A trial ends as soon as its constraints are met, and is checked only for an accuracy.
+    trial = {"goal": -1e300, "check_step": "accuracy" in given} | given | {"checkpoint": None}
+    low = max(low, 1e-9 * high)  # Constraints that hold at once must not lead on to a time of 0.
+
+    best = latest = run(high, None, trial)
     fails, meets = low, high
-    while runs.may_go_on:
-        if meets - fails > rtol * meets:
+    try:
+        while _is_met(best) and not _is_stopped(latest) and meets > low and time.time() < deadline:
             # A local search is quick to fail, but may be caught in a form that no shorter pulse
-            # has.
-            middle = (fails + meets) / 2
-            fails, meets = (fails, middle) if runs.meet(middle, {"starts": 1}) else (middle, meets)
-        elif meets > (leap := max(low, _LEAP * meets)) > 0 and runs.meet(leap, {}):
-            fails, meets = low, leap
-        else:
-            break
-    return runs.finished(meets)
+            # has. So when the bisection has ended, all starts are tried a little below it.
+            leaps = meets - fails <= rtol * meets
+            duration = max(low, _LEAP * meets) if leaps else (fails + meets) / 2
+            with contextlib.suppress(Undefined):  # The limits may allow no field so short.
+                latest = run(duration, best, trial if leaps else {"starts": 1} | trial)
+            if latest is not best and _is_met(latest):
+                best, meets, fails = latest, duration, low if leaps else fails
+            elif leaps:
+                break
+            else:
+                fails = duration
+    except KeyboardInterrupt:
+        latest.interrupted = True
+    if _is_stopped(latest):
+        best.interrupted = True
+        return best
+    result = run(meets, best, {"starts": 1} | given)
+    if _is_met(best) and not _is_met(result):  # It was stopped on its way.
+        return run(meets, best, given | {"max_iter": 0})
+    return result
 
 
-class _Runs:
-    """The runs of one search. `best` is the last that met its constraints, or the first."""
-
-    best: Result
-
-    def __init__(self, problem_for: Callable[[float], Any], options: OptionsLike | None) -> None:
-        settings = read_options(options, many=True)
-        self._problem_for, self._options, self._is_interrupted = (
-            problem_for,
-            dict(options or {}),
-            False,
+def _run(
+    problem_for: Callable[[float], Any],
+    deadline: float,
+    duration: float,
+    earlier: Result | None,
+    options: dict[str, Any],
+) -> Result:
+    """Optimise the problem of this `duration` until the `deadline`, from any `earlier` pulse."""
+    problems, name = problem_for(duration), f"problem_for({duration:g})"
+    if not isinstance(problems, Problem | list | tuple):
+        raise TypeError(
+            f"{name} must return a Problem or a list of them, but gave {describe(problems)}."
         )
-        self._deadline = settings.began + (
-            math.inf if settings.max_time is None else settings.max_time
+    if not any(one.targets.constraints for one in discretised(validate.listed(problems))):
+        raise ValueError(
+            f"{name} must have constraints, which say what is to be reached, but has none."
         )
-
-    @property
-    def may_go_on(self) -> bool:
-        return not self._is_interrupted and time.time() < self._deadline
-
-    def meet(self, duration: float, changes: dict[str, Any], may_clash: bool = True) -> bool:
-        """Tell whether the constraints can be met in this time, by a run that ends if they are."""
-        quiet = {"goal": -1e300, "check_step": "accuracy" in self._options, "checkpoint": None}
-        ours = {key: value for key, value in self._options.items() if value is not None}
-        try:
-            result = self._run(duration, quiet | changes | ours | {"checkpoint": None})
-        except (Undefined, KeyboardInterrupt) as error:  # The limits may allow no field so short.
-            if not may_clash:
-                raise
-            self._is_interrupted = isinstance(error, KeyboardInterrupt)
-            return False
-        self._is_interrupted = result.interrupted or "callback" in result.message
-        if (is_met := _is_met(result)) or not may_clash:
-            self.best = result
-        return is_met
-
-    def finished(self, duration: float) -> Result:
-        """Return the best result, optimised to the end and checked."""
-        if self._is_interrupted:
-            self.best.interrupted = True
-            return self.best
-        result = self._run(duration, {"starts": 1} | self._options)
-        if _is_met(self.best) and not _is_met(result):  # It was stopped on its way.
-            return self._run(duration, self._options | {"max_iter": 0})
-        return result
-
-    def _run(self, duration: float, options: dict[str, Any]) -> Result:
-        problems, earlier = self._problem_for(duration), getattr(self, "best", None)
-        name = f"problem_for({duration:g})"
-        if not isinstance(problems, Problem | list | tuple):
-            raise TypeError(
-                f"{name} must return a Problem or a list of them, but gave {describe(problems)}."
-            )
-        if not any(one.targets.constraints for one in discretised(validate.listed(problems))):
-            raise ValueError(
-                f"{name} must have constraints, which say what is to be reached, but has none."
-            )
-        options = options | {"max_time": max(self._deadline - time.time(), 0)}
-        if isinstance(problems, Problem):
-            return problems.optimize(continue_from=earlier, options=options)
-        return optimize_ensemble(problems, continue_from=earlier, options=options)
+    options = options | {"max_time": max(deadline - time.time(), 0)}
+    if isinstance(problems, Problem):
+        return problems.optimize(continue_from=earlier, options=options)
+    return optimize_ensemble(problems, continue_from=earlier, options=options)
 
 
 def _is_met(result: Result) -> bool:
+    """Tell whether a run has met all its constraints."""
     return all(one.met for one in result.constraints)
+
+
+def _is_stopped(result: Result) -> bool:
+    """Tell whether the user has stopped a run, by Ctrl-C or through the callback."""
+    return result.interrupted or "callback" in result.message

@@ -6,7 +6,7 @@ These check what they can without a time grid. `_problem/controls.py` then sampl
 
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,7 +17,7 @@ from scipy.optimize import Bounds
 
 from .._utils import Array, BandLike, Range, SignalLike, describe, qobjs, validate, warn
 from .._utils.validate import midpoints
-from .playback import Waveform, convolve, measured_response
+from .playback import Line, convolve, measured_response
 
 
 class Basis:
@@ -31,15 +31,16 @@ class Basis:
     def __init__(
         self,
         rows: ArrayLike | sparse.sparray,
-        response: Array | None = None,
         functions: Callable[[Array], Any] | None = None,
+        line: Line | None = None,
     ) -> None:
-        """The basis is the `rows`, each convolved with the kernel `response` if there is one.
+        """The basis is the `rows`, or what arrives of them behind a `line` at the midpoints.
 
-        A smooth basis has `functions`, which gives its matrix at any phases (t - t0) / T.
+        If it describes a smooth field, `functions` gives its rows at any phases (t - t0) / T.
         """
-        self.rows, self.response, self.functions = sparse.csr_array(rows), response, functions
+        self.rows, self.functions, self.line = sparse.csr_array(rows), functions, line
         self.shape: tuple[int, int] = self.rows.shape
+        self.response: Any = line.kernel(self.shape[1], 0.5) if line else None
         self._columns = sparse.csr_array(self.rows.T)
 
     def __rmatmul__(self, weights: ArrayLike) -> Array:
@@ -57,10 +58,12 @@ class Basis:
         return self.shape[0]
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Basis) or self.shape != other.shape:
-            return False
-        responses: list[Any] = [self.response, other.response]
-        return not (self.rows != other.rows).nnz and np.array_equal(*responses)
+        return (
+            isinstance(other, Basis)
+            and self.shape == other.shape
+            and not (self.rows != other.rows).nnz
+            and np.array_equal(self.response, other.response)
+        )
 
     def __repr__(self) -> str:
         return f"<Basis: {self.shape[0]} functions on {self.shape[1]} intervals>"
@@ -77,22 +80,8 @@ class Basis:
     def on(self, times: Array) -> "Basis":
         """Return a smooth basis at the midpoints of other `times` of the same run."""
         assert self.functions
-        return Basis(
-            self.functions((midpoints(times) - times[0]) / np.ptp(times)), None, self.functions
-        )
-
-    def curve(self, weights: Array, phase: Array) -> Array:
-        """Return ``weights @ basis`` of a smooth basis at any phases."""
-        assert self.functions
-        return weights @ self.functions(phase)
-
-    @property
-    def is_smooth(self) -> bool:
-        return self.functions is not None
-
-    def waveform(self, held: Waveform, weights: Array) -> Waveform:
-        """Return what a generator plays for these `weights`, given the field on the intervals."""
-        return held
+        phases = (midpoints(times) - times[0]) / np.ptp(times)
+        return Basis(self.functions(phases), self.functions, self.line)
 
     def _filter(self, signals: Array, direction: int) -> Array:
         """Convolve the last axis with the response, or for `direction` -1 with its mirror image."""
@@ -137,7 +126,8 @@ class Parameter:
     def __post_init__(self) -> None:
         validate.name(self.name, "The name of a Parameter")
         validate.number(self.alpha, f"The alpha of {self.name!r}", 0)
-        first, other = (meanings := self._meanings_of_bounds())[0], meanings[-1]
+        meanings = self._meanings_of_bounds()
+        first, other = meanings[0], meanings[-1]
         pairs = zip(other, self.values().flat, strict=True)
         if other != first and all(low <= x <= high for (low, high), x in pairs):
             warn(
@@ -187,12 +177,10 @@ class Parameter:
                 f"{name} must be a pair (low, high) of numbers or of arrays like its guess, or one "
                 f"pair for each of its {values.size} number(s), but are {describe(given)}."
             )
-        ordered = (
-            [form for form in forms if all(None in pair or pair[0] <= pair[1] for pair in form)]
-            if forms[1:]
-            else []
-        )
-        return [[validate.interval(pair, name) for pair in form] for form in ordered or forms[:1]]
+        if len(forms) == 2:
+            ordered = [f for f in forms if all(None in pair or pair[0] <= pair[1] for pair in f)]
+            forms = ordered or forms[:1]
+        return [[validate.interval(pair, name) for pair in form] for form in forms]
 
 
 COMPLEX = "For a complex drive, use the two real controls from quadratures(op)."
@@ -291,42 +279,47 @@ class Control:
 
     def __post_init__(self) -> None:
         check_operator(self.op, "The op of a Control")
-        if self.alpha is not None:
-            validate.number(self.alpha, "alpha", 0)
         validate.number(self.beta, "beta", 0)
-        if self.bounds is not None and not self._has_varying_bounds:
-            validate.interval(self.bounds, "bounds")
-        if self.slew is not None:
-            validate.number(self.slew, "slew", 0, infinite=True)
-        if self.area is not None:
-            validate.number(self.area, "area")
-        for end in () if self.ends is None else validate.pair(self.ends, "ends", "(first, last)"):
-            validate.number(0 if end is None else end, "ends")
-        if self.sample_time is not None:
-            validate.number(self.sample_time, "sample_time", above=0)
-        if not (self.response is None or callable(self.response)):
-            measured_response(self.response, "response")
-        if self.band is not None:
-            validate.bands(self.band)
-        if self.fluence is not None:
-            validate.number(self.fluence, "fluence", above=0)
+        given = {keyword for keyword, value in vars(self).items() if value is not None}
+        for keyword, check in _CHECKS.items():
+            if keyword in given:
+                check(getattr(self, keyword), keyword)
         if self.fluence is not None and self.alpha:
             raise ValueError(
                 f"fluence takes the place of the penalty, but this Control also has "
                 f"alpha = {self.alpha}. Give one of the two."
             )
-        given = {key for key, value in vars(self).items() if value is not None}
         if {"fluence", "shape"} <= given and not given & {"band", "basis"}:
             raise ValueError(
                 "A Control cannot have fluence and shape without a band or a basis: the shape "
                 "acts through the penalty, which fluence replaces. Add one, or use alpha."
             )
 
-    @property
-    def _has_varying_bounds(self) -> bool:
-        """Whether a side of the bounds is a signal, and not a number or None."""
-        sides = () if self.bounds is None else validate.pair(self.bounds, "bounds", "(low, high)")
-        return any(callable(side) or isinstance(side, str) or np.ndim(side) for side in sides)
+
+def vary_in_time(bounds: Any) -> bool:
+    """Tell whether a side of a control's `bounds` is a signal, and not a number or None."""
+    sides = validate.pair(bounds, "bounds", "(low, high)")
+    return any(callable(side) or isinstance(side, str) or np.ndim(side) for side in sides)
+
+
+def read_ends(ends: Any, name: str) -> tuple[float | None, ...]:
+    """Return a control's `ends` as floats, with None for a free one."""
+    pair = validate.pair(ends, name, "(first, last)")
+    return tuple(None if end is None else validate.number(end, name) for end in pair)
+
+
+# The check of each keyword of `Control` that needs no time grid. It gets the value and the keyword.
+_CHECKS: dict[str, Callable[[Any, str], Any]] = {
+    "alpha": partial(validate.number, low=0),
+    "bounds": lambda value, name: vary_in_time(value) or validate.interval(value, name),
+    "slew": partial(validate.number, low=0, infinite=True),
+    "area": validate.number,
+    "ends": read_ends,
+    "sample_time": partial(validate.number, above=0),
+    "response": lambda value, name: callable(value) or measured_response(value, name),
+    "band": lambda value, name: validate.bands(value),
+    "fluence": partial(validate.number, above=0),
+}
 
 
 def check_operator(op: object, name: str) -> None:
@@ -365,7 +358,7 @@ def quadratures(
         The limit on ``hypot(I, Q)``, which is met exactly. With steps or splines as
         a basis it holds for the weights too.
     **keywords
-        Those of `Control`, for both.
+        Those of `Control`, for both. The fields are labelled "I" and "Q", after any `label`.
 
     Examples
     --------
@@ -378,4 +371,5 @@ def quadratures(
     pair = [scale * (unit + unit.dag()), 1j * scale * (unit - unit.dag())]
     if max_amplitude is not None:
         keywords["_amplitude"] = Amplitude(validate.number(max_amplitude, "max_amplitude", above=0))
+    pair[0].quadrature, pair[1].quadrature = "I", "Q"  # The default labels of their fields.
     return [Control(one, **keywords) for one in pair] if keywords else pair

@@ -1,8 +1,8 @@
 """One row of the field, which is one control on the time grid, and the kinds of limit on it.
 
-A `Limit` describes itself: it narrows the range of each value, gives the linear functions that it
-constrains, names itself in messages, and compares equal to the same limit. A new linear limit
-needs a keyword of `Control`, a class here and a line in `further_limits`, and nothing else.
+A `Limit` describes itself: it gives the linear functions that it constrains, names itself in
+messages, and compares equal to the same limit. A new linear limit needs a keyword of `Control`, a
+function here that gives those, and a line in `further_limits`.
 
 A `ControlRow` holds the limits and the weights of the penalties, and maps the row's variables to
 its values.
@@ -14,16 +14,16 @@ import reprlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy import fft, sparse
 from scipy.sparse.linalg import LinearOperator, lsqr
 
-from .._utils import Array, validate
+from .._utils import Array, Range, validate
 from .._utils.signals import Signal
 from .._utils.validate import Undefined
-from .control import Basis, Control
+from .control import Basis, Control, read_ends
 from .playback import Line, Waveform, piecewise
 
 # A guess follows its shape if guess / shape is at most so many times the guess's peak.
@@ -56,198 +56,104 @@ Linears = dict[str, Linear]  # Those of one row of the field, each under the nam
 
 @dataclass(frozen=True, eq=False)
 class Limit:
-    """One limit on one row of the field. Each kind says what its `value` is.
+    """One limit on one row of the field.
 
-    The class attributes are:
-
-    - `keyword`: the argument of `Control` or `quadratures` that sets it;
-    - `noun`: its name in a sentence;
-    - `is_long`: whether messages leave out its value;
-    - `is_pointwise`: whether it only scales each value, or holds it in a constant range;
-    - `needs_qp`: whether only a quadratic program can keep it, whatever the other limits are.
+    If it is linear, ``linears(value, row, known, dt)`` returns the functions that it adds to the
+    `known` ones, or changes. Those include "field", with the row's `ranges`, and with a basis
+    "weights".
     """
 
+    keyword: str  # The argument of `Control` or `quadratures` that sets it.
+    noun: str  # Its name in a sentence.
     value: Any
-    keyword: ClassVar[str]
-    noun: ClassVar[str]
-    is_long: ClassVar[bool] = False
-    is_pointwise: ClassVar[bool] = False
-    needs_qp: ClassVar[bool] = False
+    linears: Callable[[Any, "ControlRow", Linears, Array], Linears] | None = None
+    needs_qp: bool = False  # Whether only a quadratic program can keep it, whatever else there is.
+    is_pointwise: bool = False  # Whether it only scales each value, or holds it in a fixed range.
 
     def __eq__(self, other: Any) -> bool:
         same = np.array_equal if isinstance(self.value, np.ndarray) else operator.eq
-        return type(other) is type(self) and bool(same(self.value, other.value))
+        return self.noun == getattr(other, "noun", None) and bool(same(self.value, other.value))
 
     def as_argument(self, control: Control) -> str:
         """Return the limit as the user wrote it in `control`, for an error message."""
-        given = getattr(control, self.keyword, self.value)
-        return self.keyword if self.is_long else f"{self.keyword}={reprlib.repr(given)}"
+        given = reprlib.repr(getattr(control, self.keyword, self.value))
+        return self.keyword if self.keyword in ("basis", "shape") else f"{self.keyword}={given}"
 
-    def narrow(self, ranges: Array) -> None:
-        """Narrow the lowest and the highest value on each interval, (2, intervals), in place."""
 
-    def finer(self, parts: int) -> "Limit":
-        """Return the limit for a row each of whose samples is cut into so many parts."""
-        return self
+@dataclass(frozen=True, eq=False)
+class Band(Limit):
+    """The real Fourier transform of field / shape is 0 outside a mask of its frequencies."""
 
-    def linears(self, row: "ControlRow", known: Linears, dt: Array) -> Linears:
-        """Return the linear functions that the limit adds to the `known` ones, or changes.
+    bands: Any = None  # The (low, high) angular frequencies that the user gave.
 
-        The known ones include "field", with the ranges of `narrow`, and with a basis "weights".
-        """
+
+def _bounds(bounds: tuple[float, float], row: "ControlRow", known: Linears, dt: Array) -> Linears:
+    """Constant bounds hold for the weights too, if the field is their average."""
+    if row.basis is None or not row.basis.is_average:
         return {}
+    return {"weights": known["weights"]._replace(low=bounds[0], high=bounds[1])}
 
 
-class ConstantBounds(Limit):
-    """``low <= field <= high``, for a pair of numbers. They hold for averaged weights too."""
-
-    keyword, noun, is_pointwise = "bounds", "bounds", True
-
-    def linears(self, row: "ControlRow", known: Linears, dt: Array) -> Linears:
-        if row.basis is None or not row.basis.is_average:
-            return {}
-        return {"weights": known["weights"]._replace(low=self.value[0], high=self.value[1])}
+def slewed(slew: float, row: "ControlRow", known: Linears, dt: Array) -> Linears:
+    """``abs(field[n + 1] - field[n]) <= slew * (the distance of their midpoints)``."""
+    most = float(slew) * (dt[1:] + dt[:-1]) / 2
+    return {"differences": known["field"].combined(differences(len(dt)), -most, most)}
 
 
-class VaryingBounds(Limit):
-    """``low[n] <= field[n] <= high[n]``, for an array of shape (2, intervals)."""
-
-    keyword, noun, needs_qp = "bounds", "bounds that vary in time", True
-
-    def narrow(self, ranges: Array) -> None:
-        ranges[:] = self.value
-
-    def finer(self, parts: int) -> Limit:
-        return VaryingBounds(self.value.repeat(parts, axis=1))
+def _area(area: float, row: "ControlRow", known: Linears, dt: Array) -> Linears:
+    """``sum(field * dt) == area``."""
+    mean = area / dt.sum()
+    return {"mean": known["field"].combined(dt[None] / dt.sum(), mean, mean)}
 
 
-class Slew(Limit):
-    """``abs(field[n + 1] - field[n]) <= value * (the distance of their midpoints)``."""
-
-    keyword, noun, needs_qp = "slew", "slew", True
-
-    def linears(self, row: "ControlRow", known: Linears, dt: Array) -> Linears:
-        most = self.value * (dt[1:] + dt[:-1]) / 2
-        return {"differences": known["field"].combined(differences(len(dt)), -most, most)}
-
-
-class Area(Limit):
-    """``sum(field * dt) == value``."""
-
-    keyword, noun, needs_qp = "area", "area", True
-
-    def linears(self, row: "ControlRow", known: Linears, dt: Array) -> Linears:
-        mean = self.value / dt.sum()
-        return {"mean": known["field"].combined(dt[None] / dt.sum(), mean, mean)}
-
-
-class Ends(Limit):
-    """``(field[0], field[-1]) == value``, where None leaves an end free.
+def _ends(ends: Range, row: "ControlRow", known: Linears, dt: Array) -> Linears:
+    """Free the weight that a fixed end determines. The row's `ranges` hold the ends themselves.
 
     Where several basis functions overlap at a fixed end, as splines do, the end determines the
     weight of the outermost one from the others. That weight is freed of the bounds, which still
     hold for the field. Otherwise an end on a bound would pin all those weights to the bound.
     """
-
-    keyword, noun, needs_qp = "ends", "ends", True
-
-    def narrow(self, ranges: Array) -> None:
-        for n, end in zip((0, -1), self.value, strict=True):
-            if end is not None:  # An end outside the bounds makes its range empty.
-                ranges[:, n] = max(ranges[0, n], end), min(ranges[1, n], end)
-
-    def linears(self, row: "ControlRow", known: Linears, dt: Array) -> Linears:
-        if row.basis is None or not row.basis.is_average:
-            return {}
-        functions, weights = row.basis.rows, known["weights"]
-        # The share of each function that lies on the first interval, and that on the last.
-        shares = functions[:, [0, -1]].toarray().T / np.maximum(functions.sum(axis=1), 1e-300)
-        is_free = np.zeros(len(row.basis), bool)
-        for end, envelope, share in zip(self.value, row.shape[[0, -1]], shares, strict=True):
-            is_free[share.argmax()] |= end is not None and np.count_nonzero(envelope * share) > 1
-        low, high = np.where(is_free, -np.inf, weights.low), np.where(is_free, np.inf, weights.high)
-        return {"weights": weights._replace(low=low, high=high)}
+    if row.basis is None or not row.basis.is_average:
+        return {}
+    functions, weights = row.basis.rows, known["weights"]
+    # The share of each function that lies on the first interval, and that on the last.
+    shares = functions[:, [0, -1]].toarray().T / np.maximum(functions.sum(axis=1), 1e-300)
+    is_free = np.zeros(len(row.basis), bool)
+    for end, envelope, share in zip(ends, row.shape[[0, -1]], shares, strict=True):
+        is_free[share.argmax()] |= end is not None and np.count_nonzero(envelope * share) > 1
+    low, high = np.where(is_free, -np.inf, weights.low), np.where(is_free, np.inf, weights.high)
+    return {"weights": weights._replace(low=low, high=high)}
 
 
-@dataclass(frozen=True, eq=False)
-class Band(Limit):
-    """The real Fourier transform of field / shape is 0 outside a mask of its frequencies.
-
-    Without a basis the unknowns reach no other frequencies, so that no constraint is needed.
-    """
-
-    keyword, noun = "band", "a band"
-    bands: Any = None  # The (low, high) angular frequencies that the user gave.
-
-    def linears(self, row: "ControlRow", known: Linears, dt: Array) -> Linears:
-        if row.basis is None:
-            return {}
-        spectra = fft.rfft(np.asarray(row.basis), norm="forward")
-        outside = spectra[:, : len(self.value)][:, ~self.value].T  # Finer steps have more bins.
-        return {"outside": known["weights"].combined(np.vstack([outside.real, outside.imag]), 0, 0)}
-
-
-class Fluence(Limit):
-    """``sum(field**2 * dt) == value``. It is not linear, and is kept by rescaling the field."""
-
-    keyword, noun = "fluence", "a fixed fluence"
-
-
-class MaxAmplitude(Limit):
-    """``hypot(I, Q) <= value``. Both quadratures have this limit, and a `Disc` pairs them."""
-
-    keyword = noun = "max_amplitude"
-
-
-class SampleTime(Limit):
-    """Each sample is held for this time. The row's `edges` carry that out."""
-
-    keyword = noun = "sample_time"
-
-
-class Response(Limit):
-    """The samples pass through the row's `line`. The value is its kernel on the intervals."""
-
-    keyword, noun, is_long = "response", "a response", True
-
-
-class InBasis(Limit):
-    """``field == shape * (weights @ value)``, for a `Basis`."""
-
-    keyword, noun, is_long = "basis", "a basis", True
-
-
-class Shape(Limit):
-    """An envelope in [0, 1], of shape (intervals,). The field is 0 where the envelope is."""
-
-    keyword, noun, is_long, is_pointwise = "shape", "a shape", True, True
+def _band(mask: Array, row: "ControlRow", known: Linears, dt: Array) -> Linears:
+    """The spectrum of a basis is 0 outside the `mask`. Other unknowns never reach outside it."""
+    if row.basis is None:
+        return {}
+    spectra = fft.rfft(np.asarray(row.basis), norm="forward")
+    outside = spectra[:, : len(mask)][:, ~mask].T  # Finer steps have more bins.
+    return {"outside": known["weights"].combined(np.vstack([outside.real, outside.imag]), 0, 0)}
 
 
 def further_limits(
     control: Control, varying_bounds: Array | None, tlist: Array, argument: str
 ) -> tuple[Limit, ...]:
-    """Return the limits of `control` other than constant bounds, its shape and its basis.
+    """Return the limits of `control` other than constant bounds, its shape, basis and response.
 
-    `varying_bounds` are its bounds on each interval, if they vary. Errors call it `argument`.
+    `varying_bounds` are its bounds (2, samples), if they vary. Errors call it `argument`.
     """
-
-    def number(value: Any) -> float | None:
-        return None if value is None else float(value)
-
-    ends = (None, None) if control.ends is None else tuple(map(number, control.ends))
+    slew = None if control.slew == np.inf else control.slew
+    ends = None if control.ends is None else read_ends(control.ends, "ends")
     bands = None if control.band is None else validate.bands(control.band)
+    mask = None if bands is None else validate.band_bins(bands, tlist, len(tlist) - 1, argument)
     limits = (
-        VaryingBounds(varying_bounds),
-        Slew(None if control.slew == np.inf else number(control.slew)),
-        Area(number(control.area)),
-        Ends(None if ends == (None, None) else ends),
-        Band(
-            None if bands is None else validate.band_bins(bands, tlist, len(tlist) - 1, argument),
-            bands,
-        ),
-        Fluence(number(control.fluence)),
-        MaxAmplitude(control._amplitude and control._amplitude.most),
-        SampleTime(number(control.sample_time)),
+        Limit("bounds", "bounds that vary in time", varying_bounds, needs_qp=True),
+        Limit("slew", "slew", slew, slewed, needs_qp=True),
+        Limit("area", "area", control.area, _area, needs_qp=True),
+        Limit("ends", "ends", None if ends == (None, None) else ends, _ends, needs_qp=True),
+        Band("band", "a band", mask, _band, bands=bands),
+        Limit("fluence", "a fixed fluence", control.fluence),  # It is kept by rescaling the field.
+        Limit("max_amplitude", "max_amplitude", control._amplitude and control._amplitude.most),
+        Limit("sample_time", "sample_time", control.sample_time),  # The row's `edges` keep it.
     )
     return tuple(limit for limit in limits if limit.value is not None)
 
@@ -312,53 +218,60 @@ class ControlRow:
         """Return the samples of a row of the field. Of any other signal, they are its means."""
         if self.edges is None:
             return row
-        first = row[self.edges[:-1]]
+        first = row[self.edges[:-1]]  # It is split off, so that a held value comes back exactly.
         return first + self.sums(row - self.held(first)) / np.diff(self.edges)
 
     @cached_property
     def _sample_of_interval(self) -> Array:
-        assert self.edges is not None
-        return np.arange(len(self.shape)).repeat(np.diff(self.edges))
+        return np.arange(len(self.shape)).repeat(np.diff(np.asarray(self.edges)))
+
+    @cached_property
+    def kernel(self) -> Array | None:
+        """The kernel that takes the row to its mean on each interval behind the line, if any."""
+        return self.line.kernel(len(self.held(self.shape))) if self.line else None
 
     @cached_property
     def played_bounds(self) -> tuple[float, float]:
         """The range of the field behind the line, which starts from 0 and may overshoot."""
-        if (kernel := self.value_of("response")) is None:
+        if self.kernel is None:
             return self.bounds
         low, high = min(self.bounds[0], 0), max(self.bounds[1], 0)
-        return (low, high) if kernel.min() > -1e-9 * kernel.max() else (-np.inf, np.inf)
+        return (low, high) if self.kernel.min() > -1e-9 * self.kernel.max() else (-np.inf, np.inf)
 
     def finer(self, times: Array, parts: int) -> "ControlRow":
         """Return the row on `times`, which have each interval cut into equal parts.
 
         A smooth field is sampled anew. Any other keeps its samples, and holds them.
         """
-        if self.smooth_shape and self.basis is not None:
-            shape = np.clip(self.smooth_shape.real(validate.midpoints(times)), 0, 1)
-            further = tuple(limit.finer(parts) for limit in self.further)
-            return replace(self, shape=shape, basis=self.basis.on(times), further=further)
-        edges = parts * (np.arange(len(self.shape) + 1) if self.edges is None else self.edges)
-        return replace(self.without("response"), edges=edges).behind(self.line, times)
-
-    def behind(self, line: Line | None, times: Array) -> "ControlRow":
-        """Return the row with this line, on a time grid that must then be uniform."""
-        if line is None:
-            return self
-        kernel = line.kernel(validate.uniform_step(times, "A response"), len(times) - 1)
-        return replace(self, line=line, further=(*self.further, Response(kernel)))
+        if self.smooth_shape is None or self.basis is None:
+            edges = np.arange(len(self.shape) + 1) if self.edges is None else self.edges
+            return replace(self, edges=parts * edges)
+        shape = np.clip(self.smooth_shape.real(validate.midpoints(times)), 0, 1)
+        further = tuple(
+            replace(one, value=one.value.repeat(parts, axis=1)) if one.keyword == "bounds" else one
+            for one in self.further
+        )
+        return replace(self, shape=shape, basis=self.basis.on(times), further=further)
 
     def waveform(self, row: Array, weights: Array | None, times: Array) -> Waveform:
         """Return a row of the field, which has these `weights`, as plain data."""
         held = Waveform(self.times(times), self.samples(row), self.line)
-        if not (shape := self.smooth_shape) or (basis := self.basis) is None or weights is None:
+        shape, basis = self.smooth_shape, cast(Any, self.basis)
+        if shape is None or weights is None:
             return held
+        breaks = np.linspace(0, 1, 17 + len(times) // 4)
+        if basis.line:  # Its functions are steps, so the generator plays the weights.
+            line = replace(basis.line, duration=np.ptp(times))
+            held = Waveform(times[basis.rows.indptr], weights, line)
+            breaks = basis.rows.indptr / len(row)
 
         def curve(phase: Array) -> Array:
-            return shape.real(times[0] + phase * np.ptp(times)) * basis.curve(weights, phase)
+            at = times[0] + phase * np.ptp(times)
+            return shape.real(at) * (held(at) if basis.line else weights @ basis.functions(phase))
 
         with contextlib.suppress(Undefined):  # A function may know only the midpoints.
-            held = replace(held, curve=piecewise(curve, np.linspace(0, 1, 17 + len(times) // 4)))
-        return basis.waveform(held, weights)
+            return Waveform(held.edges, held.samples, curve=piecewise(curve, breaks))
+        return replace(held, line=None)
 
     @cached_property
     def limits(self) -> dict[str, Limit]:
@@ -367,8 +280,14 @@ class ControlRow:
         Bounds that vary take the place of the constant ones. The limit that another row shares
         comes last.
         """
-        every = ConstantBounds(self.bounds), *self.further, InBasis(self.basis), Shape(self.shape)
-        ordered = sorted(every, key=lambda limit: isinstance(limit, MaxAmplitude))
+        every = (
+            Limit("bounds", "bounds", self.bounds, _bounds, is_pointwise=True),
+            *self.further,
+            Limit("response", "a response", self.kernel),
+            Limit("basis", "a basis", self.basis),
+            Limit("shape", "a shape", self.shape, is_pointwise=True),
+        )
+        ordered = sorted(every, key=lambda limit: limit.keyword == "max_amplitude")
         return {limit.keyword: limit for limit in ordered if limit.value is not None}
 
     def value_of(self, keyword: str) -> Any:
@@ -377,10 +296,9 @@ class ControlRow:
 
     def without(self, keyword: str) -> "ControlRow":
         """Return the row without the limit of this keyword."""
-        free = {"bounds": (-np.inf, np.inf), "basis": None, "shape": np.ones_like(self.shape)}
-        changes: Any = {keyword: free[keyword]} if keyword in free else {}
+        free: Any = {"bounds": (-np.inf, np.inf), "basis": None, "shape": np.ones_like(self.shape)}
         further = tuple(limit for limit in self.further if limit.keyword != keyword)
-        return replace(self, further=further, **changes)
+        return replace(self, further=further, **{k: free[k] for k in free if k == keyword})
 
     def differences_from(self, other: "ControlRow") -> list[str]:
         """Return the attributes and the limits by which no field can serve both rows."""
@@ -400,9 +318,10 @@ class ControlRow:
     @cached_property
     def ranges(self) -> Array:
         """The lowest and the highest value on each interval, (2, intervals). They may cross."""
-        ranges = np.outer(self.bounds, np.ones(len(self.shape)))
-        for limit in self.further:
-            limit.narrow(ranges)
+        ranges = np.reshape(self.value_of("bounds"), (2, -1)) * np.ones(len(self.shape))
+        for n, end in zip((0, -1), self.value_of("ends") or (), strict=False):
+            if end is not None:  # An end outside the bounds makes its range empty.
+                ranges[:, n] = max(ranges[0, n], end), min(ranges[1, n], end)
         return ranges
 
     @property
@@ -471,14 +390,17 @@ class ControlRow:
     def nearest(self, signal: Array, weights: Array | None, dt: Array) -> Array:
         """Return the variables of `fit`, clipped to the bounds or scaled to the fluence.
 
-        That is the projection if the row `is_box`. A field of 0 cannot be scaled, and stays 0.
+        That is the projection if the row `is_box`.
         """
         variables = np.clip(self.fit(signal, weights), *self.bounds)
-        if self.fluence is not None and (row := self.field(variables)).any():
-            variables = variables * np.sqrt(self.fluence / (row**2 * self.sums(dt)).sum())
-        return variables
+        return variables if self.fluence is None else self.with_fluence(variables, dt)
 
-    def fit(self, signal: Array, weights: Array | None) -> Array:
+    def with_fluence(self, variables: Array, dt: Array) -> Array:
+        """Scale the variables so that their field has the fixed fluence. A field of 0 stays 0."""
+        power = (self.field(variables) ** 2 * self.sums(dt)).sum()
+        return variables * np.sqrt(self.fluence / power) if power else variables
+
+    def fit(self, signal: Array, weights: Any) -> Array:
         """Return the variables of the least-squares fit to a signal, within shape, band or basis.
 
         If the `weights` give that signal already, they are returned as they are.
@@ -489,19 +411,20 @@ class ControlRow:
             signal = np.where(self.shape > 0, signal, 0.0)
             return signal if self.band is None else self._fit_band(signal)
         count = len(self.basis)
-        if weights is None or len(weights) != count or not _is_near(self.field(weights), signal):
-            return _least_squares(self.field, self.pull_back, count, signal, 1e-5)
-        return weights
+        if np.shape(weights) == (count,) and _is_near(self.field(weights), signal, 1e-12):
+            return weights
+        return _least_squares(self.field, self.pull_back, count, signal, 1e-5)
 
     def _fit_band(self, signal: Array) -> Array:
         """Return the field ``shape * filter(carrier)`` that is nearest to a signal."""
-
-        def shaped(carrier: Array) -> Array:
-            return self.shape * self.filter(carrier)
-
-        fit = shaped(
-            _least_squares(shaped, lambda v: self.filter(self.shape * v), len(signal), signal, 1e-8)
+        carrier = _least_squares(
+            lambda carrier: self.shape * self.filter(carrier),
+            lambda field: self.filter(self.shape * field),
+            len(signal),
+            signal,
+            1e-8,
         )
+        fit = self.shape * self.filter(carrier)
         if np.linalg.norm(fit) <= 1e-12 * np.linalg.norm(signal):
             return np.zeros_like(signal)
         # Under a shape the fit is ill-conditioned. A field that is already
@@ -509,7 +432,7 @@ class ControlRow:
         return signal if _is_near(fit, signal, 1e-6) else fit
 
 
-def _is_near(a: Array, b: Array, tolerance: float = 1e-12) -> bool:
+def _is_near(a: Array, b: Array, tolerance: float) -> bool:
     """Tell whether ``|a - b| <= tolerance |b|``."""
     return bool(np.linalg.norm(a - b) <= tolerance * np.linalg.norm(b))
 
@@ -525,8 +448,7 @@ def _least_squares(
 
     The iteration stops before it uses singular values below `cutoff` times the largest.
     """
-    if not (norm := np.linalg.norm(signal)):
-        return np.zeros(count)
+    norm = np.linalg.norm(signal) or 1.0
     matrix = LinearOperator((len(signal), count), matvec=apply, rmatvec=transpose, dtype=float)
     most = 1000 if count == len(signal) else int(np.clip(5e6 / len(signal), 50, 1000))
     found = lsqr(matrix, signal / norm, atol=1e-10, btol=1e-10, conlim=1 / cutoff, iter_lim=most)

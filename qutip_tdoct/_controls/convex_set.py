@@ -9,9 +9,10 @@ A fixed fluence is not convex. A step is tangent to it, and is then retracted al
 the weakest allowed field, until the fluence is right again.
 """
 
+import contextlib
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ from .._numerics import interior_point
 from .._numerics.interior_point import Inequalities, NormalEquations, Quadratic
 from .._utils import Array, machine, slices
 from .control import Basis
-from .control_row import ControlRow, Disc, Limit, Linear, Linears, Slew, coupled_rows
+from .control_row import ControlRow, Disc, Limit, Linear, Linears, coupled_rows, slewed
 
 # If the rows of a matrix have more pairs of entries than this, in all, it is factorised as full.
 _MOST_PAIRS = 5e6
@@ -32,7 +33,7 @@ _LEEWAY = 4
 _STEP_ACCURACY, _CLIP_ACCURACY, _NEAREST_ACCURACY = 1e-2, 1e-6, 1e-9
 
 
-class Clash(ValueError):
+class _Clash(ValueError):
     """No field meets all limits together."""
 
 
@@ -64,21 +65,20 @@ class ConvexSet:
         At x = 0 each row has the variables of `origin`, which need not be allowed. A unit of x
         changes ``integral(field**2 / shape)`` by ``metric**-2``, with one number for each row.
         """
-        own = zip(controls, origin, metric, strict=True)
-        self._linears = [
-            _linears(control, control.sums(dt), start, size) for control, start, size in own
+        self._controls, self._dt = controls, dt
+        self._linears = list(map(partial(_linears, dt), controls, origin, metric))
+        sizes = [len(own["x"].offset) for own in self._linears]
+        self.blocks, self.size = slices(sizes), sum(sizes)
+        held = [
+            Linear(control.held(own["field"].matrix), control.held(own["field"].offset))
+            for control, own in zip(controls, self._linears, strict=True)
         ]
-        fields = zip(controls, (linears["field"] for linears in self._linears), strict=True)
-        held = [Linear(c.held(own.matrix), c.held(own.offset)) for c, own in fields]
-        self._field, self._controls = _joined(held, sparse.block_diag), controls
-        self.blocks = slices(sizes := [len(linears["x"].offset) for linears in self._linears])
-        self.size, self._dt = self.blocks[-1].stop, dt
-        self._fluences = np.array([control.fluence or 0.0 for control in controls])
+        self._field = _joined(held, sparse.block_diag)
+        self._fluences = np.array([control.fluence or 0 for control in controls], float)
         # (fixed fluences, unknowns): 1 for the unknowns of each row that has one.
         self._masks = np.repeat(np.eye(len(controls))[self._fluences > 0], sizes, axis=1)
-        E, e, conflicts = zip(*map(_equalities, self._linears), strict=True)
+        E, e, self._conflicts = zip(*map(_equalities, self._linears), strict=True)
         self._equalities = linalg.block_diag(*E), np.concatenate(e)
-        self._has_conflict = any(conflicts)
         self._stack(controls, discs)
         self._identity = self._row_weights("x", np.ones(len(controls)))
         self._no_low_rank = np.zeros((self.size, 0)), np.zeros(0)
@@ -160,10 +160,10 @@ class ConvexSet:
     def project(self, field: Array) -> Array:
         """Return the allowed x whose field is nearest to `field`, which x = 0 must fit.
 
-        Raise `Clash` if there is none.
+        Raise `_Clash` if there is none.
         """
-        if self._has_conflict:
-            raise Clash
+        if any(self._conflicts):
+            raise _Clash
         if not self.holds(x := np.zeros(self.size)):
             x = self._nearest(field)
         return x if (abs(self._fluence_ratios(x) - 1) < 1e-13).all() else self._with_fluences(x)
@@ -176,7 +176,7 @@ class ConvexSet:
         gradient = self.pull_back((field - self.fields(origin)) * self._dt / size)
         model = Quadratic(gradient, weights / size + 1e-10 * self._identity, *self._no_low_rank)
         if (x := self._solve(origin, model, _NEAREST_ACCURACY)) is None:
-            raise Clash
+            raise _Clash
         return x
 
     def _solve(
@@ -240,7 +240,7 @@ class ConvexSet:
 
         Too much fluence is retracted. Too little is raised by projecting ever larger multiples of
         the field, and then of constants and sines. The largest fluence in a convex set is a hard
-        problem, so this may raise `Clash` for a fluence very near to it.
+        problem, so this may raise `_Clash` for a fluence very near to it.
         """
         phase, field = np.cumsum(self._dt) / self._dt.sum() * np.pi, self.fields(x)
         sizes = np.sqrt(self._fluences / self._dt.sum())[:, None]
@@ -255,7 +255,7 @@ class ConvexSet:
                 if factor is None or not 0 < ratios.min() < 1:
                     break
                 x = self._nearest(self.fields(x) * np.where(ratios < 1, factor, 1) / ratios**0.5)
-        raise Clash
+        raise _Clash
 
     # The form that the interior-point method takes.
 
@@ -327,16 +327,19 @@ class ConvexSet:
 
 
 def nearest_variables(
-    controls: list[ControlRow], dt: Array, field: Array, weights: Sequence[Array | None]
-) -> list[Array]:
-    """Return the variables of the allowed field nearest to `field`, or raise `Clash`.
+    controls: list[ControlRow], dt: Array, field: Array, weights: Sequence[Any] = (None, None)
+) -> list[Array] | None:
+    """Return the variables of the allowed field nearest to `field`, or None if there is none.
 
     The `controls` are one row, or the two rows of a disc. `weights` are as in `ControlRow.fit`.
     """
-    origin = list(map(ControlRow.fit, controls, map(ControlRow.samples, controls, field), weights))
+    rows = zip(controls, field, weights, strict=False)
+    origin = [control.fit(control.samples(row), own) for control, row, own in rows]
     discs = [Disc(0, 1, radius)] if (radius := controls[0].value_of("max_amplitude")) else []
     allowed = ConvexSet(controls, discs, dt, origin, np.ones(len(controls)))
-    return allowed.variables(allowed.project(field))
+    with contextlib.suppress(_Clash):
+        return allowed.variables(allowed.project(field))
+    return None
 
 
 def clashing_limits(controls: list[ControlRow], dt: Array) -> list[Limit]:
@@ -344,32 +347,25 @@ def clashing_limits(controls: list[ControlRow], dt: Array) -> list[Limit]:
 
     The `controls` are one row, or the two rows of a disc. The list is empty if they allow a field.
     """
-
-    def clash(rows: list[ControlRow]) -> bool:
-        try:
-            nearest_variables(rows, dt, np.zeros((len(rows), len(dt))), [None] * len(rows))
-        except Clash:
-            return True
-        return False
-
-    if not clash(controls):
+    zero, needed = np.zeros((len(controls), len(dt))), []
+    if nearest_variables(controls, dt, zero):
         return []
-    needed = []
     for keyword, limit in (controls[0].limits | controls[-1].limits).items():
-        if clash(fewer := [control.without(keyword) for control in controls]):
-            controls = fewer
-        else:
+        if nearest_variables(fewer := [control.without(keyword) for control in controls], dt, zero):
             needed.append(limit)
+        else:
+            controls = fewer
     return needed
 
 
-def _linears(control: ControlRow, dt: Array, start: Array, metric: float) -> Linears:
+def _linears(dt: Array, control: ControlRow, start: Array, metric: float) -> Linears:
     """Return the linear functions of one row's unknowns x, whose variables at x = 0 are `start`.
 
     They are x itself, the field, any weights, the field's differences if it has a beta, and
     whatever its limits add.
     """
     explicit, (low, high) = _with_sparse_basis(control), control.ranges
+    dt = control.sums(dt)  # The lengths of its samples.
     units = explicit.units(dt) / metric
     if explicit.basis is None:  # A value that is fixed needs no equality: its unknown does nothing.
         units, start = units * (low != high), np.where((low == high) & (units > 0), low, start)
@@ -379,8 +375,10 @@ def _linears(control: ControlRow, dt: Array, start: Array, metric: float) -> Lin
     }
     if control.basis is not None:
         known["weights"] = Linear(sparse.diags_array(units, format="csr"), start)
-    for limit in [Slew(np.inf)] * bool(control.beta) + list(control.limits.values()):
-        known |= limit.linears(control, known, dt)
+    if control.beta:
+        known |= slewed(np.inf, control, known, dt)
+    for limit in control.limits.values():
+        known |= limit.linears(limit.value, control, known, dt) if limit.linears else {}
     return known
 
 

@@ -107,15 +107,9 @@ class Coordinates:
 
     def __init__(self, limits: Limits, origin: Pulse, scale: float) -> None:
         """`origin` is the allowed pulse at x = 0, and `scale` about the size that J can have."""
-        self._limits, controls, (metric, stiffness) = (
-            limits,
-            limits.controls,
-            _metric(limits, scale),
-        )
-        units = [
-            control.units(control.sums(limits.dt)) / m
-            for control, m in zip(controls, metric, strict=True)
-        ]
+        self._limits, controls = limits, limits.controls
+        metric, stiffness = _metric(limits, scale)
+        units = [c.units(c.sums(limits.dt)) / m for c, m in zip(controls, metric, strict=True)]
         sizes = [len(own) for own in units]
         self._rows = list(zip(controls, blocks := slices(sizes), strict=True))
         self._origin, self._unit = np.concatenate(limits.variables(origin)), np.concatenate(units)
@@ -141,11 +135,10 @@ class Coordinates:
 
     def pulse(self, x: Array) -> Pulse:
         """Return the field and the weights at an x inside the box."""
-        variables = self._before_rescaling(x)
+        variables = self._origin + self._unit * self._filtered(x)
         for control, block in self._rows:
             if control.fluence is not None:
-                row = control.held(control.field(variables[block]))
-                variables[block] *= np.sqrt(control.fluence / self._fluence(row))
+                variables[block] = control.with_fluence(variables[block], self._limits.dt)
         if self.feasible.has_bounds:  # Rounding must not leave the bounds, nor just miss them.
             variables = np.where(x <= self.feasible.low, self._bounds[0], variables)
             variables = np.where(x >= self.feasible.high, self._bounds[1], variables)
@@ -154,16 +147,15 @@ class Coordinates:
 
     def pull_back(self, x: Array, gradient: Array) -> Array:
         """Turn dJ/dfield at x, of shape (rows, intervals), into dJ/dx, by the chain rule."""
-        out = np.empty(len(x))
+        out, dt = np.empty(len(x)), self._limits.dt
         for row, (control, block) in zip(gradient, self._rows, strict=True):
             if control.fluence is not None:  # The field is v sqrt(fluence / integral(v**2)).
-                v = control.held(control.field(self._before_rescaling(x)[block]))
-                row = row - (row * v).sum() / self._fluence(v) * self._limits.dt * v
-                row *= np.sqrt(control.fluence / self._fluence(v))
+                variables = self._origin + self._unit * self._filtered(x)
+                v = control.held(control.field(variables[block]))
+                power = (v * v * dt).sum()
+                row = (row - (row * v).sum() / power * dt * v) * np.sqrt(control.fluence / power)
             np.multiply(control.pull_back(control.sums(row)), self._unit[block], out=out[block])
-            if control.band is not None:
-                out[block] = control.filter(out[block])
-        return out
+        return self._filtered(out)
 
     def preconditioner(self, free: Array) -> Preconditioner:
         """Return the inverse Hessian of the penalties on the `free` unknowns, if there is a beta.
@@ -175,15 +167,11 @@ class Coordinates:
         kept = sparse.diags_array(free.astype(float))
         return splu((sparse.eye_array(len(free)) + kept @ self._roughness @ kept).tocsc()).solve
 
-    def _before_rescaling(self, x: Array) -> Array:
-        """Return ``origin + unit * x``, with x filtered by the bands: all variables in a vector."""
-        if any(control.band is not None for control, _ in self._rows):
-            x = np.concatenate([x[b] if c.band is None else c.filter(x[b]) for c, b in self._rows])
-        return self._origin + self._unit * x
-
-    def _fluence(self, signal: Array) -> float:
-        """Return ``integral(signal**2)``."""
-        return (signal * signal * self._limits.dt).sum()
+    def _filtered(self, x: Array) -> Array:
+        """Return x without each row's frequencies outside its band. That is its own transpose."""
+        if all(control.band is None for control, _ in self._rows):
+            return x
+        return np.concatenate([x[b] if c.band is None else c.filter(x[b]) for c, b in self._rows])
 
 
 class ConvexCoordinates:

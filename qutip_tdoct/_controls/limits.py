@@ -12,9 +12,9 @@ where the first two sums are ``alpha integral(field**2 / shape)`` and
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import repeat
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -25,7 +25,7 @@ from .._utils import Args, Array
 from .._utils.functions import Values, finite
 from .._utils.validate import Undefined, steps
 from .control_row import ControlRow, Disc, coupled_rows
-from .convex_set import Clash, nearest_variables
+from .convex_set import nearest_variables
 from .playback import convolve
 
 # For each row of a field the weights of its basis, or None if it has no basis or they are unknown.
@@ -104,20 +104,21 @@ class Limits:
     def played(self, field: Array) -> Array:
         """Return the field that the system sees: behind each line, its mean over each interval."""
         out = self.through_lines(field, 1)
-        for row, control in zip(out, self.controls, strict=True) if out is not field else ():
-            np.clip(row, *control.played_bounds, out=row)  # Against rounding.
+        for j, control in self._behind_lines:
+            out[j] = np.clip(out[j], *control.played_bounds)  # Against rounding.
         return out
 
     def through_lines(self, field: Array, direction: int) -> Array:
         """Convolve each row with the response of its line; for `direction` -1, the transpose."""
-        out = field.copy() if self._kernels else field
-        for j, kernel in self._kernels.items():
-            out[j] = convolve(field[j], kernel[::direction])
+        out = field.copy() if self._behind_lines else field
+        for j, control in self._behind_lines:
+            out[j] = convolve(field[j], control.kernel[::direction])
         return out
 
     @cached_property
-    def _kernels(self) -> dict[int, Array]:
-        return {j: c.value_of("response") for j, c in enumerate(self.controls) if c.line}
+    def _behind_lines(self) -> list[tuple[int, Any]]:
+        """The index and the `ControlRow` of each row that passes through a line."""
+        return [(j, control) for j, control in enumerate(self.controls) if control.line]
 
     def finer(self, times: Array) -> "Limits":
         """Return the limits on `times`, which have each interval cut into equal parts."""
@@ -157,17 +158,12 @@ class Limits:
 
     def penalty_gradient(self, field: Array) -> Array:
         """Return dJ2/dfield, of the field's shape."""
-        out = self._curvature * field
+        out = -2 * (self.cost * field)
         if self.stiffness is not None:
             out += 2 * np.diff(self.stiffness * np.diff(field), prepend=0, append=0)
         if self.bending is not None:
             out -= 2 * (self.bending * (field @ self._bends)) @ self._bends.T
         return out
-
-    @cached_property
-    def _curvature(self) -> Array:
-        """The second derivative of J2 by each value, without beta and bending."""
-        return -2 * self.cost
 
     @cached_property
     def _bends(self) -> sparse.sparray:
@@ -217,20 +213,16 @@ class Limits:
 
     def project(self, field: Array, weights: Weights = ()) -> Pulse:
         """Return the allowed pulse nearest to `field`. Any `weights` that give it are kept."""
-        known, variables = weights or (None,) * len(field), dict[int, Array]()
+        known, found = weights or (None,) * len(field), dict[int, Array]()
         for rows in self.qp_groups:
-            controls, own = [self.controls[j] for j in rows], [known[j] for j in rows]
-            try:
-                found = nearest_variables(controls, self.dt, field[rows], own)
-            except Clash:  # By rounding. The weakest field was found when the limits were read.
-                found = nearest_variables(controls, self.dt, 0 * field[rows], [None] * len(rows))
-            variables.update(zip(rows, found, strict=True))
+            nearest = partial(nearest_variables, [self.controls[j] for j in rows], self.dt)
+            # Rounding may hide it. Then the weakest field will do, as when the limits were read.
+            own = nearest(field[rows], [known[j] for j in rows]) or nearest(0 * field[rows])
+            found.update(zip(rows, own or (), strict=True))
         return self.pulse(
             [
-                variables[j]
-                if j in variables
-                else control.nearest(control.samples(field[j]), known[j], self.dt)
-                for j, control in enumerate(self.controls)
+                found[j] if j in found else c.nearest(c.samples(field[j]), known[j], self.dt)
+                for j, c in enumerate(self.controls)
             ]
         )
 

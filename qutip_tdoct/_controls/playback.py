@@ -10,6 +10,7 @@ Functions of the user's are turned into piecewise polynomials here, so that resu
 give the field at any time without them.
 """
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -25,9 +26,6 @@ from .._utils.validate import Undefined, midpoints
 _DEGREE, _TOLERANCE, _MOST_PIECES = 7, 1e-11, 2**15  # Of piecewise polynomials.
 # Chebyshev points in a piece, just inside its ends, at which a function may jump.
 _NODES = 0.5 - 0.5 * (1 - 1e-11) * np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)
-_DOUBLINGS = (
-    40  # Of the delay, beyond the duration of the run, in the search for a response's tail.
-)
 
 
 def convolve(signals: Array, kernel: Array) -> Array:
@@ -40,19 +38,17 @@ def convolve(signals: Array, kernel: Array) -> Array:
 
 def piecewise(function: Callable[[Array], Array], breaks: Array) -> PPoly:
     """Return a piecewise polynomial for `function`. Pieces are halved until it fits to rounding."""
-    low, high, size, kept = breaks[:-1], breaks[1:], 0.0, []
-    to_powers = np.linalg.inv(np.vander(_NODES))
-    for is_last in np.arange(40) == 39:
+    low, high, size, kept = breaks[:-1], breaks[1:], 0.0, list[Array]()
+    while len(low):
         values = function((low + np.outer(_NODES, high - low)).ravel()).reshape(len(_NODES), -1)
-        powers, size = to_powers @ values, max(size, abs(values).max())
+        powers = np.linalg.solve(np.vander(_NODES), values)
+        size = max(size, abs(values).max())
         # The highest power, as a Chebyshev polynomial, tells the size of the next ones.
         is_rough = abs(powers[0]) / 2 ** (2 * _DEGREE - 1) > _TOLERANCE * size
-        is_rough &= not is_last and is_rough.sum() < _MOST_PIECES
+        is_rough &= len(kept) < 39 and is_rough.sum() < _MOST_PIECES
         is_rough &= high - low > 1e-12 * abs(high)
         scales = (high - low)[~is_rough] ** np.arange(_DEGREE, -1, -1.0)[:, None]
         kept.append(np.vstack([low[~is_rough], powers[:, ~is_rough] / scales]))
-        if not is_rough.any():
-            break
         middle = (low + high)[is_rough] / 2
         low, high = np.append(low[is_rough], middle), np.append(middle, high[is_rough])
     pieces = np.hstack(kept)
@@ -68,51 +64,67 @@ class Line:
     duration: float
 
     def __call__(self, delays: Array) -> Array:
-        """Return the step response S."""
-        return self.step(np.clip(delays / self.duration, *self.step.x[[0, -1]]))
+        """Return the step response S at `delays` in units of the duration."""
+        return self.step(np.clip(delays, *self.step.x[[0, -1]]))
 
-    def kernel(self, dt: float, count: int, at_midpoints: bool = False) -> Array:
-        """Return the kernel for `convolve` that takes `count` held samples to what arrives.
+    def kernel(self, count: int, offset: float | None = None) -> Array:
+        """Return the kernel for `convolve` that takes `count` equal samples to what arrives.
 
-        That is the mean over each interval of length `dt`, or its value `at_midpoints`.
+        That is the mean during each sample, or with an `offset` in [0, 1) the value at that
+        fraction of each sample.
         """
-        reach = int(min(count - 1, abs(self.step.x).max() * self.duration / dt + 2))
-        if at_midpoints:
-            return np.diff(self(dt * (np.arange(-reach, reach + 2) - 0.5)))
-        delays = dt / self.duration * np.arange(-reach - 1, reach + 2)
+        reach = int(min(count - 1, abs(self.step.x).max() * count + 2))
+        delays = np.arange(-reach - 1, reach + 2) / count
+        if offset is not None:
+            return np.diff(self(delays[:-1] + offset / count))
         inside = np.clip(delays, *self.step.x[[0, -1]])
         ramp = self.step.antiderivative()(inside) + self.step(inside) * (delays - inside)
-        return np.diff(ramp, 2) * self.duration / dt
+        return np.diff(ramp, 2) * count
 
     def respond(self, edges: Array, samples: Array, times: Array) -> Array:
-        """Return what arrives at the `times` of the `samples` that are held between the `edges`."""
+        """Return what arrives at the `times` of the `samples` that are held between the `edges`.
+
+        Many times that lie equally far into their samples, as those of a time grid do, share one
+        FFT. Each other time takes the sum over the samples that the line still remembers.
+        """
         earliest, latest = self.step.x[[0, -1]] * self.duration
         first = np.maximum(edges.searchsorted(times - latest) - 1, 0)
         width = int((edges.searchsorted(times - earliest) + 1 - first).max(initial=1))
-        out, padded = np.empty(len(times)), np.append(samples, 0)
-        for part in np.array_split(np.arange(len(times)), 1 + len(times) * width // 2**20):
-            felt = np.minimum(first[part, None] + np.arange(width + 1), len(samples))
-            out[part] = -(
-                padded[felt[:, :-1]] * np.diff(self(times[part, None] - edges[felt]))
-            ).sum(1)
+        count, out = len(samples), np.full(len(times), np.nan)
+
+        index, offsets = np.divmod((times - edges[0]) / self.duration * count, 1)
+        is_even = np.ptp(np.diff(edges)) < 1e-9 * self.duration / count
+        groups = np.where(is_even & (index >= 0) & (index < count), offsets.round(9), np.nan)
+        distinct, sizes = np.unique(groups[~np.isnan(groups)], return_counts=True)
+        for own in (groups == one for one in distinct[sizes * width > 10 * count + 10**4]):
+            out[own] = convolve(samples, self.kernel(count, offsets[own][0]))[np.int_(index[own])]
+
+        rest = np.flatnonzero(np.isnan(out))
+        for part in np.array_split(rest, 1 + len(rest) * width // 2**20):
+            felt = np.minimum(first[part, None] + np.arange(width + 1), count)
+            shares = -np.diff(self((times[part, None] - edges[felt]) / self.duration))
+            out[part] = (samples.take(felt[:, :-1], mode="clip") * shares).sum(axis=1)
         return out
 
 
 def read_line(response: Any, name: str, tlist: Array) -> Line:
     """Return the line of an impulse response: a function of the delay, or ``(delays, values)``."""
+    validate.uniform_step(tlist, "A response")
     duration = float(np.ptp(tlist))
     if callable(response):
         h, beyond = _sampled(response, name, duration, len(tlist))
     else:
         delays, values = measured_response(response, name)
-        delays, beyond = delays / duration, 0.0
-        h = PPoly(np.array([np.diff(values) / np.diff(delays), values[:-1]]), delays)
+        slopes, beyond = np.diff(values) / np.diff(delays) * duration, 0.0
+        h = PPoly(np.array([slopes, values[:-1]]), delays / duration)
     step = h.antiderivative()
     areas = np.diff(step(h.x))
-    if not abs(area := areas.sum() + beyond) > 1e-9 * abs(areas).sum() or not areas.any():
+    area, felt = areas.sum() + beyond, areas[(h.x[1:] > -1) & (h.x[:-1] < 1)]
+    if not (abs(area) > 1e-9 * abs(areas).sum() and felt.any()):
         raise ValueError(
             f"{name} must have an area to be scaled by, some of it within the run's duration "
-            f"{duration:g}, but has {area * duration:g}. Check its unit of time."
+            f"{duration:g}, but has {area * duration:g}, and {felt.sum() * duration:g} there. "
+            "Check its unit of time."
         )
     first, last = np.flatnonzero(abs(areas) > 1e-17 * abs(areas).max())[[0, -1]]
     return Line(PPoly(step.c[:, first : last + 1] / area, h.x[first : last + 2]), duration)
@@ -158,36 +170,37 @@ def _sampled(
     def before(delays: Array) -> Array:
         """Return h at negative delays. A NaN there, as of ``inf * 0``, counts as 0."""
         values = np.vectorize(response, otypes=[float]) if not response.takes_arrays else response
-        with np.errstate(all="ignore"):
-            out = np.broadcast_to(values(duration * delays), delays.shape).real
+        out = np.broadcast_to(values(duration * delays), delays.shape).real
         return np.where(np.isnan(out), 0.0, out)
 
-    after, tail = piecewise(h, near), _tail(h, 1)
+    after, tail = piecewise(h, near), _tail(h)
     if not np.isfinite(tail):
         raise ValueError(f"{response.name} must die away at long delays, but has no finite area.")
-    try:
-        with np.errstate(all="ignore"):
-            earlier, head = piecewise(before, -near[::-1]), _tail(before, -1)
-    except Exception:  # It need not be defined there.
-        return after, tail
-    if not np.isfinite(head + earlier.c.sum()):
-        return after, tail
-    return PPoly(np.hstack([earlier.c, after.c]), np.append(earlier.x, after.x[1:])), head + tail
+    with contextlib.suppress(Exception), np.errstate(all="ignore"):  # It may be undefined there.
+        earlier, head = piecewise(before, -near[::-1]), _tail(lambda delays: before(-delays))
+        if np.isfinite(head + earlier.c.sum()):
+            after.extend(earlier.c, earlier.x[:-1])
+            tail += head
+    return after, tail
 
 
-def _tail(h: Callable[[Array], Array], sign: int) -> float:
-    """Return the area of h beyond the delay `sign`, or inf if that does not converge."""
+def _tail(h: Callable[[Array], Array]) -> float:
+    """Return the area of h beyond the delay 1, or inf if that does not converge.
+
+    It adds the areas between delays that double, until they vanish. An h that goes on oscillating,
+    as a sinc does, needs ever more pieces of about equal width. The sum then ends with the mean of
+    the last partial areas, which lie on both sides of the limit.
+    """
     areas = []
-    for k in range(_DOUBLINGS):
-        try:
-            piece = piecewise(h, np.sort(sign * 2.0**k * np.linspace(1, 2, 17)))
-        except Undefined:  # It has died away, or else the last area shows.
-            break
-        areas.append(float(piece.integrate(*piece.x[[0, -1]])))
-        if len(piece.x) > _MOST_PIECES / 8 or (
-            k > 2 and abs(areas[-1]) <= 1e-14 * max(map(abs, areas))
-        ):
-            break
+    with contextlib.suppress(Undefined):  # It has died away there, or else the last area shows.
+        for start in 2.0 ** np.arange(40):
+            piece = piecewise(h, start * np.linspace(1, 2, 17))
+            widths = np.diff(piece.x)
+            oscillates = len(widths) > _MOST_PIECES / 8 and 4 * np.median(widths) > widths.mean()
+            mean = piece.antiderivative(2)(2 * start) / start
+            areas.append(float(mean if oscillates else piece.integrate(start, 2 * start)))
+            if oscillates or (start > 4 and abs(areas[-1]) <= 1e-14 * max(map(abs, areas))):
+                break
     is_growing = len(areas) > 3 and abs(areas[-1]) > 0.9 * max(map(abs, areas[:-1])) > 0
     return np.inf if is_growing else sum(areas)
 
@@ -199,11 +212,11 @@ class Waveform:
     edges: Array  # (samples + 1,): the times between which the samples are held.
     samples: Array
     line: Line | None = None
-    curve: PPoly | None = None  # A smooth field, over the run scaled to [0, 1].
+    curve: PPoly | None = None  # Without a line: a smooth field, over the run scaled to [0, 1].
 
     def __call__(self, times: Array) -> Array:
         """Return the field that the system sees. Outside the run the generator rests at 0."""
-        if self.line and self.curve is None:
+        if self.line:
             return self.line.respond(self.edges, self.samples, times)
         phase = (times - self.edges[0]) / np.ptp(self.edges)
         held = self.samples[self.edges[1:-1].searchsorted(times, "right")]
@@ -221,7 +234,7 @@ class Waveform:
         if self.line:
             values = values.repeat(1 + 8 * len(times) // len(values))
             edges = np.linspace(edges[0], edges[-1], len(values) + 1)
-            values = convolve(values, self.line.kernel(edges[1] - edges[0], len(values)))
+            values = convolve(values, self.line.kernel(len(values)))
         means = np.diff(np.interp(times, edges, np.append(0, (values * np.diff(edges)).cumsum())))
         # A step within one sample gets that exactly.
         inner = times[:-1] + np.outer([1e-9, 1 - 1e-9], np.diff(times))

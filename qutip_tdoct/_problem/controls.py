@@ -16,7 +16,15 @@ from numpy.typing import ArrayLike
 from qutip import Qobj
 from scipy import sparse
 
-from .._controls.control import COMPLEX, Basis, Control, ControlsLike, Parameter, check_operator
+from .._controls.control import (
+    COMPLEX,
+    Basis,
+    Control,
+    ControlsLike,
+    Parameter,
+    check_operator,
+    vary_in_time,
+)
 from .._controls.control_row import ControlRow, Disc, further_limits
 from .._controls.convex_set import clashing_limits
 from .._controls.limits import Limits, Pulse, default_labels
@@ -32,8 +40,9 @@ _GUESS_ANGLE = 0.04  # About the angle in radians by which the default guess can
 class Controls:
     """The argument ``controls``, checked and sorted into `fields` and `parameters`.
 
-    `arguments` has what errors call each field, such as "controls[1]". `names` are the entries of
-    ``args`` that are optimised: those of the named fields, and then those of the parameters.
+    `arguments` has what errors call each field, such as "controls[1]", and `labels` what results
+    call it. `names` are the entries of ``args`` that are optimised: those of the named fields, and
+    then those of the parameters.
     """
 
     def __init__(self, given: ControlsLike | None, needed: bool = True) -> None:
@@ -41,16 +50,13 @@ class Controls:
             raise ValueError(
                 f"controls must have at least one Hermitian Qobj or Control, but is {given!r}."
             )
-        self.fields: list[Control] = []
-        self.arguments: list[str] = []
+        places = [j for j, item in enumerate(items) if not isinstance(item, Parameter)]
+        self.arguments = [
+            f"controls[{j}]" if validate.is_listed(given) else "controls" for j in places
+        ]
+        self.fields = list(map(_as_control, (items[j] for j in places), self.arguments))
         self.parameters = [item for item in items if isinstance(item, Parameter)]
-        for j, item in enumerate(items):
-            argument = f"controls[{j}]" if validate.is_listed(given) else "controls"
-            if not isinstance(item, Control | Parameter):
-                check_operator(item, argument)
-            if not isinstance(item, Parameter):
-                self.fields.append(item if isinstance(item, Control) else Control(item))
-                self.arguments.append(argument)
+        self.labels = _labels(self.fields)
         self.names = [c.op for c in self.fields if isinstance(c.op, str)]
         self.names += [parameter.name for parameter in self.parameters]
         if twice := [name for name in self.names if self.names.count(name) > 1]:
@@ -78,19 +84,11 @@ class Controls:
                 f"alpha must be one number, or one for each of the {len(self.fields)} controls "
                 f"that are fields, but has {len(alphas)}."
             )
-        parts = zip(self.fields, self.arguments, alphas, self._labels(), strict=True)
-        rows = [
-            _row(control, argument, own, label, tlist, args)
-            for control, argument, own, label in parts
-        ]
-        ones = np.ones(len(tlist) - 1)
-        constant = Basis(ones[None]) if self.parameters else None
+        rows = list(
+            map(partial(_row, tlist, args), self.fields, self.arguments, alphas, self.labels)
+        )
         for one in self.parameters:
-            row = ControlRow(
-                one.alpha / np.ptp(tlist), 1, ones, basis=constant, label=one.name, name=one.name
-            )
-            pairs = zip(one.ranges(), np.ndindex(one.values().shape), strict=True)
-            rows += [replace(row, bounds=bounds, index=index) for bounds, index in pairs]
+            rows += _parameter_rows(one, tlist)
         limits = Limits(rows, steps(tlist), self._discs(rows))
         for group in limits.qp_groups:
             if clash := clashing_limits([rows[j] for j in group], limits.dt):
@@ -111,16 +109,6 @@ class Controls:
                 rows[j] = replace(rows[j], strength=strength(control.op, layout))
         return replace(limits, controls=rows)
 
-    def _labels(self) -> list[str]:
-        """Return each field's label: its own, or else its name, or else the default."""
-        given = [str(c.label or (c.op if isinstance(c.op, str) else "")) for c in self.fields]
-        labels = []
-        for j, label in enumerate(given):
-            if label and given.count(label) == 2:  # As from quadratures.
-                label += " Q" if label in given[:j] else " I"
-            labels.append(label or default_labels(len(given))[j])
-        return labels
-
     def _discs(self, limits: list[ControlRow]) -> tuple[Disc, ...]:
         """Return a disc for each pair of quadratures with a `max_amplitude`."""
         discs = []
@@ -137,16 +125,47 @@ class Controls:
         return tuple(discs)
 
 
+def _as_control(item: Any, argument: str) -> Control:
+    """Return a `Control` as it is, and an operator or a name as one. Errors say `argument`."""
+    if isinstance(item, Control):
+        return item
+    check_operator(item, argument)
+    return Control(item)
+
+
+def _labels(fields: list[Control]) -> list[str]:
+    """Return each field's label: its own, or else its name, or else a default.
+
+    Two fields with one label, as from `quadratures`, get " I" and " Q" after it. Quadratures with
+    none are "I" and "Q", which are numbered from 0 if there are several.
+    """
+    given = [str(c.label or (c.op if isinstance(c.op, str) else "")) for c in fields]
+    wanted = [own or getattr(c.op, "quadrature", "") for c, own in zip(fields, given, strict=True)]
+    labels = []
+    for j, label in enumerate(wanted):
+        if given[j] and given.count(label) == 2:
+            label += " Q" if label in given[:j] else " I"
+        elif label and not given[j] and wanted.count(label) > 1:
+            label += f" {wanted[:j].count(label)}"
+        labels.append(label or default_labels(len(fields))[j])
+    return labels
+
+
+def _parameter_rows(one: Parameter, tlist: Array) -> list[ControlRow]:
+    """Return a row for each number of a parameter. Its only basis function is the constant 1."""
+    ones, alpha = np.ones(len(tlist) - 1), one.alpha / np.ptp(tlist)
+    row = ControlRow(alpha, 1, ones, basis=Basis(ones[None]), label=one.name, name=one.name)
+    pairs = zip(one.ranges(), np.ndindex(one.values().shape), strict=True)
+    return [replace(row, bounds=bounds, index=index) for bounds, index in pairs]
+
+
 def _row(
-    control: Control, argument: str, alpha: object, label: str, tlist: Array, args: Args
+    tlist: Array, args: Args, control: Control, argument: str, alpha: Any, label: str
 ) -> ControlRow:
     """Return a control on `tlist`. `alpha` is that of the call, and errors say `argument`."""
-    if alpha is not None:
-        validate.number(alpha, "alpha", 0)
-    if control.fluence is not None:
-        alpha = 0
-    elif control.alpha is not None:
-        alpha = control.alpha
+    alpha = None if alpha is None else validate.number(alpha, "alpha", 0)
+    if control.alpha is not None or control.fluence is not None:
+        alpha = control.alpha or 0
     elif alpha is None:
         raise ValueError(
             f"alpha is missing for {argument}. Give the weight of the penalty on the field as "
@@ -158,9 +177,8 @@ def _row(
     envelope = signal(1 if control.shape is None else control.shape, f"The shape of {argument}")
     shape, (bounds, varying) = _shape(envelope, times), _bounds(control, argument, times, signal)
     basis = _basis(control.basis, f"The basis of {argument}", tlist, times, signal)
-    is_smooth = (
-        basis is not None and basis.is_smooth and control.sample_time is control.response is None
-    )
+    is_held = control.sample_time is not None or control.response is not None
+    is_smooth = basis is not None and basis.functions is not None and not is_held
     # The field that variables of 1 give.
     reach = shape > 0 if basis is None else shape * (np.ones(len(basis)) @ basis)
     limits_variables = varying is None and (basis is None or basis.is_average)
@@ -169,8 +187,9 @@ def _row(
             f"The bounds of {argument} must include 0, because its shape or basis takes the field "
             f"towards 0 at some times, but they are {bounds}."
         )
-    row = ControlRow(
-        alpha=validate.number(alpha, "alpha"),
+    name = f"The response of {argument}"
+    return ControlRow(
+        alpha=float(alpha),
         strength=1.0,
         shape=shape,
         bounds=bounds,
@@ -180,11 +199,8 @@ def _row(
         label=label,
         name=control.op if isinstance(control.op, str) else None,
         edges=edges,
+        line=None if control.response is None else read_line(control.response, name, tlist),
         smooth_shape=envelope.of_problem({}) if is_smooth else None,
-    )
-    name = f"The response of {argument}"
-    return row.behind(
-        None if control.response is None else read_line(control.response, name, tlist), tlist
     )
 
 
@@ -211,10 +227,8 @@ def _edges(sample_time: float, argument: str, tlist: Array) -> Array:
 
 def _signal(value: Any, name: str, *, tlist: Array, edges: Array, args: Args) -> Signal:
     """Return a signal for samples with these `edges`. An array may have a value for each."""
-    is_array = isinstance(value, list | tuple | np.ndarray) and np.ndim(value) == 1
-    is_of_samples = (
-        is_array and len(edges) - np.size(value) in (0, 1) and np.size(value) < len(tlist) - 1
-    )
+    count = len(value) if isinstance(value, list | tuple | np.ndarray) and np.ndim(value) else 0
+    is_of_samples = count in (len(edges) - 1, len(edges)) and count < len(tlist) - 1
     return Signal(value, name, edges if is_of_samples else tlist).bind(args)
 
 
@@ -223,7 +237,7 @@ def _bounds(
 ) -> tuple[tuple[float, float], Array | None]:
     """Return the range of all values, and if the bounds vary their values, (2, samples)."""
     given = (None, None) if control.bounds is None else control.bounds
-    if not control._has_varying_bounds:
+    if not vary_in_time(given):
         return validate.interval(given, "bounds"), None
     name, times = f"The bounds of {argument}", midpoints(edges)
     low, high = (
@@ -263,26 +277,20 @@ def _basis(
         return None
     if sparse.issparse(given):
         given = Basis(sparse.csr_array(given, dtype=float, copy=True))
-    if not isinstance(given, Basis):
-        if not (isinstance(given, list | tuple) or getattr(given, "ndim", 0) == 2):
-            raise TypeError(
-                f"{name} must be an array (functions, intervals) or a list of signals, but is "
-                f"{describe(given)}."
-            )
-        signals = [
-            signal(one, f"{name}, function {k},").of_problem({}) for k, one in enumerate(given)
-        ]
+    if isinstance(given, Basis) and given.shape[1] == len(tlist) - 1 > len(edges) - 1:
+        # It is on the intervals, and is needed at the midpoints of the longer samples.
+        given = given.on(edges) if given.functions and not given.line else np.asarray(given)
+    if isinstance(given, list | tuple) or getattr(given, "ndim", 0) == 2:
+        signals = [signal(f, f"{name}, function {k},").of_problem({}) for k, f in enumerate(given)]
         rows = np.reshape([one.real(midpoints(edges)) for one in signals], (-1, len(edges) - 1))
-        is_smooth = not any(one.is_array and not one.is_constant for one in signals)
-        is_smooth &= not all(one.is_array for one in signals)
-        given = Basis(
-            rows, None, partial(_at_phases, signals, tlist[[0, -1]]) if is_smooth else None
+        varying = [one for one in signals if not one.is_constant]
+        is_smooth = varying and not any(one.is_array for one in varying)
+        given = Basis(rows, partial(_at_phases, signals, tlist[[0, -1]]) if is_smooth else None)
+    if not isinstance(given, Basis):
+        raise TypeError(
+            f"{name} must be an array (functions, intervals) or a list of signals, but is "
+            f"{describe(given)}."
         )
-    if (
-        given.shape[1] == len(tlist) - 1 >= len(edges)
-    ):  # It is to be taken at the samples' midpoints.
-        columns = tlist[1:-1].searchsorted(midpoints(edges))
-        given = given.on(edges) if given.functions else Basis(np.asarray(given)[:, columns])
     if given.shape[1] != len(edges) - 1 or not given.rows.count_nonzero():
         raise ValueError(
             f"{name} must have functions that are not all 0, on the {len(tlist) - 1} intervals of "
@@ -292,6 +300,7 @@ def _basis(
 
 
 def _at_phases(signals: list[Signal], ends: Array, phase: Array) -> Array:
+    """Return the signals at phases (t - t0) / T between the `ends`, as (signals, phases)."""
     return np.array([one.real(ends[0] + phase * np.ptp(ends)) for one in signals])
 
 
@@ -313,10 +322,8 @@ class Guess:
         args: Args,
     ) -> None:
         """`own` are the fields' guesses, `shared` is the call's, and `centres` are `Controls`'."""
-        given = [
-            b if a is None else a
-            for a, b in zip(own, _each(shared, len(own), len(tlist)), strict=True)
-        ]
+        pairs = zip(own, _each(shared, len(own), len(tlist)), strict=True)
+        given = [of_call if signal is None else signal for signal, of_call in pairs]
         self.centres, self._tlist = centres, tlist
         self._missing = [signal is None for signal in given]
         self._weights: list[Array | None] = [None] * len(limits.controls)
@@ -349,13 +356,9 @@ class Guess:
         rows = self._rows.copy()
         for j, (missing, control) in enumerate(zip(self._missing, limits.controls, strict=False)):
             # All fields of a fixed fluence are equally near to 0, so a ramp replaces such a guess.
-            if missing or (
-                control.fluence
-                and not control.nearest(control.samples(rows[j]), None, limits.dt).any()
-            ):
-                rows[j] = missing * rows[j] + control.held(
-                    control.taper(_ramp(j, control, control.times(self._tlist)))
-                )
+            samples, edges = control.samples(rows[j]), control.times(self._tlist)
+            if missing or (control.fluence and not control.nearest(samples, None, limits.dt).any()):
+                rows[j] = control.held(missing * samples + control.taper(_ramp(j, control, edges)))
         return limits.project(rows, tuple(self._weights))
 
 

@@ -191,12 +191,8 @@ def measure_on_finer_grid(
     problem's own grid. Return the measured values, the final state there, and whether some
     potential had to be interpolated.
     """
-    system, statement, H, blocks = (
-        problem.system,
-        problem.statement,
-        problem.held(field)[0],
-        problem.layout.blocks,
-    )
+    system, statement, H = problem.system, problem.statement, problem.held(field)[0]
+    blocks = problem.layout.blocks
     coarse = cast(Embedding, statement.embedding)
     arrays = (
         _ARRAYS + len(H.parts) + 2 * coarse.levels + (0 if H.table is None else 4 * len(H.table))
@@ -216,23 +212,17 @@ def measure_on_finer_grid(
         return grid.operator(cast(GridData, as_grid_data(op.data, coarse)))
 
     rows = field[[control.name is None for control in problem.limits.controls]]
-    terms, table = (
+    dynamics = grid_dynamics(
         [(finer(part), c) for part, c in H.terms],
         None if H.table is None else grid.table(H.table),
-    )
-    dynamics = grid_dynamics(
-        terms,
-        table,
         list(map(finer, statement.operators or [H.zero])),
         grid.embedding,
         blocks,
         False,
     )
     inputs = widened(None, rows)[1]
-    fine, own = (
-        propagator_for(system, dynamics, inputs),
-        propagator_for(system, *system.under(field)),
-    )
+    fine = propagator_for(system, dynamics, inputs)
+    own = propagator_for(system, *system.under(field))
     probes, points = system.probes_under(field), len(system.times)
     first = (points - 1) * problem.targets.is_final
     measured, packed = np.zeros((points - first, system.columns), complex), own.pack(probes, first)
@@ -258,8 +248,6 @@ def _extended(matrix: Matrix, dims: list[int], factor: int) -> Matrix:
     weights = np.pad(_EXTRAPOLATION[min(levels, 3)], (1, levels))[gap]
     weights = np.where(rise, (gap == 1) * np.sqrt((lower + 1 + rise) / (lower + 1)), weights)
     shift = gap * (np.arange(len(dims)) == factor)[:, None]
-    places: Any = (
-        np.ravel_multi_index(np.hstack([side, side + shift]), wider) for side in (rows, columns)
-    )
-    row, column = places
+    shifted: Any = np.concatenate([[rows, columns], [rows + shift, columns + shift]], axis=2)
+    row, column = (np.ravel_multi_index(side, wider) for side in shifted)
     return from_triplets(row, column, np.append(values, weights * values), math.prod(wider))

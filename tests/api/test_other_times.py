@@ -149,6 +149,44 @@ def test_least_time_at_the_ends_of_its_range():
     assert tdoct.least_time(lambda T: slewed(T, area=np.pi), (1, 9), rtol=0.01).times[-1] < 5.25
 
 
+def test_least_time_of_constraints_that_hold_at_once():
+    def idle(T):
+        stays = tdoct.Constraint(UP, at_least=0.5, final=True)
+        return tdoct.Problem(Z, UP, [0, T], None, X, alpha=1, constraints=stays)
+
+    assert 0 < tdoct.least_time(idle, (0, 1), rtol=0.1).times[-1] < 1e-8
+
+
+def test_least_time_in_whole_samples_behind_a_line():
+    def pi_pulse(T):
+        count, arrival = int(np.ceil(4 * T)), tdoct.Constraint(DOWN, at_least=1 - 1e-6, final=True)
+        drive = tdoct.Control(
+            X / 2, alpha=0, bounds=(-1, 1), sample_time=0.25, response=lambda d: np.exp(-2 * d)
+        )
+        tlist = np.linspace(0, count / 4, 2 * count + 1)
+        return tdoct.Problem(0 * Z, UP, tlist, None, drive, constraints=arrival)
+
+    # At full drive the area T - (1 - exp(-2 T)) / 2 reaches pi at T = 3.64.
+    result = tdoct.least_time(pi_pulse, (1, 8), rtol=0.02, options={"accuracy": 1e-7})
+    assert result.converged and result.times[-1] == 3.75
+
+
+@pytest.mark.parametrize("stop", [KeyboardInterrupt, None])
+def test_a_stopped_least_time_returns_the_shortest_so_far(stop):
+    durations = []
+
+    def problem_for(T):
+        durations.append(T)
+        if stop and len(durations) == 3:
+            raise stop
+        return slewed(T)
+
+    options = {"callback": lambda now: len(durations) == 3}
+    result = tdoct.least_time(problem_for, (1, 12), options=options)
+    assert durations == [12, 6.5, 3.75] and result.interrupted
+    assert result.times[-1] == 6.5 and result.constraints[0].met
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

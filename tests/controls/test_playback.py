@@ -7,9 +7,11 @@ import numpy as np
 import pytest
 import qutip
 import systems as s
-from scipy.special import erf
+from scipy.integrate import trapezoid
+from scipy.special import erf, sici
 
 import qutip_tdoct as tdoct
+from qutip_tdoct._controls.playback import Line
 
 X, Y, Z, UP, DOWN = (
     qutip.sigmax(),
@@ -82,6 +84,43 @@ def test_what_arrives_is_the_convolution(line, sample_time):
         assert result.optimized_controls[0, 40] == pytest.approx(
             np.mean(list(map(field, inner))), abs=1e-8
         )
+
+
+SLOW = np.linspace(0, 100, 4001)
+NOISY = np.exp(-SLOW / 12) + 0.01 * np.random.default_rng(0).normal(size=len(SLOW))
+
+
+@s.rough
+@pytest.mark.parametrize(
+    ("response", "step"),
+    [
+        (lambda d: np.sinc(d / 0.5), sici(16 * np.pi)[0] / np.pi),
+        (lambda d: np.interp(d, SLOW, NOISY, 0, 0), trapezoid(NOISY[:321]) / trapezoid(NOISY)),
+    ],
+    ids=["oscillating", "interpolated"],
+)
+def test_a_long_tail_counts_in_the_area(response, step):
+    result = flip(tdoct.Control(X, response=response, guess=1)).optimize(options={"max_iter": 0})
+    assert result.field_at(9)[0] == pytest.approx(step, abs=1e-7)
+
+
+@s.rough
+@pytest.mark.parametrize("as_basis", [False, True])
+def test_a_slow_line_is_not_summed_over_all_pairs_of_times(as_basis, monkeypatch):
+    tlist, (response, step), counts = np.linspace(1, 9, 4001), LINES["slow"], []
+    plain = Line.__call__
+    monkeypatch.setattr(
+        Line, "__call__", lambda *given: counts.append(given[1].size) or plain(*given)
+    )
+    keywords = {"response": response}
+    if as_basis:
+        keywords = {"basis": tdoct.bases.steps(2000, tlist, **keywords)}
+    result = flip(tdoct.Control(X, guess=np.cos, **keywords), tlist).optimize(
+        options={"max_iter": 0}
+    )
+    found, field = result.field_at(tlist)[0], arriving(*result.waveforms[0], 9, step)
+    np.testing.assert_allclose(found[::125], list(map(field, tlist[::125])), atol=1e-9)
+    assert sum(counts) < 200 * len(tlist)
 
 
 LIMITS = [
@@ -206,6 +245,35 @@ def test_save_pulse_keeps_all_digits():
 
 
 @s.rough
+@pytest.mark.parametrize(
+    ("controls", "labels"),
+    [
+        (tdoct.quadratures(qutip.sigmam()), "I,Q"),
+        ([Z, *tdoct.quadratures(qutip.sigmam(), beta=1)], "control 0,I,Q"),
+        (2 * tdoct.quadratures(qutip.sigmam()), "I 0,Q 0,I 1,Q 1"),
+        ([*tdoct.quadratures(qutip.sigmam()), tdoct.Control(Z, label="I")], "I 0,Q,I"),
+        ([X, Y], "control 0,control 1"),
+    ],
+)
+def test_quadratures_are_labelled_I_and_Q(controls, labels):
+    flip(controls).optimize(options={"max_iter": 0}).save_pulse("pulse.csv")
+    with open("pulse.csv") as file:
+        assert file.readline() == f"time,{labels}\n"
+
+
+@s.rough
+def test_quadratures_go_on_from_a_run_that_has_only_numbered_them():
+    other = tdoct.Control(Z, label="I")
+    flip([other, X, Y]).optimize(options={"max_iter": 3}).save("run.npz")
+    again = flip([*tdoct.quadratures(qutip.sigmam()), other]).optimize(
+        continue_from="run.npz", options={"max_iter": 0}
+    )
+    np.testing.assert_array_equal(
+        again.optimized_controls, tdoct.load("run.npz").optimized_controls[[1, 2, 0]]
+    )
+
+
+@s.rough
 def test_the_steps_of_a_slow_line_have_its_true_area():
     response, step = LINES["slow"]
     result = flip(tdoct.Control(X, basis=tdoct.bases.steps(8, TLIST, response=response))).optimize()
@@ -243,6 +311,7 @@ def test_power_between_the_bins_of_a_band_is_warned_of():
         ({"sample_time": 0.75}, r"np\.linspace\(1, 9\.25, 100\)"),
         ({"response": lambda d: d * np.exp(-(d**2))}, "must have an area"),
         ({"response": lambda d: 0}, "must have an area"),
+        ({"response": ([9, 10, 11], [0, 1, 0])}, "within the run's duration 8, but has 1, and 0"),
         ({"response": lambda d: 1.0 * (d > 0)}, "must die away"),
         ({"response": ([0, 2, 1], [1, 1, 1])}, "increasing delays, but 1 follows 2"),
         ({"response": ([0, 1], [1, 1, 1])}, "a value for each"),
