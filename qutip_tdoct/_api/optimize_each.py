@@ -114,7 +114,8 @@ def _work(token: str, job: Job) -> Record | None:
     record = None
     with machine.held():
         try:
-            notice_changes(job.problems[0].live_functions)
+            # The e_ops are left to the caller.
+            notice_changes(one for one in job.problems[0].live_functions if not one.is_e_op)
             record = job.run(lambda: token in _cancelled)
             if not record.ending.interrupted:
                 # What fails here is tried again by the caller, who has the run by then.

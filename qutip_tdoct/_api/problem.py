@@ -174,7 +174,7 @@ class Problem:
                     f"as {describe(value)}."
                 )
             parameters[name] = validate.real(validate.array(value, name), name)
-        notice_changes(self._discrete.live_functions)
+        notice_changes(one for one in self._discrete.live_functions if not one.is_e_op)
         landscape = self._landscape
         point = landscape.evaluate(
             limits.rows(validate.real(values, "field").reshape(shape), parameters)
@@ -220,19 +220,17 @@ def _frozen(problem: DiscreteProblem) -> DiscreteProblem:
     Small problems are sampled on finer steps now, so that the check of the time step holds even
     for functions that cannot be copied.
     """
-    statement, tables = (
-        problem.statement,
-        [problem.H.table, *(p.values for p in problem.system.probes)],
-    )
-    if not statement.functions:
+    statement = problem.statement
+    if not (functions := [one for one in statement.functions if one.identity is None]):
         return problem
+    tables = [problem.H.table, *(probe.values for probe in problem.system.probes)]
     size = sum(table.nbytes for table in tables if table is not None and table.ndim > 1)
-    is_sampled = not all(function.is_live for function in statement.functions)
+    is_sampled = not all(function.is_live for function in functions)
     if is_sampled and size < _EARLY_BYTES and not problem.has_exact_steps:
         problem = replace(problem, early=finer_steps(problem))
-    times = validate.midpoints(statement.tlist)[validate.scattered(6, len(statement.limits.dt))]
+    times = validate.midpoints(statement.tlist)[validate.scattered(64, len(statement.limits.dt))]
     names = beside(statement.limits, statement.first.field, 0.3)
-    for function in statement.functions:
+    for function in functions:
         function.freeze(times, names)
     return problem
 

@@ -7,12 +7,13 @@ steps through its `Sharing`, which takes the result over from another Problem th
 arguments.
 
 Only plain data count as equal: numbers, small arrays and Qobj, and this package's objects that hold
-nothing else. So every Problem calls its user's functions for itself. A result is kept only by the
-Problems that use it, and goes with the last of them.
+nothing else. So every Problem calls its user's functions for itself, but for strings that read
+only numbers. A result is kept only by the Problems that use it, and goes with the last of them.
 """
 
 import weakref
 from collections.abc import Callable, Hashable
+from dataclasses import dataclass
 from functools import partial
 from hashlib import sha256
 from typing import Any, TypeVar
@@ -32,8 +33,15 @@ _OURS = "qutip_tdoct."
 _SCALARS = {type(None), bool, int, float, complex}
 _LAYERS = {layer.Dense, layer.CSR, layer.Dia}
 
-# For each step and the content of its arguments, the latest `Sharing` that holds the result.
-_holders: weakref.WeakValueDictionary[Hashable, "Sharing"] = weakref.WeakValueDictionary()
+# For each step and the content of its arguments, what it has returned.
+_results: weakref.WeakValueDictionary[Hashable, "_Result"] = weakref.WeakValueDictionary()
+
+
+@dataclass
+class _Result:
+    """What a step has returned. It lives as long as some `Sharing` holds it."""
+
+    value: Any
 
 
 class _NotPlain(Exception):
@@ -44,7 +52,7 @@ class Sharing:
     """Calls the steps of reading one problem, and holds their results for other problems."""
 
     def __init__(self) -> None:
-        self._results: dict[Hashable, Any] = {}
+        self._held: list[_Result] = []
         self._shared: set[int] = set()  # The ids of those results, and of the items of tuples.
 
     def __call__(self, step: Callable[..., T], *arguments: Any) -> T:
@@ -53,17 +61,16 @@ class Sharing:
             key = step, self._content(arguments, {})
         except (_NotPlain, RecursionError):  # A list in args may hold itself.
             return step(*arguments)
-        if holder := _holders.get(key):
-            result = holder._results[key]
-        else:
+        if (result := _results.get(key)) is None:
             with collecting(functions := list[UserFunction]()):
-                result = step(*arguments)
+                result = _Result(step(*arguments))
             if functions:  # A string has become one, of which each problem needs its own.
-                return result
-        result = self._results.setdefault(key, result)
-        self._shared.update(map(id, result if type(result) is tuple else [result]))
-        _holders[key] = self
-        return result
+                return result.value
+            _results[key] = result
+        self._held.append(result)
+        items = result.value if type(result.value) is tuple else [result.value]
+        self._shared.update(map(id, items))
+        return result.value
 
     def _content(self, value: Any, seen: dict[int, int]) -> Any:
         """Return a key that is equal only for values that no step can tell apart.
@@ -74,9 +81,11 @@ class Sharing:
         # A string may be an expression, but without parentheses it cannot call anything.
         if kind in _SCALARS or (kind is str and "(" not in value):
             return kind, value
+        if value is self:  # A step may have steps of its own.
+            return kind
         if id(value) in self._shared:  # Other problems have this very result of an earlier step.
             return id(value)
-        if (kind is list or kind is tuple) and 8 * len(value) <= _LARGEST_BYTES:
+        if kind in (list, tuple, frozenset) and 8 * len(value) <= _LARGEST_BYTES:
             return kind, *[self._content(one, seen) for one in value]
         if kind is dict:
             return kind, self._content([*value], seen), self._content([*value.values()], seen)
@@ -86,6 +95,9 @@ class Sharing:
         elif kind is Qobj:
             if value.dtype in _LAYERS and max(value.shape) <= SMALL:
                 return value.dtype, dims_of(value), self._content(value.data.to_array(), seen)
+        elif kind is UserFunction:
+            if value.identity:
+                return kind, value.identity, value.name
         elif kind is partial:
             return kind, self._content((value.func, value.args, value.keywords), seen)
         elif (

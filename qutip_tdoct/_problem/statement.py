@@ -38,7 +38,7 @@ from .._utils import (
 )
 from .._utils.functions import Unknown, UserFunction, collecting, comparing_all
 from .._utils.qutip_private import dims_of, is_feedback, space_of
-from .._utils.validate import steps, trapezoid_weights
+from .._utils.validate import trapezoid_weights
 from .controls import Controls, Guess
 
 _BYTES_PER_STEP = 200  # For a control: its field, its gradient and its measured values.
@@ -151,7 +151,7 @@ def read(
 
         limits, names = share(Controls.with_strengths, given, limits, layout), {}
         if resting is not None:
-            limits = named_drive.with_strengths(limits, resting, named, layout, times, share)
+            limits = share(named_drive.with_strengths, limits, resting, named, layout, times, share)
             names = named_drive.beside(limits, resting)
         first = share(Guess.pulse, guesses, limits)
 
@@ -162,7 +162,7 @@ def read(
         )
         return Statement(
             tlist=times,
-            mask_step=steps(times).mean(),
+            mask_step=(times[-1] - times[0]) / (len(times) - 1),
             args=args,
             H=drift,
             c_ops=jumps,

@@ -66,12 +66,12 @@ def executor(engine: Any, num_cpus: int | None, tasks: int) -> Iterator[Executor
     if isinstance(engine, Executor) or engine == "serial":
         yield Serial() if engine == "serial" else engine
         return
-    count = worker_count(engine, num_cpus, tasks)
+    count, start = worker_count(engine, num_cpus, tasks), partial(_start_worker, _settings())
     pool: Any
     if engine == "parallel":
-        pool = ProcessPoolExecutor(count, PROCESS_CONTEXT, initializer=machine.hold)
+        pool = ProcessPoolExecutor(count, PROCESS_CONTEXT, initializer=start)
     elif engine == "loky":
-        pool = _module("loky", "loky").ProcessPoolExecutor(count, initializer=machine.hold)
+        pool = _module("loky", "loky").ProcessPoolExecutor(count, initializer=start)
     else:  # Under mpiexec the launch decides the number of workers.
         pool = _module("mpi4py.futures", "mpi").MPIPoolExecutor(count)
     try:
@@ -120,8 +120,29 @@ def _settings() -> dict[str, Any]:
 
 def _under_settings(settings: dict[str, Any], function: Callable[..., Any], *arguments: Any) -> Any:
     """Return ``function(*arguments)``, called under these core options of QuTiP."""
-    with contextlib.nullcontext() if settings == _settings() else qutip.CoreOptions(**settings):
+    replaced = _change_settings(settings)
+    try:
         return function(*arguments)
+    finally:
+        _change_settings(replaced)
+
+
+def _change_settings(settings: dict[str, Any]) -> dict[str, Any]:
+    """Set those of QuTiP's core options that differ from `settings`, and return their old values.
+
+    ``qutip.CoreOptions`` would set all, and rebuild QuTiP's dispatch tables for each task.
+    """
+    core = qutip.settings.core
+    replaced = {key: core[key] for key, value in settings.items() if core[key] != value}
+    for key in replaced:
+        core[key] = settings[key]
+    return replaced
+
+
+def _start_worker(settings: dict[str, Any]) -> None:
+    """Prepare a process of one of our own pools, which may keep the `settings` between tasks."""
+    machine.hold()
+    _change_settings(settings)
 
 
 class Resident:

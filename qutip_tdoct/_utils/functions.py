@@ -8,7 +8,8 @@
    the function and its arguments. A search may step back from that, and from nothing else.
 3. **Copies.** A `Problem` goes on with copies of its functions and of the variables that they
    see. Classes, modules and objects without a pickle are never copied or changed. If a function
-   comes to give other values through those, `notice_changes` warns and names it.
+   comes to give other values through those, `notice_changes` warns and names it. It tells so by
+   calling the function again with a few example arguments.
 4. **Workers** get the same copies. A function that gives other values there is an error.
 """
 
@@ -36,10 +37,13 @@ from qutip import Qobj
 
 from . import Args, Array, describe, warn
 from .qutip_private import reduce_spline
-from .validate import Undefined
+from .validate import Undefined, scattered
 
 _compares_all = ContextVar("compares_all", default=False)
 _collectors: ContextVar[tuple[list["UserFunction"], ...]] = ContextVar("collectors", default=())
+_uncopied: ContextVar[list[Any]] = ContextVar("uncopied")  # While `_copy` reads its pickle.
+
+_Example = tuple[tuple[Any, ...], Args]  # The positional and the keyword arguments of a call.
 
 
 class Values(NamedTuple):
@@ -69,18 +73,27 @@ class Values(NamedTuple):
 class UserFunction:
     """A user's function, with the name under which errors and warnings speak of it."""
 
-    def __init__(self, function: Callable[..., Any], name: str, is_e_op: bool = False) -> None:
-        """An e_op may collect data in the user's variables, so those are not copied."""
-        self.function, self.name, self._is_e_op = function, name, is_e_op
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        name: str,
+        is_e_op: bool = False,
+        identity: bytes | None = None,
+    ) -> None:
+        """Wrap `function`, and add it to the lists that are `collecting`.
+
+        An e_op may collect data in the user's variables, so those are not copied. Functions with
+        the same `identity` give the same values. One that reads nothing that could change has it
+        from the start, and the others get it from `freeze`.
+        """
+        self.function, self.name, self.identity = function, name, identity
         self.takes_arrays = True
         # Whether a run keeps calling it. Others are only sampled when a problem is discretised.
-        self.is_live = is_e_op
+        self.is_live = self.is_e_op = is_e_op
         self._names: Collection[str] = ()  # The optimised ones that it takes as keywords.
-        # Set by `freeze`. Functions with the same identity give the same values.
-        self.identity: bytes | None = None
-        self.examples: list[tuple[tuple[Any, ...], Args]] = []  # Arguments that show a change,
+        self.examples: list[_Example] = []  # Arguments that show a change,
         self._expected: list[complex] = []  # and a checksum of what each gave when it was frozen.
-        self._calls = 0
+        self._calls = 0  # With arrays, which were compared at a few times.
         self.__setstate__({})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -99,10 +112,11 @@ class UserFunction:
     def freeze(self, times: Array, names: Args) -> None:
         """Go on with a copy, which no later change of a variable reaches.
 
-        Unless it has `examples`, it is tried at the `times`, with these values of the `names`.
+        Its `examples` are calls at some of the `times`, with these values of the optimised `names`.
+        If it takes more than a time, whoever made it has set `examples` already.
         """
         try:
-            if self._is_e_op:
+            if self.is_e_op:
                 self.function = _with_present_variables(self.function)
             else:
                 self.function, self.identity = _copy(self.function, shares_tables=not self.is_live)
@@ -113,24 +127,46 @@ class UserFunction:
                     "later changes of the variables in it. In a loop, bind them as defaults.",
                     UserWarning,
                 )
-        own = {name: names[name] for name in self._names}
-        self.examples = self.examples or [((t,), own) for t in times.tolist()]
-        self._expected, self._process = self._checksums(), os.getpid()
+        if not self.examples:
+            self.examples = self._telling_examples(times, {key: names[key] for key in self._names})
+        elif self.is_e_op:
+            (_, state), own = self.examples[0]
+            self.examples = [((t, state), own) for t in times[scattered(6, len(times))].tolist()]
+        self._expected, self._process = self._checksums(self.examples), os.getpid()
+
+    def _telling_examples(self, times: Array, names: Args) -> list[_Example]:
+        """Return a few calls whose values are likely to show any change of the function.
+
+        One call with all `times` is best. Single calls could all miss a short pulse, so one of them
+        is at the time at which the value stands out most.
+        """
+        at_once: list[_Example] = [((times,), names)]
+        if self.is_live and self.takes_arrays and cmath.isfinite(self._checksums(at_once)[0]):
+            return at_once
+        singles: list[_Example] = [((t,), names) for t in times.tolist()]
+        sums = np.nan_to_num(self._checksums(singles))
+        return [singles[k] for k in {*scattered(6, len(times)), abs(sums - sums.mean()).argmax()}]
 
     def has_changed(self) -> bool:
-        """Tell whether it gives other values than when it was frozen, or last asked."""
-        before, self._expected = self._expected, self._expected and self._checksums()
-        return before != self._expected and not np.allclose(before, self._expected, 1e-10, 0, True)
+        """Tell whether it gives other values than when it was frozen."""
+        before = self._expected
+        if not before or (now := self._checksums(self.examples)) == before:
+            return False
+        rounding = 1e-10 * abs(np.nan_to_num(before)).max()
+        return not np.allclose(now, before, 0, rounding, equal_nan=True)
 
-    def _checksums(self) -> list[complex]:
+    def _checksums(self, examples: list[_Example]) -> list[complex]:
         """Return a weighted sum of the values for each example; NaN where the function fails."""
-        sums = [complex(np.nan)] * len(self.examples)
+        function, sums = self.function, []
         with np.errstate(all="ignore"):
-            for k, (arguments, names) in enumerate(self.examples):
-                with contextlib.suppress(Exception):
-                    function = _copy(self.function)[0] if self._is_e_op else self.function
-                    fresh = {key: copy.copy(x) for key, x in names.items()}  # It may write to them.
-                    sums[k] = _weighted_sum(function(*map(copy.copy, arguments), **fresh))
+            for arguments, names in examples:
+                try:  # It gets copies, since it may write to its arguments or its variables.
+                    if self.is_e_op and function is self.function:
+                        function = _copy(function)[0]
+                    fresh = {key: copy.copy(x) for key, x in names.items()}
+                    sums.append(_weighted_sum(function(*map(copy.copy, arguments), **fresh)))
+                except Exception:
+                    sums.append(complex(np.nan))
         return sums
 
     def over_time(
@@ -181,7 +217,7 @@ class UserFunction:
 
 def _weighted_sum(value: Any) -> complex:
     """Reduce a number, an array or a Qobj to one number, which changes if any entry does."""
-    if isinstance(value, float | complex):
+    if isinstance(value, int | float | complex):
         return complex(value)
     if isinstance(value, Qobj):  # A grid operator need not have a matrix.
         ramp = np.sqrt(np.arange(1.0, value.shape[1] + 1))[:, None]
@@ -414,7 +450,7 @@ class _Pickler(cloudpickle.Pickler):
                 return item.__reduce_ex__(self.proto)
         if self._shared is not None:
             self._shared.append(item)
-            return _Loader, (len(self._shared) - 1,)
+            return _uncopied_item, (len(self._shared) - 1,)
         with contextlib.suppress(Exception):
             if is_users_class:
                 _originals[token := uuid.uuid4().hex] = item
@@ -422,17 +458,9 @@ class _Pickler(cloudpickle.Pickler):
         return _Lost, (describe(item),)
 
 
-class _Loader(pickle.Unpickler):
-    """Reads a pickle that refers to the objects in the list `shared`, which were not copied."""
-
-    def __init__(self, content: bytes, shared: list[Any]) -> None:
-        super().__init__(io.BytesIO(content))
-        self._shared = shared
-
-    def find_class(self, module: str, name: str) -> Any:
-        """Let `_Loader` itself stand in the pickle for a look-up in that list."""
-        is_shared = (module, name) == (__name__, "_Loader")
-        return self._shared.__getitem__ if is_shared else super().find_class(module, name)
+def _uncopied_item(index: int) -> Any:
+    """Return one of the objects that a copy shares with its original. Pickles call this."""
+    return _uncopied.get()[index]
 
 
 def _original_class(token: str, content: bytes) -> type:
@@ -481,7 +509,8 @@ def _copy(value: Any, shares_tables: bool = False) -> tuple[Any, bytes]:
     shared: list[Any] = []
     _Pickler(file := io.BytesIO(), shared, 2**18 if shares_tables else np.inf).dump(value)
     digest = hashlib.sha1(file.getvalue() + repr([*map(id, shared)]).encode()).digest()
-    return _Loader(file.getvalue(), shared).load(), digest
+    with _setting(_uncopied, shared):
+        return pickle.loads(file.getvalue()), digest
 
 
 def _with_present_variables(function: Any) -> Any:

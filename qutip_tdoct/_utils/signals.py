@@ -11,6 +11,7 @@ import copy
 import inspect
 from collections.abc import Callable, Collection
 from functools import lru_cache, partial
+from numbers import Number
 from types import CodeType
 from typing import Any
 
@@ -26,6 +27,8 @@ from .qutip_private import STRING_NAMES, spline_of, string_of
 from .validate import Undefined
 
 REQUIRED = inspect.Parameter.empty
+# The functions and constants of strings, without the modules through which they reach anything.
+_MATHEMATICS = {name for name, x in STRING_NAMES.items() if not inspect.ismodule(x)}
 
 
 def parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
@@ -188,8 +191,23 @@ class Signal:
 
         Once this has been asked for, the signal takes its values from there, and so from the copy.
         """
-        self._held = self._held or UserFunction(self.function(), self.name)
+        if self._held is None:
+            self._held = UserFunction(self.function(), self.name, identity=self._identity())
         return self._held
+
+    def _identity(self) -> bytes | None:
+        """Return the text and the numbers of a string such as "a * cos(t)", or else None.
+
+        A string that reads only numbers and QuTiP's mathematical functions can never change.
+        """
+        if not isinstance(self._value, str):
+            return None
+        names = set(global_names(self._compiled())) - {"t"}
+        numbers = {name: self._args[name] for name in sorted(names & self._args.keys())}
+        reads_numbers = all(isinstance(x, Number) for x in numbers.values())
+        if reads_numbers and names - numbers.keys() <= _MATHEMATICS:
+            return repr((self._value, numbers)).encode()
+        return None
 
     def of_problem(self, args: Args) -> "Signal":
         """As `bind`, for a signal that a Problem may sample again, and so must keep `held`."""

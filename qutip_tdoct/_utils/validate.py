@@ -8,11 +8,13 @@ constant on the intervals between them. So N points make N - 1 intervals.
 """
 
 import inspect
+import math
 import numbers
 import os
 import reprlib
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -81,7 +83,7 @@ def number(
     if not isinstance(value, numbers.Real) or isinstance(value, bool):
         raise TypeError(f"{name} must be a real number, but is {describe(value)}.")
     real = float(value)
-    if np.isnan(real) or (np.isinf(real) and not infinite):
+    if math.isnan(real) or (math.isinf(real) and not infinite):
         raise ValueError(f"{name} must be finite, but is {value}.")
     if not low <= real <= high:
         need = f"in [{low:g}, {high:g}]" if high < np.inf else f"{low:g} or more"
@@ -250,10 +252,12 @@ def cut(points: Array, fractions: Array) -> Array:
     return np.append(inner, points[-1])
 
 
+@lru_cache(64)
 def scattered(count: int, size: int) -> Array:
     """Return up to `count` sorted indices below `size`, spread by the golden ratio.
 
-    Unlike evenly spaced ones, they cannot all fall on the zeros of a periodic function.
+    Unlike evenly spaced ones, they cannot all fall on the zeros of a periodic function. Callers
+    share the array, and must not change it.
     """
     return np.unique((np.arange(1, count + 1) * 0.618034 % 1 * size).astype(int))
 

@@ -28,13 +28,13 @@ def figures(problem):
 
 def test_equal_numbers_are_read_once_and_go_with_the_last_problem():
     gc.collect()
-    before = len(sharing._holders)
+    before = len(sharing._results)
     a, b = qubit(tlist=TLIST + 7), qubit(H=2 * Z, tlist=TLIST + 7, target=DOWN.copy())
     assert a._discrete.targets is b._discrete.targets and a._discrete.limits is b._discrete.limits
     assert figures(pickle.loads(pickle.dumps(b))) == figures(b) != figures(a)
     del a, b
     gc.collect()
-    assert len(sharing._holders) == before
+    assert len(sharing._results) == before
 
 
 @pytest.mark.parametrize(
@@ -70,6 +70,15 @@ def test_an_array_that_is_changed_in_place_counts_anew():
 def test_what_a_function_gives_is_never_shared(guess):
     a, b = qubit(guess=guess), qubit(guess=guess)
     assert (a.guess_controls != b.guess_controls).all()
+
+
+def test_the_unit_of_a_name_is_measured_once_for_equal_strings():
+    a, b, c = (
+        qubit(H=[d * Z, [X, "gain * sin(u)"]], controls="u", args={"gain": gain})
+        for d, gain in [(1, 1), (2, 1), (1, 100)]
+    )
+    assert a._discrete.limits is b._discrete.limits
+    assert abs(c.guess_controls).max() < abs(a.guess_controls).max() / 10
 
 
 def test_each_problem_has_its_own_functions_from_strings():
