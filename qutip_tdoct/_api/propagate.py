@@ -61,8 +61,8 @@ def propagate(
     True
     """
     settings = read_options(options)
-    # No progress bar is what it has anyway.
-    idle = (*_OPTIONS, *["progress_bar"] * (not settings.progress_bar))
+    # It has no progress bar, so it is fine to turn that off.
+    idle = _OPTIONS if settings.progress_bar else (*_OPTIONS, "progress_bar")
     if others := [k for k, value in (options or {}).items() if k not in idle and value is not None]:
         raise ValueError(f"propagate takes the options {_OPTIONS}, but got {others[0]!r}.")
     statement = read(H, psi0, tlist, c_ops=c_ops, e_ops=e_ops, args=args, optimises=False)
@@ -80,7 +80,7 @@ def propagate(
     )
     for warning in warnings:
         warn(warning)
-    backend, propagator = trajectory.backend
+    backend, propagator = trajectory.propagator.backend[:2]
     stats = {"backend": backend, "propagator": propagator, "run time": time.perf_counter() - began}
     kept = {key: getattr(settings, key) for key in _OPTIONS}
     final = problem.layout.state(trajectory.frames[-1])

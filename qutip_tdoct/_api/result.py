@@ -9,8 +9,10 @@ from __future__ import annotations
 import copy
 import csv
 import html
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,21 +23,14 @@ from .._checks import CUTOFF_ERROR, GRID_ERROR, GRID_NOTE, STEP_ERROR, Outcome, 
 from .._results import archive, hamiltonian, result_file, text
 from .._results.details import Details
 from .._results.plots import canvas, dynamics, figures
-from .._results.plots.canvas import AxesLike, Drawn, Panel, panel
-from .._results.record import Record
+from .._results.plots.canvas import AxesLike, Drawn, Panel
+from .._results.record import Record, number
 from .._sampling.states import read_states
-from .._utils import Array, EOpsLike, PathLike, QobjEvoLike, StateLike, validate
+from .._utils import Array, EOpsLike, PathLike, QobjEvoLike, StateLike, validate, warn
 from .._utils.qutip_private import expect_op, start_result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-# The panels that a `TargetFunctional` can name, in the order in which `Result.plot` draws them.
-_TARGETS_PANELS: dict[str, Callable[[Record, Details], list[Panel]]] = {
-    "filter_function": figures.filter_functions,
-    "emission": figures.emission,
-    "gate": dynamics.gate,
-}
 
 
 def _trace_of(states: StateLike) -> float:
@@ -50,6 +45,9 @@ class Evolution(qutip.Result):
     Its attributes are described in `Result`.
     """
 
+    _figure = "the final state"  # What the errors are those of, for the summary.
+    _note = ""  # Under the plots of the states. An ensemble says whose states they are.
+
     def __init__(
         self,
         times: Array,
@@ -59,12 +57,12 @@ class Evolution(qutip.Result):
         stats: dict[str, Any],
         options: dict[str, Any],
     ) -> None:
-        """`errors` are the estimates of the step error and of the cut-off error, or None."""
+        """`findings` has the errors that the checks have estimated, by their topics."""
         start_result(self, options, stats)
         self.times, self._final, self._details = times.tolist(), final_state, details
-        errors = map(findings.get, (STEP_ERROR, CUTOFF_ERROR, GRID_ERROR))
         self.step_error, self.cutoff_error, self.grid_error = (
-            None if x is None else abs(x) for x in errors
+            None if findings.get(topic) is None else abs(findings[topic])
+            for topic in (STEP_ERROR, CUTOFF_ERROR, GRID_ERROR)
         )
         self._grid_note = findings.get(GRID_NOTE, "")
 
@@ -86,29 +84,28 @@ class Evolution(qutip.Result):
 
     @property
     def e_ops(self) -> dict[Any, Any]:
-        given = self._details.e_ops.items()
-        return {key: expect_op(self, op) for key, op in given}
+        return {key: expect_op(self, op) for key, op in self._details.e_ops.items()}
 
     def plot(self, axes: AxesLike = None, *, fig: Figure | None = None) -> Drawn:
         """Draw the density on a grid, and otherwise the occupations."""
         if (view := self._details.density) is None:
             return self.plot_occupations(axes, fig=fig)
-        panels = dynamics.summary(view)
-        return canvas.draw(panels if axes is None else panels[: np.asarray(axes).size], axes, fig)
+        return canvas.draw(dynamics.density_in_brief(view), axes, fig)
 
     def plot_occupations(self, axes: AxesLike = None, *, fig: Figure | None = None) -> Drawn:
         """Draw the most occupied levels, beside those of a ket that is followed.
 
         They are basis states if `psi0` and that ket are, and otherwise levels of
-        the field-free H; above 256 levels, its lowest six. Each of the first
-        eight kets of `psi0` gets a panel, and the first is returned.
+        the field-free H; above 256 levels, its lowest six. "Level n" counts upwards
+        in energy from 0, as `occupations` does. Each of the first eight kets of
+        `psi0` gets a panel, and the first is returned.
         """
         if (view := self._details.occupations) is None:
             raise RuntimeError(
                 "plot_occupations needs the states, which a checkpoint does not hold. Repeat the "
                 "call with continue_from=result and options={'max_iter': 0}."
             )
-        return canvas.single(self._titled(*dynamics.occupations(view)), axes, fig)
+        return canvas.single(self._noted(dynamics.occupations(view)), axes, fig)
 
     def plot_density(self, axes: AxesLike = None, *, fig: Figure | None = None) -> Drawn:
         """Draw the density over each coordinate and time, with the path on it.
@@ -122,16 +119,18 @@ class Evolution(qutip.Result):
                 "density. Use plot_occupations for a problem in a basis."
             )
         if axes is not None and np.asarray(axes).size == 1:
-            return canvas.single(self._titled(dynamics.panels(view.total())[-1]), axes, fig)
-        figure, drawn = canvas.draw(self._titled(*dynamics.panels(view)), axes, fig)
+            total = replace(view, surfaces=None, names=[])
+            return canvas.single(self._noted(dynamics.density(total)[-1:]), axes, fig)
+        panels = dynamics.density(view)
+        figure, drawn = canvas.draw(self._noted(panels), axes, fig, least=len(panels))
         return figure, drawn[0] if len(drawn) == 1 else drawn
 
-    def _titled(self, *panels: Panel) -> list[Panel]:
-        """Return these panels of the states. An ensemble adds which member's states they are."""
-        return list(panels)
+    def _noted(self, panels: Iterable[Panel]) -> Iterator[Panel]:
+        """Yield these panels of the states, with any note on whose states they are."""
+        return (one._replace(note=self._note) for one in panels)
 
     def __repr__(self) -> str:
-        lines = [f"  {name}: {value}" for name, value in self._rows()]
+        lines = [f"  {name}: {value}" for name, value in self._rows() if value]
         return "\n".join([f"<qutip_tdoct {type(self).__name__}", *lines, ">"])
 
     def _repr_html_(self) -> str:
@@ -140,25 +139,26 @@ class Evolution(qutip.Result):
         rows = (
             f"<tr><th{cell}>{html.escape(name)}</th><td{cell}>{html.escape(value)}</td></tr>"
             for name, value in self._rows()
+            if value
         )
         return f"<table>{''.join(rows)}</table>"
 
     def _rows(self) -> text.Rows:
-        """Return the rows of the table: the errors, any absorbed probability, and the steps."""
-        times, stats = self.times, self.stats
-        rows = [
-            ("Step error", "not checked" if self.step_error is None else f"{self.step_error:.1e}")
+        """Return the rows of the summary: the errors, any absorbed probability, and the steps."""
+        step = text.estimate(self.step_error, self._figure, "the length of the time steps")
+        cutoff = text.estimate(self.cutoff_error, self._figure, "the levels that are left out")
+        grid = text.estimate(self.grid_error, self._figure, "the spacing of the grid")
+        steps = f"{len(self.times) - 1} from t = {self.times[0]:g} to {self.times[-1]:g}"
+        return [
+            ("Step error", "not checked" if self.step_error is None else step),
+            ("Cut-off error", cutoff),
+            ("Grid error", f"{grid} {self._grid_note}".strip()),
+            (
+                "Absorbed",
+                f"{100 * self.absorbed:.3g} %" if abs(self.absorbed) > text.NEGLIGIBLE else "",
+            ),
+            ("Steps", f"{steps}; backend {self.stats['backend']} ({self.stats['propagator']})"),
         ]
-        if self.cutoff_error is not None:
-            rows.append(("Cut-off error", f"{self.cutoff_error:.1e}"))
-        if self.grid_error is not None:
-            rows.append(("Grid error", f"{self.grid_error:.1e} {self._grid_note}".strip()))
-        elif self._grid_note:
-            rows.append(("Grid error", self._grid_note))
-        if abs(self.absorbed) > text.NEGLIGIBLE:
-            rows.append(("Absorbed", text.percent(self.absorbed)))
-        steps = f"{len(times) - 1} from {times[0]:g} to {times[-1]:g}"
-        return [*rows, ("Steps", f"{steps}; {stats['backend']} ({stats['propagator']})")]
 
 
 class Result(Evolution):
@@ -188,7 +188,8 @@ class Result(Evolution):
     optimized_H : QobjEvo
         The whole Hamiltonian, with step coefficients and any absorber.
     J, J1, J2 : float
-        ``J = J1 + J2`` for the returned field.
+        J1 is how well the targets are met, such as a fidelity. J2 is minus the cost
+        of the controls. The run maximises ``J = J1 + J2``.
     step_error : float or None
         An estimate of the error in J that comes from the time step, for the pulse of `field_at`.
     cutoff_error : float or None
@@ -203,8 +204,9 @@ class Result(Evolution):
         of J1), ``curve``, ``reference``, ``window``, ``final`` and ``angles``.
     constraints : list
         For each `Constraint`: ``label``, its worst ``value`` and that value's ``time``,
-        whether it is ``met``, ``at_least``, ``at_most``, ``curve`` and ``angles``. An
-        ensemble has those of the worst member.
+        whether it is ``met``, ``at_least``, ``at_most``, ``curve`` and ``angles``. With
+        several kets a constraint holds for their mean, and ``worst_ket`` is the worst value of
+        any one; otherwise it is None. An ensemble has those of the worst member.
     history : object
         The arrays ``J``, ``J1``, ``J2``, ``sweeps`` and ``seconds``. Entry 0 is
         the guess. ``sweeps`` counts rejected trials and recomputed passes too,
@@ -248,6 +250,12 @@ class Result(Evolution):
         self.converged = record.ending.converged
         self.interrupted = record.ending.interrupted
         self.message = record.ending.message
+        # The errors are those of J1. Warnings tell of the constraints'.
+        self._figure = "J1" if record.terms else ""
+        if record.members:
+            first = record.members[0]
+            J1 = f", whose J1 is {number(first.J1, first.error_of_J1)}" if record.terms else ""
+            self._note = f"(member 0 of {len(record.members)}{J1})"
 
     @cached_property
     def members(self) -> list[Result]:
@@ -312,8 +320,7 @@ class Result(Evolution):
         qutip.Result
             Not renormalised. For a list of kets, a list of results.
         """
-        problem = self._details.trajectory.problem
-        layout = problem.layout
+        layout = self._details.trajectory.problem.layout
         if psi0 is None:
             psi0 = layout.given if layout.listed else layout.given[0]
         if validate.is_listed(psi0):
@@ -339,126 +346,94 @@ class Result(Evolution):
         return estimate if estimate > 4 * change + 1e-4 * abs(self.J1) else change
 
     def save(self, path: PathLike) -> None:
-        """Write one ``.npz`` file, atomically, to exactly `path`. See `load`."""
+        """Write the whole result as one ``.npz`` archive, atomically, to exactly `path`.
+
+        `load` reads it. For a table of the pulse, use `save_pulse`.
+        """
         archive.require_writable(path, "path")  # Before the plots' data are worked out.
         result_file.write(path, self._record, self._all_details, self.options)
+        if (file := archive.resolve(path)).suffix.lower() in (".csv", ".tsv", ".txt"):
+            warn(
+                f"save has written the whole result to {file.name} as a binary .npz archive, for "
+                "load, and not as a table. For the pulse as CSV, use save_pulse.",
+                UserWarning,
+            )
 
     def plot(self, axes: AxesLike = None, *, fig: Figure | None = None) -> Drawn:
         """Draw targets, fields, spectrum and convergence, and then what suits the problem.
 
         Four axes hold the first four panels.
         """
-        record = self._record
-        panels = [self._first_panel(), figures.controls(record)]
-        panels += [panel(figures.spectrum, record)] * bool(len(record.controls))
-        panels.append(panel(figures.convergence, record))
-        room = None if axes is None else np.asarray(axes).size
-        if room is None or room > len(panels):
-            panels = (panels + self._further_panels())[:room]
-        return canvas.draw(panels, axes, fig)
+        panels = figures.panels(self._record)
+        if not self.terms:  # Then each member's J1 is 0.
+            del panels["members"]
+        of_states = self._noted(dynamics.overview(self._record, self._details, self.absorbed))
+        least = 3 + len(panels["spectrum"])
+        return canvas.draw(chain(*panels.values(), of_states), axes, fig, least)
 
     def plot_targets(self, axes: AxesLike = None, *, fig: Figure | None = None) -> Drawn:
-        """Draw what each term achieved over time, beside the signal that it tracks.
+        """Draw what each term achieved over time, on a pale band for the signal that it tracks.
 
         With no target, draw the constraints.
         """
-        return canvas.single(self._first_panel(), axes, fig)
+        return canvas.single(figures.panels(self._record)["targets"], axes, fig)
 
     def plot_controls(self, axes: AxesLike = None, *, fig: Figure | None = None) -> Drawn:
         """Draw the fields, or the parameters if there are none.
 
-        Several fields get a row each, of which the first is returned.
+        Behind a `response`, both the upload and what arrives are drawn. Several
+        fields get a row each, of which the first is returned.
         """
-        return canvas.single(figures.controls(self._record), axes, fig)
+        return canvas.single(figures.panels(self._record)["controls"], axes, fig)
 
     def plot_spectrum(self, axes: AxesLike = None, *, fig: Figure | None = None) -> Drawn:
-        """Draw the power of the fields over angular frequency."""
-        if not len(self.optimized_controls):
-            raise ValueError("plot_spectrum needs a field, but this problem has only parameters.")
-        return canvas.single(panel(figures.spectrum, self._record), axes, fig)
+        """Draw the power of the fields, as the system sees them, over angular frequency."""
+        missing = "plot_spectrum needs a field, but this problem has only parameters."
+        return canvas.single(figures.panels(self._record)["spectrum"], axes, fig, missing)
 
     def plot_convergence(self, axes: AxesLike = None, *, fig: Figure | None = None) -> Drawn:
         """Draw J and J1 over the iterations; near their best value, the distance from it."""
-        return canvas.single(panel(figures.convergence, self._record), axes, fig)
+        return canvas.single(figures.panels(self._record)["convergence"], axes, fig)
 
     def plot_members(self, axes: AxesLike = None, *, fig: Figure | None = None) -> Drawn:
         """Draw J1 of each member of an ensemble."""
-        if not self._record.members:
-            raise ValueError(
-                "plot_members needs the result of an ensemble, but this has one problem."
-            )
-        return canvas.single(panel(figures.members, self._record), axes, fig)
+        missing = "plot_members needs the result of an ensemble, but this has one problem."
+        return canvas.single(figures.panels(self._record)["members"], axes, fig, missing)
 
     def plot_filter_function(self, axes: AxesLike = None, *, fig: Figure | None = None) -> Drawn:
         """Draw that of each `sensitivity` under the guess and the result, over its spectrum."""
-        if not (panels := figures.filter_functions(self._record, self._details)):
-            raise ValueError("plot_filter_function needs a sensitivity, but no target is one.")
-        return canvas.single(self._titled(*panels), axes, fig)
+        panels = self._noted(figures.filter_functions(self._record, self._details))
+        missing = "plot_filter_function needs a sensitivity, but no target is one."
+        return canvas.single(panels, axes, fig, missing)
 
     def plot_gate(self, axes: AxesLike = None, *, fig: Figure | None = None) -> Drawn:
         """Draw the final amplitudes between the kets of `psi0`, within the wanted gate's outline.
 
+        Each is a square, whose side is its magnitude and whose colour is its phase.
         With `c_ops` they are the roots of the populations, and have no phase.
         """
-        if not (panels := dynamics.gate(self._record, self._details)):
-            raise ValueError("plot_gate needs a finished run with a list of kets as psi0.")
-        return canvas.single(self._titled(*panels), axes, fig)
+        missing = "plot_gate needs a finished run with a list of kets as psi0."
+        return canvas.single(
+            self._noted(dynamics.gate(self._record, self._details)), axes, fig, missing
+        )
 
     def plot_emission(
         self, op: QobjEvoLike | None = None, axes: AxesLike = None, *, fig: Figure | None = None
     ) -> Drawn:
         """Draw the spectrum of an `emission` term, or of `op`, under the guess and the result."""
-        if not (panels := figures.emission(self._record, self._details, op)):
-            raise ValueError("plot_emission needs an operator op, since no target is an emission.")
-        return canvas.single(self._titled(*panels), axes, fig)
-
-    def _first_panel(self) -> Panel:
-        """Return the panel of the targets over time, or with no target that of the constraints."""
-        return (
-            panel(figures.targets, self._record)
-            if self.terms
-            else figures.constraints(self._record)
-        )
-
-    def _further_panels(self) -> list[Panel]:
-        """Return those panels of the overview that come after the first four."""
-        record, found = self._record, []
-        if record.terms and record.members:
-            found.append(panel(figures.members, record))
-        if record.terms and record.constraints:
-            found.append(figures.constraints(record))
-        if record.args and len(record.controls):
-            found.append(panel(figures.parameter_values, record, square=True))
-        return found + self._titled(*self._state_panels())
-
-    def _state_panels(self) -> list[Panel]:
-        """Return the panels that the terms ask for, and those of the occupations or the density."""
-        record, details = self._record, self._details
-        asked = [make for name, make in _TARGETS_PANELS.items() if record.asking_for(name)]
-        found = [one for make in asked for one in make(record, details)]
-        lost = abs(self.absorbed) > text.NEGLIGIBLE and details.density is None
-        if (record.follows_ket or lost) and details.occupations is not None:
-            found.append(dynamics.occupations(details.occupations)[0])
-        return found + ([] if details.density is None else dynamics.summary(details.density))
-
-    def _titled(self, *panels: Panel) -> list[Panel]:
-        """Return these panels; for an ensemble, with a note that they show its first member."""
-        if not (members := self._record.members):
-            return list(panels)
-        title = (
-            f"member 0 of {len(members)}"
-            + f", whose J1 is {text.number(members[0].J1)}" * bool(self.terms)
-        )
-        return [canvas.titled(one, title) for one in panels]
+        panels = self._noted(figures.emission(self._record, self._details, op))
+        missing = "plot_emission needs an operator op, since no target is an emission."
+        return canvas.single(panels, axes, fig, missing)
 
     def _rows(self) -> text.Rows:
-        """Return the rows of the table: the figures, the fields, the errors and the ending."""
-        record, rows = self._record, super()._rows()
-        if not self.terms:  # The errors are those of J1. Warnings tell of the constraints'.
-            rows = [row for row in rows if not row[0].endswith("error") or "not checked" in row[1]]
-        return (
-            text.figures(record) + text.controls(record, self.fluence) + rows + text.ending(record)
-        )
+        """Return the summary's rows: the ending, the figures, the fields, errors and effort."""
+        return [
+            *text.ending(self._record),
+            *text.figures(self._record),
+            *text.controls(self._record, self.fluence),
+            *super()._rows(),
+            *text.effort(self._record),
+        ]
 
 
 def load(path: PathLike) -> Result:

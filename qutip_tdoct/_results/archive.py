@@ -18,6 +18,8 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import is_dataclass
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -25,8 +27,6 @@ import numpy as np
 
 from .._utils import Array, PathLike, describe, machine, warn
 
-# The name of the array that holds the tree as JSON text.
-_HEADER = "header"
 # For each version of the .npy format, what reads an array's shape and dtype but not its data.
 _NPY_HEADER_READERS = {
     (1, 0): np.lib.format.read_array_header_1_0,
@@ -53,11 +53,10 @@ def write(path: PathLike, tree: dict[str, Any]) -> None:
     So `path` holds either the old file or the whole new one, whenever the process dies.
     """
     arrays: dict[str, Any] = {}
-    text = json.dumps(_extract_arrays(tree, "", arrays))
-    arrays[_HEADER] = np.frombuffer(text.encode(), np.uint8)
+    header = json.dumps(_extract_arrays(tree, "", arrays)).encode()
     path = resolve(path)
     with _temporary_file(path, "path") as file:
-        np.savez(file, **arrays)
+        np.savez(file, **arrays, header=np.frombuffer(header, np.uint8))
         file.flush()
         os.fsync(file.fileno())
         file.close()
@@ -66,19 +65,22 @@ def write(path: PathLike, tree: dict[str, Any]) -> None:
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[tuple[Any, "Reader"]]:
-    """Open a file, and yield its tree without the arrays, and a `Reader` that fills those in.
+def opened(path: PathLike, check: Callable[[Any], None]) -> Iterator[dict[str, Any]]:
+    """Open a file, and yield its tree. ``check(tree)`` may refuse it before any array is read.
 
     Once the file is open, any error becomes a ValueError that names it. That includes errors in the
     ``with`` block.
     """
+    path = resolve(path)
     with path.open("rb") as file:
         try:
             with zipfile.ZipFile(file) as zipped:
-                reader = Reader(zipped, path.stat().st_size)
-                if f"{_HEADER}.npy" not in zipped.namelist():
-                    raise ValueError("it is not a qutip_tdoct result")
-                yield json.loads(reader.array(_HEADER).tobytes()), reader
+                read = partial(_read_array, zipped, path.stat().st_size)
+                text = read("header").tobytes() if "header.npy" in zipped.namelist() else b"{}"
+                check(json.loads(text))
+                yield json.loads(
+                    text, object_hook=lambda x: read(x["array"]) if set(x) == {"array"} else x
+                )
         except (zipfile.BadZipFile, zlib.error, EOFError, OSError) as error:
             raise ValueError(
                 f"Cannot load {path}: it is truncated or damaged, or is not a qutip_tdoct "
@@ -93,48 +95,32 @@ def opened(path: Path) -> Iterator[tuple[Any, "Reader"]]:
             ) from error
 
 
-class Reader:
-    """Reads the arrays of an open archive, whose file has `file_size` bytes."""
+def _read_array(zipped: zipfile.ZipFile, file_size: int, name: str) -> Array:
+    """Return the array `name` of an archive with `file_size` bytes, if it is safe to read.
 
-    def __init__(self, zipped: zipfile.ZipFile, file_size: int) -> None:
-        self._zipped, self._file_size = zipped, file_size
-
-    def fill(self, tree: Any) -> Any:
-        """Return a copy of `tree` in which each ``{"array": name}`` is replaced by that array."""
-        if isinstance(tree, list):
-            return [self.fill(item) for item in tree]
-        if not isinstance(tree, dict):
-            return tree
-        if set(tree) == {"array"}:
-            return self.array(tree["array"])
-        return {key: self.fill(item) for key, item in tree.items()}
-
-    def array(self, name: str) -> Array:
-        """Return the array `name`, after checking that it is safe to read.
-
-        Its checksum must be right, it must hold numbers, and the bytes that its shape claims must
-        be in the file and fit in memory.
-        """
-        entry = self._zipped.getinfo(f"{name}.npy")
-        # Deflate cannot shrink data by more than about 1000 times.
-        ratio = 1 if entry.compress_type == zipfile.ZIP_STORED else 1100
-        held = min(entry.file_size, ratio * min(entry.compress_size, self._file_size))
-        with self._zipped.open(entry) as member:
-            while member.read(2**24):  # zipfile tests the checksum only at the end.
-                pass
-            member.seek(0)
-            shape, _, dtype = _NPY_HEADER_READERS[np.lib.format.read_magic(member)](member)
-            claimed = math.prod(shape) * dtype.itemsize
-            if dtype.kind not in "biufc":
-                raise ValueError(f"its array {name!r} holds {dtype}, and not numbers")
-            if claimed > held:
-                raise ValueError(
-                    f"it is damaged: its array {name!r} claims {machine.in_bytes(claimed)}, "
-                    f"but the file holds {machine.in_bytes(held)} for it"
-                )
-            machine.require(claimed, f"its array {name!r}", "Free some memory.")
-            member.seek(0)
-            return np.lib.format.read_array(member, allow_pickle=False)
+    Its checksum must be right, it must hold numbers, and the bytes that its shape claims must be in
+    the file and fit in memory.
+    """
+    entry = zipped.getinfo(f"{name}.npy")
+    # Deflate cannot shrink data by more than about 1000 times.
+    ratio = 1 if entry.compress_type == zipfile.ZIP_STORED else 1100
+    held = min(entry.file_size, ratio * min(entry.compress_size, file_size))
+    with zipped.open(entry) as member:
+        while member.read(2**24):  # zipfile tests the checksum only at the end.
+            pass
+        member.seek(0)
+        shape, _, dtype = _NPY_HEADER_READERS[np.lib.format.read_magic(member)](member)
+        claimed = math.prod(shape) * dtype.itemsize
+        if dtype.kind not in "biufc":
+            raise ValueError(f"its array {name!r} holds {dtype}, and not numbers")
+        if claimed > held:
+            raise ValueError(
+                f"it is damaged: its array {name!r} claims {machine.in_bytes(claimed)}, "
+                f"but the file holds {machine.in_bytes(held)} for it"
+            )
+        machine.require(claimed, f"its array {name!r}", "Free some memory.")
+        member.seek(0)
+        return np.lib.format.read_array(member, allow_pickle=False)
 
 
 def _copy_permissions(old: Path, new: str) -> None:
@@ -150,12 +136,14 @@ def _extract_arrays(tree: Any, name: str, arrays: dict[str, Any]) -> Any:
     """Return `tree` with references in place of its arrays, which are put into the dict `arrays`.
 
     An array is named after its path in the tree, as in "terms.0.curve". `name` is the path so far.
+    A dataclass becomes the dict of its fields.
     """
     if isinstance(tree, np.ndarray):
         arrays[name[1:]] = tree
         return {"array": name[1:]}
-    if isinstance(tree, dict):
-        return {key: _extract_arrays(item, f"{name}.{key}", arrays) for key, item in tree.items()}
+    if isinstance(tree, dict) or is_dataclass(tree):
+        items = (tree if isinstance(tree, dict) else vars(tree)).items()
+        return {key: _extract_arrays(item, f"{name}.{key}", arrays) for key, item in items}
     if isinstance(tree, list | tuple):
         return [_extract_arrays(item, f"{name}.{k}", arrays) for k, item in enumerate(tree)]
     return tree.item() if isinstance(tree, np.generic) else tree

@@ -7,7 +7,7 @@ file can hold them. Their fields are keys of the file format.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from itertools import chain
 from typing import Any, NoReturn
@@ -21,21 +21,21 @@ from .._grid.operator import linearised
 from .._numerics.eigensolvers import lowest_levels
 from .._problem.discretise import DiscreteProblem
 from .._propagation.propagator import measure
-from .._propagation.system import at_points, values_of
+from .._propagation.system import values_of
 from .._sampling import observables
 from .._sampling.sampled import Sampled, hermitian
 from .._sampling.states import Layout
 from .._sampling.varying import read_varying, read_with_names
 from .._utils import Array, QobjEvoLike, qobjs
-from .._utils.functions import Values
 from .._utils.qutip_private import Space, dims_of
-from .record import Record, TermResult
+from .record import Record
 from .trajectory import Trajectory
 
 # The most levels, kets of psi0 and internal levels of a grid that get curves of their own.
 _LEVELS_SHOWN, _KETS_SHOWN, _SURFACES_SHOWN = 6, 8, 4
 _ALL_LEVELS_UP_TO = 256  # Of a larger H, only the lowest levels are found.
 _DENSITY_TIMES = 500  # The most times at which a density is stored.
+_LIST_BYTES = 64e6  # States that would take more are not kept as a list.
 
 
 @dataclass(frozen=True)
@@ -98,10 +98,6 @@ class Density:
     surfaces: Array | None = None
     names: list[str] = field(default_factory=list)
 
-    def total(self) -> "Density":
-        """Return the density without its division into internal levels."""
-        return replace(self, surfaces=None, names=[])
-
 
 @dataclass(frozen=True)
 class Transfer:
@@ -124,58 +120,156 @@ class Computed:
     ) -> None:
         """`record` has the field, and is None for `propagate`. `store_states` is the option."""
         given = (record.controls, record.args) if record else (problem.statement.first.field, {})
-        self.trajectory, self.problem = Trajectory(problem, *given), problem
-        self._record = record
-        self.keeps_states = bool(store_states)
-        self._has_states = (
-            not problem.statement.e_ops.given if store_states is None else store_states
-        )
+        self.trajectory = Trajectory(problem, *given)
+        self._problem, self._record, self._store_states = problem, record, store_states
 
     def __getstate__(self) -> dict[str, Any]:
         """Pickle the values of the e_ops, but not the states, which can be computed again."""
-        state = {"e_data": self.e_data, **self.__dict__}
-        state.pop("states", None)
-        return state
+        return {k: x for k, x in vars(self).items() if k != "states"} | {"e_data": self.e_data}
 
     @property
     def e_ops(self) -> dict[Any, Any]:
         """The e_ops by their keys, in a form that QuTiP's solvers take."""
-        return self.problem.statement.e_ops.available(self._values)
-
-    @property
-    def _values(self) -> Values:
-        """The values of the optimised names at each point of the time grid."""
-        return values_of(self.problem.limits, at_points(self.trajectory.field))
+        return self._problem.statement.e_ops.available(self.trajectory.values)
 
     @cached_property
     def e_data(self) -> dict[Any, Any]:
         """The values of each e_op at each time, by its key."""
-        if not self.problem.statement.e_ops.given:
-            return {}
-        return self.problem.statement.e_ops.evaluate(
-            self.trajectory.read, self.trajectory, self._values
-        )
+        e_ops, trajectory = self._problem.statement.e_ops, self.trajectory
+        return e_ops.evaluate(trajectory.read, trajectory, trajectory.values) if e_ops.given else {}
 
     @cached_property
     def states(self) -> Sequence[Any]:
-        """The state at each time. As in QuTiP, by default there are none if there are e_ops."""
-        return self.trajectory.states() if self._has_states else []
+        """The state at each time: in a list if that is small, and otherwise made when it is read.
+
+        As in QuTiP, by default there are none if there are e_ops.
+        """
+        by_default = not self._problem.statement.e_ops.given
+        if not (by_default if self._store_states is None else self._store_states):
+            return []
+        size = len(self.trajectory) * (self._problem.layout.state_bytes + 500)
+        return list(self.trajectory) if size <= _LIST_BYTES else self.trajectory
 
     @cached_property
     def occupations(self) -> Occupations | None:
-        return _occupations(self.trajectory)
+        """The populations of the most occupied levels, at the trajectory's frames.
 
-    @cached_property
-    def density(self) -> Density | None:
-        return _density(self.trajectory, self._record.terms if self._record else [])
-
-    @cached_property
-    def guess_curves(self) -> dict[str, Array]:
-        return _guess_curves(self.trajectory, self._record) if self._record else {}
+        The levels are basis states if psi0 and any followed ket are, and otherwise eigenstates of
+        H.
+        """
+        problem, frames, at = self._problem, self.trajectory.frames, self.trajectory.frame_points
+        layout, term = problem.layout, problem.targets.followed_ket
+        ket = term.functional.ket_or_operator if term else None
+        if ket and ket.named:
+            ket = ket.named(self.trajectory.values)
+        given = [*layout.given, *(ket.parts if ket else [])]
+        on_grid = bool(problem.statement.embeddings)
+        plain = not on_grid and all(_basis_index(one) is not None for one in given)
+        is_path = ket is not None and len(ket.coefficients) > 1
+        levels = _levels(self.trajectory.held[0], layout) if is_path or not plain else None
+        bras = None if plain or levels is None else levels.conj()
+        achieved = layout.populations(frames, bras)[:, :_KETS_SHOWN].swapaxes(0, 1)
+        wanted = achieved[0, :0]
+        if term and ket:
+            amplitudes = ket.rows(at) if bras is None else ket.rows(at) @ bras.T
+            is_counted = True if term.window is None else term.window.weights[at, None] != 0
+            wanted = np.where(is_counted, abs(amplitudes) ** 2, np.full_like(achieved[0], np.nan))
+        peaks = np.nanmax(abs(np.vstack([*achieved, wanted])), axis=0)
+        count = np.clip((peaks > 0.005).sum(), 2, _LEVELS_SHOWN + 2 * (len(achieved) - 1))
+        shown = np.sort(np.argsort(-peaks, kind="stable")[:count])
+        # The basis state that each level of H nearly is, if there is one.
+        index_of: dict[int, int] = (
+            dict(np.argwhere(abs(levels) ** 2 > 0.9)) if levels is not None and not on_grid else {}
+        )
+        level_of = {index: level for level, index in index_of.items()}
+        pairs = [(level_of.get(k), k) if bras is None else (k, index_of.get(k)) for k in shown]
+        return Occupations(
+            times=problem.system.times[at],
+            levels=shown,
+            achieved=achieved[0][:, shown],
+            wanted=wanted[:, shown],
+            norm=layout.populations(frames).sum(axis=2).mean(axis=1) + (1 - layout.trace),
+            names=[_level_name(level, index, layout.space, is_path) for level, index in pairs],
+            starts=_start_names(layout)[:_KETS_SHOWN],
+            others=achieved[1:, :, shown] if len(achieved) > 1 else None,
+        )
 
     @cached_property
     def transfer(self) -> Transfer | None:
-        return _transfer(self.trajectory)
+        """The final amplitudes between the kets of psi0, or None if that is no list."""
+        layout = self._problem.layout
+        if not layout.listed:
+            return None
+        last, bras = self.trajectory.frames[-1:], layout.purified.conj()
+        if layout.has_kets:
+            return Transfer(bras @ last.reshape(layout.states, -1).T, True, _start_names(layout))
+        return Transfer(
+            abs(layout.populations(last, bras)[0].T) ** 0.5, False, _start_names(layout)
+        )
+
+    @cached_property
+    def density(self) -> Density | None:
+        """The density, averaged over a list of kets; or None if there is no grid."""
+        problem, embedding = self._problem, self._problem.shown
+        if embedding is None:
+            return None
+        frames, mesh = self.trajectory.frames, embedding.mesh
+        chosen = np.unique(np.linspace(0, len(frames) - 1, _DENSITY_TIMES).round().astype(int))
+        at = self.trajectory.frame_points[chosen]
+        weights = embedding.by_level(problem.layout.populations(frames[chosen]).mean(axis=1))
+        total, plane = weights.sum(axis=1), np.zeros((0, 0))
+        if len(mesh.shape) > 1:
+            plane = total.mean(axis=0).reshape(*mesh.shape[:2], -1).sum(axis=2)
+        axes = np.array(mesh.axes)
+        # Between walls, the first point is half a spacing in.
+        axes[:, :2] += np.multiply(mesh.walls, mesh.spacing)[:, None] / 2
+        peaks = weights.sum(axis=2).max(axis=0)
+        shown = (
+            np.sort(np.argsort(-peaks, kind="stable")[:_SURFACES_SHOWN]) if peaks[1:].size else ()
+        )
+        internal = [*chain(*embedding.internal_dims(problem.layout.space.as_list()))]
+        return Density(
+            times=problem.system.times[at],
+            axes=axes,
+            marginals=_marginals(total, mesh),
+            plane=plane / math.prod(mesh.spacing[:2]),
+            path=self._path(mesh)[at],
+            surfaces=np.array([_marginals(weights[:, k], mesh) for k in shown])
+            if len(shown)
+            else None,
+            names=[_ket_name(Space(internal), k) for k in shown],
+        )
+
+    def _path(self, mesh: Mesh) -> Array:
+        """Return the centre of a moving density, or else the positions that are tracked.
+
+        The shape is (times, dimensions), with NaN where no position is prescribed.
+        """
+        path = np.full((len(self.trajectory), len(mesh.shape)), np.nan)
+        results = self._record.terms if self._record else []
+        for term, result in zip(self._problem.targets.terms, results, strict=True):
+            if term.weight > 0 and (op := term.functional.ket_or_operator) and op.gaussians:
+                return op.gaussians[0].centres
+            if (axis := term.functional.tracked_axis) is not None:
+                path[:, axis] = result.reference
+        return path
+
+    @cached_property
+    def guess_curves(self) -> dict[str, Array]:
+        """Each array that a plot compares with the guess, under the guess, by its `guess_key`."""
+        system, targets, record = self._problem.system, self._problem.targets, self._record
+        wanted = [
+            (k, name, term.functional, columns)
+            for k, term, columns in targets.located_terms()
+            if (name := term.functional.compared_with_guess)
+            and (k < len(targets.terms) or not term.functional.extras_need_curve)
+        ]
+        if not (wanted and record):
+            return {}
+        measured = measure(system, system.limits.rows(record.guess, record.guess_args))[0]
+        return {
+            guess_key(name, k): one.show(measured[:, own])[name] for k, name, one, own in wanted
+        }
 
 
 @dataclass
@@ -189,7 +283,6 @@ class Stored:
     transfer: Transfer | None = None
     guess_curves: dict[str, Array] = field(default_factory=dict)
     e_ops: dict[Any, Any] = field(default_factory=dict)
-    keeps_states: bool = True
 
     @property
     def trajectory(self) -> NoReturn:
@@ -199,98 +292,15 @@ class Stored:
             "repeat the call with continue_from=result and options={'max_iter': 0}."
         )
 
-    problem = trajectory
-
 
 Details = Computed | Stored
 
 
-def _occupations(trajectory: Trajectory) -> Occupations:
-    """Return the populations of the most occupied levels, at the trajectory's frames.
-
-    The levels are basis states if psi0 and any followed ket are, and otherwise eigenstates of H.
-    """
-    problem, at = trajectory.problem, trajectory.frame_points
-    layout, term = problem.layout, problem.targets.followed_ket
-    ket = term.functional.ket_or_operator if term else None
-    if ket and ket.named:
-        ket = ket.named(values_of(problem.limits, at_points(trajectory.field)))
-    given = [*layout.given, *(ket.parts if ket else [])]
-    plain = not problem.statement.embeddings and all(_basis_index(one) is not None for one in given)
-    bras = None if plain else _levels(trajectory.held[0], layout).conj()
-    achieved = layout.populations(trajectory.frames, bras)[:, :_KETS_SHOWN].swapaxes(0, 1)
-    wanted = achieved[0, :0]
-    if term and ket:
-        wanted = abs(ket.rows(at) if bras is None else ket.rows(at) @ bras.T) ** 2 + 0 * achieved[0]
-        if term.window is not None:
-            wanted[term.window.weights[at] == 0] = np.nan
-    peaks = np.nanmax(abs(np.vstack([*achieved, wanted])), axis=0)
-    count = np.clip((peaks > 0.005).sum(), 2, _LEVELS_SHOWN + 2 * (len(achieved) - 1))
-    shown = np.sort(np.argsort(-peaks, kind="stable")[:count])
-    # A level that is nearly a basis state goes by its name.
-    indices = (
-        shown
-        if bras is None
-        else [abs(b).argmax() if abs(b).max() ** 2 > 0.9 else None for b in bras[shown]]
-    )
-    return Occupations(
-        problem.system.times[at],
-        shown,
-        achieved[0][:, shown],
-        wanted[:, shown],
-        layout.populations(trajectory.frames).sum(axis=2).mean(axis=1) + (1 - layout.trace),
-        [
-            f"level {n}"
-            if i is None or problem.statement.embeddings
-            else _ket_name(layout.space, i)
-            for n, i in zip(shown, indices, strict=True)
-        ],
-        _start_names(layout)[:_KETS_SHOWN],
-        achieved[1:, :, shown] if len(achieved) > 1 else None,
-    )
-
-
-def _transfer(trajectory: Trajectory) -> Transfer | None:
-    """Return the final amplitudes between the kets of psi0, or None if that is no list."""
-    layout, last = trajectory.problem.layout, trajectory.frames[-1:]
-    if not layout.listed:
-        return None
-    if layout.has_kets:
-        matrix = layout.purified.conj() @ last.reshape(layout.states, -1).T
-    else:
-        matrix = np.sqrt(abs(layout.populations(last, layout.purified.conj())[0].T))
-    return Transfer(matrix, layout.has_kets, _start_names(layout))
-
-
-def _density(trajectory: Trajectory, terms: list[TermResult]) -> Density | None:
-    """Return the density, averaged over a list of kets; or None if there is no grid."""
-    problem, count = trajectory.problem, len(trajectory.frames)
-    if (embedding := problem.shown) is None:
-        return None
-    frames = np.unique(np.linspace(0, count - 1, min(count, _DENSITY_TIMES)).round().astype(int))
-    mesh, at = embedding.mesh, trajectory.frame_points[frames]
-    weights = embedding.by_level(problem.layout.populations(trajectory.frames[frames]).mean(axis=1))
-    shown = np.sort(np.argsort(-weights.sum(axis=2).max(axis=0), kind="stable")[:_SURFACES_SHOWN])
-    total = weights.sum(axis=1).reshape(-1, *mesh.shape)
-
-    def marginals(own: Array) -> Array:
-        parts = [marginal(own.reshape(total.shape), k) / dx for k, dx in enumerate(mesh.spacing)]
-        return np.hstack(parts).astype(np.float32)
-
-    plane = np.zeros((0, 0))
-    if len(mesh.shape) > 1:
-        plane = total.mean(axis=0).reshape(*mesh.shape[:2], -1).sum(axis=2)
-        plane /= math.prod(mesh.spacing[:2])
-    path = _path(problem, terms, mesh)[at]
-    axes = np.array(mesh.axes)
-    # Between walls, the first point is half a spacing in.
-    axes[:, :2] += np.multiply(mesh.walls, mesh.spacing)[:, None] / 2
-    view = Density(problem.system.times[at], axes, marginals(total), plane, path)
-    if embedding.levels == 1:
-        return view
-    internal = Space([*chain(*embedding.internal_dims(problem.layout.space.as_list()))])
-    surfaces = np.array([marginals(weights[:, level]) for level in shown])
-    return replace(view, surfaces=surfaces, names=[_ket_name(internal, level) for level in shown])
+def _marginals(probabilities: Array, mesh: Mesh) -> Array:
+    """Return `Density.marginals`, from the probability at each time and each point of a grid."""
+    on_mesh = probabilities.reshape(-1, *mesh.shape)
+    parts = [marginal(on_mesh, axis) / dx for axis, dx in enumerate(mesh.spacing)]
+    return np.hstack(parts).astype(np.float32)
 
 
 def _basis_index(state: Qobj) -> int | None:
@@ -302,6 +312,17 @@ def _basis_index(state: Qobj) -> int | None:
 def _ket_name(space: Space, index: int) -> str:
     """Return the name of the basis state with this flat index, such as ``|0,1⟩``."""
     return f"|{','.join(map(str, np.ravel(space.idx2dims(int(index)))))}⟩"
+
+
+def _level_name(level: int | None, index: int | None, space: Space, is_path: bool) -> str:
+    """Return the name of a state that is this `level` of H, the basis state `index`, or both.
+
+    Levels count upwards in energy, as in `occupations`. If the target `is_path`, as one from that
+    function is, both names are given, since sigmaz has ``|1⟩`` as its level 0.
+    """
+    if index is None:
+        return f"level {level}"
+    return f"level {level} = " * (is_path and level is not None) + _ket_name(space, index)
 
 
 def _start_names(layout: Layout) -> list[str]:
@@ -318,21 +339,6 @@ def guess_key(name: str, index: int) -> str:
     return str(index) if name == "curve" else f"{name} {index}"
 
 
-def _guess_curves(trajectory: Trajectory, record: Record) -> dict[str, Array]:
-    """Return each array that a term's panel compares with the guess, under the guess."""
-    system, results = trajectory.problem.system, record.terms_and_constraints
-    wanted = [
-        (k, name, term.functional, columns)
-        for k, term, columns in trajectory.problem.targets.located_terms()
-        if (name := term.functional.compared_with_guess)
-        and term.functional.panel in results[k].panels
-    ]
-    if not wanted:
-        return {}
-    measured = measure(system, system.limits.rows(record.guess, record.guess_args))[0]
-    return {guess_key(name, k): one.show(measured[:, own])[name] for k, name, one, own in wanted}
-
-
 def curves_of(op: QobjEvoLike, trajectory: Trajectory, record: Record) -> list[Array]:
     """Return ``<op>`` under the guess and under the optimised field, each of shape (times,)."""
     problem, times = trajectory.problem, record.times
@@ -345,12 +351,12 @@ def curves_of(op: QobjEvoLike, trajectory: Trajectory, record: Record) -> list[A
     return [observable.mean(run.read(observable.probes)) for run in runs]
 
 
-def _levels(H: Sampled, layout: Layout) -> Array:
-    """Return the eigenstates of the time average of H as rows; basis states for a Liouvillian."""
-    size, parts = layout.levels, [linearised(part, layout.purified) for part in H.parts]
-    count = size if size <= _ALL_LEVELS_UP_TO else _LEVELS_SHOWN
+def _levels(H: Sampled, layout: Layout) -> Array | None:
+    """Return the eigenstates of the time average of H as rows; None for a Liouvillian or no H."""
     if H.zero.issuper or (not H.parts and H.table is None):
-        return np.eye(count, size)
+        return None
+    parts = [linearised(part, layout.purified) for part in H.parts]
+    count = layout.levels if layout.levels <= _ALL_LEVELS_UP_TO else _LEVELS_SHOWN
     terms = [c * part for c, part in zip(H.coefficients.mean(axis=0), parts, strict=True)]
     if H.table is not None:
         terms.append(Qobj(GridData(H.embedding, 0, H.table.mean(axis=0)), dims_of(H.zero)))
@@ -358,17 +364,3 @@ def _levels(H: Sampled, layout: Layout) -> Array:
     mean: Qobj = sum(term / scale for term in terms)
     kets = lowest_levels((mean + mean.dag()) / 2, count, "H")[1]
     return np.array([ket.full()[:, 0] for ket in kets])
-
-
-def _path(problem: DiscreteProblem, results: list[TermResult], mesh: Mesh) -> Array:
-    """Return the centre of a moving density, or else the positions that are tracked.
-
-    The shape is (times, dimensions), with NaN where no position is prescribed.
-    """
-    path = np.full((len(problem.system.times), len(mesh.shape)), np.nan)
-    for term, result in zip(problem.targets.terms, results, strict=True):
-        if term.weight > 0 and (op := term.functional.ket_or_operator) and op.gaussians:
-            return op.gaussians[0].centres
-        if (axis := term.functional.tracked_axis) is not None:
-            path[:, axis] = result.reference
-    return path

@@ -5,7 +5,6 @@ constant on each interval of ``tlist``, and so does the QobjEvo here. QuTiP's so
 same equation, independently of this package's propagators.
 """
 
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -24,36 +23,22 @@ from .trajectory import Trajectory
 _qobjevo = partial(QobjEvo, compress=False, function_style="pythonic")
 
 
-@dataclass(frozen=True, eq=False)
-class _TabulatedPotential:
-    """The function ``t -> Qobj`` of a potential that is stored as a row for each time interval."""
-
-    sampled: Sampled
-    times: Array
-
-    def __call__(self, t: float) -> Qobj:
-        assert self.sampled.table is not None
-        n = np.searchsorted(self.times[1:-1], t, "right")
-        return Qobj(
-            GridData(self.sampled.embedding, 0, self.sampled.table[n]), dims_of(self.sampled.zero)
-        )
+def _tabulated_potential(sampled: Any, times: Array, t: float) -> Qobj:
+    """Return the potential at the time t, from a `Sampled` whose table has a row per interval."""
+    row = sampled.table[np.searchsorted(times[1:-1], t, "right")]
+    return Qobj(GridData(sampled.embedding, 0, row), dims_of(sampled.zero))
 
 
-@dataclass(frozen=True, eq=False)
-class _InteractionPotential:
-    """The Gross-Pitaevskii potential ``g(t) |psi|**2``, as a function of the time and the state.
+def _interaction_potential(terms: list[tuple[Qobj, Any]], t: float, state: Qobj) -> Qobj:
+    """Return the Gross-Pitaevskii potential ``g(t) |psi|**2`` of the `state` psi.
 
     `terms` are pairs of an operator with an interaction and its coefficient, which is a number or a
     function of t. g(t) is the sum of their products. QuTiP's state feedback supplies the state.
     """
-
-    terms: list[tuple[Qobj, Any]]
-
-    def __call__(self, t: float, state: Qobj) -> Qobj:
-        op = self.terms[0][0]
-        g = sum(o.data.interaction * (c(t) if callable(c) else c) for o, c in self.terms)
-        data = GridData(op.data.embedding, 0, np.zeros(op.shape[0]), interaction=g)
-        return linearised(Qobj(data, dims_of(op), dtype=GridData), state.full().T)
+    op = terms[0][0]
+    g = sum(o.data.interaction * (c(t) if callable(c) else c) for o, c in terms)
+    data = GridData(op.data.embedding, 0, np.zeros(op.shape[0]), interaction=g)
+    return linearised(Qobj(data, dims_of(op), dtype=GridData), state.full().T)
 
 
 def optimized_hamiltonian(trajectory: Trajectory) -> QobjEvo:
@@ -76,7 +61,7 @@ def optimized_hamiltonian(trajectory: Trajectory) -> QobjEvo:
     if not interactions:
         return _qobjevo(terms or H.zero)
     state = qutip.SESolver.StateFeedback(default=trajectory.problem.layout.given[0])
-    return _qobjevo([*terms, _InteractionPotential(interactions)], args={"state": state})
+    return _qobjevo([*terms, partial(_interaction_potential, interactions)], args={"state": state})
 
 
 def replay(trajectory: Trajectory, psi0: Qobj, e_ops: EOpsLike, store_states: bool) -> qutip.Result:
@@ -101,12 +86,14 @@ def replay(trajectory: Trajectory, psi0: Qobj, e_ops: EOpsLike, store_states: bo
         solver = qutip.SESolver(H, options=options)
     stored = {"store_states": store_states, "store_final_state": True}
     result = qutip.Result(e_ops, stored, solver=solver.name, stats={"method": "dop853"})
-    result.add(times[0], state := psi0)
+    state = psi0
+    result.add(times[0], state)
     # Each interval is solved on its own, up to the last moment before the field jumps.
     lasts = times[1:] - 2 * np.spacing(np.maximum(abs(times[:-1]), abs(times[1:])))
     for start, last, stop in zip(times.tolist(), lasts.tolist(), times[1:].tolist(), strict=False):
         solver.start(state, start)
-        result.add(stop, state := solver.step(last))
+        state = solver.step(last)
+        result.add(stop, state)
     return result
 
 
@@ -124,7 +111,7 @@ def _as_list_format(sampled: Sampled, times: Array) -> list[Any]:
         elif size > 0:
             terms.append(_stepwise_term(part, np.broadcast_to(values, len(times) - 1), times))
     if sampled.table is not None:
-        terms.append(_TabulatedPotential(sampled, times))
+        terms.append(partial(_tabulated_potential, sampled, times))
     return terms
 
 

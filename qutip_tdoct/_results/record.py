@@ -13,106 +13,123 @@ from .._optimize.run import History, Run
 from .._problem.discretise import DiscreteProblem
 from .._propagation.stack import measure_each
 from .._targets.constraint import Requirement
-from .._targets.functional import TargetFunctional, Term
+from .._targets.functional import Term
 from .._targets.shared_angles import SharedAngles
 from .._targets.target_sum import TargetSum
 from .._utils import Args, Array, slices
 from .._utils.functions import is_picklable
 
 _CLEARLY_WORSE = 1e-4, 1e-2  # A loss of fidelity counts from the infidelity on, within this range.
+# What a curve can be. The first three are measured for each ket of psi0, and then averaged.
+FIDELITY, POPULATION, EXPECTATION = _OF_EACH_KET = "fidelity", "population", "expectation value"
+# The others are known by an array that their `TargetFunctional` shows.
+_QUANTITIES = {
+    "reference": EXPECTATION,
+    "band": EXPECTATION,
+    "gate": f"gate {FIDELITY}",
+    "angles": f"gate {FIDELITY}",
+    "filter": "infidelity from noise",
+}
 
 
-def number(value: float, error: float = 0.0) -> str:
-    """Return a number as text. Near 1 it is shown by what it lacks, at least its `error`."""
-    if abs(1 - value) < error:
-        return f"about {number(1 - error)}"
-    return f"1 - {1 - value:.1e}" if 0 < 1 - value < 1e-3 else f"{value:.4g}"
+def number(value: float, error: float = 0.0, digits: int = 4, best: float = 1.0) -> str:
+    """Return a figure as text, with no more nines than its `error` supports.
+
+    If the error is over a tenth of the distance from the `best` value, it is subtracted, and the
+    text begins with "about". A value that the `digits` would round to 1 is written as ``1 - x``.
+    """
+    if abs(best - value) < 10 * error:
+        return f"about {number(value - error, 0, digits)}"
+    return f"1 - {1 - value:.1e}" if 0 < 1 - value < 10 ** (1 - digits) else f"{value:.{digits}g}"
 
 
-@dataclass(frozen=True)
-class TermResult:
+@dataclass(frozen=True, kw_only=True)
+class CurveResult:
+    """What the results of terms and of constraints have in common.
+
+    Attributes
+    ----------
+    label : str
+    value : float
+    curve : array of shape (times,)
+    quantity : str
+        What the curve is, such as "fidelity".
+    angles : array or None
+        The best angles of `follow_gate` with `up_to`.
+    extras : dict
+        Further arrays by name, such as a sensitivity's "frequencies" and "filter". A plot of the
+        result draws those that it knows.
+    """
+
+    label: str
+    value: float
+    curve: Array = field(repr=False)
+    quantity: str = field(default="value", repr=False)
+    extras: dict[str, Array] = field(default_factory=dict, repr=False)
+
+    @property
+    def angles(self) -> Array | None:
+        return self.extras.get("angles")
+
+
+@dataclass(frozen=True, kw_only=True)
+class TermResult(CurveResult):
     """One term of the targets, under the optimised field.
 
     Attributes
     ----------
-    label : str
-    weight : float
     value : float
         Its part of J1, weight included. The values of all terms add up to J1.
-    final : bool
-        Whether it belongs to `final_target`.
     curve : array
         Its expectation value at each time; for a gate or a function, its integrand.
+    weight : float
+    final : bool
+        Whether it belongs to `final_target`.
     reference, window : array or None
         The signal of `track`, and the weight of the window, at each time.
-    angles : array or None
-        The best angles of `follow_gate` with `up_to`.
-    extras : dict
-        Further arrays by name, such as a sensitivity's "frequencies" and "filter".
+    summary : str
+        The format string of its `TargetFunctional`.
     """
 
-    label: str
     weight: float
-    value: float
     final: bool
-    curve: Array = field(repr=False)
     reference: Array | None = field(default=None, repr=False)
     window: Array | None = field(default=None, repr=False)
-    extras: dict[str, Array] = field(default_factory=dict, repr=False)
-    # The `panel` and the `summary` of its `TargetFunctional`.
-    panels: frozenset[str] = field(default=frozenset(), repr=False)
     summary: str = field(default="", repr=False)
 
-    @property
-    def angles(self) -> Array | None:
-        """The best angles of a gate with `up_to`."""
-        return self.extras.get("angles")
 
-
-@dataclass(frozen=True)
-class ConstraintResult:
+@dataclass(frozen=True, kw_only=True)
+class ConstraintResult(CurveResult):
     """One constraint, under the optimised field.
 
     Attributes
     ----------
-    label : str
     value : float
         The worst of its values: that farthest outside its range, or nearest to a bound.
+    curve : array
+        Its value at each time; NaN outside its window.
     met : bool
     at_least, at_most : float or None
     time : float or None
         When it has that value, unless it belongs to the whole run. It may be an edge of its
         window, between two points of tlist.
-    curve : array
-        Its value at each time; NaN outside its window.
-    angles : array or None
-        The best angles of `follow_gate` with `up_to`.
-    extras : dict
-        Further arrays by name, such as a sensitivity's "frequencies" and "filter".
+    worst_ket : float or None
+        If the constraint holds for the mean over several kets of psi0, the worst value that any
+        one of them has. It may lie outside the range even though the constraint is met.
     """
 
-    label: str
-    value: float
     met: bool
     at_least: float | None
     at_most: float | None
     time: float | None
-    curve: Array = field(repr=False)
-    extras: dict[str, Array] = field(default_factory=dict, repr=False)
-    panels: frozenset[str] = field(default=frozenset(), repr=False)  # Those of its functionals.
-
-    @property
-    def angles(self) -> Array | None:
-        """The best angles of a gate with `up_to`."""
-        return self.extras.get("angles")
+    worst_ket: float | None = None
 
     @property
     def miss(self) -> float:
         """By how much `value` is outside the range; below 0 if it is inside."""
         low = -np.inf if self.at_least is None else self.at_least
-        return max(
-            low - self.value, self.value - (np.inf if self.at_most is None else self.at_most)
-        )
+        high = np.inf if self.at_most is None else self.at_most
+        return max(low - self.value, self.value - high)
 
 
 @dataclass(frozen=True)
@@ -203,13 +220,13 @@ class Record:
         """The results of the terms and then of the constraints, as files number them."""
         return [*self.terms, *self.constraints]
 
-    def asking_for(self, panel: str) -> list[tuple[int, Any]]:
-        """Return those of `terms_and_constraints` that name this panel, each with its index.
+    def having(self, key: str) -> dict[int, Any]:
+        """Return those of `terms_and_constraints` with this key in their `extras`, by their index.
 
         For an ensemble they are the first member's, whose states the result shows.
         """
         results = (self.members or [self])[0].terms_and_constraints
-        return [(k, one) for k, one in enumerate(results) if panel in one.panels]
+        return {k: one for k, one in enumerate(results) if key in one.extras}
 
     @property
     def error_of_J1(self) -> float:
@@ -250,12 +267,7 @@ def record_of(
     shares_angles: bool | None = None,
 ) -> Record:
     """Describe where a run stands. If `stats` has "weights", it is that of an ensemble."""
-    point, history, guess, objective = (
-        run.best,
-        run.history,
-        run.start.guess.field,
-        run.landscape.objective,
-    )
+    point, guess, objective = run.best, run.start.guess.field, run.landscape.objective
     limits, systems = problems[0].limits, [problem.system for problem in problems]
     fields, entries = limits.controls[: limits.fields], slices(s.dynamics.size for s in systems)
     common: Any = {
@@ -273,16 +285,15 @@ def record_of(
         "weights": list(point.weights[: limits.fields] or [None] * limits.fields),
         "args": limits.parameters(point.field),
         "guess_args": limits.parameters(guess),
-        "history": history,
+        "history": run.history,
         "ending": run.ending,
         "memo": run.memo,
     }
 
     def member(k: int, targets: TargetSum, measured: Array) -> Record:
-        layout, (backend, propagator) = (
-            problems[k].layout,
-            point.measurement.backends[k % len(point.measurement.backends)],
-        )
+        """Return the record of the problem with the index `k`, from its own measured values."""
+        layout, backends = problems[k].layout, point.measurement.backends
+        backend, propagator = backends[k % len(backends)]
         shares = targets.shares(measured)
         pairs = zip(targets.split(measured), shares.tolist(), strict=True)
         return Record(
@@ -290,13 +301,13 @@ def record_of(
             J2=problems[k].limits.penalty(point.field),
             terms=[_term_result(term, own, share) for (term, own), share in pairs],
             constraints=[
-                _constraint_result(one, measured[:, own], systems[k].times)
+                _constraint_result(one, measured[:, own], systems[k].times, layout.states)
                 for one, own in targets.constrained
             ],
             stats={
                 "backend": backend,
                 "propagator": propagator,
-                "run time": float(history.seconds[-1]),
+                "run time": float(run.history.seconds[-1]),
                 **stats,
             },
             final_state=layout.state(point.measurement.final[entries[k]]),
@@ -317,7 +328,8 @@ def record_of(
     own_targets = [problem.targets for problem in problems]
     angles, remarks = SharedAngles(own_targets, objective.weights), []
     if "weights" in stats and angles.families and shares_angles is not False:
-        joined = np.hstack(measured := list(measured))
+        measured = list(measured)
+        joined = np.hstack(measured)
         remarks = [] if shares_angles else _on_own_angles(angles, joined)
     members = list(map(member, count(), own_targets, measured))
     if shares_angles:
@@ -334,17 +346,15 @@ def _of_ensemble(members: list[Record], weights: list[float]) -> Record:
         for k, (w, member) in enumerate(zip(weights, members, strict=True))
         for t in member.terms
     ]
-    worst: dict[tuple[int, str], ConstraintResult] = {}
+    alike: dict[tuple[int, str], list[ConstraintResult]] = {}
     for k, one in (pair for member in members for pair in enumerate(member.constraints)):
-        worst[k, one.label] = max(
-            worst.get((k, one.label), one), one, key=lambda c: (not c.met, c.miss)
-        )
+        alike.setdefault((k, one.label), []).append(one)
     best: list[Any] = [member.upper_bound for member in members]
     return replace(
         members[0],
         upper_bound=None if None in best else float(np.dot(weights, best)),
         terms=terms,
-        constraints=list(worst.values()),
+        constraints=[max(own, key=lambda c: (not c.met, c.miss)) for own in alike.values()],
         members=members,
         alone=None,
     )
@@ -361,46 +371,77 @@ def _on_own_angles(angles: SharedAngles, measured: Array) -> list[str]:
     ]
 
 
-def panels_of(functionals: Iterable[TargetFunctional | type[TargetFunctional]]) -> frozenset[str]:
-    """Return the names of the panels that these functionals add to a result's plots."""
-    return frozenset(one.panel for one in functionals if one.panel)
+def _quantity(term: Term, shown: dict[str, Array], is_wanted: bool) -> str:
+    """Return what the curve of a term is, given the arrays that its functional has `shown`.
+
+    The population of a ket is a fidelity if it `is_wanted`, and not to be avoided.
+    """
+    if op := term.functional.ket_or_operator:
+        return (FIDELITY if is_wanted else POPULATION) if op.zero.isket else EXPECTATION
+    return next((words for key, words in _QUANTITIES.items() if key in shown), "value")
 
 
 def _term_result(term: Term, measured: Array, value: float) -> TermResult:
     """Return the result of a term, from its own columns and its part `value` of J1."""
     shown = {key: np.array(item) for key, item in term.functional.show(measured).items()}
     return TermResult(
-        term.label,
-        term.weight,
-        value,
-        term.final,
+        label=term.label,
+        weight=term.weight,
+        value=value,
+        final=term.final,
+        quantity=_quantity(term, shown, term.weight > 0),
         curve=shown.pop("curve"),
         reference=shown.pop("reference", None),
         window=None if term.window is None else term.window.weights.copy(),
         extras=shown,
-        panels=panels_of([term.functional]),
         summary=term.functional.summary,
     )
 
 
-def _constraint_result(one: Requirement, measured: Array, times: Array) -> ConstraintResult:
-    """Return the result of a constraint, from its own columns of the measured values."""
+def _constraint_result(
+    one: Requirement, measured: Array, times: Array, kets: int
+) -> ConstraintResult:
+    """Return the result of a constraint, from its own columns of the measured values.
+
+    `kets` is the number of states in psi0.
+    """
     values, curve = one.values(measured), np.full(len(times), np.nan)
+    time, value = one.worst(values)
     if one.final:  # Its course shows how it gets there.
         curve[:] = sum(t.weight * t.functional.integrand(own) for t, own in one.split(measured))
-    (time, value), curve[one.points] = one.worst(values), values[: len(one.points)]
-    parts = [
-        (t.functional, own) for t, own in one.split(measured) if not t.functional.extras_need_curve
-    ]
-    shown = {key: x for functional, own in parts for key, x in functional.show(own).items()}
+    curve[one.points] = values[: len(one.points)]
+    extras, of_each_ket = dict[str, Array](), []
+    for term, columns in one.split(np.arange(measured.shape[1])):
+        shown = term.functional.show(measured[:, columns])
+        quantity = _quantity(term, shown, one.high == np.inf)
+        if quantity in _OF_EACH_KET and kets > 1:
+            of_each_ket.append(columns[:kets])
+        if not term.functional.extras_need_curve:
+            extras |= {key: np.array(x) for key, x in shown.items() if key != "curve"}
+    # The value is that quantity itself unless it is a sum, a multiple, or a function of it.
+    is_plain = [t.weight for t in one.terms] == [1] and not {"reference", "band"} & set(shown)
     return ConstraintResult(
-        one.label,
-        value,
-        one.is_met(values),
+        label=one.label,
+        value=value,
+        met=one.is_met(values),
         at_least=one.low if one.low > -np.inf else None,
         at_most=one.high if one.high < np.inf else None,
         time=None if one.is_of_whole_run else time,
+        worst_ket=_worst_ket(one, measured, np.array(of_each_ket)) if of_each_ket else None,
         curve=curve,
-        extras={key: np.array(x) for key, x in shown.items() if key != "curve"},
-        panels=panels_of(functional for functional, _ in parts),
+        quantity=quantity if is_plain else "value",
+        extras=extras,
     )
+
+
+def _worst_ket(one: Requirement, measured: Array, columns: Array) -> float:
+    """Return the worst value that a constraint on a mean over kets has for any single ket.
+
+    `columns`, of shape (terms, kets), are where its averaged terms measure each ket. With one ket's
+    values in all of them, the mean is that ket's own value.
+    """
+    alone, values = measured.copy(), []
+    for own in columns.T:
+        alone[:, columns] = measured[:, own, None]
+        values.append(one.worst(one.values(alone))[1])
+    return max(values, key=lambda value: max(one.low - value, value - one.high))

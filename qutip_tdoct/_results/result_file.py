@@ -18,16 +18,14 @@ from .._controls.limits import default_labels
 from .._controls.playback import Line, Waveform
 from .._optimize.endings import Ending
 from .._optimize.run import History
-from .._targets.follow_gate import Gate
-from .._targets.functional import TargetFunctional
 from .._targets.sensitivity import Sensitivity
 from .._targets.waveform import Emission
-from .._utils import Array, PathLike, machine, warn
+from .._utils import Array, PathLike, machine, validate, warn
 from .._utils.qutip_private import is_product, space_from_tree, space_of, space_to_tree
 from ..family import __version__
 from . import archive
 from .details import Density, Details, Occupations, Stored, Transfer
-from .record import ConstraintResult, Record, TermResult, panels_of
+from .record import ConstraintResult, Record, TermResult
 
 FORMAT, VERSION = "qutip_tdoct.result", 4
 
@@ -43,25 +41,9 @@ _KEYS = {name: name for name in _SAVED} | {
     "upper_bound": "ceiling",
     "warnings": "doubts",
 }
-# For each field that is no plain value, array, list or dict: how it is written, and how read.
-_CONVERSIONS: dict[str, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
-    "J1": (float, float),
-    "J2": (float, float),
-    "terms": (lambda x: list(map(_result_tree, x)), lambda x: list(map(_term, x))),
-    "constraints": (lambda x: list(map(_result_tree, x)), lambda x: list(map(_constraint, x))),
-    "history": (vars, lambda x: History(**x)),
-    "ending": (vars, lambda x: Ending(**x)),
-    "final_state": (lambda x: _states_tree([x]), lambda x: _states(x)[0]),
-    "args": (lambda x: list(x.items()), dict),
-    "guess_args": (lambda x: list(x.items()), dict),
-    "members": (
-        lambda x: [_record_tree(replace(one, waveforms=[])) for one in x],
-        lambda x: list(map(_record, x)),
-    ),
-}
-# A file does not name a term's kind. Each kind with a summary or a panel of its own is known by an
-# array that it alone has in `extras`.
-_KINDS: dict[str, type[TargetFunctional]] = {"band": Emission, "filter": Sensitivity, "gate": Gate}
+# A file does not name a term's kind. Each kind with a summary of its own is known by an array that
+# it alone has in `extras`.
+_SUMMARIES = {"band": Emission.summary, "filter": Sensitivity.summary}
 # The plots' data in the details: the class of each, and what a warning calls it.
 _PLOT_DATA = {
     "occupations": (Occupations, "the plot of occupations"),
@@ -83,7 +65,7 @@ def write(
             "written_by": __version__,
             "options": options,
             **_record_tree(record),
-            "details": [_details_tree(one, omissions) for one in details],
+            "details": [_details_tree(one, options, omissions) for one in details],
         },
     )
     for omission in dict.fromkeys(omissions):
@@ -92,45 +74,59 @@ def write(
 
 def read(path: PathLike) -> tuple[Record, list[Stored], dict[str, Any]]:
     """Return a file's record, the details of each member, and the run's options."""
-    with archive.opened(archive.resolve(path)) as (header, reader):
-        if not isinstance(header, dict) or header.get("format") != FORMAT:
-            raise ValueError("it is not a qutip_tdoct result")
-        if header["version"] not in range(1, VERSION + 1):
-            raise ValueError(
-                f"it has format version {header['version']}, and this release reads up to "
-                f"version {VERSION}. Upgrade qutip_tdoct to a newer release"
-            )
-        tree = reader.fill(header)
+    with archive.opened(path, _require_known_format) as tree:
         record, details = _record(tree), [_details(one) for one in tree["details"]]
         if len(details) != max(1, len(record.members)):
             raise ValueError("it is damaged: the details of a member are missing")
         return record, details, dict(tree["options"])
 
 
+def _require_known_format(header: Any) -> None:
+    """Raise ValueError unless a file's header is that of a result which this release can read."""
+    if not isinstance(header, dict) or header.get("format") != FORMAT:
+        raise ValueError("it is not a qutip_tdoct result")
+    if header["version"] not in range(1, VERSION + 1):
+        raise ValueError(
+            f"it has format version {header['version']}, and this release reads up to "
+            f"version {VERSION}. Upgrade qutip_tdoct to a newer release"
+        )
+
+
 def _record_tree(record: Record) -> dict[str, Any]:
     """Return the tree of a record, with those of its members in it."""
-    fields = vars(record) | {
-        name: to(getattr(record, name)) for name, (to, _) in _CONVERSIONS.items()
+    return {key: getattr(record, name) for name, key in _KEYS.items()} | {
+        "terms": [{k: x for k, x in vars(one).items() if k != "summary"} for one in record.terms],
+        "final_state": _states_tree([record.final_state]),
+        "args": list(record.args.items()),
+        "guess_args": list(record.guess_args.items()),
+        "waveforms": [_waveform_tree(one, record.times) for one in record.waveforms],
+        "members": [_record_tree(replace(one, waveforms=[])) for one in record.members],
     }
-    fields["waveforms"] = [_waveform_tree(one, record.times) for one in record.waveforms]
-    return {key: fields[name] for name, key in _KEYS.items()}
 
 
 def _record(tree: dict[str, Any]) -> Record:
     """Return the record of a tree, after checking that its main arrays fit together."""
-    fields = {name: tree[key] for name, key in _KEYS.items() if key in tree}
-    count, *intervals = fields["controls"].shape
-    if intervals != [len(fields["times"]) - 1] or not len(fields["history"]["J"]):
+    times, controls = tree["times"], tree["optimized_controls"]
+    if controls.shape[1:] != (len(times) - 1,) or not len(tree["history"]["J"]):
         raise ValueError("it is damaged: its field, times and history do not fit together")
-    fields |= {
-        name: back(fields[name]) for name, (_, back) in _CONVERSIONS.items() if name in fields
+    pairs = zip(tree.get("waveforms") or [None] * len(controls), controls, strict=True)
+    waveforms = [_waveform(one) if one else Waveform(times, row) for one, row in pairs]
+    fields: dict[str, Any] = {name: tree[key] for name, key in _KEYS.items() if key in tree} | {
+        "J1": float(tree["J1"]),
+        "J2": float(tree["J2"]),
+        "terms": [_term(one) for one in tree["terms"]],
+        "constraints": [ConstraintResult(**one) for one in tree.get("constraints", [])],
+        "history": History(**tree["history"]),
+        "ending": Ending(**tree["ending"]),
+        "final_state": _states(tree["final_state"])[0],
+        "labels": tree.get("labels", default_labels(len(controls))),
+        "weights": tree.get("weights", [None] * len(controls)),
+        "args": dict(tree.get("args", [])),
+        "guess_args": dict(tree.get("guess_args", [])),
+        "waveforms": waveforms,
+        "members": [replace(_record(one), waveforms=waveforms) for one in tree["members"]],
     }
-    pairs = zip(fields.get("waveforms") or [None] * count, fields["controls"], strict=True)
-    fields["waveforms"] = [
-        _waveform(one) if one else Waveform(fields["times"], row) for one, row in pairs
-    ]
-    fields["members"] = [replace(one, waveforms=fields["waveforms"]) for one in fields["members"]]
-    return Record(**{"labels": default_labels(count), "weights": [None] * count, **fields})
+    return Record(**fields)
 
 
 def _waveform_tree(one: Waveform, times: Array) -> dict[str, Any] | None:
@@ -143,33 +139,21 @@ def _waveform_tree(one: Waveform, times: Array) -> dict[str, Any] | None:
 
 
 def _waveform(tree: dict[str, Any]) -> Waveform:
+    """Return the waveform of a tree."""
     line, curve = tree["line"], tree["curve"]
     line = line and Line(PPoly(line["c"], line["x"]), line["duration"])
     return Waveform(tree["edges"], tree["samples"], line, curve and PPoly(curve["c"], curve["x"]))
 
 
-def _result_tree(result: TermResult | ConstraintResult) -> dict[str, Any]:
-    """Return the fields of a term or a constraint, but for those that follow from its kind."""
-    return {key: x for key, x in vars(result).items() if key not in ("panels", "summary")}
-
-
 def _term(tree: dict[str, Any]) -> TermResult:
-    """Return the term of a tree, with the panel and the summary of its kind."""
-    kinds = _kinds(tree)
-    return TermResult(**tree, panels=panels_of(kinds), summary=kinds[0].summary if kinds else "")
+    """Return the term of a tree, with the summary of its kind."""
+    summaries = (text for key, text in _SUMMARIES.items() if key in tree.get("extras", {}))
+    return TermResult(**tree, summary=next(summaries, ""))
 
 
-def _constraint(tree: dict[str, Any]) -> ConstraintResult:
-    """Return the constraint of a tree, with the panels of its terms' kinds."""
-    return ConstraintResult(**tree, panels=panels_of(_kinds(tree)))
-
-
-def _kinds(tree: dict[str, Any]) -> list[type[TargetFunctional]]:
-    """Return those of `_KINDS` that have left their arrays in a term or a constraint."""
-    return [kind for key, kind in _KINDS.items() if key in tree.get("extras", {})]
-
-
-def _details_tree(details: Details, omissions: list[str]) -> dict[str, Any]:
+def _details_tree(
+    details: Details, options: dict[str, Any], omissions: list[str]
+) -> dict[str, Any]:
     """Return the tree of one problem's details. `omissions` gets a warning for each lost part."""
 
     def attempt(name: str, make: Callable[[], Any]) -> Any:
@@ -180,10 +164,6 @@ def _details_tree(details: Details, omissions: list[str]) -> dict[str, Any]:
             omissions.append(f"The file has everything but {name}: {error}")
             return None
 
-    def states() -> dict[str, Any] | None:
-        """Return the tree of all states, if the user has asked to store them."""
-        return _states_tree(details.states) if details.keeps_states and details.states else None
-
     e_data = []
     for key, values in (attempt("the e_ops", lambda: details.e_data) or {}).items():
         if (array := _numbers(values)) is not None:
@@ -193,13 +173,15 @@ def _details_tree(details: Details, omissions: list[str]) -> dict[str, Any]:
                 f"The values of e_ops[{key!r}] are not numbers or arrays of one shape, so the "
                 "file leaves them out. Use qutip.qsave to keep them."
             )
-    plots = {
-        key: attempt(name, partial(getattr, details, key)) for key, (_, name) in _PLOT_DATA.items()
-    }
     return {
         "e_data": e_data,
-        **{key: data and vars(data) for key, data in plots.items()},
-        "states": attempt("the states", states),
+        **{
+            key: attempt(name, partial(getattr, details, key))
+            for key, (_, name) in _PLOT_DATA.items()
+        },
+        "states": attempt("the states", lambda: _states_tree(details.states))
+        if options.get("store_states")
+        else None,
         "guess_curves": attempt("the emission under the guess", lambda: details.guess_curves),
     }
 
@@ -223,21 +205,27 @@ def _details(tree: dict[str, Any]) -> Stored:
     )
 
 
-def _states_tree(states: Sequence[Any]) -> dict[str, Any]:
-    """Return the tree of some states, each a Qobj or a list of them.
+def _states_tree(states: Sequence[Any]) -> dict[str, Any] | None:
+    """Return the tree of some states, each a Qobj or a list of them; None if there are none.
 
     Its "values" have the shape (states, kets, rows, columns).
     """
-    listed = isinstance(states[0], list)
-    first = states[0] if listed else [states[0]]
+    if not states:
+        return None
+    first = validate.listed(states[0])
     shape = (len(states), len(first), *first[0].shape)
     machine.require(16 * np.prod(shape, dtype=float), "Saving the states", "Unset store_states.")
     values = np.empty(shape, complex)
     for n, state in enumerate(states):
-        values[n] = [one.full() for one in (state if listed else [state])]
+        values[n] = [one.full() for one in validate.listed(state)]
     space = space_of(first[0])
     restricted = {} if is_product(space) else {"space": space_to_tree(space)}
-    return {"dims": first[0].dims, **restricted, "listed": listed, "values": values}
+    return {
+        "dims": first[0].dims,
+        **restricted,
+        "listed": isinstance(states[0], list),
+        "values": values,
+    }
 
 
 def _states(tree: dict[str, Any]) -> list[Any]:

@@ -1,10 +1,14 @@
-"""A result in words: the rows (name, text) of its table, and the phrases in its plots' legends."""
+"""A result in words: the rows (name, text) of its summary, and the phrases in its plots' legends.
+
+All of them are ASCII, so that they print in any console. A row with no text is left out.
+"""
 
 import numpy as np
 
+from .._controls.limits import default_labels
 from .._utils import Array
 from .._utils.validate import trapezoid_weights
-from .record import ConstraintResult, Record, TermResult, number
+from .record import FIDELITY, ConstraintResult, Record, TermResult, number
 
 NEGLIGIBLE = 1e-5  # The probability up to which a loss is not reported.
 _MOST_LISTED = 4  # More fields than this share one row.
@@ -12,94 +16,126 @@ _MOST_LISTED = 4  # More fields than this share one row.
 Rows = list[tuple[str, str]]
 
 
-def percent(probability: float) -> str:
-    """Return a probability as a percentage with three digits."""
-    return f"{100 * probability:.3g} %"
-
-
-def achieved(term: TermResult, times: Array, error: float = 0.0) -> str:
-    """Return what a term has reached, in its own units and without its weight.
-
-    That is the term's own `summary` if it has one. Otherwise it is the end of a final term's curve,
-    the RMS distance of the curve from its reference, or the curve's mean.
-    """
-    if term.summary:
-        return term.summary.format(value=term.value / (term.weight or 1), last=term.curve[-1])
-    if term.final:
-        return f"{number(term.curve[-1], error)} at the end"
-    weights = trapezoid_weights(times) * (1 if term.window is None else term.window)
-    counted, where = weights > 0, " in its window" if term.window is not None else ""
-    if term.reference is not None:
-        miss = np.average((term.curve - term.reference)[counted] ** 2, weights=weights[counted])
-        return f"RMS error {np.sqrt(miss):.3g}{where}"
-    return f"mean {number(np.average(term.curve[counted], weights=weights[counted]), error)}{where}"
-
-
-def standing(one: ConstraintResult, error: float = 0.0) -> str:
-    """Return a constraint's worst value, its range, and whether it is met."""
-    sides = [
-        f"{word} {number(x)}"
-        for word, x in (("at least", one.at_least), ("at most", one.at_most))
-        if x is not None
-    ]
-    verdict = "met" if one.met else f"missed by {one.miss:.3g}"
-    return f"{number(one.value, error)} ({' and '.join(sides)}: {verdict})"
+def ending(record: Record) -> Rows:
+    """Return the rows of how the run ended, and of each warning."""
+    return [("Status", record.ending.message), *(("Warning", one) for one in record.warnings or [])]
 
 
 def figures(record: Record) -> Rows:
-    """Return the rows of J, J1, each term, the range of the members, J2 and each constraint."""
-    error = record.error_of_J1
-
-    def sure(value: float) -> float:
-        """Return a value that lies nearer to 1 than its error as no nearer than that."""
-        return 1 - error if abs(1 - value) < error else value
-
-    about = "about " * (sure(record.J1) != record.J1 and error > 1e-7)
-    J1 = sure(record.J1)
-    rows = [("J", f"{about}{J1 + record.J2:.7g}"), ("J1", f"{about}{J1:.7g}")]
-    for term in record.mean_terms():
-        rows.append(
-            (
-                f"J1 from {term.label}",
-                f"{sure(term.value):.7g} ({achieved(term, record.times, error)})",
-            )
+    """Return the rows of J1, its terms, the range of the members, J2, J and each constraint."""
+    error, best = record.error_of_J1, 1.0 if record.upper_bound is None else record.upper_bound
+    limit = "" if record.upper_bound is None else f"; {best:.6g} at best"
+    J1 = f"{number(record.J1, error, 7, best)} (how well the targets are met{limit})"
+    rows = [("J1", J1 if record.terms else "")]
+    rows += [
+        (
+            f"J1 from {term.label}",
+            f"{number(term.value, error, 7, term.weight)} ({achieved(term, record)})",
         )
+        for term in record.mean_terms()
+    ]
     if record.terms and (values := [member.J1 for member in record.members]):
-        worst, best = (
-            f"{number(values[k], record.members[k].error_of_J1)} (member {k})"
+        lowest, highest = (
+            f"{number(values[k], record.members[k].error_of_J1, 4, best)} (member {k})"
             for k in (np.argmin(values), np.argmax(values))
         )
-        rows.append((f"J1 of {len(values)} members", f"from {worst} to {best}"))
-    rows.append(("J2", f"{record.J2:.7g}"))
-    for one in record.constraints:
-        when = f" at t = {one.time:g}" if one.time is not None else ""
-        rows.append((f"Constraint {one.label}", standing(one, record.constraint_error) + when))
-    return rows
+        rows.append((f"J1 of {len(values)} members", f"from {lowest} to {highest}"))
+    J = number(record.J1 + record.J2, error, 7, best + record.J2)
+    return [
+        *rows,
+        ("J2", f"{record.J2:.7g} (minus the cost of the controls, from alpha and other penalties)"),
+        ("J", f"{J} ({'J1 + J2' if record.terms else 'J2'}, which the run maximises)"),
+        *(
+            (
+                "Constraint " * (not one.label.startswith("constraints")) + one.label,
+                _standing(one, record.constraint_error),
+            )
+            for one in record.constraints
+        ),
+    ]
+
+
+def achieved(term: TermResult, record: Record) -> str:
+    """Return what a term of this `record` has reached, in its own units and without its weight.
+
+    That is the term's own `summary` if it has one. Otherwise it is the RMS distance of its curve
+    from its reference, the end of a final term's curve, or the curve's mean. A fidelity F is given
+    as the infidelity 1 - F, which includes the checks' errors where `number` would.
+    """
+    if term.summary:
+        return term.summary.format(value=term.value / (term.weight or 1), last=term.curve[-1])
+    weights = trapezoid_weights(record.times) * (1 if term.window is None else term.window)
+    counted, where = weights > 0, "over the run" if term.window is None else "in its window"
+    if term.final:
+        counted, where = np.array([-1]), "at the end"
+    if term.reference is not None:
+        miss = np.average((term.curve - term.reference)[counted] ** 2, weights=weights[counted])
+        return f"RMS error {np.sqrt(miss):.3g} {where}"
+    value = np.average(term.curve[counted], weights=weights[counted])
+    error = record.error_of_J1 / (abs(term.weight) or 1)
+    name = term.quantity if term.final else f"mean {term.quantity}"
+    if not name.endswith(FIDELITY):
+        return f"{name} {number(value, error)} {where}"
+    gap = max(abs(1 - value), 1e-16)
+    infidelity = f"about {gap + error:.1e}" if gap < 10 * error else f"{gap:.1e}"
+    return f"{name.replace(FIDELITY, 'infidelity')} {infidelity} {where}"
+
+
+def bounds(one: ConstraintResult) -> dict[str, float]:
+    """Return each bound of a constraint by its text, such as "at most 0.01"."""
+    sides = ("at least", one.at_least), ("at most", one.at_most)
+    return {f"{words} {number(x)}": x for words, x in sides if x is not None}
+
+
+def verdict(one: ConstraintResult) -> str:
+    """Return whether a constraint is met, or by how much it is missed."""
+    return "met" if one.met else f"missed by {one.miss:.3g}"
+
+
+def _standing(one: ConstraintResult, error: float) -> str:
+    """Return a constraint's worst value and its time, its range, and whether it is met."""
+    when = "" if one.time is None else f" at t = {one.time:g}"
+    text = f"{one.quantity} {number(one.value, error)}{when}"
+    if one.worst_ket is not None:
+        text = f"mean {text}; the worst ket of psi0 reaches {number(one.worst_ket, error)}"
+    asked = " and ".join(bounds(one)) + " for the mean over the kets" * (one.worst_ket is not None)
+    return f"{verdict(one)} ({asked}): {text}"
+
+
+def field_names(record: Record) -> list[str]:
+    """Return what to call each field. One of several that have no label goes by its argument."""
+    plain = default_labels(len(record.labels)) if record.labels[1:] else []
+    # Parameters may stand between the fields in `controls`.
+    unnamed = "field {}" if record.args else "field of controls[{}]"
+    return [unnamed.format(j) if one in plain else one for j, one in enumerate(record.labels)]
 
 
 def controls(record: Record, fluence: Array) -> Rows:
-    """Return the rows of the fields, given the `fluence` of each, and those of the parameters."""
-    pairs = zip(record.labels, fluence, abs(record.controls).max(axis=1), strict=True)
-    rows = [(label, f"fluence {own:.4g}, peak {peak:.4g}") for label, own, peak in pairs]
-    if len(rows) > _MOST_LISTED:
-        rows = [
-            (
-                f"{len(rows)} fields",
-                f"fluence {fluence.sum():.4g}, peak {abs(record.controls).max():.4g}",
-            )
-        ]
+    """Return the rows of the fields, given the `fluence` of each, and those of the parameters.
+
+    Both figures of a field are those of what the generator plays.
+    """
+    peaks = [abs(one.samples).max() for one in record.waveforms]
+    fields = list(zip(field_names(record), peaks, fluence, strict=True))
+    if len(fields) > _MOST_LISTED:
+        fields = [(f"{len(fields)} fields", max(peaks), fluence.sum())]
+    rows = [
+        (name, f"peak {peak:.4g}, fluence {own:.4g} (the integral of the square)")
+        for name, peak, own in fields
+    ]
     return rows + [
         (name, np.array2string(np.array(x), precision=7, threshold=8))
         for name, x in record.args.items()
     ]
 
 
-def ending(record: Record) -> Rows:
-    """Return the rows of the run's effort, of how it ended, and of each warning."""
-    history = record.history
-    spent = f"{history.sweeps[-1]} sweeps, {history.seconds[-1]:.3g} s"
-    return [
-        ("Iterations", f"{len(history.J) - 1} of {record.stats['method']} ({spent})"),
-        ("Status", record.ending.message),
-        *(("Warning", one) for one in record.warnings or []),
-    ]
+def estimate(error: float | None, figure: str, cause: str) -> str:
+    """Return the estimated error of a `figure` with its `cause`; nothing if either is missing."""
+    return "" if error is None or not figure else f"{error:.1e} (in {figure}, from {cause})"
+
+
+def effort(record: Record) -> Rows:
+    """Return the row of the run's iterations, sweeps and seconds."""
+    history, method = record.history, record.stats["method"]
+    spent = f"{history.sweeps[-1]} sweeps over tlist, {history.seconds[-1]:.3g} s"
+    return [("Iterations", f"{len(history.J) - 1} of the method {method!r} ({spent})")]

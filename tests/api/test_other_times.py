@@ -40,7 +40,8 @@ def test_the_step_error_is_that_of_the_smooth_pulse(steps):
         result = carrier(steps).optimize()
     assert 1 - result.J1 < 1e-10 and result.step_error == pytest.approx(true_error(result), rel=0.4)
     shown = float(re.search(r"J1: about (\S+)", repr(result))[1])
-    assert 1 - shown == pytest.approx(result.step_error, rel=0.01) and "(about " in repr(result)
+    assert 1 - shown == pytest.approx(result.step_error, rel=0.01)
+    assert "infidelity about " in repr(result)
     assert carrier(steps, sample_time=20 / steps).optimize().step_error == 0
 
 

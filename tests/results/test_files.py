@@ -127,6 +127,14 @@ def test_a_header_that_claims_a_huge_array():
         tdoct.load(rewritten(times=buffer.getvalue()))
 
 
+@pytest.mark.parametrize("path", ["pulse.csv", "pulse.TXT"])
+def test_saving_under_the_name_of_a_table_points_to_save_pulse(path):
+    result = s.solve(s.qubit(), max_iter=0)
+    with pytest.raises(UserWarning, match=f"{path}.*use save_pulse"):  # Warnings are errors here.
+        result.save(path)
+    assert tdoct.load(path).J == result.J
+
+
 def full_disk(*_):
     raise OSError(errno.ENOSPC, "No space left on device")
 

@@ -127,9 +127,11 @@ def test_a_gate_has_named_fields_basis_labels_and_its_error_on_a_log_axis():
 
 
 def test_a_window_reports_the_mean_within_it():
-    result = s.solve(s.qubit(target=tdoct.Target(qutip.basis(2, 1), window=(2, 3))))
+    target = tdoct.Target(qutip.basis(2, 1), window=(2, 3))
+    result = s.solve(s.qubit(target=target), max_iter=0)
     term = result.terms[0]
-    text = f"mean {s.average(term.curve[20:31], np.linspace(2, 3, 11)):.4g} in its window"
+    mean = s.average(term.curve[20:31], np.linspace(2, 3, 11))
+    text = f"mean infidelity {1 - mean:.1e} in its window"
     assert text in repr(result) and text in legend(result.plot_targets()[1])[0]
 
 
@@ -162,3 +164,39 @@ def test_tick_labels_stay_apart_in_any_unit(unit):
     for ax in axes[:3]:
         boxes = [label.get_window_extent() for label in ax.get_xticklabels()[1:-1]]
         assert min(b.x0 - a.x1 for a, b in pairwise(boxes)) > 9
+
+
+@pytest.mark.parametrize("coupling", [0, 0.01])
+@s.rough
+def test_levels_are_numbered_as_in_occupations(coupling):
+    H, tlist = qutip.sigmaz() / 2 + coupling * qutip.sigmax(), np.linspace(0, 10, 101)
+    target = tdoct.occupations(H, {0: 1 - tlist / 40, 1: tlist / 40}, tlist)
+    result = s.solve(s.qubit(H=H, psi0=qutip.basis(2, 1), target=target), max_iter=0)
+    lines = {line.get_label(): line for line in result.plot_occupations()[1].lines}
+    ground, wanted = lines["level 0 = |1⟩"], lines["wanted for level 0"]
+    np.testing.assert_allclose(wanted.get_ydata(), 1 - tlist / 40, atol=1e-12)
+    exact = [abs(H.groundstate()[1].overlap(state)) ** 2 for state in result.states]
+    np.testing.assert_allclose(ground.get_ydata(), exact, atol=1e-12)
+    assert ground.get_color() == wanted.get_color() != lines["wanted for level 1"].get_color()
+
+
+def test_each_tracked_signal_has_the_name_and_the_colour_of_its_curve():
+    tlist, ops = np.linspace(0, 10, 101), {"z": qutip.sigmaz(), "x": qutip.sigmax()}
+    target = sum(tdoct.Target(tdoct.track(op, 0.5, tlist), label=k) for k, op in ops.items())
+    case = s.qubit(target=target, controls=[qutip.sigmax(), qutip.sigmay()])
+    axes = s.solve(case, max_iter=0).plot()[1]
+    z, z_wanted, x, x_wanted = axes[0].lines
+    assert z.get_color() == z_wanted.get_color() != x.get_color() == x_wanted.get_color()
+    assert legend(axes[0])[1::2] == ["z: wanted", "x: wanted"]
+    assert axes[0].get_ylabel() == "expectation value"
+    assert legend(axes[1]) == ["field of controls[0]", "field of controls[1]"]
+
+
+@s.rough
+def test_behind_a_line_both_the_upload_and_what_arrives_are_drawn():
+    drive = tdoct.Control(qutip.sigmax(), sample_time=2, response=lambda delay: np.exp(-delay))
+    s.solve(s.qubit(controls=drive), max_iter=0).save("run.npz")
+    lines = {line.get_label(): line for line in tdoct.load("run.npz").plot_controls()[1].lines}
+    np.testing.assert_allclose(lines["uploaded"].get_xydata(), [(t, 0.1) for t in range(0, 11, 2)])
+    t, arriving = lines["arriving"].get_data()
+    np.testing.assert_allclose(arriving, 0.1 * (1 - np.exp(-t)), atol=1e-4)

@@ -6,8 +6,8 @@ makes those axes or takes the user's, so the same panel serves alone and as part
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -22,12 +22,11 @@ Drawn: TypeAlias = "tuple[Figure | SubFigure, Any]"  # The figure, and its axes 
 
 # Okabe and Ito's colours, which readers with any kind of colour vision tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7F7F7F", "#B8A800")
-# The style of what a curve is compared with: a wanted value, a path or a bound.
-REFERENCE_STYLE: dict[str, Any] = {"color": "black", "linestyle": (0, (3, 3)), "linewidth": 1}
-# The most points that are drawn of one curve, and the most curves of an ensemble's members.
-_MOST_POINTS, _MOST_CURVES = 4000, 100
-
-T = TypeVar("T")
+# A bound or a path is dashed. What a curve should follow is a broad pale band in that curve's
+# colour, which stays visible when the curve lies on it.
+DASHED: dict[str, Any] = {"linestyle": (0, (3, 3)), "linewidth": 1}
+WANTED: dict[str, Any] = {"linewidth": 6, "alpha": 0.25, "zorder": 1, "solid_capstyle": "butt"}
+_MOST_POINTS = 4000  # That are drawn of one curve.
 
 
 class Panel(NamedTuple):
@@ -36,47 +35,20 @@ class Panel(NamedTuple):
     Attributes
     ----------
     draw
-        The function that draws it. It gets a list of `rows` axes, stacked over a shared x-axis,
-        or a list of just one if the user supplied the axes.
+        The function that draws it. Its arguments are `rows` axes, stacked over a shared x-axis,
+        or just one if the user supplied the axes.
     rows
         The number of stacked axes that it asks for.
     square
         Whether it must not be stretched over the rest of its row, if it is the last panel.
+    note
+        A line for under its x-label. The legend takes the place of a title.
     """
 
-    draw: Callable[[list[Axes]], None]
+    draw: Callable[..., None]
     rows: int = 1
     square: bool = False
-
-
-def panel(draw: Callable[..., None], *data: object, square: bool = False) -> Panel:
-    """Return a panel with a single axes `ax`, which is drawn by ``draw(*data, ax)``."""
-    return Panel(lambda axes: draw(*data, axes[0]), square=square)
-
-
-def titled(one: Panel, title: str) -> Panel:
-    """Return the panel `one` with a `title` in brackets under its x-label, unless that is empty."""
-
-    def draw(axes: list[Axes]) -> None:
-        """Draw the panel, and add the title."""
-        one.draw(axes)
-        axes[-1].set_xlabel(f"{axes[-1].get_xlabel()}\n({title})")  # The legend is above.
-
-    return one._replace(draw=draw) if title else one
-
-
-def subsample(members: list[T]) -> list[T]:
-    """Return at most `_MOST_CURVES` of an ensemble's `members`, spread over the whole list.
-
-    They are picked in steps of the golden ratio, which falls in with no period of a scan over
-    parameters.
-    """
-    count = min(len(members), _MOST_CURVES)
-    return (
-        [members[int(k * 0.618034 % 1 * len(members))] for k in range(count)]
-        if members[count:]
-        else members
-    )
+    note: str = ""
 
 
 def colour(index: int) -> str:
@@ -111,44 +83,54 @@ def line(ax: Axes, x: Array, y: Array, **style: Any) -> None:
 
 
 def label_axes(ax: Axes, xlabel: str, ylabel: str) -> None:
-    """Set the labels of both axes, and add a legend of at most four rows if curves have labels."""
+    """Set the labels of both axes, and add a legend of at most six rows if curves have labels."""
     ax.set(xlabel=xlabel, ylabel=ylabel)
     handles, labels = ax.get_legend_handles_labels()
-    if labels:  # The legend goes above the axes, where it hides nothing.
-        width = 18 * ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi - 8
-        columns = int(np.clip(width // (7 + max(map(len, labels))), 1, 6))
-        style: dict[str, Any] = {"fontsize": "small", "frameon": False, "columnspacing": 1}
-        handles, labels = handles[: 4 * columns], labels[: 4 * columns]
-        place: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderpad": 0}
-        ax.legend(handles, labels, ncols=columns, **place, **style)
+    if labels:
+        letters = 18 * ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi - 8
+        columns = int(np.clip(letters // (7 + max(map(len, labels))), 1, 6))
+        ax.legend(
+            handles[: 6 * columns],
+            labels[: 6 * columns],
+            loc="lower right",
+            bbox_to_anchor=(1, 1),  # Above the axes, where it hides nothing.
+            ncols=columns,
+            fontsize="small",
+            frameon=False,
+            columnspacing=1,
+            borderpad=0,
+        )
 
 
-def single(panels: Panel | list[Panel], axes: AxesLike, fig: Figure | None) -> Drawn:
+def single(panels: Iterable[Panel], axes: AxesLike, fig: Figure | None, missing: str = "") -> Drawn:
     """Draw `panels` as `draw` does, but return only the figure and the first axes.
 
-    If the user gave fewer `axes` than there are panels, the further panels are left out.
+    If there are no panels, raise ValueError with the text `missing`.
     """
-    panels = [panels] if isinstance(panels, Panel) else panels
-    figure, drawn = draw(panels if axes is None else panels[: np.asarray(axes).size], axes, fig)
+    if not (panels := list(panels)):
+        raise ValueError(missing)
+    figure, drawn = draw(panels, axes, fig)
     return figure, drawn[0]
 
 
-def draw(panels: list[Panel], axes: AxesLike, fig: Figure | None) -> Drawn:
+def draw(panels: Iterable[Panel], axes: AxesLike, fig: Figure | None, least: int = 1) -> Drawn:
     """Draw the `panels`, and return the figure and a flat array of all axes.
 
-    They go into the user's `axes`, one each. With None they go into new axes in `fig`, or in a new
-    figure.
+    They go into the user's `axes`, one each, of which there must be at `least` so many. Further
+    panels are left out. With None they go into new axes in `fig`, or in a new figure.
     """
     from matplotlib.ticker import ScalarFormatter
 
     if axes is None:
+        panels = list(panels)
         stacks = _new_axes(panels, fig)
     else:
         stacks = [[ax] for ax in np.asarray(axes).ravel()]
-        if len(stacks) < len(panels) or not hasattr(stacks[0][0], "plot"):
-            raise ValueError(f"axes must hold {len(panels)} Matplotlib axes, but is {axes}.")
-    for one, stack in zip(panels, stacks, strict=False):
-        one.draw(stack)
+        if len(stacks) < least or not hasattr(stacks[0][0], "plot"):
+            raise ValueError(f"axes must hold {least} Matplotlib axes, but is {axes}.")
+    for stack, one in zip(stacks, panels, strict=False):
+        one.draw(*stack)
+        stack[-1].set_xlabel(f"{stack[-1].get_xlabel()}\n{one.note}".strip())
         for ax in stack:  # Times in seconds would have labels so long that they run together.
             if isinstance(formatter := ax.xaxis.get_major_formatter(), ScalarFormatter):
                 formatter.set_powerlimits((-3, 4))
@@ -162,20 +144,18 @@ def draw(panels: list[Panel], axes: AxesLike, fig: Figure | None) -> Drawn:
 def _new_axes(panels: list[Panel], fig: Figure | None) -> list[list[Axes]]:
     """Lay the panels out in up to three columns, and return the stack of new axes for each."""
     count = len(panels)
-    columns = 1 if count == 1 else 3 if count == 3 or count > 6 else 2
+    columns = {1: 1, 2: 2, 4: 2, 5: 2, 6: 2}.get(count, 3)
     rows = [panels[k : k + columns] for k in range(0, count, columns)]
     heights = [max(3.1, *(0.9 * one.rows for one in row)) for row in rows]
     if fig is None:
         from matplotlib import pyplot
 
-        size = (6, 10, 14)[columns - 1], 0.4 + sum(heights)
-        fig = pyplot.figure(figsize=size, layout="constrained")
+        fig = pyplot.figure(figsize=(2 + 4 * columns, 0.4 + sum(heights)), layout="constrained")
     cells, stacks = fig.add_gridspec(len(rows), columns, height_ratios=heights), []
     for k, one in enumerate(panels):
         rest = k == count - 1 and not one.square  # The last panel fills the rest of its row.
         cell = cells[k : None if rest else k + 1]
-        stack = cell.subgridspec(one.rows, 1, hspace=0)
-        parts = [stack[row] for row in range(one.rows)] if one.rows > 1 else [cell]
+        parts: Any = cell.subgridspec(one.rows, 1, hspace=0) if one.rows > 1 else [cell]
         first = fig.add_subplot(parts[0])
-        stacks.append([first, *(fig.add_subplot(part, sharex=first) for part in parts[1:])])
+        stacks.append([first, *(fig.add_subplot(part, sharex=first) for part in list(parts)[1:])])
     return stacks

@@ -5,6 +5,8 @@ The data come from `details`, which has computed them from the trajectory and th
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,8 +14,9 @@ import numpy as np
 from ..._utils import Array
 from ..details import Density, Details, Occupations, Transfer
 from ..record import Record
-from ..text import NEGLIGIBLE, percent
-from .canvas import REFERENCE_STYLE, Panel, colour, label_axes, panel
+from ..text import NEGLIGIBLE
+from . import figures
+from .canvas import DASHED, WANTED, Panel, colour, label_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,9 +24,24 @@ if TYPE_CHECKING:
 _FAINTEST = 1e-6  # The lowest density shown on a logarithmic scale, as a fraction of the peak.
 
 
+def overview(record: Record, details: Details, absorbed: float) -> Iterator[Panel]:
+    """Yield the panels of the states that suit a run, which has lost the probability `absorbed`.
+
+    Nothing is computed for a panel before it is asked for.
+    """
+    yield from figures.filter_functions(record, details)
+    yield from figures.emission(record, details)
+    if record.having("gate"):
+        yield from gate(record, details)
+    if record.follows_ket or (abs(absorbed) > NEGLIGIBLE and details.density is None):
+        yield from occupations(details.occupations)[:1] if details.occupations else []
+    if details.density:
+        yield from density_in_brief(details.density)
+
+
 def occupations(view: Occupations) -> list[Panel]:
     """Return the panels of the levels' occupations over time, one for each ket of psi0."""
-    return [panel(_draw_occupations, view, k) for k in range(max(1, len(view.starts)))]
+    return [Panel(partial(_draw_occupations, view, k)) for k in range(max(1, len(view.starts)))]
 
 
 def _draw_occupations(view: Occupations, ket: int, ax: Axes) -> None:
@@ -36,9 +54,9 @@ def _draw_occupations(view: Occupations, ket: int, ax: Axes) -> None:
     shown = np.flatnonzero(achieved.max(axis=0) > 0.005) if view.starts else range(len(names))
     for k in shown:
         ax.plot(view.times, achieved[:, k], color=colour(int(k)), label=names[k])
-    wanted = [curve for curve in view.wanted.T if (curve > 1e-6).any()]
-    for k, curve in enumerate(wanted):
-        ax.plot(view.times, curve, label=None if k else "wanted", **REFERENCE_STYLE)
+    for k in np.flatnonzero((view.wanted > 1e-6).any(axis=0)):
+        label = f"wanted for {names[k].split(' = ')[0]}"
+        ax.plot(view.times, view.wanted[:, k], color=colour(int(k)), label=label, **WANTED)
     _draw_absorbed(view.times, view.norm, ax)
     label_axes(ax, "time", "occupation" + (f", from {view.starts[ket]}" if view.starts else ""))
 
@@ -46,14 +64,14 @@ def _draw_occupations(view: Occupations, ket: int, ax: Axes) -> None:
 def _draw_absorbed(times: Array, norm: Array, ax: Axes) -> None:
     """Draw the lost probability ``1 - norm`` over the `times`, unless it is negligible."""
     if abs(norm - 1).max() > NEGLIGIBLE:
-        label = f"absorbed: {percent(1 - norm[-1])}"
-        ax.plot(times, 1 - norm, color="black", linestyle=":", label=label)
+        ax.plot(times, 1 - norm, "k:", label=f"absorbed: {100 * (1 - norm[-1]):.3g} %")
 
 
 def gate(record: Record, details: Details) -> list[Panel]:
     """Return the panel of the final amplitudes between the kets of psi0, if those are known."""
-    wanted = next((one.extras["gate"] for _, one in record.asking_for("gate")), None)
-    return [panel(_draw_gate, view, wanted, square=True)] if (view := details.transfer) else []
+    wanted = next((one.extras["gate"] for one in record.having("gate").values()), None)
+    view = details.transfer
+    return [Panel(partial(_draw_gate, view, wanted), square=True)] if view else []
 
 
 def _draw_gate(view: Transfer, wanted: Array | None, ax: Axes) -> None:
@@ -67,50 +85,49 @@ def _draw_gate(view: Transfer, wanted: Array | None, ax: Axes) -> None:
     from matplotlib.colors import LinearSegmentedColormap
 
     V, size = view.matrix, len(view.matrix)
-    if view.has_phases:  # Take out the global phase.
-        V = V * np.exp(-1j * np.angle(V[abs(V[:, 0]).argmax(), 0]))
     corners = 0.42 * np.array([(-1, -1), (1, -1), (1, 1), (-1, 1), (-1, -1)])
     centres = np.stack(np.meshgrid(range(size), range(size)), axis=-1).reshape(-1, 1, 2)
     squares = PolyCollection(centres + abs(V).reshape(-1, 1, 1) * corners, facecolors=colour(0))
     if view.has_phases:
         wheel = LinearSegmentedColormap.from_list("phase", [colour(k) for k in (1, 3, 0, 2, 1)])
-        squares.set(array=np.angle(V).ravel() / np.pi, cmap=wheel, clim=(-1, 1))
+        phases = np.angle(V * V[abs(V[:, 0]).argmax(), 0].conj())  # Without the global one.
+        squares.set(array=phases.ravel() / np.pi, cmap=wheel, clim=(-1, 1))
         ax.figure.colorbar(squares, ax=ax, label=r"phase / $\pi$", ticks=[-1, -0.5, 0, 0.5, 1])
     ax.add_collection(squares)
     sides = np.ones(size * size) if wanted is None else abs(wanted).ravel()
     gapped = np.vstack([corners, (np.nan, np.nan)])
     outlines = (centres + 1.08 * sides[:, None, None] * gapped)[sides > 1e-3].reshape(-1, 2)
-    ax.plot(*outlines.T, label=None if wanted is None else "wanted size", **REFERENCE_STYLE)
+    label = "size of an amplitude of 1" if wanted is None else "size of the wanted amplitude"
+    ax.plot(*outlines.T, color="black", label=label, **DASHED)
     ticks = range(0, size, -(-size // 16))
     ax.set_xticks(ticks, [view.names[k] for k in ticks], rotation=90 * (size > 4))
     ax.set_yticks(ticks, [view.names[k] for k in ticks])
     ax.set(xlim=(-0.55, size - 0.45), ylim=(size - 0.45, -0.55), aspect="equal")
-    label_axes(ax, "from", "to")
+    label_axes(ax, "initial state", "final state")
 
 
-def panels(view: Density) -> list[Panel]:
+def density(view: Density) -> list[Panel]:
     """Return the panels of the density over time, one for each internal level shown and each axis.
 
     In 2D and 3D a last panel shows the time-averaged density in the x-y plane.
     """
-    levels = [None] if view.surfaces is None else range(len(view.surfaces))
     found = [
-        panel(_draw_density_over_time, view, axis, level)
-        for level in levels
+        Panel(partial(_draw_density_over_time, view, axis, level))
+        for level in range(len(view.names)) or [None]
         for axis in range(len(view.axes))
     ]
-    return [*found, panel(_draw_mean_density, view, square=True)] if len(view.axes) > 1 else found
+    return found + [Panel(partial(_draw_mean_density, view), square=True)] * (len(view.axes) > 1)
 
 
-def summary(view: Density) -> list[Panel]:
+def density_in_brief(view: Density) -> list[Panel]:
     """Return the panels of the density that belong in an overview.
 
-    Those are all `panels` in 1D, and the x-y plane otherwise. A panel of probabilities follows if
-    there are internal levels, or if probability is absorbed.
+    Those are all of `density` in 1D, and the x-y plane otherwise. A panel of probabilities follows
+    if there are internal levels, or if probability is absorbed.
     """
-    found = panels(view)[-1 if len(view.axes) > 1 else 0 :]
+    found = density(view)[-1 if len(view.axes) > 1 else 0 :]
     changes = view.surfaces is not None or abs(_probability(view, None) - 1).max() > NEGLIGIBLE
-    return found + [panel(_draw_probabilities, view)] * bool(changes)
+    return found + [Panel(partial(_draw_probabilities, view))] * bool(changes)
 
 
 def _draw_probabilities(view: Density, ax: Axes) -> None:
@@ -130,14 +147,7 @@ def _draw_density_over_time(view: Density, axis: int, level: int | None, ax: Axe
     floor, peak = _colour_floor(view), _marginal(view, axis, None)[1].max()
     label = "density" if level is None else f"density on {view.names[level]}"
     _draw_image(ax, view.times, x, values.T, floor, peak, label)
-    ax.plot(
-        view.times,
-        _mean_position(view, axis, level),
-        color=colour(0),
-        label=rf"$\langle {name} \rangle$",
-    )
-    if not np.isnan(view.path[:, axis]).all():
-        ax.plot(view.times, view.path[:, axis], label="path", **REFERENCE_STYLE)
+    _draw_course(view.times, _mean_position(view, axis, level), view.times, view.path[:, axis], ax)
     ax.set_ylim(_visible_range(view, axis, floor))
     label_axes(ax, "time", f"position ${name}$")
 
@@ -145,19 +155,25 @@ def _draw_density_over_time(view: Density, axis: int, level: int | None, ax: Axe
 def _draw_mean_density(view: Density, ax: Axes) -> None:
     """Draw the time-averaged density in the x-y plane, with the mean position and any path."""
     x, y, floor = _marginal(view, 0, None)[0], _marginal(view, 1, None)[0], _colour_floor(view)
-    _draw_image(ax, x, y, view.plane.T, floor, view.plane.max(), "mean density")
-    ax.plot(
+    _draw_image(ax, x, y, view.plane.T, floor, view.plane.max(), "density, averaged over time")
+    _draw_course(
         _mean_position(view, 0, None),
         _mean_position(view, 1, None),
-        color=colour(0),
-        label=r"$\langle r \rangle$",
+        view.path[:, 0],
+        view.path[:, 1],
+        ax,
     )
-    if not np.isnan(view.path[:, :2]).any():
-        ax.plot(*view.path[:, :2].T, label="path", **REFERENCE_STYLE)
     limits = _visible_range(view, 0, floor), _visible_range(view, 1, floor)
     comparable = 0.25 < np.ptp(limits[0]) / np.ptp(limits[1]) < 4
     ax.set(xlim=limits[0], ylim=limits[1], aspect="equal" if comparable else "auto")
     label_axes(ax, "position $x$", "position $y$")
+
+
+def _draw_course(x: Array, y: Array, path_x: Array, path_y: Array, ax: Axes) -> None:
+    """Draw the mean position, and the path that it should follow unless that is NaN."""
+    ax.plot(x, y, color=colour(0), label="mean position")
+    if not np.isnan(path_x + path_y).all():
+        ax.plot(path_x, path_y, color="black", label="wanted path", **DASHED)
 
 
 def _marginal(view: Density, axis: int, level: int | None) -> tuple[Array, Array]:
