@@ -1,5 +1,6 @@
 """Checks of a run on a grid: its ends, its spacing, and what its mask or its absorber reflects."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -18,15 +19,14 @@ from .refinement import Refined, compare, harmless, is_misleading
 _ABSORBED_LEAK = 1e-2  # In place of `LEAK`, at an end on which H has an absorber.
 _FRAMES = 100  # The states, evenly spread over the run, that the cheap tests look at.
 _UNSEEN = 300  # The spacing's error is below so many times the phase that the top momenta gather.
-_RESOLVED = (
-    1e-6,
-    1e-4,
-)  # The range of bounds that spare the finer grid, if they are harmless by far.
+# A bound on the relative error below the first of these always spares the finer grid, and one above
+# the second never does. In between it must be a hundredth of an error that would get a warning.
+_SPARED = 1e-6, 1e-4
 _REMOVED = 0.85  # Twice the points remove 3 / 4 of the error at a pole, and all for a smooth well.
-_REFLECTED, _HARMLESS = (
-    1e-2,
-    2e-3,
-)  # Probabilities: that which gets a warning, and that of its remedy.
+# The reflected probability that gets a warning, and the one at which its remedy aims.
+_REFLECTED, _HARMLESS = 1e-2, 2e-3
+_NEAR_END = 8  # The fewest points at an end from which the momentum of what arrives is taken.
+_SLICES = 200  # Of constant potential, into which an absorber is cut to find what it reflects.
 
 
 def edges(outcome: Outcome) -> Iterator[Finding]:
@@ -79,41 +79,22 @@ def spacing(outcome: Outcome) -> Iterator[Finding]:
     trajectory, record, problem = outcome.trajectory, outcome.record, outcome.trajectory.problem
     if not (problem.statement.embeddings and outcome.refines):
         return
-    if not isinstance(trajectory.dynamics, GridDynamics) or not (
-        grid := problem.statement.embedding
-    ):
+    if not (isinstance(trajectory.dynamics, GridDynamics) and problem.statement.embedding):
         yield Finding("", GRID_NOTE, "not checked, since the problem runs as matrices")
         return
-    waves = abs(grid.mesh.transform(_some_frames(trajectory, grid)[1])) ** 2
-    k = [
-        abs(one.ravel()) * dx / np.pi
-        for one, dx in zip(grid.mesh.momenta(), grid.mesh.spacing, strict=True)
-    ]
-    energies = sum(
-        (np.pi * one / dx) ** 2 / (2 * m)
-        for one, dx, m in zip(k, grid.mesh.spacing, _masses(trajectory, grid), strict=True)
-    )
-    top = waves.sum(axis=(1, 2)).mean(axis=0) @ (energies * (np.max(k, axis=0) > 0.75))
-    spared = (
-        np.clip(harmless(record) / (100 * record.size), *_RESOLVED)
-        if record and record.size
-        else _RESOLVED[1 if record is None else 0]
-    )
-    if (bound := _UNSEEN * top * np.ptp(problem.system.times) / problem.layout.states) < spared:
-        yield Finding("", GRID_ERROR, bound * (record.size if record else 1))
+    size, allowed = (record.size, harmless(record) / 100) if record else (1.0, np.inf)
+    bound = size * _UNSEEN * _phase_at_top_momenta(trajectory, problem.statement.embedding)
+    if bound < np.clip(allowed, *np.multiply(size, _SPARED)):
+        yield Finding("", GRID_ERROR, bound)
         return
     try:
-        allowed = machine.budget(outcome.max_memory)
-        measured, final, is_interpolated = measure_on_finer_grid(problem, trajectory.field, allowed)
+        memory = machine.budget(outcome.max_memory)
+        measured, final, is_interpolated = measure_on_finer_grid(problem, trajectory.field, memory)
     except NoFinerGrid as reason:
         yield Finding("", GRID_NOTE, f"not checked, since {reason}")
         return
-    found = compare(
-        outcome,
-        Refined(problem.system, problem.targets, trajectory.field, _REMOVED),
-        measured,
-        final,
-    )
+    refined = Refined(problem.system, problem.targets, trajectory.field, _REMOVED)
+    found = compare(outcome, refined, measured, final)
     note = "of the states alone: some potential is known only on the points, and was interpolated"
     yield Finding("", GRID_NOTE, note * is_interpolated)
     for label, miss, _ in found.large_misses:
@@ -127,13 +108,20 @@ def spacing(outcome: Outcome) -> Iterator[Finding]:
         f"The grid's spacing is too coarse: {what} has an error of about {abs(found.error):.2g}, "
         "as twice the points show. Use more grid points. Near a pole or a step of the potential "
         "the error falls only slowly with them."
-    )
-    yield Finding(
-        warning * is_misleading(found.error, record),
-        GRID_ERROR,
-        found.error,
-        STEP_ERROR,
-        abs(found.error) / 10,
+    ) * is_misleading(found.error, record)
+    yield Finding(warning, GRID_ERROR, found.error, STEP_ERROR, abs(found.error) / 10)
+
+
+def _phase_at_top_momenta(trajectory: Trajectory, grid: Embedding) -> float:
+    """Return the time integral of the kinetic energy in the top quarter of any axis's momenta."""
+    mesh, problem = grid.mesh, trajectory.problem
+    (points, states), momenta = _some_frames(trajectory, grid), mesh.momenta()
+    masses = [_dispersion(trajectory, grid, axis, points)[0] for axis in range(len(momenta))]
+    energies = sum(k**2 / (2 * mass) for k, mass in zip(momenta, masses, strict=True))
+    is_top = (abs(np.stack(momenta, axis=-1)) * mesh.spacing > 0.75 * np.pi).any(axis=-1)
+    waves = (abs(mesh.transform(states)) ** 2).sum(axis=(1, 2)).mean(axis=0)
+    return (
+        waves @ (energies * is_top).ravel() * np.ptp(problem.system.times) / problem.layout.states
     )
 
 
@@ -145,90 +133,110 @@ def reflection(outcome: Outcome) -> Iterator[Finding]:
     """
     trajectory, problem = outcome.trajectory, outcome.trajectory.problem
     for grid in () if problem.layout.mixed else problem.statement.embeddings:
-        if not (mesh := grid.mesh).has_mask:
-            continue
-        (times, states), dt = _some_frames(trajectory, grid), problem.statement.mask_step
-        waves, lengths = mesh.transform(states), np.gradient(times) / problem.layout.states
-        for axis, mass in enumerate(_masses(trajectory, grid)):
-            images = mesh.transform(waves * mesh.momenta()[axis].ravel() ** 2, back=True)
-            for end in np.flatnonzero(mesh.mask_ends[axis]).tolist():
-                rate = mesh.rate_at(
-                    axis, end, mesh.depth(axis, end, mesh.positions()[axis].ravel()), dt
+        mesh, dt = grid.mesh, problem.statement.mask_step
+        for axis, end in np.argwhere(np.array(mesh.mask_ends)).tolist():
+            absorbed, k, mass = _absorbed_at(trajectory, grid, axis, end)
+            back = _reflectivity(mesh, axis, end, mass, k, dt)
+            arriving = absorbed / np.maximum(1 - back, 0.05)
+            if (reflected := min(arriving @ back, 1.0)) > _REFLECTED:
+                warning = (
+                    f"The {'absorber' if mesh.is_absorber else 'mask'} reflects about "
+                    f"{round(100 * reflected, 1):g} % of the state, at the {('low', 'high')[end]} "
+                    f"end of axis {axis}. {_better_absorber(mesh, axis, end, mass, k, arriving)}"
+                    + " A mask acts once in each step, so shorter steps make it reflect more."
+                    * (not mesh.is_absorber)
                 )
-                weights, squares = (
-                    np.einsum("nslp,nslp->np", states.conj(), x).real @ rate
-                    for x in (states, images)
-                )
-                k = np.sqrt(np.maximum(squares, 0) / np.maximum(weights, 1e-300))
-                absorbed = 2 * weights * lengths * (k > 0)
-                back = _reflectivity(mesh, axis, end, mass, k, dt)
-                arriving = absorbed / np.maximum(1 - back, 0.05)
-                if (reflected := min(arriving @ back, 1.0)) > _REFLECTED:
-                    yield Finding(
-                        _on_reflection(mesh, axis, end, mass, k, arriving, reflected),
-                        "reflection",
-                        reflected,
-                        STEP_ERROR,
-                        reflected / 10,
-                    )
+                yield Finding(warning, "reflection", reflected, STEP_ERROR, reflected / 10)
+
+
+def _absorbed_at(
+    trajectory: Trajectory, grid: Embedding, axis: int, end: int
+) -> tuple[Array, Array, float]:
+    """Return the probability that one end absorbs, its wave number, and the mass along the axis.
+
+    The first two have an entry for each of some times. The wave number is mass times velocity,
+    which in the velocity gauge is not the canonical momentum.
+    """
+    mesh, problem = grid.mesh, trajectory.problem
+    (points, states), dt = _some_frames(trajectory, grid), np.diff(problem.system.times).min()
+    x, density = mesh.positions()[axis].ravel(), (abs(states) ** 2).sum(axis=(1, 2))
+    rate = mesh.rate_at(axis, end, x, problem.statement.mask_step)
+    # A split step damps by exp(-rate dt / 2) just before a frame, and again just after it. The cap
+    # keeps the far tails of psi0, which has not been damped, from counting.
+    loss = 2 * np.sinh(np.minimum(rate * dt, 5)) / dt
+    absorbed = density @ loss * np.gradient(problem.system.times[points]) / problem.layout.states
+    mass, at_rest = _dispersion(trajectory, grid, axis, points)
+    squares = (mesh.momenta()[axis].ravel() - at_rest[:, None, None, None]) ** 2
+    images = mesh.transform(squares * mesh.transform(states), back=True)
+    # The rate weights the mean of k**2, but a thin absorber lets too little in to tell it.
+    near = _NEAR_END * mesh.spacing[axis]
+    is_thin = mesh.width(axis, end) < near
+    weights = abs(x - mesh.axes[axis][end]) < near if is_thin else np.minimum(rate, 1 / dt)
+    mean = np.einsum("nslp,nslp->np", states.conj(), images).real @ weights
+    k = np.sqrt(np.maximum(mean, 0) / np.maximum(density @ weights, 1e-300))
+    return absorbed * (k > 0), k, mass
 
 
 def _reflectivity(mesh: Mesh, axis: int, end: int, mass: float, k: Array, dt: float) -> Array:
-    """Return the probability that comes back from one end for each wave number, by 200 slices."""
-    depths, h = (np.arange(200, 0, -1) - 0.5) / 200, mesh.width(axis, end) / 200
-    q = np.sqrt(k**2 + 2j * mass * mesh.rate_at(axis, end, depths, dt)[:, None]) + 1e-100
+    """Return the probability that comes back from one end, for each of the wave numbers `k`."""
+    h = mesh.width(axis, end) / _SLICES
+    x = mesh.axes[axis][end] + (1 - 2 * end) * h * (np.arange(_SLICES) + 0.5)
+    q = np.sqrt(k**2 + 2j * mass * mesh.rate_at(axis, end, x, dt)[:, None]) + 1e-100
     ratio = np.zeros(len(k), complex)  # psi / psi', inwards from the end, at which psi is 0.
     for own, tangent in zip(q, np.tan(q * h), strict=True):
         ratio = (ratio + tangent / own) / (1 - own * ratio * tangent)
     return abs((1 + 1j * k * ratio) / (1 - 1j * k * ratio)) ** 2
 
 
-def _on_reflection(
-    mesh: Mesh, axis: int, end: int, mass: float, k: Array, arriving: Array, reflected: float
+def _better_absorber(
+    mesh: Mesh, axis: int, end: int, mass: float, k: Array, arriving: Array
 ) -> str:
-    """Return the warning, with the least width at which an absorber would do."""
+    """Return a sentence with the least width of an absorber that reflects next to nothing.
+
+    `arriving` is the probability that comes to this end with each of the wave numbers `k`. An
+    absorber is made for the grid's mass, so that must be about the `mass` which H really has.
+    """
+    count = len(mesh.shape)
     for fraction in np.ceil(100 * mesh.mask_ends[axis][end] * 1.15 ** np.arange(40)) / 100:
-        wider = replace(mesh, mask_ends=((fraction, fraction),) * len(mesh.shape), is_absorber=True)
+        ends = ((fraction, fraction),) * count
+        wider = replace(mesh, masses=(mass,) * count, mask_ends=ends, is_absorber=True)
         if arriving @ _reflectivity(wider, axis, end, mass, k, 1.0) < _HARMLESS:
             break
-    how = (
-        f"absorber={fraction:g} on this grid, if nothing else lies there"
-        if fraction < 0.8
-        else "a wider grid"
-    )
+    how = f"absorber={fraction:g} on this grid, if nothing else lies there"
     return (
-        f"The {'absorber' if mesh.is_absorber else 'mask'} reflects about {100 * reflected:.2g} % "
-        f"of the state, at the {('low', 'high')[end]} end of axis {axis}. An absorber of width "
-        f"{wider.width(axis, end):.3g} would do, which takes {how}."
-        + " A mask acts once in each step, so shorter steps make it reflect more."
-        * (not mesh.is_absorber)
+        f"An absorber of width {wider.width(axis, end):.3g} would do, which takes "
+        f"{how if fraction < 0.8 else 'a wider grid'}."
+        + f" Also give the Grid the mass that H has along this axis, about {mass:.3g}."
+        * (not 0.9 < mass / mesh.masses[axis] < 1.1)
     )
 
 
 def _some_frames(trajectory: Trajectory, grid: Embedding) -> tuple[Array, Array]:
-    """Return some times of the run, and its states as (times, kets, levels, points)."""
+    """Return some indices into the run's times, and its states as (times, kets, levels, points)."""
     frames, layout = trajectory.frames, trajectory.problem.layout
     count = int(np.clip(2**20 // frames.shape[1], 16, _FRAMES))
     picked = np.unique(np.linspace(0, len(frames) - 1, count).round().astype(int))
-    times = trajectory.problem.system.times[trajectory.frame_points[picked]]
-    return times, grid.by_level(frames[picked].reshape(len(picked), layout.blocks, -1))
+    states = frames[picked].reshape(len(picked), layout.blocks, -1)
+    return trajectory.frame_points[picked], grid.by_level(states)
 
 
-def _masses(trajectory: Trajectory, grid: Embedding) -> list[float]:
-    """Return the mass along each axis, as the mean kinetic term of the run has it."""
-    mesh, masses = grid.mesh, list(grid.mesh.masses)
-    if isinstance(dynamics := trajectory.dynamics, GridDynamics):
-        T = (
-            dynamics.kinetic.coefficients.mean(axis=0) @ dynamics.kinetic.terms
-            + trajectory.inputs.mean(axis=1) @ dynamics.kicks
-        )
-        T = grid.by_level(T.real[: grid.levels * grid.points])[0].reshape(mesh.shape)
-        for axis, k in enumerate(mesh.momenta()):
-            line = tuple(slice(None) if j == axis else 0 for j in range(T.ndim))
-            curvature = (
-                np.polyfit(k[line] * mesh.spacing[axis], T[line], 2)[0] if len(T[line]) > 2 else 0
-            )
-            masses[axis] = (
-                1 / (2 * curvature * mesh.spacing[axis] ** 2) if curvature > 0 else masses[axis]
-            )
-    return masses
+def _dispersion(
+    trajectory: Trajectory, grid: Embedding, axis: int, points: Array
+) -> tuple[float, Array]:
+    """Fit ``(k - k0)**2 / (2 mass)`` to the kinetic energy of the first level along an axis.
+
+    Return the mean mass, and k0 at the times with the indices `points`. If there is no such
+    parabola, or the problem runs as matrices, they are the grid's own mass and 0.
+    """
+    mesh, dynamics = grid.mesh, trajectory.dynamics
+    if isinstance(dynamics, GridDynamics) and mesh.shape[axis] > 2:
+        line = np.arange(mesh.shape[axis]) * math.prod(mesh.shape[axis + 1 :])
+        k, dx, entries = mesh.momenta()[axis].ravel()[line], mesh.spacing[axis], line * grid.after
+        coefficients = dynamics.kinetic.coefficients.take(points, axis=0, mode="clip")
+        fields = trajectory.inputs.T.take(points, axis=0, mode="clip")
+        T = coefficients @ dynamics.kinetic.terms[:, entries] + fields @ dynamics.kicks[:, entries]
+        curvatures, slopes, _ = np.polyfit(k * dx, T.real.T, 2)
+        if curvatures.mean() > 1e-9 * abs(T).max():
+            mass = 1 / (2 * curvatures.mean() * dx**2)
+            return mass, -mass * slopes * dx * (not mesh.walls[axis])
+    return mesh.masses[axis], np.zeros(len(points))

@@ -8,6 +8,7 @@ position. The files build on each other in this order:
 - `algebra`: sums, products and tensor products in those layers.
 - `operator`: the Qobj around them, and potentials that depend on time or on ``args``.
 - `eigenstates`: the lowest levels, and the stationary states of a condensate.
+- `finer`: the same operators and states on twice the points, for the checks.
 - `grid`: the public class `Grid`.
 - `splitting` and `gaussian`: H and the observables as arrays for the compiled propagators.
 """

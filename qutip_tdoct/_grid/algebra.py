@@ -10,10 +10,9 @@ For an operation that is not listed in `_add_layers`, QuTiP converts the operand
 
 import copyreg
 import functools
-import operator
 import threading
 from collections.abc import Callable
-from itertools import product
+from itertools import chain, product
 from typing import Any
 
 import numpy as np
@@ -29,7 +28,6 @@ from .data import (
     POTENTIAL,
     GridData,
     GridMatrix,
-    Terms,
     as_grid_data,
     defaults_of,
     embeddings_of,
@@ -80,92 +78,79 @@ def _to_qutip_layer(kind: type, data: layer.Data) -> layer.Data:
 def _as_matrices(function: Callable[..., Any], *data: layer.Data, **keywords: Any) -> layer.Data:
     """Return ``function(*data)``, computed with ordinary matrices.
 
-    A square result becomes a `GridMatrix` on the grids of the operands.
+    A square result becomes a `GridMatrix` on the grids of the operands, if they have any.
     """
     out, embeddings = function(*map(_unwrapped, data), **keywords), embeddings_of(*data)
     return GridMatrix(out, embeddings) if embeddings and out.shape[0] == out.shape[1] else out
 
 
-def _unexpanded(
-    join: Callable[[Terms, Terms], Terms], left: layer.Data, right: layer.Data
-) -> GridMatrix | None:
-    """Return the operator whose terms are ``join(terms of left, terms of right)``.
+def _unexpanded(*terms: tuple[layer.Data, ...]) -> GridMatrix | None:
+    """Return the sum of the products of these factors, as a `GridMatrix` that keeps them.
 
-    The result is None if it has to be a matrix: if the operands are not on one grid, if one is a
+    The result is None if it has to be a matrix: if the factors are not on one grid, if one is a
     dense matrix already, or if there would be more than `_MOST_FACTORS`.
     """
-    if len(embeddings := embeddings_of(left, right)) != 1:
+    if len(embeddings := embeddings_of(*chain(*terms))) != 1:
         return None
-    operands = []
-    for data in (left, right):
-        own = data if isinstance(data, GridMatrix) else as_grid_data(data, *embeddings)
-        if own is None or isinstance(getattr(own, "content", None), layer.Dense):
-            return None
-        if isinstance(own, GridData):
-            own.require_linear()
-        operands.append(own.terms if is_product(own) else ((own,),))
-    out = GridMatrix(join(*operands), embeddings)
+    kept: Any = tuple(tuple(_as_factor(data, *embeddings) for data in term) for term in terms)
+    if not all(chain(*kept)):
+        return None
+    out = GridMatrix(kept, embeddings)
     return out if out.factors <= _MOST_FACTORS else None
 
 
-def _chained(*operands: Terms) -> Terms:
-    """Return the terms of a product. An operand that is a sum stays whole, as one factor."""
-    chains = (
-        terms[0] if len(terms) == 1 else (GridMatrix(terms, embeddings_of(*terms[0])),)
-        for terms in operands
-    )
-    return (sum(chains, ()),)
+def _as_factor(data: layer.Data, embedding: Embedding) -> GridData | GridMatrix | None:
+    """Return an operator as a factor of a product on a grid, or None if it cannot be one."""
+    if isinstance(data, GridMatrix):
+        return None if isinstance(data.content, layer.Dense) else data
+    if (split := as_grid_data(data, embedding)) is not None:
+        split.require_linear()
+    return split
 
 
 def _kron(left: layer.Data, right: layer.Data) -> layer.Data:
-    """Return the tensor product of two operators, of which at least one is in a grid layer.
-
-    The product of `GridData` with an ordinary matrix is `GridData` with more internal levels. If
-    that matrix is not diagonal, this holds only up to `MOST_COUPLED_LEVELS`. An interaction can be
-    multiplied only by an identity. In a sum of products, the first factor of each takes the matrix.
-    """
-    embeddings = [
-        Embedding(g, before, after * right.shape[0]) for g, before, after in embeddings_of(left)
-    ]
-    embeddings += [
-        Embedding(g, before * left.shape[0], after) for g, before, after in embeddings_of(right)
-    ]
+    """Return the tensor product of two operators, of which at least one is in a grid layer."""
+    places = [one._replace(after=one.after * right.shape[0]) for one in embeddings_of(left)]
+    places += [one._replace(before=one.before * left.shape[0]) for one in embeddings_of(right)]
     square = all(one.shape[0] == one.shape[1] for one in (left, right))
+    if square and len(places) == 1 and (out := _with_levels(left, right, *places)):
+        return out
+    matrix = layer.kron(*(layer.to(layer.CSR, _unwrapped(one)) for one in (left, right)))
+    return GridMatrix(matrix, frozenset(places)) if places and square else matrix
+
+
+def _with_levels(left: layer.Data, right: layer.Data, grid: Embedding) -> layer.Data | None:
+    """Return the tensor product of a grid operator with a matrix of levels, in either order.
+
+    `grid` is the embedding of the product. The result is None if it has to be a matrix, as it does
+    when more than `MOST_COUPLED_LEVELS` are coupled. An interaction acts with the density of all
+    levels, so it can be multiplied only by an identity. In a sum of products, the first factor of
+    each takes the matrix.
+    """
     order = 1 if embeddings_of(left) else -1  # This step puts the grid's factor first.
     own, other = (left, right)[::order]
-    if square and len(embeddings) == 1 and isinstance(own, GridData) and own.embedding:
-        if own.interaction and np.array_equal(other.to_array(), np.eye(other.shape[0])):
-            out = _kron(*[own.linearised(), other][::order])
-            out.interaction = own.interaction  # It acts with the density of all levels.
-            return out
-        own.require_linear()
-        if (diagonal := as_grid_data(other)) is not None and own.couplings is None:
-            parts = (
-                np.kron(*[part, diagonal.potential][::order])
-                for part in (own.kinetic, own.potential)
+    if isinstance(own, GridData) and own.embedding:
+        diagonal = as_grid_data(other)
+        if diagonal is None or (diagonal.potential != 1).any():
+            own.require_linear()
+        if diagonal is not None and own.couplings is None:
+            T, V = (
+                np.kron(*[a, diagonal.potential][::order]) for a in (own.kinetic, own.potential)
             )
-            return GridData(embeddings[0], next(parts), next(parts))
-        if embeddings[0].levels <= MOST_COUPLED_LEVELS:
+            return GridData(grid, T, V, interaction=own.interaction)
+        if grid.levels <= MOST_COUPLED_LEVELS:
             indices = "sabp,cd->sacbdp" if own is left else "sabp,cd->scadbp"
             blocks = np.einsum(indices, own.blocks(own.embedding), other.to_array())
-            return GridData.from_blocks(
-                embeddings[0], blocks.reshape(2, embeddings[0].levels, embeddings[0].levels, -1)
-            )
-    if (
-        square
-        and len(embeddings) == 1
-        and is_product(own)
-        # A superoperator, which has as many levels as points, is needed as a matrix anyway.
-        and embeddings[0].levels <= min(MOST_COUPLED_LEVELS, embeddings[0].points - 1)
-    ):
+            return GridData.from_blocks(grid, blocks, own.interaction)
+    # A superoperator, which has as many levels as points, is needed as a matrix anyway.
+    if is_product(own) and grid.levels <= min(MOST_COUPLED_LEVELS, grid.points - 1):
         unit = layer.csr.identity(other.shape[0])
         terms = tuple(
             tuple(_kron(*[factor, unit if k else other][::order]) for k, factor in enumerate(term))
             for term in own.terms
         )
-        return GridMatrix(terms, frozenset(embeddings))
-    out = layer.kron(*(layer.to(layer.CSR, _unwrapped(one)) for one in (left, right)))
-    return GridMatrix(out, frozenset(embeddings)) if embeddings and square else out
+        return GridMatrix(terms, frozenset([grid]))
+    return None
 
 
 def _on_one_grid(left: layer.Data, right: layer.Data) -> tuple[GridData, GridData] | None:
@@ -176,37 +161,31 @@ def _on_one_grid(left: layer.Data, right: layer.Data) -> tuple[GridData, GridDat
     return None if a is None or b is None else (a, b)
 
 
-def _sum(a: GridData, b: GridData, scale: complex) -> GridData:
-    """Return ``a + scale * b``, for two operators with the same embedding."""
-    couplings = a.couplings
-    if b.couplings is not None:
-        couplings = scale * b.couplings + (0 if couplings is None else couplings)
-    kinetic, potential = a.kinetic + scale * b.kinetic, a.potential + scale * b.potential
-    return GridData(
-        a.embedding, kinetic, potential, couplings, (), a.interaction + scale * b.interaction
-    )
-
-
 def _add(left: layer.Data, right: layer.Data, scale: complex = 1) -> layer.Data:
     """Return ``left + scale * right``, for operands in any layers."""
     if left.shape != right.shape:
         raise ValueError(f"incompatible matrix shapes {left.shape} and {right.shape}")
-    if (pair := _on_one_grid(left, right)) is not None:
-        return _sum(*pair, scale)
-    out = _unexpanded(operator.add, left, right if scale == 1 else layer.mul(right, scale))
-    return out or _as_matrices(layer.add, left, right, scale=scale)
+    right = right if scale == 1 else layer.mul(right, scale)
+    if (pair := _on_one_grid(left, right)) is None:
+        return _unexpanded((left,), (right,)) or _as_matrices(layer.add, left, right)
+    a, b = pair
+    couplings = [one.couplings for one in pair if one.couplings is not None]
+    return GridData(
+        a.embedding,
+        a.kinetic + b.kinetic,
+        a.potential + b.potential,
+        np.sum(couplings, axis=0) if couplings else None,
+        interaction=a.interaction + b.interaction,
+    )
 
 
 def _matmul(left: layer.Data, right: layer.Data, scale: complex = 1) -> layer.Data:
     """Return ``scale * left @ right``, for operands in any layers. Either may be a state."""
     if left.shape[1] != right.shape[0]:
         raise ValueError(f"incompatible matrix shapes {left.shape} and {right.shape}")
-    if left.shape == right.shape and layer.Dense not in (type(left), type(right)):
-        pair = _on_one_grid(left, right)
-        if pair is not None and (out := _product(*pair)) is not None:
-            return out.map(lambda part: scale * part)
-        if (chain := _unexpanded(_chained, left, right)) is not None:
-            return chain if scale == 1 else chain.scaled(scale)
+    are_operators = left.shape == right.shape and layer.Dense not in (type(left), type(right))
+    if are_operators and (out := _product(left, right) or _unexpanded((left, right))):
+        return out if scale == 1 else layer.mul(out, scale)
     if _acts_as_matrix(left) or _acts_as_matrix(right):
         return _as_matrices(layer.matmul, left, right, scale=scale)
     if not isinstance(left, GridData | GridMatrix):
@@ -223,48 +202,42 @@ def _acts_as_matrix(data: layer.Data) -> bool:
     )
 
 
-def _product(a: GridData, b: GridData) -> GridData | None:
-    """Return ``a @ b`` if that is of the form T(k) + V(x) again, and otherwise None."""
+def _product(left: layer.Data, right: layer.Data) -> GridData | None:
+    """Return ``left @ right`` if all three are of the form T(k) + V(x), and otherwise None."""
+    if (pair := _on_one_grid(left, right)) is None:
+        return None
+    a, b = pair
     a.require_linear()
     b.require_linear()
-    if a.embedding is None:
+    if (grid := a.embedding) is None:
         return GridData(None, 0, a.potential * b.potential)
     # A potential that is the same at every point is diagonal in momentum too, so it multiplies
     # both T and V of the other factor. Any other product of a T with a V has neither form.
-    uniform = [one.is_local and _is_uniform(one, a.embedding) for one in (a, b)]
-    mixed = any(a.has_part(part) and b.has_part(1 - part) for part in (KINETIC, POTENTIAL))
-    if mixed and not any(uniform):
+    if _is_uniform(a):
+        of_a, of_b = [POTENTIAL, POTENTIAL], [KINETIC, POTENTIAL]
+    elif _is_uniform(b):
+        of_a, of_b = [KINETIC, POTENTIAL], [POTENTIAL, POTENTIAL]
+    elif any(a.has_part(part) and b.has_part(1 - part) for part in (KINETIC, POTENTIAL)):
         return None
-    if a.couplings is None and b.couplings is None:
-        x, y = (np.array([one.kinetic, one.potential]) for one in (a, b))
     else:
-        x, y = a.blocks(a.embedding), b.blocks(a.embedding)
-    x, y = (x[[POTENTIAL] * 2], y) if uniform[0] else (x, y[[POTENTIAL] * 2] if uniform[1] else y)
-    if x.ndim == 2:
-        return GridData(a.embedding, *(x * y))
-    return GridData.from_blocks(a.embedding, np.einsum("sabp,sbcp->sacp", x, y))
+        of_a = of_b = [KINETIC, POTENTIAL]
+    if a.couplings is None and b.couplings is None:
+        x, y = (np.array([one.kinetic, one.potential]) for one in pair)
+        return GridData(grid, *(x[of_a] * y[of_b]))
+    blocks = np.einsum("sabp,sbcp->sacp", a.blocks(grid)[of_a], b.blocks(grid)[of_b])
+    return GridData.from_blocks(grid, blocks)
 
 
-def _is_uniform(data: GridData, embedding: Embedding) -> bool:
-    """Tell whether the potential and the couplings are the same at every point of the grid."""
-    parts = [
-        embedding.by_level(data.potential),
-        *([] if data.couplings is None else [data.couplings]),
-    ]
-    return all((part == part[..., :1]).all() for part in parts)
+def _is_uniform(data: GridData) -> bool:
+    """Tell whether an operator has no T, and the same V at every point of its grid."""
+    return data.is_local and all((own == own[0]).all() for _, _, own in data.links(POTENTIAL))
 
 
-def _power(matrix: GridData | GridMatrix, n: int) -> layer.Data:
+def _power(data: GridData | GridMatrix, n: int) -> layer.Data:
     """Return the `n`-th power of an operator, for an integer n >= 0."""
-    if isinstance(matrix, GridMatrix) and (
-        matrix.holds_matrix or n * matrix.factors > _MOST_FACTORS
-    ):
-        return matrix.map(layer.pow, n)
-    return (
-        functools.reduce(_matmul, [matrix] * (n - 1), matrix.copy())
-        if n
-        else _identity(matrix.shape[0])
-    )
+    if isinstance(data, GridMatrix) and (data.holds_matrix or n * data.factors > _MOST_FACTORS):
+        return _as_matrices(lambda matrix: layer.pow(matrix, n), data)
+    return functools.reduce(_matmul, [data] * n).copy() if n else _identity(data.shape[0])
 
 
 def _exponential(matrix: GridData) -> layer.Data:
@@ -291,55 +264,32 @@ def _expect(op: GridData | GridMatrix, state: layer.Data) -> complex:
     return complex(np.vdot(array, image) if array.shape[1] == 1 else np.trace(image))
 
 
-def _is_equal(a: GridData, b: GridData, atol: float = -1, rtol: float = -1) -> bool:
-    """Tell whether two operators agree to 1e-12 of the norm of the first.
+def _is_equal(a: layer.Data, b: layer.Data, atol: float = -1, rtol: float = -1) -> bool:
+    """Tell whether two operators are equal, of which at least one is in a grid layer.
 
-    QuTiP's tolerances are ignored, since in some units all entries are tiny. Operators on different
-    grids are equal only if they are the same diagonal matrix.
+    Two matrices are compared by QuTiP, with its tolerances. Otherwise those are ignored, since in
+    some units all entries are tiny, and the images of a generic vector must agree to 1e-12 of the
+    norm. T(k) + V(x) on different grids are equal only if they are the same diagonal matrix.
     """
-    if a.shape != b.shape or len(a.embeddings | b.embeddings) > 1:
-        return (
-            a.shape == b.shape
-            and a.is_diagonal
-            and b.is_diagonal
-            and np.array_equal(a.potential, b.potential)
-        )
-    difference = _sum(*(_on_one_grid(a, b) or (a, b)), -1)
-    if difference.embedding is not None:  # A constant may be stored in T or in V. Move it all to V.
-        shift = difference.embedding.joined(
-            difference.embedding.by_level(difference.kinetic)[:, :1].repeat(
-                difference.embedding.points, 1
-            )
-        )
-        difference = GridData(
-            difference.embedding,
-            difference.kinetic - shift,
-            difference.potential + shift,
-            difference.couplings,
-            (),
-            difference.interaction,
-        )
-    return difference.largest() <= 1e-12 * a.largest()
-
-
-def _acts_alike(a: layer.Data, b: layer.Data, atol: float = -1, rtol: float = -1) -> bool:
-    """Tell whether two operators are equal, of which at least one is a `GridMatrix`.
-
-    A sum of products is compared by its image of a generic vector, to 1e-12 of its norm. Matrices
-    are compared by QuTiP, with its tolerances.
-    """
-    if a.shape != b.shape or not (is_product(a) or is_product(b)):
-        return a.shape == b.shape and layer.isequal(_unwrapped(a), _unwrapped(b), atol, rtol)
+    if a.shape != b.shape:
+        return False
+    if not (norms := [one.largest() for one in (a, b) if is_matrix_free(one)]):
+        return layer.isequal(_unwrapped(a), _unwrapped(b), atol, rtol)
+    difference = 0.0
+    if isinstance(a, GridData) and isinstance(b, GridData):
+        if len(a.embeddings | b.embeddings) > 1 and not (a.is_diagonal and b.is_diagonal):
+            return False
+        difference, a, b = abs(a.interaction - b.interaction), a.linearised(), b.linearised()
     vector = layer.Dense(generic_vector(a.shape[0]))
     image, other = (layer.matmul(one, vector).to_array() for one in (a, b))
-    return bool(
-        abs(image - other).max() <= 1e-12 * max(x.largest() for x in (a, b) if is_matrix_free(x))
-    )
+    return bool(difference + abs(image - other).max() <= 1e-12 * max(norms))
 
 
-def _is_hermitian(data: GridMatrix, tol: float = -1) -> bool:
+def _is_hermitian(data: GridData | GridMatrix, tol: float = -1) -> bool:
     """Tell whether an operator equals its adjoint. QuTiP's `tol` applies only to a matrix."""
-    return layer.isherm(data.inner, tol) if data.holds_matrix else _acts_alike(data, data.adjoint())
+    if data.holds_matrix:
+        return layer.isherm(_unwrapped(data), tol)
+    return _is_equal(data, data.adjoint())
 
 
 def register() -> None:
@@ -349,7 +299,17 @@ def register() -> None:
     further layer slows down whatever rebuilds QuTiP's dispatch tables, as `steadystate` does.
     """
     with _lock:
-        _register()
+        if GridData in layer.to.dtypes:
+            return
+        # Under any other scope, QuTiP may fail to build its dispatch tables for a new layer.
+        scope = settings.core["default_dtype_scope"]
+        if scope == "creation":
+            return _add_layers()
+        settings.core["default_dtype_scope"] = "creation"
+        try:
+            _add_layers()
+        finally:
+            settings.core["default_dtype_scope"] = scope
 
 
 def _restore(kind: type, *state: Any) -> layer.Data:
@@ -381,21 +341,6 @@ def _keeping_defaults(function: Callable[..., Any]) -> Callable[..., Any]:
     return operation
 
 
-@functools.cache
-def _register() -> None:
-    """Call `_add_layers` once, with QuTiP's ``default_dtype_scope`` at its default meanwhile.
-
-    Under any other scope, QuTiP may fail to build its dispatch tables for a new layer.
-    """
-    if (scope := settings.core["default_dtype_scope"]) == "creation":
-        return _add_layers()
-    settings.core["default_dtype_scope"] = "creation"
-    try:
-        _add_layers()
-    finally:
-        settings.core["default_dtype_scope"] = scope
-
-
 def _add_layers() -> None:
     """Give QuTiP the conversions and the operations of `GridData` and `GridMatrix`."""
     G, M, Any_ = GridData, GridMatrix, layer.Data  # As an output type, Data means any layer.
@@ -424,7 +369,7 @@ def _add_layers() -> None:
         layer.mul: [(G, G, lambda m, value: m.map(lambda d: d * complex(value))), (M, M, M.scaled)],
         layer.neg: [(G, G, lambda m: m.map(np.negative)), (M, M, lambda m: m.scaled(-1))],
         layer.pow: [(G, Any_, _power), (M, Any_, _power)],
-        layer.expm: [(G, Any_, _exponential), (M, M, lambda m: m.map(layer.expm))],
+        layer.expm: [(G, Any_, _exponential), (M, Any_, lambda m: _as_matrices(layer.expm, m))],
         layer.adjoint: [(G, G, G.adjoint), (M, M, M.adjoint)],
         layer.transpose: [(G, G, G.transpose), (M, M, M.transpose)],
         layer.conj: [(G, G, G.conj), (M, M, M.conj)],
@@ -437,8 +382,8 @@ def _add_layers() -> None:
             (M, lambda m: _identity(m.shape[0])),
         ],
         layer.zeros_like: [(G, lambda m: m.map(np.zeros_like)), (M, lambda m: m.scaled(0))],
-        layer.isequal: [(G, G, _is_equal), *((*pair, _acts_alike) for pair in pairs if M in pair)],
-        layer.isherm: [(G, lambda m, tol=-1: _is_equal(m, m.adjoint())), (M, _is_hermitian)],
+        layer.isequal: [(*pair, _is_equal) for pair in pairs if M in pair or pair == (G, G)],
+        layer.isherm: [(G, _is_hermitian), (M, _is_hermitian)],
         layer.iszero: [
             (G, lambda m, tol=-1: m.largest() == 0),
             (M, lambda m, tol=-1: m.largest() == 0 if m.terms else layer.iszero(m.inner, tol)),

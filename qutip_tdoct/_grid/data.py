@@ -15,7 +15,7 @@ dimension of the Hilbert space.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property, reduce
 from operator import matmul
 from typing import Any, TypeGuard
@@ -36,7 +36,7 @@ from .mesh import Embedding, common_embedding
 Defaults = tuple[tuple[str, Any], ...]
 
 #: A sum of products: a tuple of factors for each summand, of which the last acts first. A factor is
-#: `GridData`, or a `GridMatrix` that is a sparse matrix or itself a sum of products.
+#: `GridData`, or a `GridMatrix` that is a sparse matrix or has terms of its own.
 Terms = tuple[tuple[MatrixFree, ...], ...]
 
 #: The largest dimension for which a grid operator may be built as a dense matrix.
@@ -84,10 +84,6 @@ class GridMatrix(MatrixFree):
             return layer.Dense(self.apply(np.eye(self.shape[0], dtype=complex)), copy=False)
         products = (reduce(matmul, map(as_sparse, term)) for term in self.terms)
         return layer.CSR(sparse.csr_matrix(sum(products)))
-
-    def map(self, function: Callable[..., layer.Data], *args: Any) -> GridMatrix:
-        """Return the matrix ``function(inner, *args)``, on the same grids."""
-        return GridMatrix(function(self.inner, *args), self.embeddings, self.defaults)
 
     def map_factors(self, function: Callable[..., layer.Data], order: int = 1) -> GridMatrix:
         """Apply `function` to each factor, or to the matrix. An `order` of -1 reverses products."""
@@ -155,9 +151,7 @@ def is_product(data: object) -> TypeGuard[GridMatrix]:
 
 
 def defaults_of(*data: object) -> Defaults:
-    """Collect the `Defaults` of several operands, without repeats. Plain data and numbers have
-    none.
-    """
+    """Collect the `Defaults` of any operands, without repeats. Other data and numbers have none."""
     pairs = (pair for one in data for pair in getattr(one, "defaults", ()))
     return tuple({(name, id(value)): (name, value) for name, value in pairs}.values())
 
@@ -201,14 +195,12 @@ class GridData(MatrixFree):
         self.couplings = couplings + 0j if couplings is not None and couplings.any() else None
 
     @classmethod
-    def from_blocks(cls, embedding: Embedding, blocks: Array) -> GridData:
-        """Build the operator from T and V as matrices of levels, of shape (2, levels, levels,
-        points).
-        """
+    def from_blocks(cls, embedding: Embedding, blocks: Array, interaction: complex = 0) -> GridData:
+        """Build the operator from its `blocks`, which may have any shape with those entries."""
+        blocks = blocks.reshape(2, embedding.levels, embedding.levels, embedding.points)
         kinetic, potential = embedding.joined(np.einsum("saap->sap", blocks))
-        return cls(
-            embedding, kinetic, potential, blocks * (1 - np.eye(embedding.levels))[..., None]
-        )
+        couplings = blocks * (1 - np.eye(embedding.levels))[..., None]
+        return cls(embedding, kinetic, potential, couplings, (), interaction)
 
     @property
     def embeddings(self) -> frozenset[Embedding]:
@@ -231,8 +223,6 @@ class GridData(MatrixFree):
         `density` is the probability at each point, repeated on every level, of shape (size,). The
         default drops the interaction.
         """
-        if not self.interaction:
-            return self
         potential = self.potential + self.interaction * density
         return GridData(self.embedding, self.kinetic, potential, self.couplings, self.defaults)
 
@@ -269,12 +259,22 @@ class GridData(MatrixFree):
 
     def from_flat(self, entries: Array) -> GridData:
         """Return the operator in this one's embedding whose `flat` vector is `entries`."""
-        if (own := self.embedding) is None or not 1 < own.levels <= MOST_COUPLED_LEVELS:
-            out = GridData(own, *entries[:-1].reshape(2, -1))
-        else:
-            out = self.from_blocks(own, entries[:-1].reshape(2, own.levels, own.levels, -1))
-        out.interaction = complex(entries[-1])
-        return out
+        if self.embedding is None or len(entries) == 2 * self.shape[0] + 1:
+            T, V = entries[:-1].reshape(2, -1)
+            return GridData(self.embedding, T, V, interaction=entries[-1])
+        return self.from_blocks(self.embedding, entries[:-1], entries[-1])
+
+    def links(self, part: int) -> Iterator[tuple[int, int, Array]]:
+        """Yield ``(a, b, values)`` for each entry of T's or V's matrix of levels that is not all 0.
+
+        The values have the shape (points,). The operator must belong to a grid.
+        """
+        assert self.embedding is not None
+        diagonal = self.embedding.by_level((self.kinetic, self.potential)[part])
+        yield from ((a, a, values) for a, values in enumerate(diagonal) if values.any())
+        if (couplings := self.couplings) is not None:
+            pairs = np.argwhere(couplings[part].any(axis=2))
+            yield from ((a, b, couplings[part, a, b]) for a, b in pairs)
 
     def apply(self, columns: Array) -> Array:
         """Return ``(T + V) @ columns``, for `columns` of shape (size, any)."""
@@ -312,21 +312,15 @@ class GridData(MatrixFree):
     def to_sparse(self) -> sparse.csr_array:
         """Return the matrix as a SciPy CSR array. Each block of levels that has a T is dense."""
         self.require_linear()
-        out = sparse.diags_array(self.potential, format="csr")
-        if (embedding := self.embedding) is None or self.is_diagonal:
-            return out
-        # Each part is one block of the matrix: its two levels, its T and its V.
-        parts = [(a, a, T, 0) for a, T in enumerate(embedding.by_level(self.kinetic))]
-        if self.couplings is not None:
-            pairs = zip(*np.nonzero(self.couplings.any(axis=(0, 3))), strict=True)
-            parts += [(a, b, *self.couplings[:, a, b]) for a, b in pairs]
-        index, entries = embedding.indices(), []
-        for a, b, T, V in parts:
-            one = GridData(Embedding(embedding.mesh), T, V)
-            block = sparse.coo_array(one.to_sparse() if one.is_local else one.to_array())
+        if (grid := self.embedding) is None or self.is_diagonal:
+            return sparse.diags_array(self.potential, format="csr")
+        index = grid.indices()
+        entries = [(V, index[a], index[b]) for a, b, V in self.links(POTENTIAL)]
+        for a, b, T in self.links(KINETIC):
+            block = sparse.coo_array(GridData(Embedding(grid.mesh), T, 0).to_array())
             entries.append((block.data, index[a, block.row], index[b, block.col]))
         values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
-        return out + sparse.csr_array((values, (rows, columns)), self.shape)
+        return sparse.csr_array((values, (rows, columns)), self.shape)
 
     def map(self, function: Callable[[Array], Array]) -> GridData:
         """Return the operator with `function` applied to each array and to the interaction."""
@@ -358,11 +352,11 @@ class GridData(MatrixFree):
         Along an axis with walls k keeps its sign, since the sines are real.
         """
         out = self.map(np.conj)
-        if (embedding := self.embedding) is not None:  # Conjugation reverses the momenta.
-            points = np.arange(embedding.points).reshape(embedding.mesh.shape)
-            axes = tuple(k for k, walled in enumerate(embedding.mesh.walls) if not walled)
-            mirror = (np.roll(np.flip(points, axes), 1, axes) if axes else points).ravel()
-            out.kinetic = embedding.joined(embedding.by_level(out.kinetic)[:, mirror])
+        if (grid := self.embedding) is not None:
+            pairs = zip(grid.mesh.shape, grid.mesh.walls, strict=True)
+            opposite = np.ix_(*(np.arange(n) * (1 if walled else -1) % n for n, walled in pairs))
+            mirror = np.ravel_multi_index(opposite, grid.mesh.shape).ravel()
+            out.kinetic = grid.joined(grid.by_level(out.kinetic)[:, mirror])
             if out.couplings is not None:
                 out.couplings[KINETIC] = out.couplings[KINETIC][..., mirror]
         return out
@@ -417,14 +411,11 @@ def as_grid_data(data: layer.Data, embedding: Embedding | None = None) -> GridDa
         return GridData(embedding, 0, matrix.diagonal())
     if embedding is None or not 1 < embedding.levels <= MOST_COUPLED_LEVELS:
         return None
-    where = np.argsort(embedding.indices().ravel())
-    (a, point), (b, other) = (
-        np.divmod(where[index], embedding.points) for index in (rows, columns)
-    )
-    if (point != other).any():
+    level, point = np.divmod(np.argsort(embedding.indices().ravel()), embedding.points)
+    if (point[rows] != point[columns]).any():
         return None
     blocks = np.zeros((2, embedding.levels, embedding.levels, embedding.points), complex)
-    blocks[POTENTIAL, a, b, point] = values
+    blocks[POTENTIAL, level[rows], level[columns], point[rows]] = values
     return GridData.from_blocks(embedding, blocks)
 
 

@@ -1,20 +1,15 @@
 """The lowest eigenstates of T(k) + V(x), and the stationary states of a condensate.
 
-`_ShiftedHamiltonian` solves the linear problem. It diagonalises the matrix of a small grid, and on
-a large one uses Davidson's method, which only applies H to vectors.
+`_Shifted` solves the linear problem. It diagonalises the matrix of a small grid, and on a large one
+uses Davidson's method, which only applies H to vectors.
 
 `_GrossPitaevskii` solves ``(H + g |psi|**2) psi = mu psi``. It finds the ground state by
 preconditioned conjugate gradients on the unit sphere. It finds an excited state by following a
 level of H with Newton's method, while g grows from 0.
 """
 
-import contextlib
-import warnings
-from typing import Any
-
 import numpy as np
 from qutip import Qobj
-from scipy import linalg, optimize
 
 from .._numerics import eigensolvers
 from .._numerics.eigensolvers import DIRECT_UP_TO, as_kets, eigenpairs
@@ -22,9 +17,9 @@ from .._utils import Array, qobjs, warn
 from .data import LARGEST_MATRIX, GridData
 from .mesh import LEAK, at_highest_momenta
 
-#  Potentials are cut off at this multiple of the range of T. Higher walls act the same, and
+# Potentials are cut off at this multiple of the range of T. Higher walls act the same, and
 # overflow.
-HIGHEST_WALL = 1e30
+_HIGHEST_WALL = 1e30
 # The relative residual of a stationary state at which the search stops, and the largest accepted.
 _TOLERANCE, _ACCEPTED = 1e-13, 1e-9
 # Limits of the search for the ground state: its iterations, and the angle of one step in radians.
@@ -41,31 +36,30 @@ def _grid_eigenpairs(data: GridData, count: int, name: str) -> tuple[Array, Arra
     data.require_linear()
     if data.is_local:
         return eigenpairs.dispatch(object)(data, count, name)
-    return _ShiftedHamiltonian(data, name).levels(count)
+    return _Shifted(data, name).levels(count)
 
 
-class _ShiftedHamiltonian:
+class _Shifted:
     """The eigenproblem of ``S = (H - offset) / unit``, for H = T(k) + V(x).
 
     The offset lies just below the spectrum, so that S is positive definite, and the unit is the
     range of T. The solvers then make errors that are small beside the lowest levels, however high V
-    is elsewhere.
+    is elsewhere. `T` and `V` are the diagonals of S, and `gap` is about the level spacing of a free
+    particle in this unit.
     """
 
     def __init__(self, H: GridData, name: str) -> None:
         assert H.embedding is not None
-        self._embedding, self._grid, self._name = H.embedding, H.embedding.mesh, name
+        self.grid, self.name = H.embedding, name
         T, V = H.kinetic.real, H.potential.real
-        low_T, low_V = ((part - radii).min() for part, radii in zip((T, V), H.radii(), strict=True))
-        self._unit = (T.max() - low_T) or np.ptp(V) or 1.0
-        self._gap = 1 / max(self._grid.shape) ** 2  # About a free particle's level spacing.
-        self._offset = low_T + low_V - self._gap * self._unit
-        self._T = (T - low_T) / self._unit
-        self._V = np.minimum(V - low_V, HIGHEST_WALL * self._unit) / self._unit + self._gap
-        self._S = GridData(
-            H.embedding, self._T, self._V, H.map(lambda part: part / self._unit).couplings
-        )
-        self._real = abs(self._S.conj().flat() - self._S.flat()).max() <= 1e-14
+        low_T, low_V = (np.array([T, V]) - H.radii()).min(axis=1)
+        self.unit = (T.max() - low_T) or abs(H.interaction) or np.ptp(V) or 1.0
+        self.gap = 1 / max(self.grid.mesh.shape) ** 2
+        self.offset = low_T + low_V - self.gap * self.unit
+        self.T = (T - low_T) / self.unit
+        self.V = np.minimum(V - low_V, _HIGHEST_WALL * self.unit) / self.unit + self.gap
+        self.S = GridData(self.grid, self.T, self.V, H.map(lambda part: part / self.unit).couplings)
+        self.is_real = abs(self.S.conj().flat() - self.S.flat()).max() <= 1e-14
 
     def levels(self, count: int) -> tuple[Array, Array]:
         """Return the `count` lowest energies of H, and the eigenvectors, of shape (size, count).
@@ -73,73 +67,57 @@ class _ShiftedHamiltonian:
         Raise ValueError if the iteration does not converge, or if the residuals show that rounding
         hides a level.
         """
-        size, found = len(self._V), None
-        direct = size <= (2 if len(self._grid.shape) == 1 else 1) * DIRECT_UP_TO
-        if not direct and 12 * count < size:
+        size, axes, found = len(self.V), len(self.grid.mesh.shape), None
+        if size > max((2 if axes == 1 else 1) * DIRECT_UP_TO, 12 * count):
             # Where the matrix is a fallback, iterate for about as long as diagonalising it takes.
-            most_products = size**2 / 2000 if self._may_build_matrix() else 3000 * (count + 5)
-            block = count + max(2, count // 4)
-            start = np.random.default_rng(0).normal(size=(size, block))
-            start = self._damp(start + (0 if self._real else 0j), self._gap, self._gap)
-            found = eigensolvers.davidson(
-                self._apply, self._precondition, start, count, most_products
-            )
-            if found is None and not self._may_build_matrix():
-                raise ValueError(self._error_message("did not converge"))
-        eigenvalues, vectors = found or eigensolvers.by_inverse(self._apply(np.eye(size)), count)
-        energies = self._offset + self._unit * eigenvalues
-        residuals = (self._apply(vectors) - eigenvalues * vectors) / np.sqrt(1 + self._V)[:, None]
-        if not np.linalg.norm(residuals, axis=0).max() + 1e-16 * eigenvalues[-1] < 1e-6:
-            raise ValueError(self._error_message("are lost in rounding"))
-        return energies, vectors
+            has_fallback = axes == 1 and size <= LARGEST_MATRIX
+            most = size**2 / 2000 if has_fallback else 3000 * (count + 5)
+            noise = np.random.default_rng(0).normal(size=(size, count + max(2, count // 4)))
+            start = self.precondition(noise, noise, self.gap)
+            found = eigensolvers.davidson(self.apply, self.precondition, start, count, most)
+            if found is None and not has_fallback:
+                raise self._error("did not converge")
+        values, vectors = found or eigensolvers.by_inverse(self.apply(np.eye(size)), count)
+        residuals = (self.apply(vectors) - values * vectors) / np.sqrt(1 + self.V)[:, None]
+        if not np.linalg.norm(residuals, axis=0).max() + 1e-16 * values[-1] < 1e-6:
+            raise self._error("are lost in rounding")
+        return self.offset + self.unit * values, vectors
 
-    def _may_build_matrix(self) -> bool:
-        """Tell whether the dense matrix may be diagonalised if the iteration fails: on a modest 1D
-        grid.
-        """
-        return len(self._grid.shape) == 1 and len(self._V) <= LARGEST_MATRIX
-
-    def _apply(self, columns: Array) -> Array:
+    def apply(self, columns: Array) -> Array:
         """Return ``S @ columns``, as a real array if S is real."""
-        out = self._S.apply(columns)
-        return out.real if self._real else out
+        out = self.S.apply(columns)
+        return out.real if self.is_real else out
 
-    def _precondition(self, residuals: Array, vectors: Array, level: float) -> Array:
+    def precondition(self, residuals: Array, vectors: Array, level: float) -> Array:
         """Apply an approximate inverse of S to the `residuals` of the trial eigenvectors `vectors`.
 
-        Both have the shape (size, any). `level` is the eigenvalue of S that the approximation is
-        tuned to.
+        Both have the shape (size, any). It damps the parts with more kinetic energy than a state
+        with the eigenvalue `level` has, and those where V exceeds that eigenvalue.
         """
-        kinetic = level - (self._V @ abs(vectors) ** 2).min()
-        return self._damp(residuals, max(min(kinetic, level), self._gap), level)
+        kinetic = max(level - (self.V @ abs(vectors) ** 2).min(), self.gap)
+        w = 1 / np.sqrt(1 + np.maximum(self.V - level, 0) / np.sqrt(kinetic))[:, None]
+        out = self.damp(residuals, kinetic, w)
+        return out.real if self.is_real else out
 
-    def _damp(self, columns: Array, kinetic: float, level: float) -> Array:
-        """Damp the parts of `columns` with more than this `kinetic` energy, or where V exceeds
-        `level`.
+    def damp(self, columns: Array, shift: float, w: Array) -> Array:
+        """Return ``w (T + shift)**-1 w @ columns``, for weights w(x) of shape (size, 1)."""
+        return w * GridData(self.grid, 1 / (self.T + shift), 0).apply(w * columns)
 
-        This applies ``w (T + kinetic)**-1 w``, where w(x) is 1 for V(x) <= level and falls off
-        above.
-        """
-        walls = 1 / np.sqrt(1 + np.maximum(self._V - level, 0) / np.sqrt(kinetic))[:, None]
-        out = walls * GridData(self._embedding, 1 / (self._T + kinetic), 0).apply(walls * columns)
-        return out.real if self._real else out
-
-    def _error_message(self, fault: str) -> str:
-        """Return the message that the levels have this `fault`, with the ranges of V and T."""
-        low, high = (self._offset + self._unit * v for v in (self._V.min(), self._V.max()))
-        return (
-            f"The levels of {self._name} {fault}: its potential ranges from {low:.3g} to "
-            f"{high:.3g}, while the grid holds kinetic energies up to {self._unit:.3g}. Soften "
+    def _error(self, fault: str) -> ValueError:
+        """Return the error that the levels have this `fault`, with the ranges of V and T."""
+        low, high = (self.offset + self.unit * v for v in (self.V.min(), self.V.max()))
+        return ValueError(
+            f"The levels of {self.name} {fault}: its potential ranges from {low:.3g} to "
+            f"{high:.3g}, while the grid holds kinetic energies up to {self.unit:.3g}. Soften "
             "any singularity or keep it between the points, and ask for no level inside a wall."
         )
 
 
 def stationary_states(H: Qobj, count: int, name: str) -> tuple[Array, list[Qobj]]:
-    """Return the `count` lowest chemical potentials and stationary kets of an H with an
-    interaction.
+    """Return the `count` lowest chemical potentials of a condensate, and its stationary kets.
 
-    Excited states need the dense matrix, and so a 1D grid with no internal levels. `name` is what
-    errors call H. On such a grid, warn if a state grows out of a degenerate level.
+    Excited states need the dense matrix, and so a 1D grid with no internal levels. On such a grid,
+    warn if a state grows out of a degenerate level. `name` is what errors call H.
     """
     qobjs.hermitian(H, name, "Take the states of its Hermitian part, with a real interaction.")
     equation, grid = _GrossPitaevskii(H.data, name), H.data.embedding
@@ -149,16 +127,16 @@ def stationary_states(H: Qobj, count: int, name: str) -> tuple[Array, list[Qobj]
             f"With grid.interaction, excited states need one axis of at most {LARGEST_MATRIX} "
             f"points and no internal levels, but {name} has dims {H.dims}. Ask for k=1."
         )
+    if count > 1 and not equation.is_real:
+        raise ValueError(f"Excited states of a condensate need a real {name}. Ask for k=1.")
     try:  # One more level shows whether the last has a partner.
-        energies, levels = eigenpairs(equation.H, min(count + is_line, H.shape[0]), name)
+        energies, levels = eigenpairs(H.data.linearised(), min(count + is_line, H.shape[0]), name)
     except ValueError:  # That one may lie inside a wall.
-        energies, levels = eigenpairs(equation.H, count, name)
-    states = [
-        equation.ground_state(levels[:, 0]),
-        *map(equation.excited_state, levels.T[1:], range(1, count)),
-    ]
-    potentials = np.array(list(map(equation.chemical_potential, states)))
-    close = 1e-9 * np.ptp(energies) + 1e-13 * (np.ptp(H.data.kinetic.real) + abs(energies).max())
+        energies, levels = eigenpairs(H.data.linearised(), count, name)
+    states = [equation.ground_state(levels[:, 0])]
+    states += [equation.excited_state(levels[:, n].real, n) for n in range(1, count)]
+    potentials = np.array([equation.chemical_potential(psi) for psi in states])
+    close = 1e-9 * np.ptp(energies) + 1e-13 * (equation.unit + abs(energies).max())
     for n in np.flatnonzero(np.diff(energies) <= close)[:1]:
         warn(
             f"Level {n} of {name} is degenerate without the interaction (energy {energies[n]:g}), "
@@ -168,202 +146,144 @@ def stationary_states(H: Qobj, count: int, name: str) -> tuple[Array, list[Qobj]
     return potentials, as_kets(np.transpose(states), H)
 
 
-class _GrossPitaevskii:
-    """The stationary Gross-Pitaevskii equation ``(H + g |psi|**2) psi = mu psi``.
+class _GrossPitaevskii(_Shifted):
+    """The stationary Gross-Pitaevskii equation ``(S + g |psi|**2) psi = mu psi``.
 
-    The attribute `H` is the linear part T(k) + V(x). A state psi is a vector of shape (size,) with
-    norm 1, and ``|psi|**2`` is the probability at each point, summed over the internal levels.
+    S is the shifted linear part of H, and g and mu are in its unit. A state psi is a vector of
+    shape (size,) with norm 1, and ``|psi|**2`` is the probability at each point, summed over the
+    internal levels.
     """
 
-    def __init__(self, data: GridData, name: str) -> None:
-        assert data.embedding is not None
-        self._name, self._embedding, self._g = name, data.embedding, data.interaction.real
-        self._T, V = data.kinetic.real, data.potential.real
-        self._unit = np.ptp(self._T) or abs(self._g)
-        self._V = np.minimum(V, V.min() + HIGHEST_WALL * self._unit)
-        self.H = GridData(data.embedding, self._T, self._V, data.couplings)
-        self._wall_heights = (
-            1 + (self._V - V.min()) / self._unit
-        )  # Rounding errors grow in proportion.
+    def __init__(self, H: GridData, name: str) -> None:
+        super().__init__(H, name)
+        self.g = H.interaction.real / self.unit
 
     def chemical_potential(self, psi: Array) -> float:
-        """Return the chemical potential mu of a stationary state `psi`, after checking the state.
+        """Return the chemical potential of a stationary state `psi`, in the units of H.
 
-        Raise ValueError if it does not solve the equation, or if an attraction has collapsed it to
-        the grid's spacing.
+        Raise ValueError if the state does not solve the equation, or if an attraction has collapsed
+        it to the grid's spacing.
         """
-        grid = self._embedding
-        if self._g < 0 and (leak := at_highest_momenta(grid.mesh, grid.by_level(psi[None]))) > LEAK:
+        leak = at_highest_momenta(self.grid.mesh, self.grid.by_level(psi[None]))
+        if self.g < 0 and leak > LEAK:
             raise ValueError(
-                f"The attractive condensate of {self._name} collapses: it shrinks to the grid's "
+                f"The attractive condensate of {self.name} collapses: it shrinks to the grid's "
                 f"spacing, with {leak:.1e} at the highest momenta. Weaken the attraction, or if "
                 "the state is only narrow, use more points."
             )
-        mu, residual = self._residual(psi, self._g)
-        if not (error := self._relative_residual(mu, residual)) < _ACCEPTED:
+        mu, _, error = self._residual(psi, self.g)
+        if not error < _ACCEPTED:
             raise ValueError(
-                f"A stationary state of {self._name} did not converge: its relative residual is "
+                f"A stationary state of {self.name} did not converge: its relative residual is "
                 f"{error:.1e}. Soften any singularity, or ask for fewer states."
             )
-        return mu
+        return self.offset + self.unit * mu
 
     def ground_state(self, psi: Array) -> Array:
-        """Minimise the energy ``<H> + g/2 sum |psi|**4`` over states of norm 1, starting near
-        `psi`.
+        """Minimise the energy ``<S> + g/2 sum |psi|**4``, from the ground state `psi` of S on.
 
-        The result may not have converged; `chemical_potential` checks that.
+        The directions follow the rule of Polak and Ribière. The result may not have converged;
+        `chemical_potential` checks that.
         """
-        previous: Any = None
-        psi = self._initial_state(psi)
-        for _ in range(_MOST_ITERATIONS):
-            mu, residual = self._residual(psi, self._g)
-            if self._relative_residual(mu, residual) < _TOLERANCE:
+        if self.g < 0:  # It may break a symmetry of H, so add a slight bump just off the middle.
+            pairs = zip(self.grid.mesh.positions(), self.grid.mesh.axes, strict=True)
+            squares = sum((4 * (x - a) / (b - a) - 2.0001) ** 2 for x, (a, b, _) in pairs)
+            psi = psi * self.grid.spread(1 + 0.1 * np.exp(-squares).ravel())
+        direction, last_residual, last_size = 0 * psi, 0 * psi, 1.0
+        for n in range(_MOST_ITERATIONS):
+            psi = psi / np.linalg.norm(psi)
+            # A cloud that swells traps dark solitons, which hardly move. Its modulus has none.
+            if n % 10 == 0 and self._energy(abs(psi)) < self._energy(psi) - 1e-6 * self.gap:
+                psi, direction = abs(psi), 0 * psi
+            mu, residual, error = self._residual(psi, self.g)
+            if error < _TOLERANCE:
                 break
-            damped = self._precondition(residual, psi, mu)
-            direction, size = -damped, np.vdot(residual, damped).real
-            if (
-                previous is not None
-            ):  # Polak and Ribière's rule, with the last residual, size, direction.
-                direction += (
-                    max(0, (size - np.vdot(previous[0], damped).real) / previous[1]) * previous[2]
-                )
-            direction = direction if np.vdot(direction, residual).real < 0 else -damped
-            direction = direction - complex(np.vdot(psi, direction)) * psi
-            psi, previous = (
-                self._line_search(psi, direction, residual, mu),
-                (residual, size, direction),
-            )
+            damped = self._preconditioned(residual, psi, mu)
+            beta = max(0, np.vdot(residual - last_residual, damped).real / last_size)
+            direction = beta * direction - damped
+            if np.vdot(direction, residual).real >= 0:
+                direction = -damped
+            direction = direction - np.vdot(psi, direction) * psi
+            psi = self._step(psi, direction / np.linalg.norm(direction), residual, mu)
+            last_residual, last_size = residual, float(np.vdot(residual, damped).real)
         return psi
 
-    def excited_state(self, level: Array, number: int) -> Array:
-        """Return the stationary state that grows out of the eigenvector `level` of a real H.
+    def excited_state(self, psi: Array, number: int) -> Array:
+        """Return the stationary state that grows out of the eigenvector `psi` of a real S.
 
         The interaction is raised from 0 to g in steps, which shrink where Newton's method fails.
         `number` is the level's index, for the error if its branch of solutions ends before g.
         """
-        matrix, psi, done, step = self.H.to_array(), level.real, 0.0, 1.0
-        if abs(matrix.imag).max() > 1e-12 * self._unit:
-            raise ValueError(
-                f"Excited states of a condensate need a real {self._name}. Ask for k=1."
-            )
-        while done < 1 and step > 1e-6:
+        matrix, done, step = self.S.to_array().real, 0.0, 1.0
+        while step > 1e-6:
             share = min(1.0, done + step)
-            if (found := self._newton(matrix.real, psi, share * self._g)) is None:
+            if (found := self._newton(matrix, psi, share * self.g)) is None:
                 step /= 4
+            elif share == 1:
+                return found
             else:
                 psi, done, step = found, share, 2 * step
-        if done < 1:
-            raise ValueError(
-                f"Level {number} of {self._name} has a stationary state only up to {done:.0%} of "
-                "the interaction, where its branch ends. Ask for fewer states."
-            )
-        return psi + 0j
-
-    def _density(self, a: Array, b: Array) -> Array:
-        """Return ``Re(conj(a) b)`` at each point, summed over the levels and repeated on each."""
-        return self._embedding.spread(self._embedding.by_level((a.conj() * b).real).sum(axis=0))
-
-    def _residual(self, psi: Array, g: float) -> tuple[float, Array]:
-        """Return ``mu = <psi|H + g |psi|**2|psi>`` and the rest ``(H + g |psi|**2 - mu) psi``."""
-        image = self.H.apply(psi[:, None])[:, 0] + g * self._density(psi, psi) * psi
-        return (mu := float(np.vdot(psi, image).real)), image - mu * psi
-
-    def _relative_residual(self, mu: float, residual: Array) -> float:
-        """Return the norm of `residual`, divided by the range of T plus ``|mu|``.
-
-        Points inside high walls count for less, since rounding errors are larger there.
-        """
-        return float(np.linalg.norm(residual / self._wall_heights) / (self._unit + abs(mu)))
-
-    def _initial_state(self, psi: Array) -> Array:
-        """Return the state from which the minimisation starts, given the ground state `psi` of H.
-
-        An attraction may break a symmetry of H. So in that case the state gets a slight bump, just
-        beside the middle of the grid.
-        """
-        if self._g > 0:
-            return psi + 0j
-        mesh = self._embedding.mesh
-        pairs = zip(mesh.positions(), mesh.axes, strict=True)
-        bump = np.prod(
-            [np.exp(-((4 * (x - a) / (b - a) - 2.0001) ** 2)) for x, (a, b, _) in pairs], 0
+        raise ValueError(
+            f"Level {number} of {self.name} has a stationary state only up to {done:.0%} of "
+            "the interaction, where its branch ends. Ask for fewer states."
         )
-        psi = psi * self._embedding.spread(1 + 0.1 * bump.ravel())
-        return psi / np.linalg.norm(psi) + 0j
 
-    def _precondition(self, residual: Array, psi: Array, mu: float) -> Array:
-        """Apply ``w (shift + T)**-1 w`` to `residual`, with ``w = (shift + V + g
-        |psi|**2)**(-1/2)``.
+    def _residual(self, psi: Array, g: float) -> tuple[float, Array, float]:
+        """Return mu, the residual ``(S + g |psi|**2 - mu) psi``, and that residual's relative norm.
 
-        T and the total potential are counted from their minima, and the shift is about the height
-        of `mu` above them.
+        In the norm, points inside high walls count for less, since rounding is larger there.
         """
-        mean_field, T = self._g * self._density(psi, psi), self._T - self._T.min()
-        floor = (self._V + np.minimum(mean_field, 0)).min() + self._T.min()
-        shift = max(mu - floor, self._unit / max(self._embedding.mesh.shape) ** 2)
-        walls = 1 / np.sqrt(shift + (V := self._V + mean_field) - V.min())[:, None]
-        inverse = GridData(self._embedding, 1 / (shift + T), 0)
-        return (walls * inverse.apply(walls * residual[:, None]))[:, 0]
+        image = self.S.apply(psi[:, None])[:, 0] + g * self.grid.density(psi) * psi
+        mu = float(np.vdot(psi, image).real)
+        residual = image - mu * psi
+        return mu, residual, float(np.linalg.norm(residual / (1 + self.V))) / (1 + abs(mu))
 
-    def _line_search(self, psi: Array, direction: Array, residual: Array, mu: float) -> Array:
-        """Return the first minimum of the energy along ``cos(angle) psi + sin(angle) p``.
+    def _energy(self, psi: Array) -> float:
+        """Return the energy ``<S> + g/2 sum |psi|**4`` of a state."""
+        return self._residual(psi, self.g / 2)[0]
 
-        Here p is `direction` normalised, which must be orthogonal to `psi`. The angle is at most
+    def _preconditioned(self, residual: Array, psi: Array, mu: float) -> Array:
+        """Precondition a residual by ``w (shift + T)**-1 w``, with ``w = (shift + U)**(-1/2)``.
+
+        U is the potential with the mean field, counted from its minimum. The shift is about the
+        height of `mu` above the bottom of the potential.
+        """
+        U = self.V + self.g * self.grid.density(psi)
+        shift = max(mu - np.minimum(U, self.V).min(), self.gap)
+        return self.damp(residual[:, None], shift, 1 / np.sqrt(shift + U - U.min())[:, None])[:, 0]
+
+    def _step(self, psi: Array, p: Array, residual: Array, mu: float) -> Array:
+        """Return ``cos(angle) psi + sin(angle) p``, where the energy is least to second order.
+
+        `p` is a direction of descent with norm 1, orthogonal to `psi`. The angle is at most
         `_LARGEST_ANGLE`, so that a step does not leap over the barrier that keeps an attractive
         cloud from collapsing.
         """
-        p = direction / np.linalg.norm(direction)
-        rho, mixed, other = self._density(psi, psi), self._density(psi, p), self._density(p, p)
-        gradient = np.vdot(p, residual).real
-        curvature = np.vdot(p, self.H.apply(p[:, None])[:, 0] + (self._g * rho - mu) * p).real
-        parts = np.array([other - rho, 2 * mixed])
-        gram = self._g * parts @ parts.T / self._embedding.levels
-
-        def derivative(angle: float) -> float:
-            """Return the derivative of the energy by the angle."""
-            sin, cos = np.sin(2 * angle), np.cos(2 * angle)
-            change = np.array(
-                [np.sin(angle) ** 2, sin / 2]
-            )  # The density changes by change @ parts.
-            return 2 * gradient * cos + curvature * sin + change @ gram @ [sin, cos]
-
-        angle = _LARGEST_ANGLE
-        if derivative(0) < 0 < derivative(angle):
-            angle = optimize.brentq(derivative, 0, angle, xtol=1e-300, rtol=1e-6, disp=False)
-        psi = np.cos(angle) * psi + np.sin(angle) * p
-        return psi / np.linalg.norm(psi)
+        mean_field = self.g * (self.grid.density(psi) * p + 2 * self.grid.density(psi, p) * psi)
+        curvature = np.vdot(p, self.S.apply(p[:, None])[:, 0] + mean_field).real - mu
+        descent = -float(np.vdot(p, residual).real)
+        angle = descent / curvature if descent < _LARGEST_ANGLE * curvature else _LARGEST_ANGLE
+        return np.cos(angle) * psi + np.sin(angle) * p
 
     def _newton(self, matrix: Array, start: Array, g: float) -> Array | None:
         """Return the real stationary state near `start` at the interaction `g`, by Newton's method.
 
-        `matrix` is the dense, real H. The Jacobian is bordered by psi, which keeps each step
-        orthogonal to it. The result is None if ten steps do not converge, or if they lead far from
-        `start`.
+        `matrix` is the dense S. The Jacobian is bordered by psi, which keeps each step orthogonal
+        to it. The result is None if ten steps do not converge, or if they lead far from `start`.
         """
         psi, scales = (
             start,
-            np.append(1 / np.sqrt(self._unit * self._wall_heights), self._unit**0.5),
-        )
+            1 / np.append(1 + self.V, 1),
+        )  # They bring rows in high walls to size 1.
         for _ in range(10):
-            mu, residual = self._residual(psi, g)
-            if self._relative_residual(mu, residual) < _TOLERANCE:
+            mu, residual, error = self._residual(psi, g)
+            if error < _TOLERANCE:
                 return psi
-            inner = matrix + np.diag(3 * g * psi**2 - mu)
-            jacobian = scales[:, None] * np.block([[inner, psi[:, None]], [psi, 0]]) * scales
-            step = scales * _solve_symmetric(jacobian, scales * np.append(residual.real, 0))
+            # Without the tiny shift, a symmetry such as a ring's rotation would make it singular.
+            inner = matrix + np.diag(3 * g * psi**2 - mu + 1e-5 * self.gap)
+            jacobian = np.block([[inner, psi[:, None]], [psi, 0]])
+            step = np.linalg.solve(scales[:, None] * jacobian, scales * np.append(residual.real, 0))
             psi = (psi - step[:-1]) / np.linalg.norm(psi - step[:-1])
             if not psi @ start > 0.97:  # So far from the start, it might end on another branch.
                 return None
-        return psi if self._relative_residual(*self._residual(psi, g)) < _ACCEPTED / 10 else None
-
-
-def _solve_symmetric(matrix: Array, right: Array) -> Array:
-    """Solve ``matrix @ x = right`` for a symmetric matrix, by least squares if it is singular.
-
-    A symmetry of the problem, such as a ring's rotation, makes Newton's matrix singular. Any
-    solution then serves.
-    """
-    with warnings.catch_warnings(), contextlib.suppress(linalg.LinAlgError, linalg.LinAlgWarning):
-        warnings.simplefilter("error", linalg.LinAlgWarning)
-        return linalg.solve(matrix, right, assume_a="sym")
-    return linalg.lstsq(matrix, right, cond=1e-12)[0]
+        return psi if self._residual(psi, g)[2] < _ACCEPTED / 10 else None

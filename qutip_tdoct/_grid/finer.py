@@ -8,6 +8,7 @@ products.
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import lru_cache
 from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
@@ -15,16 +16,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 from qutip import Qobj
 from scipy.interpolate import make_interp_spline
-from scipy.ndimage import maximum_filter, maximum_filter1d, minimum_filter, minimum_filter1d
+from scipy.ndimage import laplace, maximum_filter1d, minimum_filter1d
 
 from .._utils import Array
 from .._utils.functions import on_points
-from .data import KINETIC, POTENTIAL, Defaults, GridData
+from .data import Defaults, GridData
 from .mesh import Embedding, Mesh
 
 _NOTE = "finer samples"  # Its key among an operator's `Defaults`. No argument has this name.
-_MOST_NOTED = 2**21  # Finer points.
+_MOST_NOTED = 2**21  # The most points of a finer grid on which a potential is sampled.
 _IN_CELL = 32  # The points from which the mean over a cell is taken.
+# Where those lie in a cell of size 1 around 0, for up to three axes: a lattice that fills it.
+_OFFSETS = (np.outer([1, 7, 13], np.arange(_IN_CELL)) + 0.5) % _IN_CELL / _IN_CELL - 0.5
 
 
 class Samples(NamedTuple):
@@ -38,6 +41,7 @@ class NoFinerGrid(Exception):
     """An operator has no meaning on a finer grid. The message says why."""
 
 
+@lru_cache(8)
 def finer_mesh(mesh: Mesh) -> Mesh:
     """Return the mesh whose points lie a quarter of a spacing to either side of those of `mesh`."""
     shifts = [0 if walled else dx / 4 for dx, walled in zip(mesh.spacing, mesh.walls, strict=True)]
@@ -62,29 +66,19 @@ def _with_steps_averaged(mesh: Mesh, f: Callable[..., ArrayLike]) -> Array:
     """Return a potential on the points, but as its mean over each cell in which it jumps.
 
     Otherwise the finer grid would misplace a step too, and might agree with the coarse one by
-    chance.
+    chance. Only the cells in which the values bend most are searched for a jump.
     """
     values = mesh.sample(f, "potential")
-    shaped = values.real.reshape(mesh.shape)
-    spans = (maximum_filter(shaped, 3) - minimum_filter(shaped, 3)).ravel()
-    cells = np.flatnonzero(spans > 0.5 * np.median(spans) + 0.1 * spans.max())[
-        : _MOST_NOTED // _IN_CELL
-    ]
-    shares = (
-        np.arange(_IN_CELL)[:, None] * np.array([1, 7, 13])[: shaped.ndim] + 0.5
-    ) % _IN_CELL / _IN_CELL - 0.5
-    points = [
-        x.ravel()[cells, None] + dx * own
-        for x, dx, own in zip(mesh.positions(), mesh.spacing, shares.T, strict=True)
-    ]
-    inside = (
-        np.broadcast_to(on_points(f, "potential", points), points[0].shape)
-        if len(cells)
-        else np.zeros((0, _IN_CELL))
-    )
-    gaps = np.sort(np.diff(np.sort(inside.real)))
-    jumps = gaps[:, -1] > 20 * gaps[:, -2]  # At a pole the gaps between the values fall off slowly.
-    values[cells[jumps]] = inside[jumps].mean(axis=1)
+    bends = laplace(values.real.reshape(mesh.shape), mode="constant", cval=np.nan).ravel()
+    bends = np.fmax(abs(bends), 0)  # The outermost cells have NaN, and get 0.
+    cells = np.flatnonzero(bends > bends.mean() + 0.05 * bends.max())[: _MOST_NOTED // _IN_CELL]
+    if len(cells):
+        axes = zip(mesh.positions(), mesh.spacing, _OFFSETS, strict=False)
+        points = [x.ravel()[cells, None] + dx * offsets for x, dx, offsets in axes]
+        inside = np.asarray(on_points(f, "potential", points))
+        gaps = np.sort(np.diff(np.sort(inside.real)))
+        jumps = gaps[:, -1] > 20 * gaps[:, -2]  # At a pole the gaps fall off slowly.
+        values[cells[jumps]] = inside[jumps].mean(axis=1)
     return values
 
 
@@ -101,25 +95,19 @@ class FinerGrid:
 
         Momenta beyond `reach` times the coarse grid's highest get the kinetic energy of that.
         """
-        self._reach = np.pi * reach
-        self._coarse, mesh = coarse, coarse.mesh
-        self.embedding, self.is_interpolated = coarse._replace(mesh=finer_mesh(mesh)), False
+        mesh, fine = coarse.mesh, finer_mesh(coarse.mesh)
+        self._coarse, self._reach = coarse, np.pi * reach
+        self.embedding, self.is_interpolated = coarse._replace(mesh=fine), False
+        # Where each momentum of the coarse grid is among the finer one's, and its shift of phase.
         waves = [
-            np.arange(n) if walled else np.fft.fftfreq(n, 1 / n).round().astype(int) % (2 * n)
+            np.arange(n) if walled else np.fft.ifftshift(np.arange(n) - n // 2)
             for n, walled in zip(mesh.shape, mesh.walls, strict=True)
         ]
-        # Where each momentum of the coarse grid is among the finer one's, and its shift of phase.
-        self._places = np.ravel_multi_index(np.ix_(*waves), self.embedding.mesh.shape).ravel()
-        moves = (
-            k * (a[0] - b[0])
-            for k, a, b in zip(mesh.momenta(), self.embedding.mesh.axes, mesh.axes, strict=True)
-        )
-        self._phases = np.exp(1j * np.ravel(sum(moves)))
-        known = [
-            *(x for key, x in notes if key == _NOTE and len(x.coarse) == coarse.points),
-            *further,
-        ]
-        self._known = [one for one in known if self._has_features(one.coarse)]
+        self._places = np.ravel_multi_index(np.ix_(*waves), fine.shape, mode="wrap").ravel()
+        axes = zip(mesh.momenta(), fine.axes, mesh.axes, strict=True)
+        self._phases = np.exp(1j * sum(k.ravel() * (new[0] - old[0]) for k, new, old in axes))
+        own = [one for key, one in notes if key == _NOTE and len(one.coarse) == coarse.points]
+        self._known = [one for one in (*own, *further) if self._has_features(one.coarse)]
 
     def embed(self, states: Array) -> Array:
         """Return states of shape (..., size) on the finer grid, with no higher momenta."""
@@ -131,27 +119,25 @@ class FinerGrid:
     def restrict(self, states: Array) -> Array:
         """Return states of the finer grid without its higher momenta, but with their norms."""
         waves = self.embedding.mesh.transform(self.embedding.by_level(states))[..., self._places]
-        out = self._coarse.joined(
-            self._coarse.mesh.transform(waves * self._phases.conj(), back=True)
-        )
+        out = self._coarse.joined(self._coarse.mesh.transform(waves / self._phases, back=True))
         before, after = (np.linalg.norm(x, axis=-1, keepdims=True) for x in (states, out))
         return out * (before / np.maximum(after, 1e-300))
 
     def operator(self, data: GridData) -> Qobj:
-        """Return T(k) + V(x) on the finer grid."""
-        maps, fine = {KINETIC: self._kinetic, POTENTIAL: self._potential}, self.embedding
+        """Return T(k) + V(x), with any interaction, on the finer grid."""
+        coarse, fine = self._coarse, self.embedding
+        interaction = data.interaction * fine.points / coarse.points
         if data.couplings is None:
-            parts = self._coarse.by_level(np.array([data.kinetic, data.potential]))
-            T, V = (fine.joined(maps[k](parts[k])) for k in maps)
-            out = GridData(fine, T, V)
+            T = fine.joined(self._kinetic(coarse.by_level(data.kinetic)))
+            out = GridData(fine, T, self.table(data.potential), interaction=interaction)
         else:
-            blocks = data.blocks(self._coarse)
-            out = GridData.from_blocks(fine, np.array([maps[k](blocks[k]) for k in maps]))
-        out.interaction = data.interaction * fine.points / self._coarse.points
+            T, V = data.blocks(coarse)
+            blocks = np.array([self._kinetic(T), self._potential(V)])
+            out = GridData.from_blocks(fine, blocks, interaction)
         return Qobj(out, copy=False, dtype=GridData)
 
     def table(self, potentials: Array) -> Array:
-        """Return potentials of shape (intervals, size) on the finer grid."""
+        """Return potentials of shape (..., size) on the finer grid."""
         return self.embedding.joined(self._potential(self._coarse.by_level(potentials)))
 
     def level_shifts(self, H: GridData, kets: Array) -> Array:
@@ -160,43 +146,33 @@ class FinerGrid:
         It is perturbation theory: of first order in the finer samples of the potential, and of
         second order in the couplings to the higher momenta.
         """
-        fine, states, mesh = self.operator(H).data, self.embed(kets), self.embedding.mesh
+        grid, fine, states = self.embedding, self.operator(H).data, self.embed(kets)
         # Interpolated states reach a little into a wall, whose height must not count beyond this.
-        high = H.potential.real[abs(kets).argmax(axis=1)].max() + np.ptp(H.kinetic.real)
-        H = H.copy()
-        for one in (fine, H):
-            one.potential = np.minimum(one.potential.real, high) + 0j
-        images = _images(fine, self.embedding, states)
-        first = (states.conj() * images).sum(axis=1).real
-        first -= (kets.conj() * _images(H, self._coarse, kets)).sum(axis=1).real
-        couplings = abs(mesh.transform(self.embedding.by_level(images))) ** 2
-        T = self.embedding.by_level(fine.kinetic).real
-        T, couplings[..., self._places] = T - T.min(axis=1, keepdims=True), 0
-        return first - np.divide(couplings, T, out=np.zeros_like(couplings), where=T > 0).sum(
-            axis=(1, 2)
-        )
+        highest = H.potential.real[abs(kets).argmax(axis=1)].max() + np.ptp(H.kinetic.real)
+        images, old = _images(fine, grid, states, highest), _images(H, self._coarse, kets, highest)
+        first = ((states.conj() * images).sum(axis=1) - (kets.conj() * old).sum(axis=1)).real
+        T = kinetic_energies(fine, grid)
+        T[:, self._places] = 0
+        couplings = abs(grid.mesh.transform(grid.by_level(images))) ** 2
+        return first - couplings[:, T > 0] @ (1 / T[T > 0])
 
     def _kinetic(self, values: Array) -> Array:
         """Extend values of shape (..., points) to the higher momenta, as a polynomial in them."""
         if not values.any():
             return np.zeros((*values.shape[:-1], self.embedding.points))
-        powers = []
-        for mesh in (self._coarse.mesh, self.embedding.mesh):
-            k: list[Any] = [
-                1.0,
-                *(
-                    np.clip(one.ravel() * dx, -self._reach, self._reach)
-                    for one, dx in zip(mesh.momenta(), self._coarse.mesh.spacing, strict=True)
-                ),
-            ]
-            pairs = [a * b for a, b in combinations_with_replacement(k, 2)]
-            powers.append(np.array(np.broadcast_arrays(*pairs, sum(one**2 for one in k[1:]) ** 2)))
-        rows = values.reshape(-1, values.shape[-1])
-        weights = np.linalg.lstsq(powers[0].T, rows.T, rcond=None)[0].T
-        if abs(weights @ powers[0] - rows).max() > 1e-9 * abs(rows).max():
+        rows, powers = values.reshape(-1, values.shape[-1]), self._powers(self._coarse.mesh)
+        weights = np.linalg.lstsq(powers.T, rows.T, rcond=None)[0].T
+        if abs(weights @ powers - rows).max() > 1e-9 * abs(rows).max():
             raise NoFinerGrid("a kinetic term is no low power of the momenta")
         weights[abs(weights) < 1e-12 * abs(weights).max()] = 0
-        return (weights @ powers[1]).reshape(*values.shape[:-1], -1)
+        return (weights @ self._powers(self.embedding.mesh)).reshape(*values.shape[:-1], -1)
+
+    def _powers(self, mesh: Mesh) -> Array:
+        """Return the monomials of the momenta up to degree two, and ``|k|**4``, as rows."""
+        k = np.reshape(mesh.momenta(), (len(mesh.shape), -1)) * np.vstack(self._coarse.mesh.spacing)
+        k = np.clip(k, -self._reach, self._reach)
+        pairs = combinations_with_replacement([np.ones(k.shape[1]), *k], 2)
+        return np.array([a * b for a, b in pairs] + [(k**2).sum(axis=0) ** 2])
 
     def _potential(self, values: Array) -> Array:
         """Return values of shape (..., points) on the finer points.
@@ -209,10 +185,8 @@ class FinerGrid:
         if self._known and size:
             coarse, fine = map(np.array, zip(*self._known, strict=True))
             norms = np.linalg.norm(features := self._features(coarse), axis=1)
-            weights = (
-                np.linalg.lstsq(features.T / norms, self._features(rows).T, rcond=1e-10)[0].T
-                / norms
-            )
+            fit = np.linalg.lstsq(features.T / norms, self._features(rows).T, rcond=1e-10)[0]
+            weights = fit.T / norms
             rows, out = rows - weights @ coarse, out + weights @ fine
         self.is_interpolated |= self._has_features(rows, size)
         rest = rows.reshape(-1, *self._coarse.mesh.shape)
@@ -229,13 +203,23 @@ class FinerGrid:
         return np.hstack(parts)
 
     def _has_features(self, rows: Array, size: float = 0.0) -> bool:
+        """Tell whether any `_features` exceed rounding, beside `size` or else the rows' own."""
         return bool(abs(self._features(rows)).max(initial=0) > 1e-9 * (size or abs(rows).max()))
 
 
-def _images(H: GridData, grid: Embedding, kets: Array) -> Array:
-    """Return ``H psi`` for each row of `kets`, with any interaction at that row's own density."""
-    densities = grid.spread(grid.by_level(abs(kets) ** 2).sum(axis=1))
-    return H.linearised().apply(kets.T).T + H.interaction * densities * kets
+def _images(H: GridData, grid: Embedding, kets: Array, highest: float) -> Array:
+    """Return ``H psi`` for each row of `kets`, with the potential cut off at `highest`.
+
+    Any interaction acts with that row's own density.
+    """
+    capped = GridData(grid, H.kinetic, np.minimum(H.potential.real, highest), H.couplings)
+    return capped.apply(kets.T).T + H.interaction * grid.density(kets) * kets
+
+
+def kinetic_energies(H: GridData, grid: Embedding) -> Array:
+    """Return the diagonal of T, counted from its minimum on each level, as (levels, points)."""
+    T = grid.by_level(H.kinetic.real)
+    return T - T.min(axis=1, keepdims=True)
 
 
 def _interpolated(values: Array, axis: int) -> Array:

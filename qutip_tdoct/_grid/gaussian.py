@@ -198,12 +198,6 @@ def _summands(data: GridData) -> list[Probe]:
         probes.append(Probe(DIAGONAL, data.shape[0], data.potential, _ONE))
     if embedding is None:
         return probes
-    blocks = [(a, a, T) for a, T in enumerate(embedding.by_level(data.kinetic))]
-    if data.couplings is not None:
-        blocks += [
-            (a, b, data.couplings[KINETIC, a, b])
-            for a, b in np.argwhere(data.couplings[KINETIC].any(axis=2))
-        ]
     starts, grid = embedding.indices()[:, 0], (embedding.mesh.shape, embedding.mesh.walls)
     return probes + [
         Probe(
@@ -216,8 +210,7 @@ def _summands(data: GridData) -> list[Probe]:
             step=embedding.after,
             transform=grid,
         )
-        for a, b, T in blocks
-        if T.any()
+        for a, b, T in data.links(KINETIC)
     ]
 
 

@@ -16,8 +16,16 @@ from .._utils.qutip_private import Space
 from .._utils.signals import REQUIRED, further_arguments
 from .data import as_grid_data, embedding_of
 from .eigenstates import stationary_states
-from .finer import FinerGrid, NoFinerGrid, noted
-from .mesh import LEAK, Embedding, Profile, at_open_ends, common_mesh, find_embedding, read_mesh
+from .finer import FinerGrid, NoFinerGrid, kinetic_energies, noted
+from .mesh import (
+    LEAK,
+    Embedding,
+    Profile,
+    at_open_ends,
+    common_embedding,
+    find_embedding,
+    read_mesh,
+)
 from .operator import (
     MovingPotential,
     as_evo,
@@ -213,7 +221,7 @@ class Grid:
         H = _constant_sum(H)
         embedding = self._embedding_in(H, "H", "oper")
         if (own := embedding_of(H.data)) is not None:
-            common_mesh(self._mesh, own.mesh, what="H and the eigenstates")
+            common_embedding(own, own._replace(mesh=self._mesh), what="H and the eigenstates")
         solve = stationary_states if has_interaction(H) else lowest_levels
         energies, kets = solve(H, validate.integer(k, "k", 1, H.shape[0]), "H")
         states = embedding.by_level(np.array([ket.full()[:, 0] for ket in kets]))
@@ -245,14 +253,17 @@ class Grid:
 
 
 def _warn_of_spacing(H: Qobj, embedding: Embedding, energies: Array, kets: Array) -> None:
-    """Warn of the first level that finer points move by a notable share of its kinetic energy."""
+    """Warn of the first level that finer points move by a notable share of its kinetic energy.
+
+    In a condensate the energy of the interaction counts too, since it may dwarf the kinetic one.
+    """
     data = as_grid_data(H.data, embedding)
     if data is None or kets.size * 2 ** len(embedding.mesh.shape) > _LARGEST_CHECK:
         return
-    T = embedding.by_level(data.kinetic).real
+    T = kinetic_energies(data, embedding)
     waves = abs(embedding.mesh.transform(embedding.by_level(kets))) ** 2
-    above = np.where(T.min(axis=1, keepdims=True) < T, T - T.min(axis=1, keepdims=True), 0)
-    sizes = np.maximum((waves * above).sum(axis=(1, 2)), above[above > 0].min(initial=np.inf))
+    sizes = np.maximum((waves * T).sum(axis=(1, 2)), T[T > 0].min(initial=np.inf))
+    sizes += abs(data.interaction) * (embedding.density(kets) * abs(kets) ** 2).sum(axis=1)
     with contextlib.suppress(NoFinerGrid):
         shifts = FinerGrid(embedding, data.defaults).level_shifts(data, kets)
         for level in np.flatnonzero(abs(shifts) > _NOTABLE_SHIFT * sizes)[:1]:
@@ -269,17 +280,14 @@ def _constant_sum(H: Any) -> Any:
 
     Anything but a list or a tuple with entries is returned as it is, for the caller to check.
     """
-    if not isinstance(H, list | tuple) or not H:
-        return H
-    if (
-        len(H) == 2
-        and isinstance(H[0], Qobj)
-        and not isinstance(H[1], Qobj | list | tuple | QobjEvo)
-    ):
-        if not isinstance(H[1], numbers.Number):
+    match H:
+        case [Qobj() as op, numbers.Number() as factor]:
+            return op * factor
+        case [Qobj(), other] if not isinstance(other, Qobj | list | tuple | QobjEvo):
             raise TypeError(
-                f"eigenstates needs a constant H, but a term has the coefficient {describe(H[1])}. "
-                "Give it a number."
+                "eigenstates needs a constant H, but a term has the coefficient "
+                f"{describe(other)}. Give it a number."
             )
-        return H[0] * H[1]
-    return sum(qobjs.qobj(_constant_sum(term), "Each term of H", "oper") for term in H)
+        case [_, *_]:
+            return sum(qobjs.qobj(_constant_sum(term), "Each term of H", "oper") for term in H)
+    return H

@@ -13,7 +13,7 @@ import numbers
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -55,13 +55,15 @@ class Mesh:
     is_absorber: bool = False
 
     def __repr__(self) -> str:
-        axes = ", ".join(f"({a:g}, {b:g}, {points})" for a, b, points in self.axes)
-        mass, mask, periodic, walls = self.keywords()
-        mass = mass if isinstance(mass, tuple) else f"{mass:g}"
-        ends = f", periodic={periodic}" * bool(periodic) + f", walls={walls}" * bool(walls)
-        return (
-            f"Grid({axes}, mass={mass}, {'absorber' if self.is_absorber else 'mask'}={mask}{ends})"
-        )
+        axes = [f"({a:g}, {b:g}, {points})" for a, b, points in self.axes]
+        mass, ends, periodic, walls = self.keywords()
+        words = [
+            f"mass={mass}" if isinstance(mass, tuple) else f"mass={mass:g}",
+            f"{'absorber' if self.is_absorber else 'mask'}={ends}",
+            periodic and f"periodic={periodic}",
+            walls and f"walls={walls}",
+        ]
+        return f"Grid({', '.join(axes + [word for word in words if word])})"
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
@@ -101,22 +103,20 @@ class Mesh:
         """Return the length over which the low (0) or the high (1) `end` of an axis absorbs."""
         return self.mask_ends[axis][end] * (self.axes[axis][1] - self.axes[axis][0]) / 2
 
-    def depth(self, axis: int, end: int, x: Array) -> Array:
-        """Return how far each x is into that stretch: from 0 at its inner edge to 1 at the end."""
-        return np.clip(1 - (x - self.axes[axis][end]) * (1 - 2 * end) / self.width(axis, end), 0, 1)
+    def rate_at(self, axis: int, end: int, x: Array, dt: float) -> Array:
+        """Return the rate W of one end's absorbing potential ``-i W``, at the coordinates `x`.
 
-    def rate_at(self, axis: int, end: int, depth: Array, dt: float) -> Array:
-        """Return the rate W of the absorbing potential ``-i W`` at some depths of one end.
-
-        For a mask, ``exp(-W dt)`` is ``cos(pi depth / 2)**(1/8)``. An absorber is that of
-        Manolopoulos (J. Chem. Phys. 117, 9552), whose pole at the end is cut off half a spacing
-        before it.
+        It is a function of the depth, which runs from 0 at the inner edge of the absorbing stretch
+        to 1 at the end. For a mask, ``exp(-W dt)`` is ``cos(pi depth / 2)**(1/8)``. An absorber is
+        that of Manolopoulos (J. Chem. Phys. 117, 9552), whose pole at the end is cut off half a
+        spacing before it.
         """
+        c, width = 2.62206, self.width(axis, end)
+        depth = np.clip(1 - (x - self.axes[axis][end]) * (1 - 2 * end) / width, 0, 1)
         if not self.is_absorber:
             return -np.log(np.maximum(np.cos(np.pi / 2 * depth), 1e-12)) / (8 * dt)
-        c, width = 2.62206, self.width(axis, end)
-        x = c * np.minimum(depth, max(1 - self.spacing[axis] / (2 * width), 0.5))
-        y = 4 / (c - x) ** 2 + 4 / (c + x) ** 2 - 8 / c**2
+        z = c * np.minimum(depth, max(1 - self.spacing[axis] / (2 * width), 0.5))
+        y = 4 / (c - z) ** 2 + 4 / (c + z) ** 2 - 8 / c**2
         return y * (2 * np.pi / width) ** 2 / (2 * self.masses[axis])
 
     def absorption(self, dt: float, positions: Sequence[Array] = ()) -> Array:
@@ -124,7 +124,7 @@ class Mesh:
         positions = positions or self.positions()
         rate = np.zeros(positions[0].size)
         for axis, end in np.argwhere(np.array(self.mask_ends)):
-            rate += self.rate_at(axis, end, self.depth(axis, end, positions[axis].ravel()), dt)
+            rate += self.rate_at(axis, end, positions[axis].ravel(), dt)
         return rate
 
     def positions(self) -> tuple[Array, ...]:
@@ -132,8 +132,7 @@ class Mesh:
         return np.meshgrid(*self.coords, indexing="ij")
 
     def momenta(self) -> tuple[Array, ...]:
-        """Return the wave numbers of the momentum basis: for each axis, an array of the grid's
-        shape.
+        """Return the wave numbers of the basis: for each axis, an array of the grid's shape.
 
         They are those of plane waves, in the order of the FFT. Between walls a distance L apart the
         basis consists of sines, with the wave numbers ``n pi / L`` for n = 1, 2, ...
@@ -181,20 +180,18 @@ class Mesh:
         sizes = abs(values)
         if not sizes.max() > 1e6 * np.partition(sizes, len(sizes) // 2)[len(sizes) // 2]:
             return
-        points, n = self.positions(), sizes.argmax()
-        changes = []
-        for k, side in product(range(len(points)), (-1, 1)):
-            nudged = [x + side * 1e-9 * self.spacing[k] * (i == k) for i, x in enumerate(points)]
+        points, n = np.array(self.positions()), sizes.argmax()
+        for nudge in 1e-9 * np.diag(self.spacing):
             with np.errstate(all="ignore"):
-                changes.append(abs(np.ravel(on_points(f, "potential", nudged))[n]) / sizes[n])
-        # A pole falls off on both sides of the point, but the edge of a high wall only on one.
-        if (np.reshape(changes, (-1, 2)) < 0.1).all(axis=1).any():
-            point = ", ".join(f"{x.flat[n]:g}" for x in points)
-            raise ValueError(
-                f"potential must be finite, with no NaN, inf or gap, but has a singularity at "
-                f"({point}), where only rounding makes it {values[n]:.3g}. Soften it, or shift "
-                "the grid by half a spacing."
-            )
+                beside = [on_points(f, "potential", (points.T + d).T) for d in (-nudge, nudge)]
+            # A pole falls off on both sides of the point, but the edge of a high wall only on one.
+            if all(abs(np.ravel(one)[n]) < 0.1 * sizes[n] for one in beside):
+                point = ", ".join(f"{x.flat[n]:g}" for x in points)
+                raise ValueError(
+                    f"potential must be finite, with no NaN, inf or gap, but has a singularity at "
+                    f"({point}), where only rounding makes it {values[n]:.3g}. Soften it, or shift "
+                    "the grid by half a spacing."
+                )
 
 
 def read_mesh(
@@ -222,11 +219,8 @@ def read_mesh(
         raise ValueError(
             f"A Grid takes a mask or an absorber, but has mask={mask!r} and absorber={absorber!r}."
         )
-    ends = (
-        _read_mask(mask, rings, "mask")
-        if absorber is None
-        else _read_mask(absorber, rings, "absorber")
-    )
+    name, widths = ("mask", mask) if absorber is None else ("absorber", absorber)
+    ends = _read_mask(widths, rings, name)
     return Mesh(checked, masses, ends, rings, boxes, absorber is not None and any(map(any, ends)))
 
 
@@ -326,6 +320,13 @@ class Embedding(NamedTuple):
         """Repeat values of shape (..., points) on every level, to give (..., levels * points)."""
         return self.joined(np.repeat(profiles[..., None, :], self.levels, axis=-2))
 
+    def density(self, a: Array, b: Array | None = None) -> Array:
+        """Return ``Re(conj(a) b)``, or ``|a|**2``, summed over the levels and repeated on each.
+
+        The vectors and the result have the shape (..., levels * points).
+        """
+        return self.spread(self.by_level((a.conj() * (a if b is None else b)).real).sum(axis=-2))
+
     def indices(self) -> Array:
         """Return the index in a state vector of each level and point, of shape (levels, points)."""
         return self.by_level(np.arange(self.levels * self.points, dtype=np.int64))
@@ -349,21 +350,6 @@ def _factors_around(mesh: Mesh, dims: list[int]) -> Iterator[tuple[list[int], li
             yield dims[:k], dims[end:]
 
 
-def common_mesh(*meshes: Mesh | None, what: str = "Operators") -> Mesh | None:
-    """Return the mesh that all `meshes` but None are equal to, or None if there is no mesh.
-
-    Different meshes raise a ValueError, which calls their owners `what`.
-    """
-    known = [mesh for mesh in meshes if mesh is not None]
-    for other in known[1:]:
-        if other != known[0]:
-            raise ValueError(
-                f"{what} must belong to one grid, but there are two different grids: "
-                f"{known[0]} and {other}. Build all operators from the same Grid."
-            )
-    return known[0] if known else None
-
-
 def common_embedding(*embeddings: Embedding | None, what: str = "Operators") -> Embedding | None:
     """Return the embedding that all `embeddings` but None share; None if there are none or several.
 
@@ -371,8 +357,12 @@ def common_embedding(*embeddings: Embedding | None, what: str = "Operators") -> 
     factor raise a ValueError, which calls their owners `what`.
     """
     known = set(filter(None, embeddings))
-    for embedding in known:
-        common_mesh(*(other.mesh for other in known if other[1:] == embedding[1:]), what=what)
+    for one, other in combinations(known, 2):
+        if (one.before, one.after) == (other.before, other.after):
+            raise ValueError(
+                f"{what} must belong to one grid, but there are two different grids: "
+                f"{one.mesh} and {other.mesh}. Build all operators from the same Grid."
+            )
     return known.pop() if len(known) == 1 else None
 
 
@@ -398,11 +388,11 @@ def marginal(weights: Array, axis: int) -> Array:
 
 
 def at_open_ends(mesh: Mesh, states: Array) -> Array:
-    """Return the probability near the low and the high end of each axis, of shape (states, axes,
-    2).
+    """Return the probability near the low and the high end of each axis.
 
-    `states` has the shape (states, levels, points). An end is the outer thirty-second of its axis.
-    Rings and axes with walls give 0, since a state may well reach their ends.
+    `states` has the shape (states, levels, points), and the result (states, axes, 2). An end is the
+    outer thirty-second of its axis. Rings and axes with walls give 0, since a state may well reach
+    their ends.
     """
     is_open = ~np.logical_or(mesh.periodic, mesh.walls)
     return _probability_at_ends(mesh, states, [0] * len(mesh.shape)) * is_open[:, None]

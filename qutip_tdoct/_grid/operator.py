@@ -49,8 +49,7 @@ def grid_operator(
     defaults: Defaults = (),
     interaction: float = 0,
 ) -> Qobj:
-    """Return the Qobj of ``T(k) + V(x) + interaction * |psi|**2`` on a grid with no internal
-    levels.
+    """Return the Qobj of ``T(k) + V(x) + interaction * |psi|**2`` on a grid alone.
 
     `kinetic` holds T at each of the mesh's momenta and `potential` holds V at each of its points.
     One of the two may be a single number.
@@ -104,14 +103,9 @@ def momentum_between_walls(mesh: Mesh, axis: int) -> Qobj:
     before, after = (
         sparse.identity(math.prod(s)) for s in (mesh.shape[:axis], mesh.shape[axis + 1 :])
     )
-    matrix = layer.CSR(
-        sparse.csr_matrix(
-            sparse.kron(sparse.kron(before, (along_axis + along_axis.conj().T) / 2), after)
-        )
-    )
-    return Qobj(
-        GridMatrix(matrix, frozenset([Embedding(mesh)])), [list(mesh.shape)] * 2, dtype=GridMatrix
-    )
+    matrix = sparse.kron(sparse.kron(before, (along_axis + along_axis.conj().T) / 2), after)
+    data = GridMatrix(layer.CSR(sparse.csr_matrix(matrix)), frozenset([Embedding(mesh)]))
+    return Qobj(data, [list(mesh.shape)] * 2, dtype=GridMatrix)
 
 
 def has_interaction(op: Qobj) -> bool:
@@ -127,8 +121,7 @@ def linearised(op: Qobj, kets: Array | None = None) -> Qobj:
     """
     if not has_interaction(op):
         return op
-    grid = op.data.embedding
-    density = 0.0 if kets is None else grid.spread(grid.by_level(abs(kets[0]) ** 2).sum(axis=0))
+    density = 0.0 if kets is None else op.data.embedding.density(kets[0])
     return Qobj(op.data.linearised(density), dims_of(op), dtype=GridData)
 
 
@@ -196,9 +189,7 @@ class MovingPotential:
         self._names = further_arguments(f, len(mesh.shape))
 
     def profile(self, t: Any, **args: Any) -> Callable[..., ArrayLike]:
-        """Return the potential at time `t` and under `args`, as a function of the coordinates
-        alone.
-        """
+        """Return the potential at time `t` and under `args`, as a function of position alone."""
         given = {name: value for name, value in {**args, "t": t}.items() if name in self._names}
         if missing := self._missing(args):
             raise TypeError(
@@ -234,8 +225,7 @@ def as_evo(potential: Any) -> QobjEvo:
 
 
 def fixed_factor(element: Element, mesh: Mesh) -> tuple[Embedding, Array] | None:
-    """Return the diagonal D if a term of a QobjEvo is ``coefficient(t) * D * V(x, t)``, or else
-    None.
+    """Return the diagonal D if a term of a QobjEvo is ``coefficient(t) * D * V(x, t)``, or None.
 
     `element` is a term that QuTiP's arithmetic has made from a moving potential V on `mesh`. For
     example, ``tensor(V, projector)`` has a D of 1 on one level and 0 on the others. D is found by

@@ -6,14 +6,18 @@ a small matrix at each point. So the terms of H are sorted here into diagonals, 
 levels, and the Gross-Pitaevskii interaction.
 """
 
+from typing import Any
+
 import numpy as np
 from qutip import Qobj
 
 from .._numerics.span import RealSpan
 from .._propagation.kernels.grids.dynamics import Diagonal, GridDynamics, Interaction, LevelCoupling
 from .._utils import Array, side_by_side, squeeze_rows, validate
-from .data import KINETIC, POTENTIAL, GridData, as_grid_data
+from .data import KINETIC, GridData, as_grid_data
 from .mesh import Embedding
+
+Term = tuple[GridData, Array]  # An operator, with coefficients of shape (intervals or 1,).
 
 
 def is_split(op: Qobj, embedding: Embedding) -> bool:
@@ -46,21 +50,14 @@ def grid_dynamics(
     takes_potential
         Whether optimised names add yet another potential on each interval, during the run.
     """
-    parts = [(_grid_data(part, embedding), c) for part, c in terms]
-    interaction = _interaction(parts, fields := [_grid_data(op, embedding) for op in ops])
-    parts = [(data.linearised(), c) for data, c in parts]
-    drift = [(data, c) for data, c in parts if data.couplings is None]
-    controls, couplings = [], []
-    for data, weights in _merge_coupled_terms(
-        [pair for pair in parts if pair[0].couplings is not None], drift, embedding
-    ):
-        rest, separated = _separate_couplings(data, embedding, weights, None)
-        drift.append((rest, weights))
-        couplings += separated
-    for j, data in enumerate(fields):
-        rest, separated = _separate_couplings(data.linearised(), embedding, np.ones(1), j)
-        controls.append(rest)
-        couplings += separated
+    parts: Any = [(as_grid_data(op.data, embedding), c) for op, c in terms]
+    fields: Any = [as_grid_data(op.data, embedding) for op in ops]
+    couplings: list[LevelCoupling] = []
+    drift = [
+        (_without_couplings(data, weights, None, couplings), weights)
+        for data, weights in _merged(parts, embedding)
+    ]
+    controls = [_without_couplings(data, np.ones(1), j, couplings) for j, data in enumerate(fields)]
 
     def diagonal(terms: list[tuple[Array, Array]], table: Array | None) -> Diagonal:
         """Pack pairs (diagonal, coefficients) and a table for the batch, without zero diagonals."""
@@ -84,11 +81,11 @@ def grid_dynamics(
         after=embedding.after,
         couplings=[one._replace(matrices=one.matrices.repeat(batch, axis=0)) for one in couplings],
         walls=embedding.mesh.walls,
-        interaction=interaction,
+        interaction=_interaction(parts, fields),
     )
 
 
-def _interaction(parts: list[tuple[GridData, Array]], ops: list[GridData]) -> Interaction | None:
+def _interaction(parts: list[Term], ops: list[GridData]) -> Interaction | None:
     """Return the factor of ``|psi|**2`` in H, or None if no term and no control has one.
 
     `parts` are the terms of H with their coefficients, and `ops` the control operators. The factor
@@ -103,70 +100,50 @@ def _interaction(parts: list[tuple[GridData, Array]], ops: list[GridData]) -> In
     return Interaction(validate.real(drift, name, remedy), validate.real(factors, name, remedy))
 
 
-def _grid_data(op: Qobj, embedding: Embedding) -> GridData:
-    """Return the data of an operator that is known to be T(k) + V(x), as `GridData`."""
-    data = as_grid_data(op.data, embedding)
-    assert data is not None
-    return data
+def _merged(terms: list[Term], embedding: Embedding) -> list[Term]:
+    """Return the same sum, in which few terms couple levels, and those have real coefficients.
 
-
-def _merge_coupled_terms(
-    coupled: list[tuple[GridData, Array]], drift: list[tuple[GridData, Array]], embedding: Embedding
-) -> list[tuple[GridData, Array]]:
-    """Rewrite the terms that couple levels as a sum of few operators with real coefficients.
-
-    The new operators are Hermitian if the sum is, even where the given ones, such as a raising and
-    a lowering operator, are not. Terms go in and out as pairs (operator, coefficients).
-
-    `drift` holds the terms that couple no levels, and is changed in place: if a constant term
-    couples levels, the constant terms of `drift` are moved into it, so that their sum is
-    exponentiated whole.
+    If a constant term couples levels, all constant terms become one, which is exponentiated whole.
+    The varying terms that couple levels become Hermitian if their sum is, even where the given
+    ones, such as a raising and a lowering operator, are not.
     """
-    constant = [pair for pair in coupled if np.ptp(pair[1]) == 0]
-    varying, out = [pair for pair in coupled if np.ptp(pair[1]) != 0], []
-    if constant:
-        constant += [pair for pair in drift if np.ptp(pair[1]) == 0]
-        drift[:] = [pair for pair in drift if np.ptp(pair[1]) != 0]
-        out.append(
-            (np.sum([c[0] * data.blocks(embedding) for data, c in constant], axis=0), np.ones(1))
-        )
-    if varying:
-        units = np.array([data.blocks(embedding) / data.largest() for data, _ in varying])
-        rows = np.column_stack([c * data.largest() + 0j for data, c in varying]).view(float)
-        keys = np.arange(rows.shape[1])
-        span = RealSpan().including(keys, rows)
-        out += zip(
-            np.tensordot(span.basis.view(complex), units, 1), rows.T[span.pivots], strict=True
-        )
-    return [(GridData.from_blocks(embedding, blocks), weights) for blocks, weights in out]
+    constant = [(data, c) for data, c in terms if np.ptp(c) == 0]
+    if any(data.couplings is not None for data, _ in constant):
+        blocks = np.sum([c[0] * data.blocks(embedding) for data, c in constant], axis=0)
+        constant = [(GridData.from_blocks(embedding, blocks), np.ones(1))]
+    out = constant + [(data, c) for data, c in terms if np.ptp(c) != 0 and data.couplings is None]
+    if coupled := [(data, c) for data, c in terms if np.ptp(c) != 0 and data.couplings is not None]:
+        units = np.array([data.blocks(embedding) / data.largest() for data, _ in coupled])
+        rows = np.column_stack([c * data.largest() + 0j for data, c in coupled]).view(float)
+        span = RealSpan().including(np.arange(rows.shape[1]), rows)
+        for weights, c in zip(span.basis.view(complex), rows.T[span.pivots], strict=True):
+            out.append((GridData.from_blocks(embedding, np.tensordot(weights, units, 1)), c))
+    return out
 
 
-def _separate_couplings(
-    data: GridData, embedding: Embedding, weights: Array, control: int | None
-) -> tuple[GridData, list[LevelCoupling]]:
-    """Split an operator into a part that is diagonal in the levels, and a list of couplings.
+def _without_couplings(
+    data: GridData, weights: Array, control: int | None, couplings: list[LevelCoupling]
+) -> GridData:
+    """Return the part of an operator that couples no levels, and append the rest to `couplings`.
 
     With ``data = A + i B`` for Hermitian A and B, each of the kinetic and the potential parts of A
     and of B that couples levels becomes a `LevelCoupling`, its own diagonal included. Those of B
     are losses. `weights` are the operator's real coefficients, and `control` is the index of the
     field that multiplies it, if any.
     """
-    if data.couplings is None:
-        return data, []
-    blocks, couplings = data.blocks(embedding), []
-    adjoint, small = blocks.conj().swapaxes(1, 2), 1e-14 * abs(data.couplings).max()
-    rest, between = np.zeros_like(blocks), ~np.eye(embedding.levels, dtype=bool)
-    for factor, part in ((1, (blocks + adjoint) / 2), (1j, (blocks - adjoint) / 2j)):
-        for space in (KINETIC, POTENTIAL):
-            if abs(part[space][between]).max() > small:
-                couplings.append(
-                    LevelCoupling(
-                        part[space][None], space == KINETIC, factor == 1j, weights, control
-                    )
-                )
-            elif abs(part[space]).max() > small:
-                rest[space] += factor * part[space] * ~between[..., None]
-    return GridData.from_blocks(embedding, rest), couplings
+    if data.couplings is None or (grid := data.embedding) is None:
+        return data
+    blocks, small = data.blocks(grid), 1e-14 * abs(data.couplings).max()
+    adjoint = blocks.conj().swapaxes(1, 2)
+    rest, between = np.zeros_like(blocks), ~np.eye(grid.levels, dtype=bool)
+    for factor, parts in ((1, (blocks + adjoint) / 2), (1j, (blocks - adjoint) / 2j)):
+        for space, part in enumerate(parts):
+            if abs(part[between]).max() > small:
+                one = LevelCoupling(part[None], space == KINETIC, factor == 1j, weights, control)
+                couplings.append(one)
+            elif abs(part).max() > small:
+                rest[space] += factor * part * ~between[..., None]
+    return GridData.from_blocks(grid, rest)
 
 
 def _real_if_close(values: Array) -> Array:

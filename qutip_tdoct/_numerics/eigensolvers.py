@@ -27,6 +27,9 @@ from .._utils.qutip_private import dims_of
 Product = Callable[[Array], Array]  # An operator, as a function on arrays of shape (size, any).
 
 _TOLERANCE = 1e-12
+# The sizes up to which a matrix is always diagonalised in full, and up to which a sparse one with
+# high walls goes to `by_inverse`.
+DIRECT_UP_TO, _INVERSE_UP_TO = 256, 4096
 
 
 def by_inverse(S: Array, count: int) -> tuple[Array, Array]:
@@ -52,14 +55,16 @@ def davidson(
     gap above the last level, so that no copy of a degenerate level is missed.
     ``precondition(residuals, vectors, level)`` approximates the inverse of S on the residuals,
     given the present eigenvectors and the highest wanted eigenvalue. The search basis is
-    orthonormal in the inner product ``<a|S|b>``.
+    orthonormal in the inner product ``<a|S|b>``, so the eigenvalues of its Gram matrix are those
+    of the inverse of S.
 
     The result is None if it has not converged after `most_products` products of S with a vector.
     """
     size, block = start.shape
     room = min(size, max(6 * block, 40))
     basis, images = np.zeros((2, room, size), start.dtype)
-    gram, used, new, earlier = np.zeros((room, room), start.dtype), 0, start, np.zeros((0, 0))
+    gram = np.zeros((room, room), start.dtype)  # Only its upper triangle is used.
+    used, new, earlier = 0, start, np.zeros((0, 0))
     while most_products > 0:
         new, image = _orthonormal(S, new, basis[:used], images[:used])
         most_products -= max(1, len(new))
@@ -78,33 +83,12 @@ def davidson(
         if used + new.shape[1] > room:  # Keep the last two steps, as conjugate gradients do.
             earlier = np.pad(earlier, ((0, used - len(earlier)), (0, 0)))
             kept = np.linalg.qr(np.hstack([rotation, earlier]))[0]
-            whole = np.triu(gram[:used, :used])
-            whole = kept.conj().T @ (whole + np.triu(whole, 1).conj().T) @ kept
             old, used = slice(used), kept.shape[1]
             basis[:used], images[:used] = kept.T @ basis[old], kept.T @ images[old]
-            gram[:used, :used], rotation = whole, kept.conj().T @ rotation
+            gram[:used, :used] = basis[:used].conj() @ basis[:used].T
+            rotation = kept.conj().T @ rotation
         earlier = rotation
     return None
-
-
-def _orthonormal(S: Product, new: Array, basis: Array, images: Array) -> tuple[Array, Array]:
-    """Make the columns of `new` orthonormal under S, to each other and to the rows of `basis`.
-
-    `images` holds S times each row of `basis`. Return the new vectors as rows, and S times each
-    of them. Directions that are nearly linearly dependent are dropped.
-    """
-    rows = new.T / np.linalg.norm(new, axis=0)[:, None]
-    for _ in range(2):  # The second round removes the first one's rounding.
-        rows = rows - (rows.conj() @ images.T).conj() @ basis
-    image = S(rows.T).T
-    for _ in range(2):
-        overlaps = rows.conj() @ image.T
-        scale = 1 / np.sqrt(np.maximum(overlaps.diagonal().real, 1e-300))
-        values, turn = linalg.eigh(overlaps * scale * scale[:, None])
-        good = values > 1e-7
-        turn = (scale[:, None] * turn[:, good] / np.sqrt(values[good])).T
-        rows, image = turn @ rows, turn @ image
-    return rows, image
 
 
 def lanczos(H: Product, size: int, count: int, dtype: type) -> tuple[Array, Array]:
@@ -136,24 +120,39 @@ def lanczos(H: Product, size: int, count: int, dtype: type) -> tuple[Array, Arra
         energies, found = energies[:count], basis @ rotation[:, :count]
 
 
-def lowest_ritz_value(H: Qobj, steps: int = 60) -> float:
-    """Return an upper bound on the lowest eigenvalue of a Hermitian H, from Lanczos `steps`.
+def _orthonormal(S: Product, new: Array, basis: Array, images: Array) -> tuple[Array, Array]:
+    """Make the columns of `new` orthonormal under S, to each other and to the rows of `basis`.
+
+    `images` holds S times each row of `basis`. Return the new vectors as rows, and S times each
+    of them. Directions that are nearly linearly dependent are dropped.
+    """
+    rows = new.T / np.linalg.norm(new, axis=0)[:, None]
+    for _ in range(2):  # The second round removes the first one's rounding.
+        rows = rows - (rows.conj() @ images.T).conj() @ basis
+    image = S(rows.T).T
+    for _ in range(2):
+        overlaps = rows.conj() @ image.T
+        scale = 1 / np.sqrt(np.maximum(overlaps.diagonal().real, 1e-300))
+        values, turn = linalg.eigh(overlaps * scale * scale[:, None])
+        good = values > 1e-7
+        turn = (scale[:, None] * turn[:, good] / np.sqrt(values[good])).T
+        rows, image = turn @ rows, turn @ image
+    return rows, image
+
+
+def lowest_ritz_value(H: Qobj) -> float:
+    """Return an upper bound on the lowest eigenvalue of a Hermitian H, from a few Lanczos steps.
 
     It typically exceeds that eigenvalue by less than a thousandth of the width of the spectrum.
     """
-    vector = qobjs.generic_vector(H.shape[0]) / np.sqrt(H.shape[0])
-    earlier, diagonal, beside = 0 * vector, list[float](), [0.0]
-    while len(diagonal) < steps and (not diagonal or beside[-1] > 1e-8 * max(beside)):
-        image = qobjs.apply(H, vector) - beside[-1] * earlier
-        diagonal.append(np.vdot(vector, image).real)
-        beside.append(float(np.linalg.norm(image := image - diagonal[-1] * vector)))
-        earlier, vector = vector, image / (beside[-1] or 1)
-    return linalg.eigvalsh_tridiagonal(diagonal, beside[1:-1])[0]
-
-
-# The sizes up to which a matrix is always diagonalised in full, and up to which a sparse one with
-# high walls goes to `by_inverse`.
-DIRECT_UP_TO, _INVERSE_UP_TO = 256, 4096
+    # ARPACK's tolerance is relative to the eigenvalue, which this shift keeps away from 0.
+    shift, start = 2 * qobjs.largest(H) or 1.0, qobjs.generic_vector(H.shape[0])[:, 0]
+    shifted = LinearOperator(
+        H.shape,
+        lambda v: qobjs.apply(H, v.reshape(-1, 1)).ravel() + shift * v.ravel(),
+        dtype=complex,
+    )
+    return float(eigsh(shifted, 1, which="SA", v0=start, ncv=30, tol=1e-3)[0][0]) - shift
 
 
 def lowest_levels(H: Qobj, count: int, name: str) -> tuple[Array, list[Qobj]]:

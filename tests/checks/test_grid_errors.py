@@ -1,12 +1,14 @@
 """A grid's own errors: its spacing beside a much finer grid, and what its ends reflect."""
 
 import re
+import tracemalloc
 
 import numpy as np
 import pytest
 import qutip
 
 import qutip_tdoct as tdoct
+from qutip_tdoct._grid.finer import FinerGrid
 
 pytestmark = pytest.mark.filterwarnings("ignore:Level .* spacing", "ignore:.*highest momenta")
 
@@ -88,6 +90,26 @@ def test_the_summary_says_what_could_be_checked():
     assert small.grid_error is None and "exceed max_memory" in repr(small) and large.grid_error > 0
 
 
+def test_a_finer_3d_grid_keeps_to_max_memory():
+    grid = tdoct.Grid(*[(-6, 6, 20)] * 3)
+    H = grid.kinetic() + grid.potential(lambda x, y, z: soft(np.sqrt(x**2 + y**2 + z**2)))
+    ket, tlist = grid.ket(lambda x, y, z: np.exp(-(x**2) - y**2 - z**2)), np.linspace(0, 0.5, 21)
+    tdoct.propagate(H, ket, tlist)  # Whatever compiles does so here.
+    tracemalloc.start()
+    result = tdoct.propagate(H, ket, tlist, options={"max_memory": 5e7})
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert result.grid_error > 0 and peak < 5e7
+
+
+def test_the_papers_hydrogen_is_spared_the_finer_grid(monkeypatch):
+    H0, x, grid = tdoct.models.hydrogen_1d()
+    H = [H0, [x, lambda t: 0.01 * np.sin(0.395 * t)]]
+    ground = grid.eigenstates(H0, 1)[1][0]
+    monkeypatch.setattr(FinerGrid, "embed", lambda *_: pytest.fail("used a finer grid"))
+    assert tdoct.propagate(H, ground, np.linspace(0, 100, 10001)).grid_error < 1e-4
+
+
 def test_a_running_target_and_a_moving_potential():
     def run(points, **options):
         grid, tlist = tdoct.Grid((-8, 8, points)), np.linspace(0, 6, 1201)
@@ -138,6 +160,37 @@ def test_a_reflection_is_warned_of_with_a_width_that_does(ends):
     told, width = map(float, re.search(r"about (\S+) %.*absorber=(\S+)", text).groups())
     assert told / 100 == pytest.approx(1 - result.absorbed, rel=0.3)
     assert leaving(6000, absorber=width).absorbed > 0.995
+
+
+@pytest.mark.filterwarnings("ignore:.*spacing is too coarse")
+def test_an_absorber_of_a_single_point_is_warned_of():
+    grid = tdoct.Grid((-60, 60, 256), absorber=0.01)
+    packet = grid.ket(lambda x: np.exp(-(x**2) / 200 + 1j * x))
+    with pytest.warns(tdoct.AccuracyWarning, match="absorber reflects"):
+        assert tdoct.propagate(grid.kinetic(), packet, np.linspace(0, 110, 1501)).absorbed < 0.5
+
+
+def test_the_reflection_follows_the_velocity_in_the_velocity_gauge():
+    grid = tdoct.Grid((-60, 60, 256), absorber=0.2)
+    packet, T, p = grid.ket(lambda x: np.exp(-(x**2) / 200)), grid.kinetic(), grid.momentum()
+    assert tdoct.propagate(T + 2 * p, packet, np.linspace(0, 55, 601)).absorbed > 0.9999
+    with pytest.warns(tdoct.AccuracyWarning, match=r"reflects about 3\.\d %"):
+        slow = tdoct.propagate(T + 0.4 * p, packet, np.linspace(0, 300, 601))
+    assert slow.absorbed == pytest.approx(0.961, abs=1e-3)
+
+
+@pytest.mark.parametrize("mass", [0.02, 50])
+def test_the_remedy_for_a_reflection_names_a_mass_that_only_H_has(mass):
+    def run(**keywords):
+        grid = tdoct.Grid((-60, 60, 256), **keywords)
+        packet = grid.ket(lambda x: np.exp(-(x**2) / 200 + 0.4j * x))
+        H = grid.kinetic(lambda p: p**2 / (2 * mass))
+        return tdoct.propagate(H, packet, np.linspace(0, 300 * mass, 601))
+
+    with pytest.warns(tdoct.AccuracyWarning, match=f"the mass that H has .* {mass}") as caught:
+        run(absorber=0.2)
+    width = float(re.search(r"absorber=(\S+)", str(caught[0].message))[1])
+    assert run(absorber=width, mass=mass).absorbed > 0.99
 
 
 def test_a_grid_has_a_mask_or_an_absorber():

@@ -40,6 +40,7 @@ def test_kohns_theorem():
     ("axes", "g", "limit"),
     [
         ([(-30, 30, 1024)], 1e4, (3e4 / 32**0.5) ** (2 / 3)),
+        ([(-70, 70, 512)], 1e5, (3e5 / 32**0.5) ** (2 / 3)),
         ([(-12, 12, 64)] * 2, 5e3, (5e3 / np.pi) ** 0.5),
         ([(-9, 9, 32)] * 3, 1e4, (15e4 / (4 * np.pi)) ** 0.4 / 2),
         ([(-6, 6, 24)] * 3, 1e-3, 1.5 + 1e-3 / (2 * np.pi) ** 1.5),
@@ -50,6 +51,13 @@ def test_from_weak_interaction_to_the_thomas_fermi_limit(axes, g, limit):
     (mu,), (ket,) = grid.eigenstates([H0, [grid.interaction(1), g]], 1)
     assert mu == pytest.approx(limit, rel=1e-8 if g < 1 else 6e-3)
     assert ((H0 + g * grid.potential(grid.density(ket))) * ket - mu * ket).norm() < 1e-9 * mu
+
+
+def test_the_ground_state_of_a_large_cloud_traps_no_vortex():
+    grid, H0 = trap(*[(-22, 22, 64)] * 2)
+    (mu,), (ket,) = grid.eigenstates([H0, grid.interaction(1e5)], 1)
+    assert mu == pytest.approx((1e5 / np.pi) ** 0.5, rel=1e-4)
+    assert abs(ket.full().imag).max() < 1e-9
 
 
 def test_an_attractive_cloud_holds_up_to_its_known_limit():
