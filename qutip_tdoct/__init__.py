@@ -1,6 +1,15 @@
-"""Optimal control of time-dependent targets, for QuTiP.
+"""Optimal control for QuTiP: say what a quantum system should do, and get the pulse that does it.
 
-Start with `optimize_td_target`.
+Start with `optimize_td_target`, whose arguments resemble those of ``sesolve``. It returns a
+`Result`, which you can print, plot and save. The other names help to state its arguments:
+
+- What the state should do: a ket or an operator, or else `follow_gate`, `occupations`, `track` and
+  other kinds of `Target`. A `Constraint` keeps such a quantity in a range.
+- What the pulse may be: `Control`, `quadratures` and `Parameter`, with `shapes` and `bases`.
+- Particles in a potential: `Grid`. For ready-made systems, see `models`.
+
+To solve many problems, state each as a `Problem`. Then `optimize_each` finds a pulse for each,
+`optimize_ensemble` one pulse for all, and `least_time` the shortest pulse.
 """
 
 from . import bases, models, shapes

@@ -42,9 +42,10 @@ def optimize_each(
     problems : list of Problem
     options : dict, optional
         As for `optimize_td_target`, and the same for all runs. ``{"map": "parallel"}`` runs them in
-        worker processes, of which there are ``num_cpus``. ``max_memory`` is the limit for each run.
-        A ``checkpoint`` such as ``scan.npz`` becomes ``scan-0.npz``, ``scan-1.npz`` and so on. A
-        ``callback`` is called in the worker, so it cannot change variables of your own process.
+        worker processes, of which there are ``num_cpus``. ``max_iter`` and ``max_memory`` hold for
+        each run, and ``max_time`` for all together. A ``checkpoint`` such as ``scan.npz`` becomes
+        ``scan-0.npz``, ``scan-1.npz`` and so on. A ``callback`` is called in the worker, so it
+        cannot change variables of your own process.
 
     Returns
     -------

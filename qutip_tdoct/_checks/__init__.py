@@ -39,4 +39,5 @@ class Outcome(NamedTuple):
 
     @property
     def waveforms(self) -> list[Waveform]:
+        """What the generator plays for each field; nothing for `propagate`."""
         return self.record.waveforms if self.record else []

@@ -46,7 +46,11 @@ _CHECKS = [
 
 
 def diagnose(outcomes: Sequence[Outcome]) -> tuple[list[str], list[dict[str, Any]]]:
-    """Return the warnings, and for each outcome the size of its findings by topic."""
+    """Run all checks on each member of an ensemble, or on a single problem.
+
+    Return the warnings to show, and for each member the size of its findings by topic. Of several
+    warnings on one topic only the largest is shown, and none that another topic's warning explains.
+    """
     found = [
         [one for check in _CHECKS for one in check(outcome)]
         for outcome in refinement.with_shared_sweeps(outcomes)
@@ -68,7 +72,11 @@ def diagnose(outcomes: Sequence[Outcome]) -> tuple[list[str], list[dict[str, Any
 def diagnosed(
     whole: Record, trajectories: Sequence[Trajectory], refines: bool, max_memory: float | None
 ) -> Record:
-    """Return the record of a run or an ensemble with its warnings and its errors."""
+    """Return the record of a run with the checks' warnings and estimates of errors filled in.
+
+    `trajectories` has one for each member. An ensemble's errors are the weighted means of its
+    members'. For `refines` and `max_memory`, see `Outcome`.
+    """
     pairs = zip(trajectories, whole.parts, strict=True)
     warnings, sizes = diagnose([Outcome(*pair, refines, max_memory) for pair in pairs])
     warnings += evolution.leaking_bands(trajectories[0].problem.limits, whole)
@@ -89,7 +97,10 @@ def diagnosed(
 
 
 def confirm(problems: Sequence[DiscreteProblem], record: Record) -> bool:
-    """Tell whether calls with single times give the same J1 and values of the constraints."""
+    """Tell whether the run's J1 and constraints stay the same if functions get single times.
+
+    The run has called them with arrays of times, which is quicker but may give other values.
+    """
     pairs = [
         pair
         for pair in zip(problems, record.parts, strict=True)
@@ -123,7 +134,11 @@ def give_up_arrays(problems: Sequence[DiscreteProblem]) -> None:
 
 
 def require_no_hidden_names(problem: DiscreteProblem, record: Record) -> None:
-    """Raise if a term that was sampled once, as free of optimised names, changes with them."""
+    """Raise ValueError if a term that the run has held fixed depends on the optimised names.
+
+    A function such as ``f(t, **args)`` does not say which names it uses, and may have hidden one
+    from the trial before the run. So it is compared under the first and the last field.
+    """
     statement = problem.statement
     if not (statement.functions and problem.system.drive):
         return

@@ -77,7 +77,7 @@ def _if_rough(source: Varying | Signal, name: str, tlist: Array) -> Iterator[Fin
     """Compare a signal or a Qobj, inside some intervals, with the line between their ends."""
     if isinstance(source, Varying) and source.named:  # The step check sees what the field does.
         return
-    picked = np.unique(np.linspace(0, len(tlist) - 2, 40).astype(int))
+    picked = _spread(len(tlist) - 1, 40)
     fraction = 0.382  # Irrational enough to see through aliasing.
     start, stop = tlist[picked], tlist[picked + 1]
     times = np.column_stack([start, start + fraction * (stop - start), stop]).ravel()
@@ -213,11 +213,15 @@ def _states_under_mask(problem: DiscreteProblem) -> Iterator[Finding]:
 
 
 def _density(state: Qobj) -> Array:
+    """Return the population of each basis state in a ket or a density matrix."""
     return abs(state.full()[:, 0]) ** 2 if state.isket else state.diag().real
 
 
 def _where(target: Sampled, masked: Array) -> Array:
-    """Return rows of probabilities that say where a target wants the state."""
+    """Return where a target wants the state, as probabilities of shape (some times, levels).
+
+    `masked` is True on the levels at which a mask absorbs.
+    """
     rows = [
         gaussian.density(n) for gaussian in target.gaussians for n in _spread(len(gaussian.centres))
     ]
@@ -232,5 +236,6 @@ def _where(target: Sampled, masked: Array) -> Array:
     return np.reshape(rows, (-1, len(masked)))
 
 
-def _spread(count: int) -> Array:
-    return np.unique(np.linspace(0, count - 1, 25).astype(int))
+def _spread(count: int, most: int = 25) -> Array:
+    """Return at `most` so many evenly spread indices below `count`, with the first and the last."""
+    return np.unique(np.linspace(0, count - 1, most).astype(int))

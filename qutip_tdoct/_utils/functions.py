@@ -77,8 +77,8 @@ class UserFunction:
         self,
         function: Callable[..., Any],
         name: str,
-        is_e_op: bool = False,
         identity: bytes | None = None,
+        is_e_op: bool = False,
     ) -> None:
         """Wrap `function`, and add it to the lists that are `collecting`.
 

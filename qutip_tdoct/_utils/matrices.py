@@ -32,10 +32,8 @@ def padded(size: int) -> int:
 
 def aligned(shape: int | tuple[int, ...], dtype: DTypeLike = complex) -> Array:
     """Return an array of zeros whose memory starts on a cache line of 64 bytes."""
-    size = (
-        math.prod(map(int, shape if isinstance(shape, tuple) else [shape]))
-        * np.dtype(dtype).itemsize
-    )
+    entries = math.prod(map(int, shape)) if isinstance(shape, tuple) else int(shape)
+    size = entries * np.dtype(dtype).itemsize
     raw = np.zeros(size + 64, np.uint8)
     skip = -raw.ctypes.data % 64
     return raw[skip : skip + size].view(dtype).reshape(shape)

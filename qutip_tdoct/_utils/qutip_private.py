@@ -32,11 +32,8 @@ from . import Args, Array
 STRING_NAMES = StrFunctionCoefficient.str_env
 #: The multiprocessing context with which QuTiP starts its worker processes.
 PROCESS_CONTEXT = mp_context
-
-
-def usable_cores() -> int:
-    """Return the number of cores to use, which follows QUTIP_NUM_PROCESSES, Slurm and affinity."""
-    return available_cpu_count()
+#: Returns the number of cores to use, which follows QUTIP_NUM_PROCESSES, Slurm and affinity.
+usable_cores = available_cpu_count
 
 
 def dims_of(value: Qobj) -> Dimensions:

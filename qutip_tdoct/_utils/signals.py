@@ -74,17 +74,15 @@ def _with_dict(function: Callable[..., Any], args: Args, t: Any, /, **names: Any
     return function(t, {**args, **names})
 
 
-@lru_cache(256)  # The members of an ensemble have the same strings.
+@lru_cache(256)
 def _code(expression: str) -> CodeType:
-    return compile(expression, "<string>", "eval")
+    """Return the bytecode of a string. Cython may be missing, and would gain nothing here."""
+    return compile(expression.strip(), "<string>", "eval")
 
 
-def string_function(expression: str, args: Args) -> Callable[..., Any]:
-    """Return an expression as ``f(t, **names)``, which knows `args` and QuTiP's functions."""
-    code = _code(expression)
-    scope = {**STRING_NAMES, **args}
-    scope = {name: scope[name] for name in global_names(code) if name in scope}
-    return lambda t, **names: eval(code, {**scope, **names, "t": t})
+def _evaluate(expression: str, t: Any, /, **names: Any) -> Any:
+    """Return the value of a string at the time `t`. It knows `names` and QuTiP's functions."""
+    return eval(_code(expression), {**STRING_NAMES, **names, "t": t})
 
 
 def keywords_for(function: Callable[..., Any], args: Args, positional: int) -> Args:
@@ -134,7 +132,8 @@ class Signal:
 
     An array over the points of `tlist` is joined by straight lines, or by a cubic spline if
     `spline` is set, as in QuTiP's list format. One over the intervals is constant on each, and on a
-    point it takes the mean of both sides. Errors call the signal `name`.
+    point it takes the mean of both sides. Errors call the signal `name`. It `is_opaque` if only
+    calls can tell which names it takes, as for ``f(t, **args)``.
     """
 
     def __init__(self, value: SignalLike, name: str, tlist: Array, *, spline: bool = False) -> None:
@@ -145,7 +144,21 @@ class Signal:
             value = qutip.coefficient(value)  # Which does not extrapolate.
         if hasattr(value, "dims") and hasattr(value, "isket"):
             raise TypeError(f"{name} must be a signal, but is {describe(value)}.")
-        if not (callable(value) or isinstance(value, str)):
+        if string := string_of(value):  # QuTiP would compile it anew for each value of a name.
+            value, self._args = string
+        # The names that it takes after t, or None if it is opaque.
+        self._keywords: Collection[str] | None = ()
+        self._takes_dict = False
+        if isinstance(value, str):
+            self._keywords = _names_in(value, name)
+        elif isinstance(value, Coefficient):
+            self._keywords = () if spline_of(value) else None
+        elif callable(value):
+            self._takes_dict = _takes_dict(own := parameters(value))
+            takes_all = self._takes_dict or any(p.kind is p.VAR_KEYWORD for p in own)
+            named = [p.name for p in own[1:] if p.kind is not p.VAR_POSITIONAL]
+            self._keywords = None if takes_all else named
+        else:
             value = validate.array(value, name)
             if value.shape not in ((), (len(tlist),), (len(tlist) - 1,)):
                 found = f"length {len(value)}" if value.ndim == 1 else f"shape {value.shape}"
@@ -156,26 +169,20 @@ class Signal:
         self._value: Any = value
         self.is_array = isinstance(value, np.ndarray)  # A number counts as one.
         self.is_constant = isinstance(value, np.ndarray) and value.ndim == 0
-        # The names that a function takes after t. None if it takes any, or is no Python function.
-        self._keywords: list[str] | None = None
-        if callable(value) and not isinstance(value, Coefficient):
-            self._takes_dict = _takes_dict(own := parameters(value))
-            if not (self._takes_dict or any(p.kind is p.VAR_KEYWORD for p in own)):
-                self._keywords = [p.name for p in own[1:] if p.kind is not p.VAR_POSITIONAL]
+        self.is_opaque = self._keywords is None
 
     @property
     def lacks_args(self) -> bool:
         """Whether it may need `args` that are not bound yet, and so cannot be checked now."""
-        if isinstance(self._value, str):
-            names = self._compiled().co_names
-            known = {"t", "min", "max", *self._args, *STRING_NAMES}
-            return any(n not in known and not hasattr(np, n) for n in names)
         if self.is_array or isinstance(self._value, Coefficient):
             return False
         if self._keywords is None:
             return not self._args
-        further = further_arguments(self._value, 1)
-        return any(x is REQUIRED and name not in self._args for name, x in further.items())
+        if isinstance(self._value, str):
+            needed = set(self._keywords) - STRING_NAMES.keys() - {"min", "max"}
+        else:
+            needed = {k for k, x in further_arguments(self._value, 1).items() if x is REQUIRED}
+        return not needed <= self._args.keys()
 
     def bind(self, args: Args | None) -> "Signal":
         """Return this signal with further `args`, which replace its own of the same names."""
@@ -191,8 +198,7 @@ class Signal:
 
         Once this has been asked for, the signal takes its values from there, and so from the copy.
         """
-        if self._held is None:
-            self._held = UserFunction(self.function(), self.name, identity=self._identity())
+        self._held = self._held or UserFunction(self.function(), self.name, self._identity())
         return self._held
 
     def _identity(self) -> bytes | None:
@@ -200,14 +206,13 @@ class Signal:
 
         A string that reads only numbers and QuTiP's mathematical functions can never change.
         """
-        if not isinstance(self._value, str):
-            return None
-        names = set(global_names(self._compiled())) - {"t"}
-        numbers = {name: self._args[name] for name in sorted(names & self._args.keys())}
-        reads_numbers = all(isinstance(x, Number) for x in numbers.values())
-        if reads_numbers and names - numbers.keys() <= _MATHEMATICS:
-            return repr((self._value, numbers)).encode()
-        return None
+        numbers = self.taken(self._args)
+        is_fixed = (
+            isinstance(self._value, str)
+            and all(isinstance(x, Number) for x in numbers.values())
+            and _MATHEMATICS.union(numbers).issuperset(self._keywords or ())
+        )
+        return repr((self._value, numbers)).encode() if is_fixed else None
 
     def of_problem(self, args: Args) -> "Signal":
         """As `bind`, for a signal that a Problem may sample again, and so must keep `held`."""
@@ -216,22 +221,14 @@ class Signal:
             _ = bound.held
         return bound
 
-    @property
-    def is_opaque(self) -> bool:
-        """Whether only calls can tell which names it takes, as for ``f(t, **args)``."""
-        is_plain = self.is_array or isinstance(self._value, str) or spline_of(self._value)
-        return not is_plain and self._keywords is None
-
     def names_used(self, names: Collection[str], times: Array) -> set[str]:
         """Return those of the optimised `names` on which it depends. They must be among its args.
 
         A signal that `is_opaque` is tried at all `times`.
         """
-        if isinstance(self._value, str):
-            return set(global_names(self._compiled())) & set(names)
-        if self.is_opaque:
+        if self._keywords is None:
             return used(self.function(), times, self._args, names)
-        return set(self._keywords or ()) & set(names)
+        return set(self._keywords) & set(names)
 
     def taken(self, args: Args) -> Args:
         """Return those of `args` that its `function` accepts."""
@@ -239,29 +236,17 @@ class Signal:
 
     def function(self) -> Callable[..., Any]:
         """Return the signal as ``f(t, **names)``, in which the names replace some of its args."""
-        value, args = self._value, self._args
+        value, args = self._value, self.taken(self._args)
         if self.is_array:
             return lambda t: self(np.atleast_1d(t)).reshape(np.shape(t))
-        if string := string_of(value):  # It would be compiled anew for each value.
-            return string_function(string[0].strip(), {**string[1], **args})
-        if isinstance(value, str):  # Interpreted: Cython may be missing, and gains nothing here.
-            self._compiled()
-            return string_function(value.strip(), args)
+        if isinstance(value, str):
+            return partial(_evaluate, value, **args)
         if isinstance(value, Coefficient):
             return value.replace_arguments(dict(args))
         if self._takes_dict:
             return partial(_with_dict, value, args)
-        args = keywords_for(value, args, 1) if self._keywords is None else self.taken(args)
+        args = keywords_for(value, args, 1) if self.is_opaque else args
         return partial(value, **args) if args else value
-
-    def _compiled(self) -> CodeType:
-        """Return the code of a string, or raise ValueError if it is no expression."""
-        try:
-            return _code(self._value.strip())
-        except SyntaxError as error:
-            raise ValueError(
-                f"{self.name} must be an expression in t, but is {self._value!r}."
-            ) from error
 
     def real(self, times: Array, remedy: str = "") -> Array:
         """Return the values at `times` as floats, or raise an error that ends with `remedy`."""
@@ -305,6 +290,14 @@ class Signal:
         if self._spline and not np.array_equal(times, points):
             return make_interp_spline(points, values, min(3, len(points) - 1))(times)
         return np.interp(times, points, values)
+
+
+def _names_in(expression: str, name: str) -> list[str]:
+    """Return the names other than t that a string reads. Errors call the string `name`."""
+    try:
+        return [one for one in global_names(_code(expression)) if one != "t"]
+    except SyntaxError as error:
+        raise ValueError(f"{name} must be an expression in t, but is {expression!r}.") from error
 
 
 class SignalCoefficient(SampledCoefficient):

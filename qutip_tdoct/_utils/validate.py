@@ -47,7 +47,11 @@ _NOT_THE_USER = ("qutip_tdoct.", "qutip.", "contextlib", "functools", "concurren
 
 
 class AccuracyWarning(UserWarning):
-    """The problem runs, but its grid, times or levels may not mean what was meant."""
+    """A warning that a result may not hold for the real system, although the run has finished.
+
+    Typical causes are time steps that are too long, an oscillator with too few levels, and a grid
+    that is too small or too coarse. The message gives the cause, its size and a remedy.
+    """
 
 
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
@@ -263,9 +267,7 @@ def scattered(count: int, size: int) -> Array:
 
 
 def uniform_step(points: Array, name: str) -> float:
-    """Return the step of evenly spaced times. If they are uneven, raise that `name` needs even
-    ones.
-    """
+    """Return the step of evenly spaced times, or raise ValueError that `name` needs such."""
     dt = steps(points)
     if np.ptp(dt) > 1e-6 * dt.mean():
         raise ValueError(
