@@ -25,6 +25,7 @@ _SPARED = 1e-6, 1e-4
 _REMOVED = 0.85  # Twice the points remove 3 / 4 of the error at a pole, and all for a smooth well.
 # The reflected probability that gets a warning, and the one at which its remedy aims.
 _REFLECTED, _HARMLESS = 1e-2, 2e-3
+_LEAST_ABSORBED = 0.05  # The share of what arrives that an end is taken to absorb in any case.
 _NEAR_END = 8  # The fewest points at an end from which the momentum of what arrives is taken.
 _SLICES = 200  # Of constant potential, into which an absorber is cut to find what it reflects.
 
@@ -126,45 +127,32 @@ def _phase_at_top_momenta(trajectory: Trajectory, grid: Embedding) -> float:
 
 
 def reflection(outcome: Outcome) -> Iterator[Finding]:
-    """Find an end of the grid from whose mask or absorber much of what arrives comes back.
+    """Find an end of the grid from whose mask or absorber much of what arrives comes back."""
+    problem = outcome.trajectory.problem
+    for grid in () if problem.layout.mixed else problem.statement.embeddings:
+        for axis, end in np.argwhere(np.array(grid.mesh.mask_ends)).tolist():
+            yield from _reflection_at(outcome.trajectory, grid, axis, end)
+
+
+def _reflection_at(
+    trajectory: Trajectory, grid: Embedding, axis: int, end: int
+) -> Iterator[Finding]:
+    """Estimate what the low (0) or the high (1) `end` of an axis reflects, and warn if it is much.
 
     What is absorbed at each time has some mean kinetic energy, for which the reflection follows
-    from the stationary Schrödinger equation.
+    from the stationary Schrödinger equation. Its wave number is mass times velocity, which in the
+    velocity gauge is not the canonical momentum.
     """
-    trajectory, problem = outcome.trajectory, outcome.trajectory.problem
-    for grid in () if problem.layout.mixed else problem.statement.embeddings:
-        mesh, dt = grid.mesh, problem.statement.mask_step
-        for axis, end in np.argwhere(np.array(mesh.mask_ends)).tolist():
-            absorbed, k, mass = _absorbed_at(trajectory, grid, axis, end)
-            back = _reflectivity(mesh, axis, end, mass, k, dt)
-            arriving = absorbed / np.maximum(1 - back, 0.05)
-            if (reflected := min(arriving @ back, 1.0)) > _REFLECTED:
-                warning = (
-                    f"The {'absorber' if mesh.is_absorber else 'mask'} reflects about "
-                    f"{round(100 * reflected, 1):g} % of the state, at the {('low', 'high')[end]} "
-                    f"end of axis {axis}. {_better_absorber(mesh, axis, end, mass, k, arriving)}"
-                    + " A mask acts once in each step, so shorter steps make it reflect more."
-                    * (not mesh.is_absorber)
-                )
-                yield Finding(warning, "reflection", reflected, STEP_ERROR, reflected / 10)
-
-
-def _absorbed_at(
-    trajectory: Trajectory, grid: Embedding, axis: int, end: int
-) -> tuple[Array, Array, float]:
-    """Return the probability that one end absorbs, its wave number, and the mass along the axis.
-
-    The first two have an entry for each of some times. The wave number is mass times velocity,
-    which in the velocity gauge is not the canonical momentum.
-    """
-    mesh, problem = grid.mesh, trajectory.problem
-    (points, states), dt = _some_frames(trajectory, grid), np.diff(problem.system.times).min()
+    mesh, problem, times = grid.mesh, trajectory.problem, trajectory.problem.system.times
+    (points, states), dt = _some_frames(trajectory, grid), np.diff(times).min()
     x, density = mesh.positions()[axis].ravel(), (abs(states) ** 2).sum(axis=(1, 2))
     rate = mesh.rate_at(axis, end, x, problem.statement.mask_step)
     # A split step damps by exp(-rate dt / 2) just before a frame, and again just after it. The cap
     # keeps the far tails of psi0, which has not been damped, from counting.
     loss = 2 * np.sinh(np.minimum(rate * dt, 5)) / dt
-    absorbed = density @ loss * np.gradient(problem.system.times[points]) / problem.layout.states
+    absorbed = density @ loss * np.gradient(times[points]) / problem.layout.states
+    if absorbed.sum() < _REFLECTED * _LEAST_ABSORBED:
+        return
     mass, at_rest = _dispersion(trajectory, grid, axis, points)
     squares = (mesh.momenta()[axis].ravel() - at_rest[:, None, None, None]) ** 2
     images = mesh.transform(squares * mesh.transform(states), back=True)
@@ -174,7 +162,17 @@ def _absorbed_at(
     weights = abs(x - mesh.axes[axis][end]) < near if is_thin else np.minimum(rate, 1 / dt)
     mean = np.einsum("nslp,nslp->np", states.conj(), images).real @ weights
     k = np.sqrt(np.maximum(mean, 0) / np.maximum(density @ weights, 1e-300))
-    return absorbed * (k > 0), k, mass
+    back = _reflectivity(mesh, axis, end, mass, k, problem.statement.mask_step)
+    arriving = absorbed * (k > 0) / np.maximum(1 - back, _LEAST_ABSORBED)
+    if (reflected := min(arriving @ back, 1.0)) > _REFLECTED:
+        warning = (
+            f"The {'absorber' if mesh.is_absorber else 'mask'} reflects about "
+            f"{round(100 * reflected, 1):g} % of the state, at the {('low', 'high')[end]} end of "
+            f"axis {axis}. {_better_absorber(mesh, axis, end, mass, k, arriving)}"
+            + " A mask acts once in each step, so shorter steps make it reflect more."
+            * (not mesh.is_absorber)
+        )
+        yield Finding(warning, "reflection", reflected, STEP_ERROR, reflected / 10)
 
 
 def _reflectivity(mesh: Mesh, axis: int, end: int, mass: float, k: Array, dt: float) -> Array:

@@ -10,7 +10,7 @@ In the shapes below, ``points`` is the number of all grid points, flattened in C
 
 import math
 import numbers
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -333,21 +333,16 @@ class Embedding(NamedTuple):
 
     def internal_dims(self, dims: list[int]) -> tuple[list[int], list[int]]:
         """Return the entries of QuTiP's `dims` that stand before the grid, and those after it."""
-        pairs = _factors_around(self.mesh, dims)
-        return next(pair for pair in pairs if math.prod(pair[0]) == self.before)
+        first = int(np.searchsorted(np.cumprod(dims), self.before, side="right"))
+        return dims[:first], dims[first + len(self.mesh.shape) :]
 
 
 def find_embedding(mesh: Mesh, dims: list[int]) -> Embedding | None:
     """Return the first place at which the grid's shape occurs in QuTiP's `dims`, or None."""
-    places = (Embedding(mesh, *map(math.prod, pair)) for pair in _factors_around(mesh, dims))
-    return next(places, None)
-
-
-def _factors_around(mesh: Mesh, dims: list[int]) -> Iterator[tuple[list[int], list[int]]]:
-    """Yield the entries before and after each occurrence of the grid's shape in `dims`."""
     for k in range(len(dims)):
         if tuple(dims[k : (end := k + len(mesh.shape))]) == mesh.shape:
-            yield dims[:k], dims[end:]
+            return Embedding(mesh, math.prod(dims[:k]), math.prod(dims[end:]))
+    return None
 
 
 def common_embedding(*embeddings: Embedding | None, what: str = "Operators") -> Embedding | None:
