@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from qutip_tdoct._numerics.span import Span
-from qutip_tdoct._propagation.kernels.matrices.stores import _Strips
+from qutip_tdoct._propagation.kernels.matrices.stores import sparse_store
 
 
 def test_places_in_a_large_matrix_where_the_default_integer_has_32_bits(monkeypatch):
@@ -14,4 +14,4 @@ def test_places_in_a_large_matrix_where_the_default_integer_has_32_bits(monkeypa
     span = Span(1, "matrix")
     span.add_matrix(0, matrix)
     assert span.keys[-1] == size**2 - 1
-    assert _Strips(matrix).places(matrix.tocoo()).tolist() == list(range(size))
+    assert sparse_store([matrix], 1).places[0].tolist() == list(range(size))
