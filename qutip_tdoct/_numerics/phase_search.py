@@ -39,17 +39,16 @@ class PhaseSearch:
         needed = np.prod(6.0 * turns * np.ptp(self._to_phases, axis=0))
         self._starts = self._period * _quasi_random(int(min(2 * needed, _MOST_STARTS)), len(turns))
 
-    def best(self, M: Array) -> tuple[Array, Array]:
-        """Return the best v, of shape (count, entries), and its angles, of shape (count, angles).
+    def best(self, M: Array) -> Array:
+        """Return the best angles for each M, of shape (count, angles).
 
         M holds Hermitian matrices, of shape (count, entries, entries). Or it holds vectors z, of
-        shape (count, entries), which stand for ``M = z z^†``. The first entry of each v is 1,
-        since a global phase does not matter.
+        shape (count, entries), which stand for ``M = z z^†``.
         """
         count = max(1, _BLOCK // ((len(self._starts) + M[0].size) * M.shape[1]))
         x = np.vstack([self._search(M[k : k + count]) for k in range(0, len(M), count)])
         x = (x + self._period / 2) % self._period - self._period / 2
-        return self._v(x), x @ self._to_angles.T / self._size
+        return x @ self._to_angles.T / self._size
 
     def _v(self, x: Array) -> Array:
         """Return v for the leaders' phases x, which run along the last axis."""

@@ -11,12 +11,30 @@ dimensions. Finding them turns it into a few fixed operators with coefficients.
 Both store vectors sparsely: `keys` are the sorted indices at which any of them has an entry.
 """
 
-from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from .._utils import Array, machine
 from .._utils.matrices import Matrix, triplets
+
+
+def widen(rows: Array, keys: Array, union: Array) -> Array:
+    """Return vectors that have their entries at `keys` with zeros at the other keys of `union`.
+
+    `rows` has the shape (..., len(keys)), and the result (..., len(union)). `union` is sorted.
+    """
+    out = np.zeros((*rows.shape[:-1], len(union)), rows.dtype)
+    out[..., np.searchsorted(union, keys)] = rows
+    return out
+
+
+def _aligned(span: "Span | RealSpan", keys: Array, rows: Array) -> tuple[Array, Array, Array]:
+    """Return the union of `keys` with those of the span, and the rows and the basis on it."""
+    if np.array_equal(keys, span.keys):
+        return keys, rows, span.basis
+    union = np.union1d(keys, span.keys)
+    return union, widen(rows, keys, union), widen(span.basis, span.keys, union)
 
 
 class Span:
@@ -45,7 +63,8 @@ class Span:
         if self.table is not None:
             self.table[n] = values
             return
-        vector = self._on_all_keys(np.arange(len(values)) if keys is None else keys, values)
+        keys = np.arange(len(values)) if keys is None else keys
+        self.keys, vector, self.basis = _aligned(self, keys, values)
         rest, weights = vector, np.zeros(len(self.basis), complex)
         small = 1e-14 * abs(vector).max(initial=0)
         for _ in range(2):  # The second round removes the first one's rounding.
@@ -71,18 +90,6 @@ class Span:
         rows, columns, values = triplets(matrix)
         self.add(n, values, rows * matrix.shape[1] + columns)
 
-    def _on_all_keys(self, keys: Array, values: Array) -> Array:
-        """Return a vector's entries at ``self.keys``, after extending those by its own `keys`."""
-        if np.array_equal(keys, self.keys):
-            return values.astype(complex)
-        union = np.union1d(self.keys, keys)
-        basis = np.zeros((len(self.basis), len(union)), complex)
-        basis[:, np.searchsorted(union, self.keys)] = self.basis
-        self.keys, self.basis = union, basis
-        vector = np.zeros(len(union), complex)
-        vector[np.searchsorted(union, keys)] = values
-        return vector
-
     def _require_memory(self, width: int) -> None:
         """Raise an error if `width` numbers for each vector would not fit in memory."""
         machine.require(
@@ -95,8 +102,7 @@ class Span:
 _TOLERANCE = 1e-12  # The relative remainder up to which a vector counts as inside a `RealSpan`.
 
 
-@dataclass(frozen=True)
-class RealSpan:
+class RealSpan(NamedTuple):
     """An immutable span of real vectors, in which ``vector = vector[pivots] @ basis``.
 
     `basis` has the shape (dimensions, keys). It is the unit matrix on the `pivots`, so it is as
@@ -104,23 +110,23 @@ class RealSpan:
     with their own sorted `keys`.
     """
 
-    keys: Array = field(default_factory=lambda: np.zeros(0, np.int64))
-    pivots: Array = field(default_factory=lambda: np.zeros(0, np.int64))  # Some of the keys.
-    basis: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    keys: Array = np.zeros(0, np.int64)
+    pivots: Array = np.zeros(0, np.int64)  # Some of the keys.
+    basis: Array = np.zeros((0, 0))
 
     def weights(self, keys: Array, rows: Array) -> Array | None:
         """Return the rows' coefficients, of shape (vectors, dimensions).
 
         The result is None if any row lies outside the span.
         """
-        keys, rows, basis = self._aligned(keys, rows)
+        keys, rows, basis = _aligned(self, keys, rows)
         weights = rows[:, np.searchsorted(keys, self.pivots)]
         rest = abs(rows - weights @ basis).max(initial=0)
         return weights if rest <= _TOLERANCE * abs(weights).max(initial=0) else None
 
     def including(self, keys: Array, rows: Array) -> "RealSpan":
         """Return a span that holds the rows too, by Gaussian elimination with full pivoting."""
-        keys, rows, basis = self._aligned(keys, rows)
+        keys, rows, basis = _aligned(self, keys, rows)
         pivots = list(np.searchsorted(keys, self.pivots))
         size, rest = abs(rows).max(initial=0), rows - rows[:, pivots] @ basis
         while abs(rest).max(initial=0) > _TOLERANCE / 100 * size:
@@ -130,14 +136,3 @@ class RealSpan:
             basis = np.vstack([basis - np.outer(basis[:, k], new), new])
             pivots.append(k)
         return RealSpan(keys, keys[pivots], np.where(abs(basis) < 1e-15, 0, basis))
-
-    def _aligned(self, keys: Array, rows: Array) -> tuple[Array, Array, Array]:
-        """Return the union of `keys` with the span's own, and the rows and the basis on it."""
-        if np.array_equal(keys, self.keys):
-            return keys, rows, self.basis
-        union = np.union1d(keys, self.keys)
-        wide_rows = np.zeros((len(rows), len(union)))
-        basis = np.zeros((len(self.basis), len(union)))
-        wide_rows[:, np.searchsorted(union, keys)] = rows
-        basis[:, np.searchsorted(union, self.keys)] = self.basis
-        return union, wide_rows, basis

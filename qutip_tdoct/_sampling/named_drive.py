@@ -13,12 +13,12 @@ the effect of each name on the state, which sets its unit for the optimiser.
 """
 
 import contextlib
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial, reduce
 from itertools import repeat
-from operator import add, is_
-from typing import Any, cast
+from operator import add
+from typing import Any
 
 import numpy as np
 from qutip import Qobj, lindblad_dissipator
@@ -28,7 +28,7 @@ from .._numerics.span import RealSpan
 from .._propagation.kernels.choice import Dynamics
 from .._propagation.kernels.lanes.dynamics import in_lanes
 from .._propagation.system import Inputs, SpanExceeded, values_of
-from .._utils import Args, Array, machine
+from .._utils import Args, Array, machine, slices
 from .._utils.functions import Values
 from .._utils.validate import Undefined, midpoints, scattered
 from .named_terms import CoefficientTerm, FunctionTerm, NamedTerm
@@ -39,11 +39,9 @@ Entries = list[tuple[Array, Array]]  # The keys and the rows of each term.
 # Returns the equation of motion, given the operators that follow the linear controls, and whether
 # a potential is passed point by point.
 DynamicsWith = Callable[[list[Qobj], bool], Dynamics]
-# Inputs of the kernels that depend on a name: as a function of the names' values, at the present
-# values, and the derivatives of J1 by them.
-_Dependent = tuple[Callable[[Values], Array], Array, Array]
 
-_KEYS = 2**40  # For the entries of one term.
+_KEYS = 2**40  # The keys that are set aside for the entries of each term.
+_EMPTY = RealSpan()
 
 
 @dataclass(frozen=True)
@@ -56,7 +54,7 @@ class TermGroup:
     terms: list[NamedTerm]
     in_c_ops: bool
     is_jump: bool  # Whether it enters through the dissipator, and so quadratically.
-    span: RealSpan = field(default_factory=RealSpan)
+    span: RealSpan = _EMPTY
 
     @cached_property
     def operators(self) -> list[Qobj]:
@@ -85,30 +83,6 @@ class TermGroup:
         """Return the entries of each term at `times`, for these `values` of the names."""
         return [term.entries(times, values) for term in self.terms]
 
-    def fields(self, weights: Array) -> Array:
-        """Return the fields of the `generators`, of shape (intervals, generators), from the w_k."""
-        if not self.is_jump:
-            return weights
-        a, b = np.triu_indices(weights.shape[1])
-        return weights[:, a] * weights[:, b]
-
-    def fitted_to(self, other: "TermGroup") -> "TermGroup":
-        """Return the same terms, with the weights of a group that has the same functions.
-
-        That is this very group if it has them already, as most members of an ensemble do.
-        """
-        terms = [
-            own.scaled_like(theirs) if isinstance(own, CoefficientTerm) else own
-            for own, theirs in zip(self.terms, cast(Any, other.terms), strict=True)
-        ]
-        fits = all(map(is_, terms, self.terms)) and self._content == other._content
-        return self if fits else replace(self, terms=terms, span=other.span)
-
-    @cached_property
-    def _content(self) -> list[bytes]:
-        """The arrays of the span, in a form that is quick to compare."""
-        return [array.tobytes() for array in (self.span.keys, self.span.pivots, self.span.basis)]
-
 
 @dataclass(frozen=True)
 class NamedDrive:
@@ -131,10 +105,13 @@ class NamedDrive:
 
     @cached_property
     def signature(self) -> Hashable | None:
-        """A key that is equal for drives with the same functions; None if that is unknown."""
+        """A key that is equal for drives with the same entries; None if that is unknown."""
         if self.potentials or not all(t.function.identity for g in self.groups for t in g.terms):
             return None
-        return tuple((g.is_jump, *(term.signature for term in g.terms)) for g in self.groups)
+        return tuple(
+            (g.is_jump, *((t.function.identity, t.names, t.unit) for t in g.terms))
+            for g in self.groups
+        )
 
     def on_times(self, times: Array) -> "NamedDrive":
         """Return the drive on another time grid; see `Drive.on_times`."""
@@ -159,14 +136,15 @@ class NamedDrive:
         tables = [term.potentials(self.times, values) for term in self.potentials]
         fields = np.vstack(rows) if sum(map(len, rows)) else np.zeros((1, len(self.times)))
         total = sum(tables[1:], tables[0]) if tables else None
-        return Inputs(np.ascontiguousarray(fields), total, (entries, tables))
+        memo = entries, tables, slices(map(len, rows))[1:]  # The last are each group's fields.
+        return Inputs(np.ascontiguousarray(fields), total, memo)
 
     def weights(self, k: int, entries: Entries) -> Array:
         """Return the w of group `k`, of shape (intervals, operators), or raise `SpanExceeded`."""
         weights = self.groups[k].span.weights(*_real(entries))
         if weights is None:
             groups = list(self.groups)
-            groups[k] = replace(groups[k], span=_span_of(groups[k].span, entries))
+            groups[k] = replace(groups[k], span=_span_of([entries], groups[k].span))
             raise SpanExceeded(replace(self, groups=groups, dynamics=self.dynamics_of(groups)))
         return weights
 
@@ -181,53 +159,53 @@ class NamedDrive:
         out, limits = np.zeros(field.shape), self.limits
         out[self.linear] = gradient[: len(self.linear)]
         for j, control in enumerate(limits.controls):
-            if parts := list(self._dependent(control.name, inputs, gradient.T, by_potential)):
-                terms = np.hstack([_weighted(present, by) for _, present, by in parts])
-                linearised = partial(self._linearised, parts)
-                out[j] = limits.derivative_by_row(j, field, linearised, terms, "H", self.times)
+            parts = partial(self._linearised, control.name, inputs, gradient, by_potential)
+            if present := parts(None):
+                total, terms = partial(_total, parts, limits), np.hstack(present)
+                out[j] = limits.derivative_by_row(j, field, total, terms, "H", self.times)
         return out
 
-    def _dependent(
-        self, name: str | None, inputs: Inputs, by_fields: Array, by_potential: Array
-    ) -> Iterator[_Dependent]:
-        """Yield the inputs that depend on `name`: some groups' fields, and some potentials."""
-        (entries, tables), first = inputs.memo, len(self.linear)
-        for k, group in enumerate(self.groups):
-            count = len(group.span.basis)
-            own = slice(
-                first, first := first + (count * (count + 1) // 2 if group.is_jump else count)
-            )
+    def _linearised(
+        self,
+        name: str | None,
+        inputs: Inputs,
+        gradient: Array,
+        by_potential: Array,
+        values: Values | None,
+    ) -> list[Array]:
+        """Return ``dJ1/dinput * input`` for each group and each potential that takes `name`.
+
+        Each array has a row for each interval. The terms that take the name are evaluated at the
+        `values`. With None for those, all inputs are the present ones.
+        """
+        (entries, tables, places), out = inputs.memo, []
+        for k, (group, own) in enumerate(zip(self.groups, places, strict=True)):
             if any(name in term.names for term in group.terms):
-                fields = partial(self._fields_anew, k, name, entries[k])
-                yield fields, inputs.field[own].T, by_fields[:, own]
+                new = values and [
+                    term.entries(self.times, values, False) if name in term.names else old
+                    for term, old in zip(group.terms, entries[k], strict=True)
+                ]
+                out.append((self._fields(k, new) if new else inputs.field[own].T) * gradient[own].T)
         for term, table in zip(self.potentials, tables, strict=True):
             if name in term.names:
-                yield partial(term.potentials, self.times), table, by_potential
-
-    def _linearised(self, parts: list[_Dependent], field: Array) -> Array:
-        """Return ``sum(dJ1/dinput * input(field))`` over the `parts`, of shape (intervals,)."""
-        values = values_of(self.limits, field)
-        return np.sum([_weighted(f(values), by).sum(axis=1) for f, _, by in parts], axis=0)
-
-    def _fields_anew(self, k: int, name: str | None, entries: Entries, values: Values) -> Array:
-        """Return the fields of group `k`. Terms that do not take `name` keep their `entries`."""
-        pairs = zip(self.groups[k].terms, entries, strict=True)
-        new = [t.entries(self.times, values, False) if name in t.names else old for t, old in pairs]
-        return self._fields(k, new)
+                V = term.potentials(self.times, values) if values else table
+                out.append(
+                    (V * by_potential).imag if V.dtype.kind == "c" else V * by_potential.imag
+                )
+        return out
 
     def _fields(self, k: int, entries: Entries) -> Array:
-        """Return the fields for these `entries` of group `k`, of shape (intervals, fields)."""
-        return self.groups[k].fields(self.weights(k, entries))
+        """Return the fields of the `generators` of group `k`, of shape (intervals, generators)."""
+        weights = self.weights(k, entries)
+        if not self.groups[k].is_jump:
+            return weights
+        a, b = np.triu_indices(weights.shape[1])
+        return weights[:, a] * weights[:, b]
 
 
-def _weighted(inputs: Array, derivatives: Array) -> Array:
-    """Return each input's part of the linearised J1: a real product, or ``Im`` of a complex one.
-
-    The derivatives by fields are real. Those by a potential are complex; see `Drive.pull_back`.
-    """
-    if derivatives.dtype.kind != "c":
-        return inputs * derivatives
-    return (inputs * derivatives).imag if inputs.dtype.kind == "c" else inputs * derivatives.imag
+def _total(parts: Callable[[Values], list[Array]], limits: Limits, field: Array) -> Array:
+    """Return the sum of the `parts` of the linearised J1 under `field`, of shape (intervals,)."""
+    return np.sum([part.sum(axis=1) for part in parts(values_of(limits, field))], axis=0)
 
 
 def named_drive(
@@ -263,12 +241,12 @@ def named_drive(
                 term.potentials(middles, values)
     samples.append([group.entries(middles, values_of(limits, guess)) for group in groups])
     pairs = zip(groups, zip(*samples, strict=True), strict=True)
-    groups = [replace(group, span=share(_span_of, RealSpan(), *own)) for group, own in pairs]
+    groups = [replace(group, span=share(_span_of, own)) for group, own in pairs]
     dynamics_of = partial(_dynamics_of, dynamics_with, bool(whole))
     return NamedDrive(middles, limits, groups, whole, dynamics_of, dynamics_of(groups))
 
 
-def _span_of(span: RealSpan, *samples: Entries) -> RealSpan:
+def _span_of(samples: Sequence[Entries], span: RealSpan = _EMPTY) -> RealSpan:
     """Return a span that holds `span`, and a group's entries under each of some fields."""
     for entries in samples:
         span = span.including(*_real(entries))
@@ -283,12 +261,17 @@ def _dynamics_of(
 
 
 def _in_lanes(drives: Sequence[NamedDrive], leading: list[TermGroup]) -> Dynamics:
-    """Return the dynamics of several members, with operators that fit the `leading` weights."""
+    """Return the dynamics of several members, all with the spans of the `leading` groups.
+
+    Most members have those spans already, and keep their matrices.
+    """
     parts: list[Any] = []
     for drive in drives:
-        groups = list(map(TermGroup.fitted_to, drive.groups, leading))
-        fits = all(map(is_, groups, drive.groups))
-        parts.append(drive.dynamics if fits else drive.dynamics_of(groups))
+        pairs = list(zip(drive.groups, (group.span for group in leading), strict=True))
+        if all(g.span is span or all(map(np.array_equal, g.span, span)) for g, span in pairs):
+            parts.append(drive.dynamics)
+        else:
+            parts.append(drive.dynamics_of([replace(g, span=span) for g, span in pairs]))
     return in_lanes(parts)
 
 
@@ -397,9 +380,7 @@ def _unit(
     shift = max(1e-24, 1e-10 * abs(field[j]).max())
     with contextlib.suppress(Undefined):  # Skip decades while the turn is small and proportional.
         while shift < 1e18 and 0 < (turn := turn_under(shift)) < 1e-4:
-            far = shift  # It takes the strides of the search below, without their calls.
-            while 9 * far < shift * min(1e6, turn**-0.5):
-                far *= _stride(turn * far / shift)
+            far = shift * 10.0 ** int(min(6, -np.log10(turn) / 2))
             if abs(turn_under(far) * shift / far - turn) > 0.01 * turn:
                 break
             shift = far
@@ -410,13 +391,8 @@ def _unit(
                 power = np.log(turn / last[1]) / np.log(shift / last[0]) if turn >= 1 else 0
                 return shift / turn ** (1 / power) if power > 0.3 else last[0]
             last = (shift, turn) if turn else None
-            shift *= _stride(turn)
+            shift *= 1000 if turn < 1e-12 else 10
     return last[0] if last else None
-
-
-def _stride(turn: float) -> int:
-    """Return the factor by which the search for a unit raises a shift that gave this `turn`."""
-    return 1000 if turn < 1e-12 else 10
 
 
 def _rates(
@@ -429,7 +405,7 @@ def _rates(
     out: list[Any] = []
     for term, is_jump, _ in terms:
         if isinstance(term, CoefficientTerm):
-            c = term.size * term.function.over_time(times, values.only(term.names), (), compares)
+            c = term.size * term.coefficients(times, values, compares)
             out.append(abs(c) ** 2 if is_jump else c)
         else:
             keys, entries = term.entries(times[some], values.part(some))

@@ -1,18 +1,17 @@
 """The terms of a ket or an operator that take optimised names.
 
 Such a term cannot be sampled once, since it changes with the field. It is a `CoefficientTerm`, as
-from ``[op, lambda t, u: ...]``, or a `FunctionTerm`, as from ``lambda t, u: Qobj``. Both have two
-methods. `entries` gives a row of complex numbers for each time, on which the term depends linearly,
-and `operator` turns such a row back into a Qobj.
+from ``[op, lambda t, u: ...]``, or a `FunctionTerm`, as from ``lambda t, u: Qobj``.
 
-The terms of H and the c_ops go on to a `NamedDrive`, and those of targets and e_ops to a
-`NamedOperand`.
+The terms of H and the c_ops go on to a `NamedDrive`, which needs two methods of each. `entries`
+gives a row of complex numbers for each time, on which the term depends linearly, and `operator`
+turns such a row back into a Qobj. The terms of targets and e_ops go to `plus_named`.
 """
 
 import math
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -22,8 +21,10 @@ from scipy import sparse
 from .._grid.data import GridData, as_grid_data
 from .._grid.mesh import Embedding
 from .._grid.operator import MovingPotential, fixed_factor
+from .._numerics.span import widen
 from .._utils import Args, Array, describe, machine
-from .._utils.functions import UserFunction, Values, call, compares_all, finite, on_points, where
+from .._utils.functions import UserFunction, Values, call, finite, on_points, where
+from .._utils.matrices import SMALL, triplets
 from .._utils.qobjs import as_sparse
 from .._utils.qutip_private import Element, dims_of
 from .._utils.validate import Undefined
@@ -42,35 +43,26 @@ class CoefficientTerm:
     like: Qobj  # The operator, with a largest entry of 1.
     size: float
 
-    @property
-    def signature(self) -> Hashable:
-        """A key that is equal for terms of an ensemble's members which one call can serve.
+    @cached_property
+    def unit(self) -> float:
+        """The order of magnitude of `size`, in steps of 2**13. It weights the `entries`.
 
-        Their sizes must be near each other, since a span leaves out what is only rounding.
+        A span leaves out what is only rounding beside its largest entry, so the entries must tell
+        how large the term is. They tell it roughly, so that an ensemble's members have equal ones.
         """
-        return (
-            self.function.identity,
-            self.names,
-            self.size and round(math.log10(self.size) / 4) + 0.5,
-        )
+        return self.size and 2.0 ** (13 * round(math.log2(self.size) / 13))
+
+    def coefficients(self, times: Array, values: Values, compares: bool = True) -> Array:
+        """Return the function, of shape (times, 1). `UserFunction.over_time` has `compares`."""
+        return self.function.over_time(times, values.only(self.names), (), compares)[:, None]
 
     def entries(self, times: Array, values: Values, compares: bool = True) -> tuple[Array, Array]:
-        """Return the keys [0], and the coefficient of `like` at each time, of shape (times, 1).
-
-        For `compares`, see `UserFunction.over_time`.
-        """
-        column = self.function.over_time(times, values.only(self.names), (), compares)
-        return np.zeros(1, np.int64), self.size * column[:, None]
+        """Return the keys [0], and the `coefficients` times the `unit`."""
+        return np.zeros(1, np.int64), self.unit * self.coefficients(times, values, compares)
 
     def operator(self, keys: Array, row: Array) -> Qobj:
         """Return the Qobj that has one `row` of `entries`."""
-        return complex(row.sum()) * self.like
-
-    def scaled_like(self, other: "CoefficientTerm") -> "CoefficientTerm":
-        """Return the same term with the `size`, and so the entries, of one with its signature."""
-        if self.size == other.size:
-            return self
-        return replace(self, like=self.like * (self.size / other.size), size=other.size)
+        return complex(row.sum() * self.size / self.unit) * self.like
 
 
 @dataclass(frozen=True)
@@ -82,11 +74,7 @@ class FunctionTerm:
     function: UserFunction
     like: Qobj  # One of its values.
     quick: Callable[[Array, Values], Array] | None  # See `quick_potential`.
-
-    @property
-    def signature(self) -> Hashable:
-        """A key that is equal for terms of an ensemble's members which one call can serve."""
-        return self.function.identity, self.names
+    unit = None  # Its `entries` are those of the operator itself.
 
     @property
     def is_potential(self) -> bool:
@@ -99,28 +87,22 @@ class FunctionTerm:
         The shapes are (keys,) and (times, keys). On a grid, the entries are those of
         `GridData.flat`. The function gets single times, so it `compares` nothing.
         """
-        values, like = values.only(self.names), self.like.data
+        values, size = values.only(self.names), self.like.shape[0]
         data = [self.at(times, values, t).data for t in times.tolist()]
-        if isinstance(like, GridData) or like.shape[0] <= 32:
+        if isinstance(self.like.data, GridData) or size <= SMALL:
             rows = np.array([self._flat(one) for one in data])
             keys = np.flatnonzero((rows != 0).any(axis=0))
-            rows = rows[:, keys]
-        else:
-            matrices = [sparse.coo_array(as_sparse(one)) for one in data]
-            indices = [m.row.astype(np.int64) * m.shape[1] + m.col for m in matrices]
-            keys = np.unique(np.concatenate(indices))
-            machine.require(64 * len(keys) * len(times), self.name, "Give it in the list format.")
-            rows = np.zeros((len(times), len(keys)), complex)
-            for row, matrix, own in zip(rows, matrices, indices, strict=True):
-                row[np.searchsorted(keys, own)] = matrix.data
+            return keys, finite(rows[:, keys], self.name, times, values)
+        flat = [(i * size + j, x) for i, j, x in map(triplets, map(as_sparse, data))]
+        keys = np.unique(np.concatenate([own for own, _ in flat]))
+        machine.require(64 * len(keys) * len(times), self.name, "Give it in the list format.")
+        rows = np.array([widen(x, own, keys) for own, x in flat])
         return keys, finite(rows, self.name, times, values)
 
     def operator(self, keys: Array, row: Array) -> Qobj:
         """Return the Qobj that has one `row` of `entries` at the flat indices `keys`."""
         if isinstance(like := self.like.data, GridData):
-            flat = np.zeros(len(like.flat()), complex)
-            flat[keys] = row
-            return Qobj(like.from_flat(flat), dims_of(self.like), dtype=GridData)
+            return Qobj(self._on_grid(keys, row[None])[0], dims_of(self.like), dtype=GridData)
         matrix = sparse.csr_matrix((row, np.divmod(keys, like.shape[1])), like.shape)
         return Qobj(matrix, dims_of(self.like))
 
@@ -128,10 +110,7 @@ class FunctionTerm:
         """Return the diagonal at each time, of shape (times, levels), if it `is_potential`."""
         if self.quick is not None:
             return self.quick(times, values.only(self.names))
-        (keys, rows), like = self.entries(times, values), self.like.data
-        flat = np.zeros((len(times), len(like.flat())), complex)
-        flat[:, keys] = rows
-        data = [like.from_flat(row) for row in flat]
+        data = self._on_grid(*self.entries(times, values))
         if not all(one.is_diagonal for one in data):
             raise self._changed("a potential")
         return np.array([one.potential for one in data])
@@ -155,6 +134,11 @@ class FunctionTerm:
             raise self._changed("T(k) + V(x)")
         return split.flat()
 
+    def _on_grid(self, keys: Array, rows: Array) -> list[GridData]:
+        """Return the grid operator that has each of these `rows` of `entries`."""
+        flat = widen(rows, keys, np.arange(len(self.like.data.flat())))
+        return [self.like.data.from_flat(row) for row in flat]
+
     def _changed(self, form: str) -> Undefined:
         """Return the error for a term on a grid that has lost the `form` of the guess."""
         return Undefined(
@@ -166,40 +150,21 @@ class FunctionTerm:
 NamedTerm = CoefficientTerm | FunctionTerm
 
 
-@dataclass(frozen=True)
-class NamedOperand:
-    """The ket or the operator of a target or an e_op, as a function of the optimised names.
+def plus_named(out: Sampled, terms: Sequence[NamedTerm], times: Array, values: Values) -> Sampled:
+    """Return the sum of `out` and the `terms` on `times`, for these `values` of the names.
 
-    It is `fixed` plus the `terms`, after the `changes`, such as taking the adjoint.
+    The values may begin earlier than the times: a final target is sampled at the last point alone.
     """
-
-    fixed: Sampled  # The terms that take no name.
-    terms: Sequence[NamedTerm]
-    times: Array  # The points of the time grid, or for a final target the last alone.
-    changes: tuple[Callable[[Sampled], Sampled], ...] = ()
-    check: Callable[[Sampled], None] | None = None  # Validates it under the field of a result.
-
-    @property
-    def names(self) -> frozenset[str]:
-        """The optimised names that any of its terms takes."""
-        return frozenset[str]().union(*(term.names for term in self.terms))
-
-    def __call__(self, at_points: Values) -> Sampled:
-        """Return it on its `times`, given the values of the names at all points of the grid."""
-        out, times, values = self.fixed, self.times, at_points.part(slice(-len(self.times), None))
-        for term in self.terms:
-            if isinstance(term, CoefficientTerm):
-                out = out.plus([term.like], term.entries(times, values)[1] + 0j)
-            elif term.is_potential:
-                out = out.plus_table(term.potentials(times, values))
-            else:
-                function = partial(term.at, times, values.only(term.names))
-                out = plus_function(out, function, term.name, times)
-        for change in self.changes:
-            out = change(out)
-        if self.check and compares_all():
-            self.check(out)
-        return out
+    values = values.part(slice(-len(times), None))
+    for term in terms:
+        if isinstance(term, CoefficientTerm):
+            out = out.plus([term.like], term.size * term.coefficients(times, values) + 0j)
+        elif term.is_potential:
+            out = out.plus_table(term.potentials(times, values))
+        else:
+            function = partial(term.at, times, values.only(term.names))
+            out = plus_function(out, function, term.name, times)
+    return out
 
 
 def quick_potential(

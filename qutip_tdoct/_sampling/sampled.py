@@ -7,7 +7,6 @@ after that check a `Sampled` (`normalised`, `unitary`, `hermitian`) or bound its
 import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 from qutip import Qobj
@@ -17,10 +16,12 @@ from scipy import sparse
 from .._grid.data import LARGEST_MATRIX, GridData, as_grid_data, is_product
 from .._grid.gaussian import SampledGaussian
 from .._grid.mesh import Embedding, common_embedding
+from .._grid.operator import linearised
 from .._numerics.eigensolvers import lowest_levels, lowest_ritz_value
 from .._numerics.span import Span
 from .._utils import Array, qobjs, side_by_side, squeeze_rows
-from .._utils.functions import qobj_at
+from .._utils.functions import Values, qobj_at
+from .._utils.matrices import SMALL
 from .._utils.qobjs import as_matrix, as_sparse, operator_norm
 from .._utils.qutip_private import dims_of
 from .._utils.validate import Undefined
@@ -44,8 +45,9 @@ class Sampled:
     embedding: Embedding | None = None
     table: Array | None = None  # (times, levels): a ket or a potential for each time.
     gaussians: list[SampledGaussian] = field(default_factory=list)
-    # If it takes optimised names: its `NamedOperand`. All else is then taken near their guesses.
-    named: Any = None
+    # The optimised names that it takes. All of the above is then its value near their guesses,
+    names: frozenset[str] = frozenset()
+    named: Callable[[Values], "Sampled"] | None = None  # and this gives it for any other values.
 
     @property
     def terms(self) -> list[tuple[Qobj, Array]]:
@@ -62,49 +64,33 @@ class Sampled:
         parts = [from_row(row, self.zero, self.embedding) for row in span.basis]
         return replace(self, table=None).plus(parts, span.coefficients)
 
-    def mapped(self, change: Callable[["Sampled"], "Sampled"]) -> "Sampled":
-        """Return ``change(self)``, in which `named` makes that change for any values of names."""
-        named = self.named and replace(self.named, changes=(*self.named.changes, change))
-        return replace(change(self), named=named)
-
     def plus_table(self, table: Array) -> "Sampled":
         """Return the sum with a further ket or potential at each time, of shape (times, levels)."""
-        return replace(self, table=table + (0j if self.table is None else self.table))
+        total = table if self.table is None else table + self.table
+        return replace(self, table=np.asarray(total, complex))
 
     def plus(self, parts: list[Qobj], coefficients: Array) -> "Sampled":
         """Return the sum with further `parts`, with coefficients of shape (times or 1, parts)."""
         joined = side_by_side(self.coefficients, coefficients)
         return replace(self, parts=self.parts + parts, coefficients=joined)
 
-    def dag(self) -> "Sampled":
-        """Return the adjoint at each time."""
-        table = None if self.table is None else self.table.conj()
-        parts, coefficients = [part.dag() for part in self.parts], self.coefficients.conj()
-        return Sampled(parts, coefficients, self.zero.dag(), self.embedding, table, self.gaussians)
-
     def hermitian_parts(self) -> list["Sampled"]:
-        """Return the Hermitian operators A and B for which this one is ``A + i B``."""
+        """Return the Hermitian operators A and B for which this one is ``A + i B``.
+
+        All their parts are Hermitian, and all their coefficients real.
+        """
         parts, columns = [], []
         for part, c in self.terms:
             unit = part / (size := qobjs.largest(part) or 1.0)  # QuTiP drops small entries.
-            for half, factor in ((unit + unit.dag(), 0.5), (-1j * (unit - unit.dag()), 0.5j)):
-                parts.append(half)
-                columns.append(size * factor * c)
-        whole = replace(
-            self, parts=parts, coefficients=np.reshape(columns, (-1, len(self.coefficients))).T
-        )
-        return [whole._part(np.real, self.gaussians), whole._part(np.imag, [])]
-
-    def hermitian_part(self, k: int) -> "Sampled":
-        """Return the A of `hermitian_parts` for k = 0, and the B for k = 1."""
-        return self.hermitian_parts()[k]
-
-    def _part(self, take: Callable[[Array], Array], gaussians: list[SampledGaussian]) -> "Sampled":
-        """Return the operator with only the real or the imaginary part of its coefficients."""
-        kept = [k for k, (op, c) in enumerate(self.terms) if take(c).any() and qobjs.largest(op)]
-        table = None if self.table is None else take(self.table) + 0j
-        parts, coefficients = [self.parts[k] for k in kept], take(self.coefficients[:, kept]) + 0j
-        return Sampled(parts, coefficients, self.zero, self.embedding, table, gaussians)
+            parts += [unit + unit.dag(), -1j * (unit - unit.dag())]
+            columns += [0.5 * size * c, 0.5j * size * c]
+        coefficients, halves = np.reshape(columns, (-1, len(self.coefficients))).T, []
+        for take, gaussians in ((np.real, self.gaussians), (np.imag, [])):
+            kept = [k for k, op in enumerate(parts) if take(columns[k]).any() and qobjs.largest(op)]
+            table = None if self.table is None else take(self.table) + 0j
+            own, weights = [parts[k] for k in kept], take(coefficients[:, kept]) + 0j
+            halves.append(Sampled(own, weights, self.zero, self.embedding, table, gaussians))
+        return halves
 
     def rows(self, at: Array | slice = slice(None)) -> Array:
         """Return the flattened entries, of shape (times or 1, entries), at all times or `at` some.
@@ -137,7 +123,6 @@ def plus_function(out: Sampled, function: Callable[..., Qobj], name: str, times:
 
     Kets and potentials that span more than a few dimensions go into the table instead.
     """
-
     embedding, zero, dims = out.embedding, out.zero, dims_of(out.zero)
     vectors = Span(len(times), name, _MOST_VECTORS)  # Kets, or potentials.
     rests, matrices = Span(len(times), name), Span(len(times), name)
@@ -157,7 +142,7 @@ def plus_function(out: Sampled, function: Callable[..., Qobj], name: str, times:
             vectors.add(n, finite(data.potential, t))
         elif zero.isket:
             vectors.add(n, finite(data.to_array()[:, 0], t))
-        elif zero.shape[0] <= 32 or isinstance(data, layer.Dense):
+        elif zero.shape[0] <= SMALL or isinstance(data, layer.Dense):
             matrices.add(n, finite(data.to_array().ravel(), t))
         else:
             finite((matrix := as_sparse(data)).data, t)
@@ -177,12 +162,8 @@ def plus_function(out: Sampled, function: Callable[..., Qobj], name: str, times:
         (matrices, lambda row: Qobj(sparse.csr_matrix((row, indices), zero.shape), dims)),
     ):
         out = out.plus(list(map(make, span.basis)), squeeze_rows(span.coefficients))
-    if vectors.table is not None:  # It may be large, so it is not copied without need.
-        out = (
-            replace(out, table=vectors.table)
-            if out.table is None
-            else out.plus_table(vectors.table)
-        )
+    if vectors.table is not None:
+        out = out.plus_table(vectors.table)
     return replace(out, embedding=embedding)
 
 
@@ -203,8 +184,6 @@ def normalised(ket: Sampled, name: str, times: Array) -> None:
         raise ValueError(
             f"{name} must be normalised, but its norm is {norms[n]:.8g} at t = {times[n]:g}. "
             "Use .unit(); to weight a target or switch it off, wrap it in Target."
-            + " A list of kets is added up; for a target for each ket of psi0, use follow_gate."
-            * (len(ket.parts) > 1 and len(norms) == 1)
         )
 
 
@@ -246,24 +225,18 @@ def skew_part(op: Sampled, name: str) -> Array:
 
 
 def _as_vectors(op: Sampled, name: str) -> Array:
-    """Return a row for each part and then for each adjoint, in one orthonormal basis.
+    """Return a short row for each part and then for each adjoint, which is linear in it.
 
-    If any part is a product of grid operators, all are represented by their images of one vector.
+    Tiny matrices are their own rows. Other operators, which need not have a matrix, are represented
+    by their images of one generic vector, in an orthonormal basis of those images.
     """
     if op.parts and op.zero.shape[0] <= 4:
         matrices = np.array([part.data.to_array() for part in op.parts])
-        both = np.concatenate([matrices, matrices.conj().swapaxes(1, 2)])
-        return both.reshape(len(both), -1)
-    span = Span(2 * len(op.parts), name)
-    by_images = any(is_product(part.data) for part in op.parts)
-    on_grid = op.embedding and all(as_grid_data(part.data, op.embedding) for part in op.parts)
-    for k, part in enumerate([*op.parts, *(part.dag() for part in op.parts)]):
-        if by_images:
-            span.add(k, qobjs.apply(part, qobjs.generic_vector(part.shape[0]))[:, 0])
-        elif on_grid and (split := as_grid_data(part.data, op.embedding)) is not None:
-            span.add(k, split.flat())
-        else:
-            span.add_matrix(k, as_matrix(part.data))
+        return np.vstack([matrices, matrices.conj().swapaxes(1, 2)]).reshape(2 * len(matrices), -1)
+    span, vector = Span(2 * len(op.parts), name), qobjs.generic_vector(op.zero.shape[0])
+    parts = [linearised(part, vector.T) for part in op.parts]
+    for k, part in enumerate([*parts, *(part.dag() for part in parts)]):
+        span.add(k, qobjs.apply(part, vector)[:, 0])
     return span.coefficients
 
 
@@ -315,8 +288,7 @@ def lowest_value(op: Sampled, name: str) -> float:
     for n in chosen:
         terms = [c / norm * part for c, part in zip(coefficients[n], op.parts, strict=True)]
         if op.table is not None:
-            row = GridData(op.embedding, 0, op.table[n] / norm)
-            terms.append(Qobj(row, dims_of(op.zero)))
+            terms.append(from_row(op.table[n] / norm, op.zero, op.embedding))
         total: Qobj = sum(terms)
         if is_product(total.data) and total.shape[0] > LARGEST_MATRIX:
             lowest = min(lowest, norm * lowest_ritz_value(total))

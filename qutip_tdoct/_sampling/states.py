@@ -4,8 +4,6 @@
 `strength` measures how fast an operator turns psi0, which sets the unit of a control.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,7 +16,6 @@ from .._utils.qutip_private import Space, dims_of, space_of
 _TOLERANCE = 1e-6
 
 
-@dataclass(frozen=True)
 class Layout:
     """How the states lie in the propagated vector, in blocks.
 
@@ -29,68 +26,49 @@ class Layout:
         a list of d kets        d kets                              d**2 matrices |a><b|
         a density matrix        its eigenvectors times sqrt(p)      1 matrix
         a traceless operator    1 matrix                            1 matrix
+
+    Attributes
+    ----------
+    given, states, listed
+        The states of psi0 as Qobj, their number, and whether psi0 was a list of kets.
+    space, levels
+        Their Hilbert space, and its dimension.
+    mixed
+        Whether the blocks are matrices.
+    purified
+        The given kets, or those kets of a density matrix, of shape (kets, levels).
+    roots
+        Those kets, if they are propagated in place of a density matrix; else None.
+    has_kets
+        Whether the states are kets, which have amplitudes.
+    deviation
+        For a traceless operator, the sum of its positive eigenvalues; else 0. It is always `mixed`.
+    trace
+        The trace of each initial state: 1, or 0 for a traceless operator.
+    block, blocks
+        The number of entries in one block, and the number of blocks in the vector.
+    starts
+        The first entry of each block that is a state, or of each of the `roots`. The blocks
+        ``|a><b|`` with a != b are left out.
+    state_bytes
+        The bytes that the Qobj of all states take at one time.
     """
 
-    given: list[Qobj]
-    listed: bool  # Whether psi0 was a list of kets.
-    mixed: bool  # Whether the blocks are matrices.
-    purified: Array  # The given kets, or those kets of a density matrix, one in each row.
-    # For a traceless operator, the sum of its positive eigenvalues. It is always `mixed`.
-    deviation: float = 0.0
-
-    @property
-    def trace(self) -> float:
-        """The trace of each initial state: 1, or 0 for a traceless operator."""
-        return 0.0 if self.deviation else 1.0
-
-    @cached_property
-    def roots(self) -> Array | None:
-        """The kets that are propagated in place of a density matrix, as rows; else None."""
-        return None if self.mixed or self.given[0].isket else self.purified
-
-    @cached_property
-    def space(self) -> Space:
-        """The Hilbert space of the states."""
-        return space_of(self.given[0])
-
-    @cached_property
-    def has_kets(self) -> bool:
-        """Whether the states are kets, which have amplitudes."""
-        return not self.mixed and self.roots is None
-
-    @cached_property
-    def states(self) -> int:
-        """The number of states in psi0."""
-        return len(self.given)
-
-    @property
-    def state_bytes(self) -> int:
-        """The bytes that the Qobj of all states take at one time."""
-        return 16 * self.states * self.levels ** (1 if self.has_kets else 2)
-
-    @cached_property
-    def levels(self) -> int:
-        """The dimension of the Hilbert space."""
-        return self.space.size
-
-    @cached_property
-    def block(self) -> int:
-        """The number of entries in one block."""
-        return self.levels**2 if self.mixed else self.levels
-
-    @cached_property
-    def blocks(self) -> int:
-        """The number of blocks in the vector."""
-        return len(self.given if self.roots is None else self.roots) ** (2 if self.mixed else 1)
-
-    @cached_property
-    def starts(self) -> range:
-        """The first entry of each block that is a state, or of each of the `roots`.
-
-        The blocks ``|a><b|`` with a != b are left out.
-        """
-        skip = len(self.given) + 1 if self.mixed else 1
-        return range(0, self.blocks * self.block, skip * self.block)
+    def __init__(
+        self, given: list[Qobj], listed: bool, mixed: bool, purified: Array, deviation: float = 0.0
+    ) -> None:
+        self.given, self.states, self.listed = given, len(given), listed
+        self.mixed, self.purified, self.deviation = mixed, purified, deviation
+        self.space: Space = space_of(given[0])
+        self.levels: int = self.space.size
+        self.roots = None if mixed or given[0].isket else purified
+        self.has_kets = not mixed and self.roots is None
+        self.trace = 0.0 if deviation else 1.0
+        self.block = self.levels**2 if mixed else self.levels
+        self.blocks = self.states**2 if mixed else len(purified)
+        skip = self.states + 1 if mixed else 1
+        self.starts = range(0, self.blocks * self.block, skip * self.block)
+        self.state_bytes: int = 16 * self.states * self.levels ** (1 if self.has_kets else 2)
 
     def initial(self) -> Array:
         """Return psi0 as the flat vector, of shape (blocks * block,)."""
@@ -143,13 +121,12 @@ def read_states(psi0: StateLike, space: Space, is_open: bool) -> Layout:
         psi0 = vector_to_operator(psi0)
     if isinstance(psi0, Qobj) and psi0.isoper and not psi0.isket:
         return _of_operator(psi0, space, is_open)
-    if not validate.is_listed(psi0):
-        ket = _ket(psi0, "psi0", space)
-        return Layout([ket], listed=False, mixed=is_open, purified=ket.full().T)
-    if not len(psi0):
+    listed = validate.is_listed(psi0)
+    if listed and not len(psi0):
         raise ValueError("psi0 must have at least one ket, but is empty.")
-    kets = [_ket(ket, f"psi0[{k}]", space) for k, ket in enumerate(psi0)]
-    layout = Layout(kets, True, is_open, np.array([ket.full()[:, 0] for ket in kets]))
+    given = {f"psi0[{k}]": ket for k, ket in enumerate(psi0)} if listed else {"psi0": psi0}
+    kets = [_ket(ket, name, space) for name, ket in given.items()]
+    layout = Layout(kets, listed, is_open, np.array([ket.full()[:, 0] for ket in kets]))
     overlaps = np.triu(abs(layout.purified.conj() @ layout.purified.T), 1)
     if overlaps.max() > _TOLERANCE:
         a, b = np.unravel_index(overlaps.argmax(), overlaps.shape)

@@ -5,17 +5,19 @@
     A(t) = sum_k signal_k(t) A_k + sum_m function_m(t) + the terms that take optimised names
 
 Lists are read here and not by QobjEvo, which merges terms that are nearly equal and drops small
-ones.
+ones. A target may also be a *path*, a list with one ket for each time, which `read_path` reads.
 """
 
 import contextlib
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from qutip import Coefficient, Qobj, QobjEvo
 from qutip.core import data as layer
+from scipy.interpolate import make_interp_spline
 
 from .._grid.data import embedding_of, embeddings_of
 from .._grid.gaussian import MovingGaussian, as_gaussian
@@ -25,7 +27,7 @@ from .._utils.functions import Unknown, UserFunction, Values, call, qobj_at, use
 from .._utils.qutip_private import Element, dims_of, is_feedback, terms_of
 from .._utils.signals import Signal, SignalCoefficient, with_args
 from .._utils.validate import Undefined, midpoints
-from .named_terms import CoefficientTerm, FunctionTerm, NamedOperand, NamedTerm, quick_potential
+from .named_terms import CoefficientTerm, FunctionTerm, NamedTerm, plus_named, quick_potential
 from .sampled import Sampled, plus_function, same_dims
 
 INTERACTION = "For a condensate, use grid.interaction(g)."
@@ -42,6 +44,7 @@ class Varying:
     embeddings: frozenset[Embedding]  # The grids that it is made from,
     embedding: Embedding | None  # and the one on which it is T(k) + V(x).
     named: Sequence[NamedTerm] = ()  # The further terms, which take optimised names.
+    path: Callable[[Array], Array] | None = None  # Of a path: its kets at any times, as rows.
 
     @property
     def gaussians(self) -> list[MovingGaussian | None]:
@@ -51,7 +54,9 @@ class Varying:
     @property
     def is_constant(self) -> bool:
         """Whether it is the same at all times, apart from any `named` terms."""
-        return not self.functions and all(signal.is_constant for _, signal in self.terms)
+        return not (self.functions or self.path) and all(
+            signal.is_constant for _, signal in self.terms
+        )
 
     def sample(self, times: Array, near: Args | None = None, *, gaussians: bool = False) -> Sampled:
         """Evaluate it at `times`. Moving Gaussians are kept as such if `gaussians`.
@@ -64,7 +69,8 @@ class Varying:
             values = signal(times[:1] if signal.is_constant else times)[:, None]
             columns.append(values if signal.is_constant else squeeze_rows(values))
         parts = [part for part, _ in self.terms]
-        out = Sampled(parts, side_by_side(*columns), self.zero, self.embedding)
+        table = self.path(times) if self.path else None
+        out = Sampled(parts, side_by_side(*columns), self.zero, self.embedding, table)
         for function, gaussian in zip(self.functions, self.gaussians, strict=True):
             if gaussians and gaussian:
                 out = replace(out, gaussians=[*out.gaussians, gaussian.sample(times)])
@@ -72,9 +78,10 @@ class Varying:
                 out = plus_function(out, function, self.name, times)
         if not (near and self.named):
             return out
-        named = NamedOperand(out, self.named, times)
+        named = partial(plus_named, out, self.named, times)
+        names = frozenset(name for term in self.named for name in term.names)
         fields = {name: np.full(len(times), x) for name, x in near.items() if not np.ndim(x)}
-        return replace(named(Values(fields, near)), named=named)
+        return replace(named(Values(fields, near)), names=names, named=named)
 
     def with_names_apart(
         self, names: Collection[str], tlist: Array, args: Args, whole: bool = False
@@ -86,24 +93,23 @@ class Varying:
         """
         if not names:
             return self
-        times = midpoints(tlist)
-        terms = [(term, frozenset(term[1].names_used(names, times))) for term in self.terms]
-        functions = [
-            (f, frozenset(n for n in names if _takes(f, n, times, args))) for f in self.functions
-        ]
-        every, named = whole and any(own for _, own in [*terms, *functions]), list[NamedTerm]()
-        for (op, signal), own in terms:
-            if own or every:
+        times, terms, functions, named = midpoints(tlist), [], [], list[NamedTerm]()
+        of_terms = [frozenset(signal.names_used(names, times)) for _, signal in self.terms]
+        of_functions = [_names_used(f, names, times, args) for f in self.functions]
+        takes_all = whole and any(of_terms + of_functions)
+        for (op, signal), own in zip(self.terms, of_terms, strict=True):
+            if own or takes_all:
                 size, function = qobjs.largest(op), signal.held.live(own)
                 named.append(CoefficientTerm(signal.name, own, function, op / (size or 1), size))
-        for f, own in functions:
-            if own or every:
+            else:
+                terms.append((op, signal))
+        for f, own in zip(self.functions, of_functions, strict=True):
+            if own or takes_all:
                 like, quick = qobj_at(f, self.name, tlist[0]), quick_potential(f, own)
                 named.append(FunctionTerm(self.name, own, f.live(own, False), like, quick))
-        rest: list[Any] = [
-            [one for one, own in pairs if not (own or every)] for pairs in (terms, functions)
-        ]
-        return replace(self, terms=rest[0], functions=rest[1], named=named)
+            else:
+                functions.append(f)
+        return replace(self, terms=terms, functions=functions, named=named)
 
 
 def read_varying(value: QobjEvoLike, name: str, tlist: Array, args: Args) -> Varying:
@@ -115,7 +121,8 @@ def read_varying(value: QobjEvoLike, name: str, tlist: Array, args: Args) -> Var
     functions: list[UserFunction] = []
     for item in _flattened(value, name, tlist, args):
         if isinstance(item, tuple):
-            label = f"The coefficient of term {len(terms)} of {name}"
+            term = getattr(item[1], "term_name", f"term {len(terms)}")  # As of `occupations`.
+            label = f"The coefficient of {term} of {name}"
             signal = Signal(item[1], label, tlist, spline=True).of_problem(args)
             terms.append((qobjs.finite(item[0], name).copy(), signal))
         else:
@@ -127,6 +134,54 @@ def read_varying(value: QobjEvoLike, name: str, tlist: Array, args: Args) -> Var
     data = [same_dims(zero, one, name).data for one in examples]
     embedding = common_embedding(*map(embedding_of, data), what=f"The terms of {name}")
     return Varying(name, terms, functions, zero, embeddings_of(*data), embedding)
+
+
+def read_path(value: QobjEvoLike, name: str, tlist: Array, states: int) -> Varying | None:
+    """Return a list with one ket for each point of `tlist` as a `Varying`; None for other forms.
+
+    QuTiP's list format adds up a list of kets, so one whose sum is normalised is no path, unless
+    it has the length of one. Any other list of states raises. `states` is the number in psi0.
+    """
+    items = validate.listed(value)
+    if len(items) < 2 or not all(isinstance(item, Qobj) for item in items):
+        return None
+    if len(items) == len(tlist) > 3 and all(x.isoper and abs(x.tr() - 1) < 1e-6 for x in items):
+        raise TypeError(
+            f"{name} is a list of {len(items)} density matrices, which QuTiP's list format would "
+            "add up. A path must be a list of kets. For operators, pass a function of t."
+        )
+    if not all(item.isket for item in items):
+        return None
+    first = read_varying(items[0], name, tlist, {})
+    rows = [same_dims(first.zero, ket, name).data.to_array()[:, 0] for ket in items]
+    kets = validate.array(rows, name)
+    norm = np.linalg.norm(kets.sum(axis=0))
+    if abs(norm - 1) <= 1e-6 and not len(kets) == len(tlist) > 2:
+        return None
+    if len(kets) != len(tlist) or len(kets) == states:
+        raise ValueError(
+            f"{name} is a list of {len(kets)} kets, but a path needs one for each of the "
+            f"{len(tlist)} points of tlist{', and not as many as psi0 has' * (len(kets) == states)}"
+            f". If they are added up, as in QuTiP's list format, their norm is {norm:.8g} and not "
+            "1. For a target for each ket of psi0, use follow_gate."
+        )
+    return replace(first, terms=[], path=partial(_along_path, kets, tlist))
+
+
+def _along_path(kets: Array, tlist: Array, times: Array) -> Array:
+    """Interpolate `kets`, of shape (len(tlist), levels), and return the shape (times, levels).
+
+    A target does not depend on a ket's phase, which may jump or turn fast from point to point. So
+    each ket first gets the phase that makes its overlap with the one before it positive. A cubic
+    spline joins those, and its values are scaled to the norm of the kets around them.
+    """
+    if np.array_equal(times, tlist[-len(times) :]):
+        return kets[-len(times) :]
+    turns = np.angle((kets[:-1].conj() * kets[1:]).sum(axis=1))
+    in_phase = kets * np.exp(-1j * np.append(0, turns).cumsum())[:, None]
+    rows = make_interp_spline(tlist, in_phase, min(3, len(tlist) - 1))(times)
+    norms = np.interp(times, tlist, np.linalg.norm(kets, axis=1))
+    return rows * (norms / np.linalg.norm(rows, axis=1))[:, None]
 
 
 def read_with_names(
@@ -163,12 +218,6 @@ def _flattened(value: Any, name: str, tlist: Array, args: Args) -> Iterator[Any]
         for term in terms_of(value, args):
             yield from _flattened(term, name, tlist, args)
     elif validate.is_listed(value):
-        kets = [item for item in value if isinstance(item, Qobj) and item.isket]
-        if len(kets) > 2 and len(kets) in (len(tlist), len(tlist) - 1):
-            raise TypeError(
-                f"{name} is a list of {len(kets)} kets, which QuTiP's list format "
-                "would add up. For one ket at each time, pass a function of t."
-            )
         for item in value:
             yield from _flattened(item, name, tlist, args)
     elif callable(value):
@@ -195,10 +244,13 @@ def _is_pair(value: Any, name: str, t: float, args: Args) -> bool:
     return not isinstance(call(with_args(second, args), name, t), Qobj)
 
 
-def _takes(function: UserFunction, name: str, times: Array, args: Args) -> bool:
-    """Tell whether a function that returns a Qobj uses the optimised `name` at any time."""
-    try:
-        function(times[0], **{name: args[name]})
-    except TypeError:  # It has no such argument.
-        return False
-    return bool(used(function, times, args, [name]))
+def _names_used(
+    f: UserFunction, names: Collection[str], times: Array, args: Args
+) -> frozenset[str]:
+    """Return those of the optimised `names` that a function for a Qobj uses at any of the times."""
+    found = set()
+    for name in names:
+        with contextlib.suppress(TypeError):  # It has no such argument.
+            f(times[0], **{name: args[name]})
+            found |= used(f, times, args, [name])
+    return frozenset(found)

@@ -16,43 +16,47 @@ import numpy as np
 from .._propagation.system import in_columns
 from .._utils import Array, describe, validate
 from .._utils.validate import trapezoid_weights
-from .functional import TargetFunctional, Term, Window
+from .functional import TargetFunctional, Term
 from .target import Target, TargetArgument, TargetLike
 
 _TOLERANCE, _ROUNDING = 1e-4, 1e-11
 
 
-class Inequality(NamedTuple):
-    """``sign * (value - bound) <= 0``."""
+class Inequality:
+    """One end of a constraint's range: ``sign * (value - bound) <= 0`` for each of its values.
 
-    sign: int
-    bound: float
-    best: float  # The value that meets it with most room. It may be infinite.
-    scale: float  # That of the values.
+    Attributes
+    ----------
+    sign, bound
+        The sign is -1 for the lower end, and 1 for the upper one.
+    best
+        The value that meets it with most room. It may be infinite.
+    scale
+        The order of magnitude of the values.
+    room
+        The distance from that value to the bound. It is negative if no value can meet it.
+    size
+        The scale of a miss: the smaller of the `room` and ``|bound|``, or else the `scale`.
+    tolerance
+        The miss up to which it counts as met: only rounding, if the bound is the best value.
+    """
 
-    @property
-    def room(self) -> float:
-        return self.sign * (self.bound - self.best)
-
-    @property
-    def size(self) -> float:
-        """The distance beside which a miss is large or small."""
-        return min([x for x in (self.room, abs(self.bound)) if 0 < x < np.inf], default=self.scale)
-
-    @property
-    def tolerance(self) -> float:
-        """The miss up to which it counts as met. A bound at the best value leaves only rounding."""
-        return _TOLERANCE * self.size if self.room else _ROUNDING * self.scale
+    def __init__(self, sign: int, bound: float, best: float, scale: float) -> None:
+        self.sign, self.bound, self.best, self.scale = sign, bound, best, scale
+        self.room = sign * (bound - best)
+        self.size = min([x for x in (self.room, abs(bound)) if 0 < x < np.inf], default=scale)
+        self.tolerance = _TOLERANCE * self.size if self.room else _ROUNDING * scale
 
     def miss(self, values: Array) -> float:
         """Return by how much the worst value is outside; less than 0 if all are inside."""
         return float((self.sign * (values - self.bound)).max())
 
     def excess(self, values: Array, unit: float) -> tuple[Array, Array]:
-        """Return a g with ``g <= 0`` where it is met, and dg/dvalue.
+        """Return the constraint function g, which is <= 0 where it is met, and dg/dvalue.
 
-        Near its best a fidelity is quadratic in the field, so a plain difference would have almost
-        no slope. The root of the distance from the best value keeps its slope.
+        Both have the shape of `values`, which are divided by `unit`. Near its best a fidelity is
+        quadratic in the field, so the difference from the bound would have almost no gradient.
+        So if there is a best value, g compares the square roots of the distances from that.
         """
         if not 0 <= self.room < np.inf:
             return self.sign * (values - self.bound) / unit, np.full(len(values), self.sign / unit)
@@ -61,22 +65,23 @@ class Inequality(NamedTuple):
 
     def radius(self, unit: float) -> float:
         """Return how far below 0 the `excess` can go."""
-        return (
-            np.sqrt((self.room or self.tolerance / 20) / unit)
-            if 0 <= self.room < np.inf
-            else np.inf
-        )
+        is_root = 0 <= self.room < np.inf
+        return np.sqrt((self.room or self.tolerance / 20) / unit) if is_root else np.inf
 
 
 class Multipliers(NamedTuple):
-    """Rockafellar's term ``mean(max(0, multipliers + rho g)**2) / (2 rho)``."""
+    """The Lagrange multipliers of one `Inequality`, in Rockafellar's augmented Lagrangian.
 
-    multipliers: Array
-    rho: float
-    unit: float  # Of the values, in `Inequality.excess`.
+    With the inequality's `excess` g, the term ``mean(max(0, multipliers + rho g)**2) / (2 rho)`` is
+    subtracted from J1.
+    """
+
+    multipliers: Array  # One for each of the constraint's values.
+    rho: float  # The penalty weight.
+    unit: float  # The unit of the values in `Inequality.excess`.
 
     def forces(self, g: Array) -> Array:
-        """Return the derivative by each g, times their number. They are the next multipliers."""
+        """Return ``max(0, multipliers + rho g)``, the next estimate of the multipliers."""
         return np.maximum(0, self.multipliers + self.rho * g)
 
     def term(self, side: Inequality, values: Array) -> float:
@@ -90,6 +95,7 @@ class Multipliers(NamedTuple):
         return self.forces(g) * by_value / len(g)
 
     def times(self, factor: float) -> "Multipliers":
+        """Return the multipliers whose `term` is `factor` times this one."""
         return Multipliers(factor * self.multipliers, factor * self.rho, self.unit)
 
 
@@ -132,10 +138,8 @@ class Requirement:
         profiles = np.array(
             [np.ones(len(times)) if t.window is None else t.window.at_points for t in terms]
         )
-        last_only = self.final or self.is_of_whole_run
-        self.points = (
-            np.array([len(times) - 1]) if last_only else np.flatnonzero(profiles.any(axis=0))
-        )
+        counted = np.flatnonzero(profiles.any(axis=0))
+        self.points = np.array([len(times) - 1]) if self.final or self.is_of_whole_run else counted
         if not len(self.points):
             raise ValueError(
                 f"The window of constraint {label!r} must hold a point of tlist, but holds none."
@@ -179,21 +183,19 @@ class Requirement:
 
     def values(self, measured: Array) -> Array:
         """Return the values that must lie in the range, in the shape of `times`."""
+        pairs = self.split(measured[-1:] if self.final else measured)
         if self.is_of_whole_run:
-            parts = [
-                np.array([t.functional.value(own, self._average)])
-                for t, own in self.split(measured)
-            ]
-        elif self.final:
-            parts = [t.functional.integrand(own[-1:]) for t, own in self.split(measured)]
+            parts: list[Any] = [[t.functional.value(own, self._average)] for t, own in pairs]
         else:
-            parts = [t.functional.integrand(own)[self._indices] for t, own in self.split(measured)]
+            at = slice(None) if self.final else self._indices
+            parts = [t.functional.integrand(own)[at] for t, own in pairs]
         if len(parts) == 1:
             return np.bincount(self._owners, self._weights[0] * parts[0])
         samples = np.where(self._weights != 0, self._weights * parts, 0).sum(axis=0)
         return np.bincount(self._owners, samples)
 
     def is_met(self, values: Array) -> bool:
+        """Tell whether all `values` lie in the range, to the tolerance of each side."""
         return all(side.miss(values) <= side.tolerance for side in self.sides)
 
     def worst(self, values: Array) -> tuple[float, float]:
@@ -212,9 +214,8 @@ class Requirement:
         `by_values` has the shape of `times`, and the result that of `measured`.
         """
         out, rows = np.zeros_like(measured), slice(-1 if self.final else 0, None)
-        for term, columns, own in zip(
-            self.terms, self._columns, self._weights * by_values[self._owners], strict=True
-        ):
+        by_samples = self._weights * by_values[self._owners]
+        for term, columns, own in zip(self.terms, self._columns, by_samples, strict=True):
             weights = np.bincount(self._indices, own, len(measured))
             weights = own * self._average if self.is_of_whole_run else weights[rows]
             out[rows, columns] = term.functional.derivative(measured[rows, columns], weights)
@@ -228,14 +229,17 @@ def _samples_at_edges(terms: list[Term], times: Array) -> Iterator[tuple[Array, 
     (terms, 2). The sum jumps at an edge, so there is an entry for each side on which a term counts.
     There is none if a window's signal is 0 at just one of the two, which hides the true edge.
     """
-    whole = Window((times[0], times[-1]), np.ones(len(times)), times, False)
-    windows, slack = [term.window or whole for term in terms], 1e-9 * np.diff(times).min()
-    for edge in sorted({x for w in windows for x in w.edges if abs(times - x).min() > slack}):
+    windows, slack = [term.window for term in terms], 1e-9 * np.diff(times).min()
+    edges = {edge for w in windows if w for edge in w.edges if abs(times - edge).min() > slack}
+    for edge in sorted(edges):
         pair = times.searchsorted(edge) - np.array([1, 0])
         shares = abs(times[pair[::-1]] - edge) / np.ptp(times[pair])
         for side in (-slack, slack):
             profiles = np.array(
-                [w.profile[pair] * (w.edges[0] <= edge + side <= w.edges[1]) for w in windows]
+                [
+                    w.profile[pair] * (w.edges[0] <= edge + side <= w.edges[1]) if w else [1, 1]
+                    for w in windows
+                ]
             )
             if profiles.any() and (profiles.all(axis=1) == profiles.any(axis=1)).all():
                 yield pair, np.full(2, edge), profiles * shares

@@ -10,32 +10,27 @@ op. Then
 F is averaged over both signs of w, which makes it the sum of that of the cosine transform and that
 of the sine transform. The integral is a quadrature over nodes inside each time interval.
 
-`BasisAtNodes` propagates the basis, a `Noise` gives op, and `FilterFunction` joins the two. It
-takes a long run in segments, one at a time, so that its memory is bounded.
+`BasisAtNodes` propagates the basis, and `FilterFunction` joins it with op. It takes a long run in
+segments, one at a time, so that its memory is bounded.
 """
 
 import math
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple, cast
 
 import numpy as np
-from qutip import Qobj
 from scipy import linalg
 
-from .._controls.control import Control
-from .._controls.limits import Limits
 from .._numerics import calculus
 from .._propagation.kernels.choice import candidates
 from .._propagation.kernels.matrices.dynamics import MatrixDynamics
 from .._propagation.kernels.probes import VECTOR
 from .._propagation.kernels.sweep import Slopes, full_storage
 from .._propagation.propagator import Propagator, fixed
-from .._propagation.system import Probe, SpanExceeded, System, values_of, widened
-from .._sampling.named_terms import CoefficientTerm, NamedTerm
+from .._propagation.system import Probe, SpanExceeded, System, widened
 from .._utils import Array, aligned, machine
-from .._utils.matrices import full
 from .._utils.validate import midpoints, steps
 
 
@@ -105,104 +100,6 @@ class BasisAtNodes:
         return field.repeat(len(self._shares), axis=1)
 
 
-_STEP = 2e-4  # The share of a named field over which its effect on H is differenced.
-
-
-@dataclass(frozen=True)
-class OperatorNoise:
-    """A noise on an operator of the user's, which is held at each interval's midpoint, as H is."""
-
-    fixed: Array  # (intervals or 1, levels, levels): the part that takes no names.
-    terms: list[NamedTerm]
-    system: System
-
-    @property
-    def rows(self) -> list[int]:
-        """The rows of the field on which the operator depends."""
-        names = frozenset[str]().union(*(term.names for term in self.terms))
-        return [j for j, one in enumerate(self.system.limits.controls) if one.name in names]
-
-    def __call__(self, field: Array) -> Array:
-        """Return the operator under `field`, of shape (intervals or 1, levels, levels)."""
-        out = self.fixed
-        for term in self.terms:
-            keys, rows = term.entries(
-                midpoints(self.system.times), values_of(self.system.limits, field)
-            )
-            if isinstance(term, CoefficientTerm):
-                out = out + rows[:, :, None] * term.like.full()
-            else:
-                flat = np.zeros((len(rows), self.fixed[0].size), complex)
-                flat[:, keys] = rows
-                out = out + flat.reshape(-1, *self.fixed.shape[1:])
-        return out
-
-
-@dataclass(frozen=True)
-class FieldNoise:
-    """A noise that is one relative error in the `scaled` fields u: its operator is sum(u dH/du)."""
-
-    scaled: list[int]
-    system: System
-
-    @property
-    def rows(self) -> list[int]:
-        """The rows of the field on which the operator depends."""
-        controls = self.system.limits.controls
-        if all(controls[j].name is None for j in self.scaled):
-            return self.scaled
-        return [j for j, one in enumerate(controls) if one.name or j in self.scaled]
-
-    def __call__(self, field: Array) -> Array:
-        """Return the operator under `field`, of shape (intervals, levels, levels).
-
-        It is exact for linear controls, and a one-sided difference of second order for names.
-        """
-        if all(self.system.limits.controls[j].name is None for j in self.scaled):
-            return self._controls(field, 1) - self._controls(field, 0)
-        # The differences go towards 0, which keeps them inside most bounds.
-        first, second, third = (self._controls(field, 1 - k * _STEP) for k in range(3))
-        return (3 * first - 4 * second + third) / (2 * _STEP)
-
-    def _controls(self, field: Array, factor: float) -> Array:
-        """Return H's controlled part on each interval, with the `scaled` rows times `factor`."""
-        field = field.copy()
-        field[self.scaled] *= factor
-        dynamics, inputs = self.system.under(field)
-        matrices: Any = dynamics.controls
-        return np.tensordot(inputs.field.T, list(map(full, matrices)), 1)
-
-
-Noise = OperatorNoise | FieldNoise
-
-
-def row_of_control(control: Control, limits: Limits, operators: list[Qobj], name: str) -> int:
-    """Return the row of the field that belongs to `control`, found by its operator or its name.
-
-    `operators` are those of the problem's linear controls. `name` is the term's, for the error.
-    """
-    fields, linear = limits.controls[: limits.fields], iter(operators)
-    ops = [one.name or next(linear) for one in fields]
-    rows = [j for j, op in enumerate(ops) if _is_same(op, control.op)]
-    if len(rows) > 1:
-        rows = [j for j in rows if fields[j].label == control.label] or rows
-    if len(rows) != 1:
-        raise ValueError(
-            f"The Control in the sensitivity of {name} must be one of the problem's controls, but "
-            f"has the operator or name of {len(rows)} of them."
-            + " Give each its own label."
-            * bool(rows)
-        )
-    return rows[0]
-
-
-def _is_same(a: Qobj | str, b: Qobj | str) -> bool:
-    """Tell whether two controls' operators, or names, are equal."""
-    if isinstance(a, str) or isinstance(b, str):
-        return isinstance(a, str) and isinstance(b, str) and a == b
-    return np.array_equal(a.full(), b.full())
-
-
 # The bytes of work space at a node, for each frequency and for each entry of a matrix.
 _PER_FREQUENCY, _PER_ENTRY = 100, 400
 _BLOCK_BYTES = 3e7  # Of work space for the frequencies, where more would save no time.
@@ -223,7 +120,7 @@ class _Segment(NamedTuple):
 
 
 class FilterFunction:
-    """The filter function of a `noise`, under the field that `move_to` was last given.
+    """The filter function of a noise, under the field that `move_to` was last given.
 
     It holds the states of one segment of the run, and the basis at the start of each. So it serves
     one thread at a time. B has a row for each row of a segment's A and a column for each frequency,
@@ -240,14 +137,25 @@ class FilterFunction:
     """
 
     def __init__(
-        self, noise: Noise, kets: Array, omega: Array, weights: Array, memory: float
+        self,
+        system: System,
+        noise: Callable[[Array], Array],
+        rows: list[int],
+        kets: Array,
+        omega: Array,
+        weights: Array,
+        memory: float,
     ) -> None:
-        """`kets`, of shape (d, levels), are psi0. `omega` and `weights` have the same shape."""
-        self._noise, self._system, self._drive = noise, noise.system, noise.system.drive
+        """`kets`, of shape (d, levels), are psi0. `omega` and `weights` have the same shape.
+
+        ``noise(field)`` is op on each interval, of shape (intervals or 1, levels, levels). It
+        depends on these `rows` of the field alone.
+        """
+        self._noise, self._rows, self._system, self._drive = noise, rows, system, system.drive
         self._count, self._kets = len(kets), np.vstack([kets, linalg.null_space(kets.conj()).T])
         self._omega, self._weights, self.memory = omega, weights / len(kets), memory
         self._tools: dict[Hashable, Any] = {}  # See `_remembered`.
-        self.field, self._dt = np.zeros(0), steps(noise.system.times)
+        self.field, self._dt = np.zeros(0), steps(system.times)
 
     def move_to(self, field: Array) -> None:
         """Propagate the basis under `field`, and work out B and the `value`."""
@@ -275,7 +183,7 @@ class FilterFunction:
         d, dt, levels = self._count, self._dt, len(self._kets)
         gradient, later = np.empty_like(self._inputs.field), np.zeros((levels, levels), complex)
         # The derivative by each entry of the noise's operator.
-        effect = np.empty((len(dt) * bool(rows := self._noise.rows), levels, levels), complex)
+        effect = np.empty((len(dt) * bool(self._rows), levels, levels), complex)
         for one in map(self._segment, reversed(self._firsts)):
             states, flat = one.states, (len(one.states), -1, levels)
             G = one.fourier @ (self._weights * one.phases.conj() * self._B).view(float).T
@@ -288,7 +196,7 @@ class FilterFunction:
             if one.own.start:
                 later = np.tensordot(sources, states.conj(), ([0, 1, 3], [0, 1, 3]))
             gradient[:, one.own] = one.basis.pull_back(self._inputs.field[:, one.own], sources).T
-            if rows:
+            if self._rows:
                 kets = states[:, :, :d].reshape(flat)
                 effect[one.own] = 2 * Y.conj().reshape(flat).swapaxes(1, 2) @ kets
         gradient *= 2 * dt
@@ -303,7 +211,7 @@ class FilterFunction:
         def value(field: Array) -> Array:
             return (effect * self._noise(field)).real.sum(axis=(1, 2))
 
-        for j in rows:  # The operator of the noise itself changes with these.
+        for j in self._rows:  # The operator of the noise itself changes with these.
             terms = (effect * self._op).real.reshape(len(dt), -1)
             limits, times = self._system.limits, midpoints(self._system.times)
             gradient[j] += limits.derivative_by_row(j, self.field, value, terms, "the noise", times)

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import lru_cache, partial
 from itertools import product
 from typing import Any, cast
@@ -89,14 +89,14 @@ class Gate(TargetFunctional):
         gate = context.sample(U, sampled.unitary)
         charges, projectors = _eigenspaces(generators, len(kets), context.name)
         self.phases = _search(charges.tobytes(), charges.shape) if generators else None
-        self._count, self.is_mixed, self._final = len(charges), layout.mixed, context.final
+        self.is_mixed, self._final = layout.mixed, context.final
         self.signature = Gate, layout.mixed, charges.tobytes(), charges.shape
         self._angles = None if generators else np.zeros((1, 0))  # Fixed ones; None for the best.
         self._last = None if gate.named else gate.rows(slice(-1, None)).reshape(shape)
         if self._last is None:  # With optimised names there is no fixed gate to draw.
             self.panel = ""
         self.charges, self._projectors = charges, projectors
-        self.probes = observables.remade(partial(_overlaps, projectors, layout), gate).probes
+        self.probes = observables.following_names(partial(_overlaps, projectors, layout), gate)
 
     def at_angles(self, angles: Array | None) -> "Gate":
         """Return a copy with fixed angles, of shape (1 or times, generators). None means 0."""
@@ -111,50 +111,52 @@ class Gate(TargetFunctional):
         return self._fidelity(measured, self._best(measured)[0])
 
     def derivative(self, measured: Array, weights: Array) -> Array:
-        v = self._best(measured)[0]  # At the best angles, their own change does not count.
-        if self.is_mixed:
-            outer = v[:, :, None] * v[:, None].conj()
-            return weights[:, None] / 2 * outer.reshape(len(v), -1)
-        return (weights * (v.conj() * measured).sum(axis=1))[:, None] * v
+        turns = self._best(measured)[0]  # At the best angles, their own change does not count.
+        factor = 0.5 if self.is_mixed else (turns * measured).sum(axis=1)
+        return (weights * factor)[:, None] * turns.conj()
 
     def show(self, measured: Array) -> dict[str, Array]:
         """Return the fidelity, the "gate" ``R U`` at the last time, and any "angles"."""
-        v, angles = self._best(measured)
-        gate = np.tensordot(np.exp(1j * self.charges @ angles[-1]), self._projectors, 1)
-        shown = {"curve": self._fidelity(measured, v)}
+        turns, angles = self._best(measured)
+        shown = {"curve": self._fidelity(measured, turns)}
         if self._last is not None:
-            shown["gate"] = gate @ self._last
+            R = np.tensordot(np.exp(1j * self.charges @ angles[-1]), self._projectors, 1)
+            shown["gate"] = R @ self._last
         if self.phases is not None:
             shown["angles"] = angles[-1] if self._final else angles
         return shown
 
-    def _matrices(self, measured: Array) -> Array:
-        """Return z as it is, or M in the shape (times, eigenspaces, eigenspaces)."""
-        return measured.reshape(-1, self._count, self._count) if self.is_mixed else measured
+    def turns(self, angles: Array) -> Array:
+        """Return the phase factor by which `angles` turn each measured value.
+
+        Those are ``conj(v_a)`` for z, and ``conj(v_a) v_b`` for M. `angles` has the shape (times,
+        generators), and the result (times, columns).
+        """
+        v = np.exp(1j * angles @ (self.charges - self.charges[0]).T)  # Up to a global phase.
+        return (
+            (v.conj()[:, :, None] * v[:, None]).reshape(len(v), -1) if self.is_mixed else v.conj()
+        )
+
+    def as_matrices(self, measured: Array) -> Array:
+        """Return z as it is, or M with its last axis split into (eigenspaces, eigenspaces)."""
+        shape = *measured.shape[:-1], len(self.charges), -1
+        return measured.reshape(shape) if self.is_mixed else measured
 
     def _best(self, measured: Array) -> tuple[Array, Array]:
-        """Return v, of shape (times, eigenspaces), and the best or the fixed angles."""
-        if self.phases is not None and self._angles is None:
-            return self.phases.best(self._matrices(measured))
-        angles = cast(Array, self._angles)[-len(measured) :]
-        v = np.exp(1j * angles @ self.charges.T)
-        return np.broadcast_to(v, (len(measured), self._count)), angles
+        """Return the `turns` of the best or the fixed angles, and those angles."""
+        if self._angles is None:
+            angles = cast(PhaseSearch, self.phases).best(self.as_matrices(measured))
+        else:
+            angles = self._angles[-len(measured) :]
+        return self.turns(angles), angles
 
-    def _fidelity(self, measured: Array, v: Array) -> Array:
-        """Return the fidelity with the phase factors `v`, of shape (times,)."""
-        if self.is_mixed:
-            return np.einsum("na,nab,nb->n", v.conj(), self._matrices(measured), v).real
-        return abs((v.conj() * measured).sum(axis=1)) ** 2
-
-
-@dataclass(frozen=True)
-class _Overlaps:
-    """The probes of a gate, in the form that `observables.remade` takes."""
-
-    probes: list[Probe]
+    def _fidelity(self, measured: Array, turns: Array) -> Array:
+        """Return ``v^† M v`` or ``|v^† z|**2``, of shape (times,)."""
+        total = (turns * measured).sum(axis=1)
+        return total.real if self.is_mixed else abs(total) ** 2
 
 
-def _overlaps(projectors: Array, layout: Layout, gate: Sampled) -> _Overlaps:
+def _overlaps(projectors: Array, layout: Layout, gate: Sampled) -> list[Probe]:
     """Return the probes that measure z, with a column for each eigenspace, or M for each pair."""
     kets = layout.purified
     images = [
@@ -163,14 +165,12 @@ def _overlaps(projectors: Array, layout: Layout, gate: Sampled) -> _Overlaps:
     pairs: Iterable[Any] = (
         product(images, repeat=2) if layout.mixed else ((one, None) for one in images)
     )
-    return _Overlaps(
-        [
-            replace(piece, column=column)
-            for column, pair in enumerate(pairs)
-            for probe in observables.overlap(*pair)
-            for piece in (in_blocks(probe, layout.block) if probe.size > 16 else [probe])
-        ]
-    )
+    return [
+        replace(piece, column=column)
+        for column, pair in enumerate(pairs)
+        for probe in observables.overlap(*pair)
+        for piece in (in_blocks(probe, layout.block) if probe.size > 16 else [probe])
+    ]
 
 
 @lru_cache(16)  # The members of an ensemble have the same.

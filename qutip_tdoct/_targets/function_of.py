@@ -1,24 +1,24 @@
 """A target whose integrand is a user's function of expectation values and amplitudes.
 
-`FunctionOf` turns the measured values into the function's arguments, and differentiates it by
-finite differences. `Integrand` calls the function, with arrays over time if it takes them.
+`FunctionOf` turns the measured values into the function's arguments, calls it with arrays over time
+if it takes them, and differentiates it by finite differences.
 """
 
 from collections.abc import Callable
 from functools import partial
+from itertools import chain, zip_longest
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from qutip import Qobj
 
 from .._numerics.calculus import pointwise_slope
-from .._propagation.system import in_columns
+from .._propagation.system import Probe, given_probe, in_columns, named_probe
 from .._sampling import observables
-from .._sampling.observables import Observable
-from .._sampling.sampled import Sampled, skew_part
+from .._sampling.observables import SQUARED, Observable
+from .._sampling.sampled import skew_part
 from .._utils import Args, Array, QobjEvoLike, describe, qobjs, slices, validate, warn
-from .._utils.functions import Undefined, UserFunction, agree, compares_all
+from .._utils.functions import Undefined, UserFunction, Values, agree, compares_all
 from .._utils.signals import keywords_for
 from .functional import TargetFunctional, TermContext
 from .target import Target, target_of
@@ -66,8 +66,9 @@ class FunctionOf(TargetFunctional):
     """The integrand ``f(t, *values)``, for a real function f that depends on each time alone.
 
     It is differentiated by real numbers, so a complex argument is measured as two observables. Each
-    number of an optimised name that f takes is one more. In the private methods, `values` has an
-    array of shape (states, times) for each of these real observables.
+    number of an optimised name that f takes is measured too, in the last columns. In the private
+    methods, `values` has an array of shape (states, times) for each real observable, and then one
+    of shape (1, times) for each of those numbers.
     """
 
     scale, span = 1.0, (-np.inf, np.inf)
@@ -76,62 +77,56 @@ class FunctionOf(TargetFunctional):
         self, f: Callable[..., ArrayLike], given: tuple[QobjEvoLike, ...], context: TermContext
     ) -> None:
         context.refuse_exponent("is made by function_of; take the power inside its function")
-        self._name, self._times, self._final = context.name, context.times, context.final
-        self._listed, name = context.layout.listed, f"The function of {context.name}"
-        taken = keywords_for(f, context.names, 1 + len(given))
-        self._f = context.read_once(
-            f, lambda f: Integrand(f, len(given), context.args, taken, name, self._listed)
-        )
+        self._times, self._final, self._listed = context.times, context.final, context.layout.listed
+        names = keywords_for(f, context.names, 1 + len(given))
+        self._f = context.read_once(f, partial(_bound, len(given), names, context))
         self._is_validated = False
         groups = [_observables_of(one, context) for one in given]
-        groups += [
-            [_name_value(key, k, x)]
-            for key, own in taken.items()
-            for k, x in enumerate(np.ravel(own))
-        ]
+        numbers = [x for own in names.values() for x in np.ravel(own)]
         self._observables = [part for group in groups for part in group]
-        self._scales = [part.scale or 1.0 for part in self._observables]
-        self._groups = slices(map(len, groups))
-        self.probes, self._columns = in_columns([part.probes for part in self._observables])
+        self._scales = [abs(x) or 1.0 for x in [part.scale for part in self._observables] + numbers]
+        self._groups = slices([*map(len, groups), *[1] * len(numbers)])
+        probes = [part.probes for part in self._observables]
+        of_names = named_probe(frozenset(names), partial(_name_probes, list(names)), len(numbers))
+        self.probes, self._columns = in_columns([*probes, [of_names] if names else []])
         if context.validates:
             shape = context.layout.states, 2 if context.final else len(context.times)
             some = self._arguments([np.full(shape, 0.37 * scale) for scale in self._scales])
-            self._f.user_function.examples = [(tuple(some), {}), (tuple(x.T[-1] for x in some), {})]
+            self._f.examples = [(tuple(some), {}), (tuple(x.T[-1] for x in some), {})]
 
     def integrand(self, measured: Array) -> Array:
         """Return f at each time. The first call, and each under `comparing_all`, validates f."""
         if not np.isfinite(measured).all():
             return np.full(len(measured), np.nan)
         values = self._values(measured)
-        if self._final and len(measured) > 1:  # Only to be shown, and it need not be defined there.
-            return self._call(values, lenient=True)
-        if not self._is_validated or compares_all():
+        is_shown = self._final and len(measured) > 1  # It need not be defined before the end.
+        if not is_shown and (not self._is_validated or compares_all()):
             self._require_local(values, self._call(values))
-            self._f.compare_with_scalars(self._arguments(values))
-        return self._call(values)
+            self._compare_with_scalars(values)
+        return self._call(values, lenient=is_shown)
 
     def value(self, measured: Array, weights: Array) -> float:
         """Return ``weights @ f``. Raise Undefined if f is not finite at a time that counts."""
         if not np.isfinite(measured).all():
             return np.nan
         counted, integrand = weights != 0, self.integrand(measured)
-        self._require_finite(integrand, counted, self._values(measured), "is")
+        self._require_finite(integrand, counted, measured, "is")
         return (weights * integrand).sum(where=counted)
 
     def derivative(self, measured: Array, weights: Array) -> Array:
         """Difference f by each real value, at all times at once, and apply the chain rule."""
         counted, values = weights != 0, self._values(measured)
-        integrand, out = self._call(values), np.empty_like(measured)
-        for k, (part, columns) in enumerate(zip(self._observables, self._columns, strict=True)):
-            by_values, step = np.empty_like(values[k]), 1e-4 * self._scales[k]
-            for row, x in enumerate(values[k]):
+        integrand, parts = self._call(values), []
+        for k, (value, part) in enumerate(zip_longest(values, self._observables)):
+            by_value, step = np.empty_like(value), 1e-4 * self._scales[k]
+            bounds = (0 if part and part.form == SQUARED else -np.inf), np.inf
+            for row, x in enumerate(value):
                 change = partial(self._call_with, values, k, row)
-                bounds = (0, np.inf) if part.is_population else (-np.inf, np.inf)
-                by_values[row] = pointwise_slope(change, x, integrand, step, bounds)
-                self._require_finite(by_values[row], counted, values, "has the derivative")
-            by_values = np.where(counted, by_values * weights, 0)
-            out[:, columns] = part.derivatives(measured[:, columns], by_values.T)
-        return out
+                by_value[row] = pointwise_slope(change, x, integrand, step, bounds)
+                self._require_finite(by_value[row], counted, measured, "has the derivative")
+            own = np.where(counted, by_value * weights, 0).T
+            parts.append(part.derivatives(measured[:, self._columns[k]], own) if part else own / 2)
+        return np.hstack(parts, dtype=complex)
 
     def show(self, measured: Array) -> dict[str, Array]:
         return {"curve": self._call(self._values(measured), lenient=True)}
@@ -141,24 +136,14 @@ class FunctionOf(TargetFunctional):
 
         Near its best f may be 0 throughout, which would make any error look large.
         """
-        orders = (measured, measured[::-1])
-        curves = abs(np.array([self._call(self._values(z), lenient=True) for z in orders]))
+        curves = abs(np.array([self.show(z)["curve"] for z in (measured, measured[::-1])]))
         return curves.max(where=np.isfinite(curves), initial=0)
 
     def _values(self, measured: Array) -> list[Array]:
-        """Return the value of each real observable, each of shape (states, times)."""
-        pairs = zip(self._observables, self._columns, strict=True)
-        return [np.ascontiguousarray(part.values(measured[:, place]).T) for part, place in pairs]
-
-    def _call_with(self, values: list[Array], k: int, row: int, x: Array) -> Array:
-        """Return f with `x`, of shape (times,), in place of ``values[k][row]``."""
-        changed = values[k].copy()
-        changed[row] = x
-        return self._call([*values[:k], changed, *values[k + 1 :]], lenient=True)
-
-    def _call(self, values: list[Array], lenient: bool = False) -> Array:
-        """Return f at each time, of shape (times,). If `lenient`, it is NaN where f fails."""
-        return self._f(self._arguments(values), lenient)
+        """Return the real `values` from the measured ones."""
+        pairs = zip(self._observables, self._columns, strict=False)
+        values = [np.ascontiguousarray(part.values(measured[:, place]).T) for part, place in pairs]
+        return [*values, *measured[:, self._columns[-1]].real.T[:, None]]
 
     def _arguments(self, values: list[Array]) -> list[Array]:
         """Return fresh arrays to call f with: the times, and each real or complex argument.
@@ -173,13 +158,68 @@ class FunctionOf(TargetFunctional):
         ]
         return [times, *(joined if self._listed else (one[0] for one in joined))]
 
-    def _require_finite(self, out: Array, counted: Array, values: list[Array], verb: str) -> None:
+    def _call_with(self, values: list[Array], k: int, row: int, x: Array) -> Array:
+        """Return f with `x`, of shape (times,), in place of ``values[k][row]``."""
+        changed = values[k].copy()
+        changed[row] = x
+        return self._call([*values[:k], changed, *values[k + 1 :]], lenient=True)
+
+    def _call(self, values: list[Array], lenient: bool = False) -> Array:
+        """Return f at each time, of shape (times,). If `lenient`, it is NaN where f fails."""
+        arguments, count = self._arguments(values), values[0].shape[1]
+        if count == 1:  # An array of one entry would pass for a scalar.
+            arguments = [np.repeat(one, 2, axis=-1) for one in arguments]
+        with np.errstate(all="ignore"):
+            out = self._evaluate(arguments, lenient)[:count]
+        if out.dtype.kind == "c" and not lenient:
+            validate.real(out[np.isfinite(out)], self._f.name, "Return a real part or a modulus.")
+        return out.real.astype(float, copy=False)
+
+    def _evaluate(self, arguments: list[Array], lenient: bool) -> Array:
+        """Return f at each time, perhaps complex: from one call, or else from one for each."""
+        count, fault = len(arguments[0]), ""
+        if self._f.takes_arrays:
+            try:
+                out = np.asarray(self._f.function(*arguments))
+            except Exception as error:  # Perhaps it takes only scalars.
+                fault = f"on arrays it raised {error!r}, and "
+            else:
+                if out.shape == (count,) and out.dtype.kind in "biufc":
+                    return out
+                if out.ndim:
+                    raise self._wrong_shape(out.shape, (count,))
+        out = np.full(count, np.nan, complex)
+        for n in range(count):
+            try:
+                one = self._f.function(*(argument.T[n] for argument in arguments))
+            except Exception as error:
+                if lenient:
+                    continue
+                raise Undefined(
+                    f"{self._f.name} failed: {fault}at t = {arguments[0][n]:g} it "
+                    f"raised {error!r}. It must take t and {len(arguments) - 1} value(s)."
+                ) from error
+            if np.ndim(one) or np.asarray(one).dtype.kind not in "biufc":
+                raise self._wrong_shape(np.shape(one) or one, ())
+            out[n] = one
+        self._f.takes_arrays &= lenient
+        return out
+
+    def _wrong_shape(self, found: object, needed: tuple[int, ...]) -> Undefined:
+        """Return the error for a result `found` that is not numbers of the shape `needed`."""
+        hint = " Combine the rows of the kets, as with .mean(axis=0)." if self._listed else ""
+        return Undefined(
+            f"{self._f.name} must return one real number for each time, in the shape {needed}, "
+            f"but gave {'the shape ' * isinstance(found, tuple)}{found!r}.{hint}"
+        )
+
+    def _require_finite(self, out: Array, counted: Array, measured: Array, verb: str) -> None:
         """Raise Undefined if `out`, which is f or its derivative, is not finite where `counted`."""
         if (bad := counted & ~np.isfinite(out)).any():
             n, times = bad.argmax(), self._times[-len(out) :]
-            found = ", ".join(f"{x:.6g}" for value in values for x in value[:, n])
+            found = ", ".join(f"{x:.6g}" for value in self._values(measured) for x in value[:, n])
             raise Undefined(
-                f"The function of {self._name} must be finite and smooth, with no NaN or inf, but "
+                f"{self._f.name} must be finite and smooth, with no NaN or inf, but "
                 f"{verb} {out[n]} at t = {times[n]:g}, for the real values ({found})."
             )
 
@@ -194,18 +234,33 @@ class FunctionOf(TargetFunctional):
         size = abs(integrand).max(where=np.isfinite(integrand), initial=0)
         if (abs(other - integrand)[::2] > 1e-12 * size).any():
             raise ValueError(
-                f"The function of {self._name} must depend on each time alone, but its result at "
-                "one time changes with the values at others. For a spectrum, use emission."
+                f"{self._f.name} must depend on each time alone, but its result at one time "
+                "changes with the values at others. For a spectrum, use emission."
             )
         self._is_validated = True
 
+    def _compare_with_scalars(self, values: list[Array]) -> None:
+        """Warn, and use single times from now on, if those give other numbers than arrays.
 
-def _name_value(name: str, index: int, near: float) -> Observable:
-    """Return one number of an optimised name as an observable, scaled by its guess `near`."""
-    unit = Qobj(np.array([[near or 1.0, 0], [0, 0]]))
-    sampled = Sampled([unit], np.ones((1, 1)), unit)
-    probe = observables.name_probe(name, index)
-    return Observable(sampled, [probe], observables.LINEAR, 1, 1)
+        A function that fails on single times goes on getting arrays.
+        """
+        if not self._f.takes_arrays:
+            return
+        quick = self._call(values, lenient=True)
+        rows = zip(*(argument.T for argument in self._arguments(values)), strict=True)
+        try:
+            with np.errstate(all="ignore"):
+                plain = np.real([self._f.function(*row) for row in rows]).reshape(quick.shape)
+        except Exception:  # Arrays are all that it was promised.
+            return
+        if not agree(quick, plain):
+            self._f.takes_arrays = False
+            warn(
+                f"{self._f.name} gives other numbers for arrays than for single times, by up to "
+                f"{np.nanmax(abs(quick - plain)):.3g}, so it gets single times, which is slower. "
+                "Use no other times in it, and give numpy.vectorize its otypes.",
+                UserWarning,
+            )
 
 
 def _observables_of(given: QobjEvoLike, context: TermContext) -> list[Observable]:
@@ -214,126 +269,41 @@ def _observables_of(given: QobjEvoLike, context: TermContext) -> list[Observable
     if not (zero.isbra or zero.isoper):
         return [context.observable(given)]
     qobjs.dims(zero.dag() if zero.isbra else zero, context.name, layout.space)
-    sampled = context.sample(given)
-    if zero.isoper:
-        if not skew_part(sampled, context.name).any():
-            return [
-                context.observable(given)
-                if sampled.named
-                else observables.expectation(sampled, layout)
-            ]
-        parts = [sampled.mapped(partial(Sampled.hermitian_part, k=k)) for k in (0, 1)]
-        return [observables.expectation(part, layout) for part in parts]
-    if not layout.has_kets:
+    if zero.isbra and not layout.has_kets:
         raise ValueError(
             f"{context.name} has a bra, but with c_ops or a density matrix there is no amplitude. "
             "For the phase between two levels, use the operator ket_a * ket_b.dag()."
         )
-    return [observables.amplitude(sampled.mapped(Sampled.dag), layout, part) for part in (1, 1j)]
+    sampled = context.sample(given)
+    if zero.isbra or skew_part(sampled, context.name).any():
+        return observables.complex_parts(sampled, layout)
+    # With names, it is validated again under the field that a run returns.
+    return [
+        context.observable(given) if sampled.named else observables.expectation(sampled, layout)
+    ]
 
 
-class Integrand:
-    """Calls the user's f with arrays over time, or once for each time if it takes only scalars."""
+def _name_probes(names: list[str], values: Values) -> list[Probe]:
+    """Return a probe for each field and each number of a parameter, which gives its value."""
+    rows = [
+        [values.fields[name]]
+        if name in values.fields
+        else np.reshape(values.constants[name], (-1, 1))
+        for name in names
+    ]
+    return [given_probe(row, column) for column, row in enumerate(chain(*rows))]
 
-    def __init__(
-        self,
-        f: Callable[..., ArrayLike],
-        count: int,
-        args: Args,
-        names: Args,
-        name: str,
-        listed: bool,
-    ) -> None:
-        """Bind the `args` that `f` takes after t and its `count` values. Messages call it `name`.
 
-        If `listed`, each value has a row for each ket of psi0. In a call, the values are followed
-        by the numbers of the optimised `names`, which `f` gets as keywords.
-        """
-        fixed = {key: x for key, x in keywords_for(f, args, 1 + count).items() if key not in names}
-        function: Any = partial(f, **fixed)
-        if names:
-            shapes = {key: np.shape(x) for key, x in names.items()}
-            function = partial(_with_names, function, count, shapes)
-        self.user_function, self._name, self._listed = (
-            UserFunction(function, name).live(),
-            name,
-            listed,
-        )
+def _bound(count: int, names: Args, context: TermContext, f: Callable[..., Any]) -> UserFunction:
+    """Return `f` with the `args` bound that it takes after t and its `count` values.
 
-    def __call__(self, arguments: list[Array], lenient: bool) -> Array:
-        """Return f at each time, of shape (times,). If `lenient`, it is NaN where f fails."""
-        count = len(arguments[0])
-        if count == 1:  # An array of one entry would pass for a scalar.
-            arguments = [np.repeat(one, 2, axis=-1) for one in arguments]
-        with np.errstate(all="ignore"):
-            out = self._evaluate(arguments, lenient)[:count]
-        if out.dtype.kind == "c" and not lenient:
-            validate.real(out[np.isfinite(out)], self._name, "Return a real part or a modulus.")
-        return out.real.astype(float, copy=False)
-
-    def compare_with_scalars(self, arguments: list[Array]) -> None:
-        """Warn, and use single times from now on, if those give other numbers than arrays.
-
-        A function that fails on single times goes on getting arrays.
-        """
-        if not self.user_function.takes_arrays:
-            return
-        quick = self(arguments, lenient=True)
-        try:
-            with np.errstate(all="ignore"):
-                rows = zip(*(argument.T for argument in arguments), strict=True)
-                plain = np.real([self.user_function.function(*row) for row in rows]).reshape(
-                    quick.shape
-                )
-        except Exception:  # Arrays are all that it was promised.
-            return
-        if self.user_function.takes_arrays and not agree(quick, plain):
-            self.user_function.takes_arrays = False
-            warn(
-                f"{self._name} gives other numbers for arrays than for single times, by up to "
-                f"{np.nanmax(abs(quick - plain)):.3g}, so it gets single times, which is slower. "
-                "Use no other times in it, and give numpy.vectorize its otypes.",
-                UserWarning,
-            )
-
-    def _evaluate(self, arguments: list[Array], lenient: bool) -> Array:
-        """Return f at each time, perhaps complex: from one call, or else from one for each."""
-        count, fault = len(arguments[0]), ""
-        if self.user_function.takes_arrays:
-            try:
-                out = np.asarray(self.user_function.function(*arguments))
-            except Exception as error:  # Perhaps it takes only scalars.
-                fault = f"on arrays it raised {error!r}, and "
-            else:
-                if out.shape == (count,) and out.dtype.kind in "biufc":
-                    return out
-                if out.ndim:
-                    raise self._wrong_shape(out.shape, (count,))
-        out = np.full(count, np.nan, complex)
-        for n in range(count):
-            try:
-                one = self.user_function.function(*(argument.T[n] for argument in arguments))
-            except Exception as error:
-                if lenient:
-                    continue
-                raise Undefined(
-                    f"{self._name} failed: {fault}at t = {arguments[0][n]:g} it "
-                    f"raised {error!r}. It must take t and {len(arguments) - 1} value(s)."
-                ) from error
-            if np.ndim(one) or np.asarray(one).dtype.kind not in "biufc":
-                raise self._wrong_shape(np.shape(one) or one, ())
-            out[n] = one
-        self.user_function.takes_arrays &= lenient
-        return out
-
-    def _wrong_shape(self, found: object, needed: tuple[int, ...]) -> Undefined:
-        """Return the error for a result `found` that is not numbers of the shape `needed`."""
-        return Undefined(
-            f"{self._name} must return one real number for each time, in the "
-            f"shape {needed}, but gave {'the shape ' * isinstance(found, tuple)}{found!r}."
-            + " Combine the rows of the kets, as with .mean(axis=0)."
-            * self._listed
-        )
+    In a call, those are followed by the numbers of the optimised `names` that it takes.
+    """
+    taken = keywords_for(f, context.args, 1 + count)
+    f = partial(f, **{key: x for key, x in taken.items() if key not in names})
+    if names:
+        f = partial(_with_names, f, count, {key: np.shape(x) for key, x in names.items()})
+    return UserFunction(f, f"The function of {context.name}").live()
 
 
 def _with_names(

@@ -11,20 +11,22 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 from qutip import Qobj, qeye, tensor
 
 from .._grid.mesh import Embedding
+from .._numerics.phase_search import PhaseSearch
 from .._propagation.system import Probe, System
 from .._sampling import observables
-from .._sampling.observables import Observable, signal_probe
+from .._sampling.observables import Observable
 from .._sampling.sampled import Sampled, hermitian, normalised
 from .._sampling.states import Layout
-from .._sampling.varying import Varying, read_varying, read_with_names
+from .._sampling.varying import Varying, read_path, read_varying, read_with_names
 from .._utils import Args, Array, QobjEvoLike, Range, SignalLike, describe, qobjs, validate
+from .._utils.functions import Values, compares_all
 from .._utils.signals import Signal
 from .._utils.validate import trapezoid_weights
 
@@ -62,6 +64,8 @@ class TargetFunctional(ABC):
     ket_or_operator
         The ket whose population, or the operator whose expectation value, is the integrand, if
         there is one. Plots draw it, and checks look at it.
+    phases
+        The search for its best angles, if it has free ones, which an ensemble's members may share.
     tracked_axis
         The axis of the grid, if its "reference" is a position. Plots draw that on the density.
     summary
@@ -84,6 +88,7 @@ class TargetFunctional(ABC):
     is_of_whole_run = holds_operators = False
     memory: float = 0
     ket_or_operator: Sampled | None = None
+    phases: PhaseSearch | None = None
     tracked_axis: int | None = None
     summary = panel = compared_with_guess = ""
     extras_need_curve = True
@@ -182,15 +187,6 @@ class TermContext:
         """Whether the times are the problem's own, on which the user's input is to be validated."""
         return self.times is self.tlist
 
-    @property
-    def sampled_times(self) -> Array:
-        """The times at which kets and operators are sampled: for a final target, only the last.
-
-        A final target is thus the same at all times, and plots can show how the state approaches
-        it.
-        """
-        return self.times[-1:] if self.final else self.times
-
     def source(self, value: QobjEvoLike) -> Varying:
         """Return a user's ket or operator as a `Varying`, which can be sampled on any times.
 
@@ -202,27 +198,21 @@ class TermContext:
         )
 
     def sample(self, value: QobjEvoLike, check: Callable[..., None] | None = None) -> Sampled:
-        """Return a user's ket or operator on the `sampled_times`.
+        """Return a user's ket or operator on the `times`, or for a final target at the last alone.
 
-        ``check(sampled, name=, times=)`` validates it on the problem's own times. If it takes
+        A final target is thus the same at all times, and plots can show how the state approaches
+        it.
+
+        ``check(sampled, name, times)`` validates it on the problem's own times. If it takes
         optimised names, it is validated again under the field that a run returns.
         """
-        sampled = self.source(value).sample(
-            self.sampled_times, self.names, gaussians=not self.final
-        )
+        times = self.times[-1:] if self.final else self.times
+        sampled = self.source(value).sample(times, self.names, gaussians=not self.final)
         if not (check and self.validates):
             return sampled
-        (bound := partial(check, name=self.name, times=self.sampled_times))(sampled)
-        return replace(sampled, named=sampled.named and replace(sampled.named, check=bound))
-
-    def signal(self, signal: Signal) -> tuple[Array, Probe | None]:
-        """Return a real signal's values, of shape (times,), and a probe if it takes names.
-
-        With optimised names, the values are those near the guess, and the probe measures the signal
-        under any field.
-        """
-        bound = self.read_once(signal, lambda _: signal.of_problem({**self.args, **self.names}))
-        return bound.real(self.times), signal_probe(bound, self.names, self.times)
+        check(sampled, self.name, times)
+        named = sampled.named and partial(_checked, sampled.named, check, self.name, times)
+        return replace(sampled, named=named)
 
     def observable(self, value: QobjEvoLike, remedy: str = "") -> Observable:
         """Return the population of a normalised ket, or the expectation value of an operator.
@@ -252,12 +242,27 @@ class TermContext:
 
     def _read(self, value: QobjEvoLike, args: Args) -> Varying:
         """Read a ket or an operator with these `args`, and put a moving density on all levels."""
-        source, own = read_varying(value, self.name, self.tlist, args), self.embedding
+        path, own = read_path(value, self.name, self.tlist, self.layout.states), self.embedding
+        source = path or read_varying(value, self.name, self.tlist, args)
         if not (own and any(source.gaussians) and own != source.embedding == Embedding(own.mesh)):
             return source
         # A moving density that names no internal level counts on all of them.
         before, after = (map(qeye, dims) for dims in own.internal_dims(self.layout.space.as_list()))
         return read_varying(tensor(*before, value, *after), self.name, self.tlist, args)
+
+
+def _checked(
+    named: Callable[[Values], Sampled],
+    check: Callable[..., None],
+    name: str,
+    times: Array,
+    values: Values,
+) -> Sampled:
+    """Return ``named(values)``. Under the field that a run returns, `check` it too."""
+    sampled = named(values)
+    if compares_all():
+        check(sampled, name, times)
+    return sampled
 
 
 @dataclass(frozen=True)
@@ -271,32 +276,47 @@ class Term:
     final: bool  # Whether it counts at the last time alone.
     window: "Window | None"
 
-    def weighted(self, values: Array) -> Array:
-        """Return `values`, of shape (times,), times the term's weight and its window."""
-        values = values if self.weight == 1 else self.weight * values
-        return values if self.window is None else values * self.window.weights
 
-
-@dataclass(frozen=True)
 class Window:
-    """When a term counts, on given times: between two edges, and with a weight that is a signal."""
+    """When a term counts, on given times: between two edges, and with a weight that is a signal.
 
-    edges: tuple[float, float]  # Its start and its stop, which need not be among the times.
-    profile: Array  # The product of its signals, of shape (times,).
-    times: Array
-    is_instant: bool  # Whether it is a single time. The profile then picks that time out.
+    Attributes
+    ----------
+    edges
+        Its start and its stop, which need not be among the `times`.
+    profile
+        The product of its signals, of shape (times,).
+    weights
+        The factor on each trapezoid weight of the time average, of shape (times,).
+    at_points
+        Its value at each time, edges included, of shape (times,). Constraints use this.
+    """
 
-    @cached_property
-    def weights(self) -> Array:
-        """The factor on each trapezoid weight of the time average, of shape (times,)."""
-        return self.profile * share_between(self.times, *self.edges)
-
-    @property
-    def at_points(self) -> Array:
-        """The window's value at each time, edges included, of shape (times,). For constraints."""
-        slack = 1e-9 * np.diff(self.times).min()
-        inside = (self.edges[0] - slack <= self.times) & (self.times <= self.edges[1] + slack)
-        return inside * (self.profile > 0 if self.is_instant else self.profile)
+    def __init__(
+        self,
+        name: str,
+        tlist: Array,
+        signals: list[Signal],
+        start: float,
+        stop: float,
+        times: Array,
+    ) -> None:
+        """Sample the window of `read_window`. It must not be negative, nor 0 throughout."""
+        profile = math.prod((signal.real(times) for signal in signals), start=np.ones(len(times)))
+        slack = 1e-9 * np.diff(tlist).min()
+        self.at_points = profile * ((start - slack <= times) & (times <= stop + slack))
+        if abs(stop - start) <= slack:  # A single time counts with the weight that it has in tlist.
+            own = np.interp(times, tlist, trapezoid_weights(tlist)) / trapezoid_weights(times)
+            profile, start, stop = self.at_points * own, times[0], times[-1]
+            self.at_points = 1.0 * (profile > 0)
+        self.edges, self.profile, self.times = (start, max(start, stop)), profile, times
+        self.weights = profile * share_between(times, *self.edges)
+        if self.weights.min() < -1e-12 or not self.weights.any():
+            raise validate.Undefined(
+                f"{name} must not be negative, and must include a time of tlist ({times[0]:g} to "
+                f"{times[-1]:g}), but there it ranges from {self.weights.min():g} to "
+                f"{self.weights.max():g}."
+            )
 
 
 def share_between(times: Array, start: float, stop: float) -> Array:
@@ -328,23 +348,4 @@ def read_window(
             start, stop = max(start, low), min(stop, high)
         else:
             signals.append(Signal(one, name, tlist).of_problem(args))
-    return partial(_sample_window, name, tlist, signals, start, stop)
-
-
-def _sample_window(
-    name: str, tlist: Array, signals: list[Signal], start: float, stop: float, times: Array
-) -> Window:
-    """Return the `Window` on these `times`. It must not be negative, nor 0 throughout."""
-    profile = math.prod((signal.real(times) for signal in signals), start=np.ones(len(times)))
-    if is_instant := abs(stop - start) <= (slack := 1e-9 * np.diff(tlist).min()):
-        # A single time counts with the weight that it has in tlist.
-        own = np.interp(times, tlist, trapezoid_weights(tlist)) / trapezoid_weights(times)
-        profile, start, stop = profile * own * (abs(times - start) <= slack), *times[[0, -1]]
-    window = Window((start, max(start, stop)), profile, times, is_instant)
-    if (weights := window.weights).min() < -1e-12 or not weights.any():
-        raise validate.Undefined(
-            f"{name} must not be negative, and must include a time of tlist "
-            f"({times[0]:g} to {times[-1]:g}), but there it ranges from {weights.min():g} to "
-            f"{weights.max():g}."
-        )
-    return window
+    return partial(Window, name, tlist, signals, start, stop)

@@ -55,9 +55,9 @@ def occupations(
     signals = [
         Signal(p, f"The occupation of level {n}", times).bind(args) for n, p in levels.items()
     ]
-    curves = _OccupationCurves(signals)
+    last: dict[str, Array] = {}
     if not any(signal.lacks_args for signal in signals):
-        curves.sample(times)
+        _occupations_at(signals, last, times)
     energies, kets = lowest_levels(H0, min(max(numbers) + 2, size), "H0")
     close = 1e-9 * np.ptp(energies) + 1e-13 * min(operator_norm(H0), 1e3 * abs(energies).max())
     for n in numbers:
@@ -66,69 +66,70 @@ def occupations(
                 f"Level {n} of H0 is degenerate (energy {energies[n]:g}), so its ket is an "
                 "arbitrary one of several. Give the target as kets, or split the levels."
             )
-    terms = [[kets[n], _LevelAmplitude(curves, k, energies[n])] for k, n in enumerate(numbers)]
+    terms = [
+        [kets[n], _LevelAmplitude(signals, last, k, n, energies[n])] for k, n in enumerate(numbers)
+    ]
     return QobjEvo(terms, compress=False)
 
 
-class _OccupationCurves:
-    """The signals p_n(t) of all levels. They must add up to 1, so they are sampled together."""
+def _occupations_at(signals: list[Signal], last: dict[str, Array], times: Array) -> Array:
+    """Return the p_n(t) of all levels, of shape (levels, times), if they are >= 0 and add up to 1.
 
-    def __init__(self, signals: list[Signal]) -> None:
-        self.signals = signals
-        self._last = np.zeros(0), np.zeros(0)
+    Each level's coefficient asks for the same times in turn, so the answer is remembered in `last`.
+    """
+    known = last.copy()  # Another thread may change it.
+    if known and np.array_equal(times, known["times"]):
+        return known["values"]
+    values = np.array([signal.real(times) for signal in signals])
+    if len(times) > 1:  # A solver may ask for a single time beyond the end.
+        _require_probabilities(signals, values, times)
+    last.update(times=times.copy(), values=values)
+    return values
 
-    def sample(self, times: Array) -> Array:
-        """Return the occupations, of shape (levels, times).
 
-        Each level's coefficient asks for the same times in turn, so the last answer is remembered.
-        """
-        last_times, values = self._last
-        if np.array_equal(times, last_times):
-            return values
-        values = np.array([signal.real(times) for signal in self.signals])
-        if len(times) > 1:  # A solver may ask for a single time beyond the end.
-            self._check(values, times)
-        self._last = times.copy(), values
-        return values
-
-    def _check(self, values: Array, times: Array) -> None:
-        """Raise Undefined if an occupation is negative, or if their sum is not 1."""
-        k, n = np.unravel_index(values.argmin(), values.shape)
-        if values[k, n] < -1e-9:
-            raise validate.Undefined(
-                f"{self.signals[k].name} is negative, {values[k, n]:g} at t = {times[n]:g}. "
-                "All occupations must lie in [0, 1]."
-            )
-        total = values.sum(axis=0)
-        n = abs(total - 1).argmax()
-        if abs(total[n] - 1) > 1e-6:
-            raise validate.Undefined(
-                f"The occupations must sum to 1, but their sum is {total[n]:.7g} at "
-                f"t = {times[n]:g}. Name the remaining levels, or use track for one level."
-            )
+def _require_probabilities(signals: list[Signal], values: Array, times: Array) -> None:
+    """Raise Undefined if any of the `values` of the occupations is negative, or a sum is not 1."""
+    k, n = np.unravel_index(values.argmin(), values.shape)
+    if values[k, n] < -1e-9:
+        raise validate.Undefined(
+            f"{signals[k].name} is negative, {values[k, n]:g} at t = {times[n]:g}. "
+            "All occupations must lie in [0, 1]."
+        )
+    n = abs(values.sum(axis=0) - 1).argmax()
+    if abs(values[:, n].sum() - 1) > 1e-6:
+        raise validate.Undefined(
+            f"The occupations must sum to 1, but their sum is {values[:, n].sum():.7g} at "
+            f"t = {times[n]:g}. Name the remaining levels, or use track for one level."
+        )
 
 
 class _LevelAmplitude(SampledCoefficient):
-    """The coefficient ``sqrt(p_n(t)) exp(-i E_n t)`` of the level at `index` among the `curves`."""
+    """The coefficient ``sqrt(p_n(t)) exp(-i E_n t)`` of the level n, whose p_n is at `index`.
 
-    def __init__(self, curves: _OccupationCurves, index: int, energy: float) -> None:
+    `signals` and `last` are those of `_occupations_at`, and the same objects for all levels.
+    """
+
+    def __init__(
+        self, signals: list[Signal], last: dict[str, Array], index: int, n: int, energy: float
+    ) -> None:
         super().__init__({})
-        self._curves, self._index, self._energy = curves, index, energy
+        self._signals, self._last, self._level = signals, last, (index, n, energy)
+        self.term_name = f"level {n}"  # Messages number the levels as the user's dict does.
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _LevelAmplitude, (self._curves, self._index, self._energy)
+        return _LevelAmplitude, (self._signals, self._last, *self._level)
 
     def sample(self, times: Array) -> Array:
         """Return the coefficient at each time, of shape (times,)."""
-        occupation = np.maximum(self._curves.sample(times)[self._index], 0)
-        return np.sqrt(occupation) * np.exp(-1j * self._energy * times)
+        index, _, energy = self._level
+        occupation = _occupations_at(self._signals, self._last, times)[index]
+        return np.sqrt(np.maximum(occupation, 0)) * np.exp(-1j * energy * times)
 
     def replace_arguments(self, _args: Args | None = None, **kwargs: Any) -> "_LevelAmplitude":
         """Return the coefficient with these args bound in all levels' signals, as QuTiP asks."""
         if not (args := {**(_args or {}), **kwargs}):
             return self
-        curves = _OccupationCurves([signal.bind(args) for signal in self._curves.signals])
-        return _LevelAmplitude(curves, self._index, self._energy)
+        return _LevelAmplitude([signal.bind(args) for signal in self._signals], {}, *self._level)
 
 
 def moving_density(

@@ -4,15 +4,15 @@
 
 Each J1_k is a `TargetSum`. The constraints' terms are those of an augmented Lagrangian, and are
 there only if `multipliers` are given. Each member meets its own constraints, whatever its weight.
-The measured values have the shape (times, columns), with
-the members' columns side by side. For an ensemble with final targets alone, they have the last time
-only.
+
+The measured values have the shape (times, columns), with the members' columns side by side. For an
+ensemble with final targets alone, they have the last time only.
 """
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -20,12 +20,6 @@ from .._utils import Array, picked, slices
 from .constraint import Inequality, Multipliers, Requirement
 from .shared_angles import SharedAngles
 from .target_sum import TargetSum
-
-
-class MemberConstraint(NamedTuple):
-    member: int
-    requirement: Requirement
-    columns: slice  # Among the measured values of all members.
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +30,7 @@ class Objective:
     weights: Array  # Of the members. They add up to 1.
     angles: SharedAngles | None = None  # If the members' gates take one set of angles.
     multipliers: Sequence[Multipliers] = ()  # For each of the `inequalities`, or for none.
+    _blocks: dict[Hashable, "Objective"] = field(default_factory=dict, init=False)  # A cache.
 
     @cached_property
     def columns(self) -> list[slice]:
@@ -43,9 +38,10 @@ class Objective:
         return slices(member.columns for member in self.members)
 
     @cached_property
-    def constraints(self) -> list[MemberConstraint]:
+    def constraints(self) -> list[tuple[int, Requirement, slice]]:
+        """Each constraint as (its member's index, the constraint, its columns among all)."""
         return [
-            MemberConstraint(k, one, slice(place.start + own.start, place.start + own.stop))
+            (k, one, slice(place.start + own.start, place.start + own.stop))
             for k, (member, place) in enumerate(zip(self.members, self.columns, strict=True))
             for one, own in member.constrained
         ]
@@ -63,6 +59,7 @@ class Objective:
 
     @property
     def has_targets(self) -> bool:
+        """Whether J1 has any term. A problem may have constraints alone."""
         return any(member.terms for member in self.members)
 
     @property
@@ -76,7 +73,7 @@ class Objective:
         return all(member.is_final for member in self.members)
 
     def value(self, measured: Array) -> float:
-        """Return J1."""
+        """Return J1, less the constraints' terms if there are `multipliers`."""
         J1 = self.weights @ self.member_values(measured)
         return float(J1 - sum(self._constraint_terms(measured)))
 
@@ -91,7 +88,7 @@ class Objective:
             for member, members, columns in self._groups
         ]
         out = parts[0]
-        if parts[1:]:
+        if len(parts) > 1:
             out = np.empty_like(measured)
             for part, (_, _, columns) in zip(parts, self._groups, strict=True):
                 out[:, columns] = part
@@ -99,8 +96,8 @@ class Objective:
         multipliers = iter(self.multipliers)
         for _, constraint, columns in self.constraints if self.multipliers else ():
             values = constraint.values(measured[:, columns])
-            by_values = -np.sum(
-                [next(multipliers).gradient(s, values) for s in constraint.sides], 0
+            by_values: Any = -sum(
+                next(multipliers).gradient(side, values) for side in constraint.sides
             )
             if np.any(by_values):
                 out[:, columns] = constraint.derivatives(measured[:, columns], by_values)
@@ -123,15 +120,15 @@ class Objective:
         ]
 
     def gaps(self, measured: Array) -> Array:
-        """Return what each *part* lacks of its best, over its scale; NaN if it does not count.
+        """Return each *part*'s gap to its upper bound, over its scale; NaN if it does not count.
 
         The parts are the members of an ensemble, or else the times of a single problem.
         """
         if len(self.members) == 1:
             return self.members[0].gaps(measured)
         terms = self._constraint_terms(measured)
-        owners = np.bincount(self._owners[: len(terms)], terms, len(self.members))
-        values = self.member_values(measured) - owners / np.maximum(self.weights, 1e-30)
+        penalties = np.bincount(self._owners[: len(terms)], terms, len(self.members))
+        values = self.member_values(measured) - penalties / np.maximum(self.weights, 1e-30)
         values[self.weights == 0] = np.nan
         bounds, scales = self._sizes
         return (np.where(np.isfinite(bounds), bounds, np.nanmax(values)) - values) / scales
@@ -144,11 +141,12 @@ class Objective:
 
     def block_derivatives(self, members: tuple[int, ...], measured: Array) -> Array:
         """Return the `derivatives` by the measured values of some members, from those alone."""
-        if members not in (blocks := self.__dict__.setdefault("_blocks", {})):
-            blocks[members] = self._of_members(np.array(members), 1.0)
-        return blocks[members].derivatives(measured)
+        if members not in self._blocks:
+            self._blocks[members] = self._of_members(np.array(members), 1.0)
+        return self._blocks[members].derivatives(measured)
 
     def _of_members(self, members: Array, factor: float) -> "Objective":
+        """Return the objective of the members with these indices alone, times `factor`."""
         chosen, pairs = members.tolist(), [*zip(self._owners, self.multipliers, strict=False)]
         return Objective(
             [self.members[k] for k in chosen],

@@ -2,7 +2,7 @@
 
 import copy
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NoReturn
 
@@ -11,18 +11,23 @@ from numpy.typing import ArrayLike
 from qutip import Qobj
 
 from .._controls.control import Control
+from .._controls.limits import Limits
+from .._numerics.span import widen
 from .._propagation.kernels.matrices.dynamics import MatrixDynamics
-from .._propagation.system import System, field_probes
+from .._propagation.system import System, field_probes, values_of
+from .._sampling.named_terms import CoefficientTerm, NamedTerm
 from .._utils import Array, QobjEvoLike, describe, qobjs, validate
 from .._utils.functions import compares_all
+from .._utils.matrices import full
 from .._utils.validate import midpoints
-from .filter_function import FieldNoise, FilterFunction, Noise, OperatorNoise, row_of_control
+from .filter_function import FilterFunction
 from .functional import TargetFunctional, TermContext
 from .target import Target, target_of
 
 Spectrum = tuple[Array, Array]
 
 _MISLEADING = 3.0  # A spectrum is too coarse if the frequencies between give this many times more.
+_STEP = 2e-4  # The share of a named field over which its effect on H is differenced.
 
 
 def sensitivity(
@@ -67,22 +72,17 @@ def sensitivity(
     is_control = [isinstance(one, Control) for one in listed]
     if not listed or any(is_control) != all(is_control):
         raise TypeError(f"sensitivity needs an operator or only Control, but got {describe(op)}.")
-    given = listed if all(is_control) else op
-    return target_of(partial(Sensitivity, given, all(is_control), _read_spectrum(spectrum)))
+    controls = listed if all(is_control) else []
+    return target_of(partial(Sensitivity, op, controls, _read_spectrum(spectrum)))
 
 
 def _read_spectrum(spectrum: Any) -> Spectrum | None:
     """Return the user's `spectrum` as two real arrays (w, S) of the same shape, or None."""
     if spectrum is None:
         return None
-    omega, S = (
-        validate.real(validate.array(one, name), name)
-        for one, name in zip(
-            validate.pair(spectrum, "spectrum", "(w, S) of arrays"),
-            ("The w of spectrum", "The S of spectrum"),
-            strict=True,
-        )
-    )
+    omega, S = validate.pair(spectrum, "spectrum", "(w, S) of arrays")
+    omega = validate.real(validate.array(omega, "The w of spectrum"), "The w of spectrum")
+    S = validate.real(validate.array(S, "The S of spectrum"), "The S of spectrum")
     if omega.ndim != 1 or len(omega) < 2 or S.shape not in (omega.shape, ()):
         raise ValueError(
             "spectrum must be two flat arrays of the same length, 2 or more, but has the shapes "
@@ -111,12 +111,14 @@ class Sensitivity(TargetFunctional):
     is_of_whole_run = holds_operators = True
     summary = "infidelity {last:.3g} from the noise"
     panel, compared_with_guess, extras_need_curve = "filter_function", "filter", False
-    _noise: Noise
+    _make: Callable[[Array, Array, float], FilterFunction]  # Takes omega, weights and memory.
+    _duration: float
     _local: threading.local  # Holds each thread's `FilterFunction`. It is not pickled.
 
     def __init__(
-        self, op: Any, is_control: bool, spectrum: Spectrum | None, context: TermContext
+        self, op: Any, controls: list[Control], spectrum: Spectrum | None, context: TermContext
     ) -> None:
+        """The noise is a relative error of the `controls`, or if there are none it acts on `op`."""
         self._name, layout, self._spectrum = context.name, context.layout, spectrum
         for fault, present in (
             ("a window", context.window),
@@ -127,27 +129,31 @@ class Sensitivity(TargetFunctional):
         ):
             if present:
                 self._refuse(fault)
-        self._kets, self._controls = layout.purified, op if is_control else []
+        self._kets, self._controls = layout.purified, controls
         self._omega, self._weights = np.zeros(1), np.ones(1)
         if spectrum is not None:
             self._omega, gaps = spectrum[0], np.diff(spectrum[0])
             self._weights = spectrum[1] * (np.append(gaps, 0) + np.append(0, gaps)) / (4 * np.pi)
-        if not is_control:
-            self._terms = list((source := context.source(op)).named)
+        if not controls:  # The operator is held at each interval's midpoint, as H is.
+            source = context.source(op)
             qobjs.qobj(source.zero, f"The op of {self._name}", "oper", layout.space)
             rows = source.sample(midpoints(context.times)).without_table().rows()
-            self._fixed = rows.reshape(-1, *source.zero.shape)
+            self._fixed, self._terms = rows.reshape(-1, *source.zero.shape), source.named
         self.probes = field_probes(context.rows)
 
     def on(self, system: System, operators: list[Qobj], guess: Array) -> "Sensitivity":
         """Return a copy that knows the noise's operator in this `system`, and its own `scale`."""
         if not (isinstance(system.dynamics, MatrixDynamics) and system.dynamics.is_hermitian):
             self._refuse("an H that is not Hermitian")
-        out, duration = copy.copy(self), np.ptp(system.times)
-        rows = [row_of_control(one, system.limits, operators, self._name) for one in self._controls]
-        noise = (
-            FieldNoise(rows, system) if rows else OperatorNoise(self._fixed, self._terms, system)
-        )
+        limits, duration = system.limits, np.ptp(system.times)
+        if scaled := [_row_of(one, limits, operators, self._name) for one in self._controls]:
+            is_linear = all(limits.controls[j].name is None for j in scaled)
+            noise = partial(_field_noise, system, scaled, is_linear)
+            names = frozenset(one.name for one in limits.controls if one.name and not is_linear)
+        else:
+            noise = partial(_operator_noise, system, self._fixed, self._terms)
+            names = frozenset(name for term in self._terms for name in term.names)
+        rows = [j for j, one in enumerate(limits.controls) if j in scaled or one.name in names]
         op = noise(guess)
         if (defect := abs(op - op.conj().swapaxes(1, 2)).max()) > 1e-8 * abs(op).max():
             raise ValueError(
@@ -155,9 +161,11 @@ class Sensitivity(TargetFunctional):
                 f"{defect:.3g}. Take the sensitivity of each Hermitian part."
             )
         # A weak guess says little of a noise that grows with the field.
-        angle = max(duration * np.ptp(np.linalg.eigvalsh(op), axis=1).max() / 2, bool(noise.rows))
+        angle = max(duration * np.ptp(np.linalg.eigvalsh(op), axis=1).max() / 2, bool(rows))
+        out = copy.copy(self)
         out.scale = float(angle**2 * self._weights @ (1 / (1 + (self._omega * duration / 2) ** 2)))
-        out._noise, out._local = noise, threading.local()
+        out._make = partial(FilterFunction, system, noise, rows, self._kets)
+        out._duration, out._local = duration, threading.local()
         return out
 
     def __getstate__(self) -> dict[str, Any]:
@@ -183,7 +191,7 @@ class Sensitivity(TargetFunctional):
         found, omega = self._filter_function(measured), self._omega
         shown = {"curve": found.course()}
         if self._spectrum is None:
-            omega = np.geomspace(0.03, 100, 200) / np.ptp(self._noise.system.times)
+            omega = np.geomspace(0.03, 100, 200) / self._duration
         else:
             shown["spectrum"] = S = self._spectrum[1]
             between = np.sqrt(S[1:] * S[:-1]) * found.at(midpoints(omega))
@@ -197,7 +205,7 @@ class Sensitivity(TargetFunctional):
             yield (
                 f"The spectrum of {label!r} is too coarse: its frequencies give the infidelity "
                 f"{value:.2g}, but those midway between them give {between:.2g}. Space them by "
-                f"less than {3 / np.ptp(self._noise.system.times):.2g} where the noise counts.",
+                f"less than {3 / self._duration:.2g} where the noise counts.",
                 f"spectrum {label}",
                 between,
             )
@@ -208,8 +216,7 @@ class Sensitivity(TargetFunctional):
     def _filter_function(self, measured: Array) -> FilterFunction:
         """Return this thread's filter function under the field that `measured` holds."""
         if (found := getattr(self._local, "found", None)) is None or found.memory != self.memory:
-            found = FilterFunction(self._noise, self._kets, self._omega, self._weights, self.memory)
-            self._local.found = found
+            found = self._local.found = self._make(self._omega, self._weights, self.memory)
         field = np.ascontiguousarray(measured[:-1].real.T)
         if compares_all() or not np.array_equal(field, found.field):
             found.move_to(field)
@@ -222,3 +229,56 @@ class Sensitivity(TargetFunctional):
             "run of a closed system in a basis, from a ket or a list of kets. For others, sample "
             "the noise and use optimize_ensemble."
         )
+
+
+def _operator_noise(system: System, op: Array, terms: Sequence[NamedTerm], field: Array) -> Array:
+    """Return `op` plus the `terms` under `field`, of shape (intervals or 1, levels, levels)."""
+    for term in terms:
+        times, values = midpoints(system.times), values_of(system.limits, field)
+        if isinstance(term, CoefficientTerm):
+            op = op + term.size * term.coefficients(times, values)[:, :, None] * term.like.full()
+        else:
+            keys, rows = term.entries(times, values)
+            op = op + widen(rows, keys, np.arange(op[0].size)).reshape(-1, *op.shape[1:])
+    return op
+
+
+def _field_noise(system: System, scaled: list[int], is_linear: bool, field: Array) -> Array:
+    """Return ``sum(u dH/du)`` over the `scaled` rows u, of shape (intervals, levels, levels).
+
+    That is the operator of one relative error in all those fields. It is exact if H `is_linear` in
+    them. Otherwise it is a one-sided difference of second order, whose step is fixed, so that the
+    result is smooth enough to be differentiated in turn.
+    """
+
+    def controlled(factor: float) -> Array:
+        """Return H's controlled part on each interval, with the scaled rows times `factor`."""
+        changed = field.copy()
+        changed[scaled] *= factor
+        dynamics, inputs = system.under(changed)
+        matrices: Any = dynamics.controls
+        return np.tensordot(inputs.field.T, list(map(full, matrices)), 1)
+
+    if is_linear:
+        return controlled(1) - controlled(0)
+    # The differences go towards 0, which keeps them inside most bounds.
+    return (3 * controlled(1) - 4 * controlled(1 - _STEP) + controlled(1 - 2 * _STEP)) / (2 * _STEP)
+
+
+def _row_of(control: Control, limits: Limits, operators: list[Qobj], name: str) -> int:
+    """Return the row of the field that belongs to `control`, found by its operator or its name.
+
+    `operators` are those of the problem's linear controls. `name` is the term's, for the error.
+    """
+    fields, linear = limits.controls[: limits.fields], iter(operators)
+    ops: list[Any] = [one.name or next(linear).full() for one in fields]
+    wanted: Any = control.op if isinstance(control.op, str) else control.op.full()
+    rows = [j for j, op in enumerate(ops) if np.array_equal(op, wanted)]
+    rows = [j for j in rows if fields[j].label == control.label] or rows
+    if len(rows) != 1:
+        raise ValueError(
+            f"The Control in the sensitivity of {name} must be one of the problem's controls, but "
+            f"has the operator or name of {len(rows)} of them."
+            + (" Give each its own label." if rows else "")
+        )
+    return rows[0]

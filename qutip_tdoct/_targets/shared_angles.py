@@ -8,61 +8,66 @@ in a constraint, it does add, and follows from differentiating the condition for
 z, M and the phase factors v are those of `Gate`.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from .._numerics.phase_search import PhaseSearch
 from .._utils import Array, slices
 from .follow_gate import Gate
 from .functional import TargetFunctional
 from .target_sum import TargetSum
 
 
-@dataclass(frozen=True)
 class _GateFamily:
     """The gates that share their angles: the k-th one with `up_to` of each member.
 
     In the methods, `measured` holds the columns of all members, of shape (times, columns).
+
+    Attributes
+    ----------
+    gates, gate
+        Each member's gate, and the first one, which has the generators of all.
+    columns
+        The indices of the gates' columns among those, of shape (members, columns of a gate).
+    rows
+        The times that count: all, or the last alone.
+    weights
+        The members' weights, which add up to 1.
     """
 
-    gates: list[Gate]
-    columns: Array  # Of the ensemble's measured values, of shape (members, columns of a gate).
-    weights: Array  # Of the members. They add up to 1.
-    label: str
-    rows: slice  # The times that count: all, or the last alone.
-
-    def take(self, measured: Array) -> Array:
-        """Return each member's z or M, of shape (times, members, eigenspaces[, eigenspaces])."""
-        own, count = measured[:, self.columns], len(self.gates[0].charges)
-        return own.reshape(*own.shape[:2], count, -1) if self.gates[0].is_mixed else own
+    def __init__(self, terms: Sequence[Any], columns: Sequence[Array], weights: ArrayLike) -> None:
+        self.gates: list[Gate] = [term.functional for term in terms]
+        self.gate = self.gates[0]
+        self.label, self.columns = terms[0].label, np.array(columns)
+        self.rows = slice(-1 if terms[0].final else 0, None)
+        self.weights = np.maximum(weights, 1e-30) / np.maximum(weights, 1e-30).sum()
 
     def mean(self, own: Array) -> Array:
         """Return the matrix W at each time for which the mean fidelity is ``v^† W v``.
 
-        `own` is as from `take`. The result has the shape (times, eigenspaces, eigenspaces).
+        `own` holds each member's z or M, of shape (times, members, eigenspaces[, eigenspaces]). The
+        result has the shape (times, eigenspaces, eigenspaces).
         """
-        if self.gates[0].is_mixed:
+        if self.gate.is_mixed:
             return np.einsum("m,nmab->nab", self.weights, own)
         return (self.weights[:, None] * own).swapaxes(1, 2) @ own.conj()
 
-    def best(self, measured: Array) -> tuple[Array, Array]:
-        """Return the phase factors that rotate a gate's measured values, and the best angles.
-
-        Their shapes are (times, 1, columns of a gate) and (times, generators).
-        """
-        phases: Any = self.gates[0].phases
-        v, angles = phases.best(np.nan_to_num(self.mean(self.take(measured)), False, 0, 0, 0))
-        turns = v.conj()[:, :, None] * v[:, None] if self.gates[0].is_mixed else v.conj()
-        return turns.reshape(len(v), 1, -1), angles
+    def best(self, measured: Array) -> Array:
+        """Return the best common angles, of shape (times, generators)."""
+        W = self.mean(self.gate.as_matrices(measured[:, self.columns]))
+        return cast(PhaseSearch, self.gate.phases).best(np.nan_to_num(W, posinf=0, neginf=0))
 
     def fidelities(self, measured: Array) -> tuple[float, float]:
         """Return the mean fidelity over members and times, with own and with common angles."""
-        own, gate = measured[:, self.columns], self.gates[0]
+        own, turns = measured[:, self.columns], self.gate.turns(self.best(measured))[:, None]
         apart, common = (
-            one.integrand(z.reshape(-1, z.shape[2])).reshape(len(z), -1) @ self.weights
-            for one, z in ((gate, own), (gate.at_angles(None), own * self.best(measured)[0]))
+            gate.integrand(z.reshape(-1, z.shape[2])).reshape(len(z), -1) @ self.weights
+            for gate, z in ((self.gate, own), (self.gate.at_angles(None), own * turns))
         )
         return float(apart.mean()), float(common.mean())
 
@@ -71,14 +76,14 @@ class _GateFamily:
 
         `turned` are the rotated values, and `derivatives` those of J by them at fixed angles. The
         gradient of the mean fidelity by the angles stays 0, so the implicit function theorem gives
-        their change through its Hessian. The result has the shape (times, members, columns of a
-        gate).
+        their change through its Hessian. Both, and the result, have the shape (times, members,
+        columns of a gate).
         """
-        own, is_mixed = self.take(turned), self.gates[0].is_mixed
-        by_phases = 2 * (self.take(derivatives).conj() * own).imag.sum(axis=1)
+        own, is_mixed = self.gate.as_matrices(turned), self.gate.is_mixed
+        by_phases = 2 * (self.gate.as_matrices(derivatives).conj() * own).imag.sum(axis=1)
         if is_mixed:
             by_phases = by_phases.sum(axis=2) - by_phases.sum(axis=1)
-        W, B = self.mean(own).real, self.gates[0].charges
+        W, B = self.mean(own).real, self.gate.charges
         B = B / abs(B).max(axis=0, initial=1e-300)
         hessian = 2 * B.T @ (W - W.sum(axis=2, keepdims=True) * np.eye(len(B))) @ B
         inverse = np.linalg.pinv(hessian, 1e-9, hermitian=True)
@@ -107,25 +112,16 @@ class SharedAngles:
         found: dict[Any, list[Any]] = {}
         places = slices(objective.columns for objective in self.members)
         for objective, place, weight in zip(self.members, places, self.weights, strict=True):
-            free = [one for one in objective.located_terms() if _has_angles(one[1].functional)]
+            free = [one for one in objective.located_terms() if one[1].functional.phases]
             for k, (_, term, own) in enumerate(free):
                 found.setdefault((k, term.final, term.functional.signature), []).append(
                     (term, place.start + own, weight)
                 )
-        return [
-            _GateFamily(
-                [term.functional for term in terms],
-                np.array(columns),
-                np.maximum(weights, 1e-30) / np.maximum(weights, 1e-30).sum(),
-                terms[0].label,
-                slice(-1 if terms[0].final else 0, None),
-            )
-            for terms, columns, weights in (zip(*own, strict=True) for own in found.values())
-        ]
+        return [_GateFamily(*zip(*own, strict=True)) for own in found.values()]
 
     def require_alike(self) -> None:
         """Raise ValueError unless all members have the same gates with `up_to`, and have some."""
-        counts = [sum(_has_angles(t.functional) for t in one.all_terms) for one in self.members]
+        counts = [sum(bool(t.functional.phases) for t in one.all_terms) for one in self.members]
         if not max(counts):
             raise ValueError(
                 "shared_angles=True needs a target follow_gate(U, up_to=...), but there is none."
@@ -142,7 +138,7 @@ class SharedAngles:
         """Return the members' targets with fixed angles: the best for `measured`, or else 0."""
         changed: dict[int, TargetFunctional] = {}
         for family in self.families:
-            angles = None if measured is None else family.best(measured)[1]
+            angles = None if measured is None else family.best(measured)
             changed.update({id(gate): gate.at_angles(angles) for gate in family.gates})
         return [
             one.with_functionals(lambda functional: changed.get(id(functional), functional))
@@ -157,7 +153,8 @@ class SharedAngles:
 
     def rotate(self, measured: Array) -> tuple[Array, list[Array]]:
         """Return the rotated measured values, and each family's phase factors for `pull_back`."""
-        out, turns = measured.copy(), [one.best(measured[one.rows])[0] for one in self.families]
+        out = measured.copy()
+        turns = [one.gate.turns(one.best(measured[one.rows]))[:, None] for one in self.families]
         for family, turn in zip(self.families, turns, strict=True):
             out[family.rows, family.columns] *= turn
         return out, turns
@@ -169,16 +166,11 @@ class SharedAngles:
         """
         out = derivatives.copy()
         for family, turn in zip(self.families, turns, strict=True):
-            rows, own = family.rows, derivatives[family.rows, family.columns]
-            gain = family.through_angles(turned[rows], derivatives[rows])
-            out[rows, family.columns] = (own + gain) * turn.conj()
+            own = family.rows, family.columns
+            gain = family.through_angles(turned[own], derivatives[own])
+            out[own] = (derivatives[own] + gain) * turn.conj()
         return out
 
     def of_members(self, parts: Array) -> "SharedAngles":
         """Return the rotation for the smaller ensemble of the members with the indices `parts`."""
         return SharedAngles([self.members[k] for k in parts], self.weights[parts])
-
-
-def _has_angles(functional: TargetFunctional) -> bool:
-    """Tell whether a functional is a gate with `up_to`."""
-    return isinstance(functional, Gate) and functional.phases is not None

@@ -12,6 +12,10 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeAlias
 
+import numpy as np
+
+from .._numerics.compiled.blas import weighted_power
+from .._sampling.observables import SQUARED
 from .._sampling.sampled import lowest_value
 from .._sampling.varying import Varying
 from .._utils import Array, QobjEvoLike, Range, SignalLike, validate
@@ -30,7 +34,7 @@ class Expectation(TargetFunctional):
         self._observable = context.observable(given, "For a gate, use follow_gate(U)." * like_gate)
         self.probes, self.scale = self._observable.probes, self._observable.scale
         self.ket_or_operator = sampled = self._observable.sampled
-        self.signature = self._observable.form, self._observable.width, self._observable.states
+        self.signature = self._observable.form, self._observable.width, layout.states
         self.span = self._observable.span
         if layout.deviation:
             context.refuse_exponent("can be negative, since psi0 is traceless")
@@ -43,10 +47,13 @@ class Expectation(TargetFunctional):
         return self._observable.mean(measured)
 
     def value(self, measured: Array, weights: Array) -> float:
-        return self._observable.total(measured, weights)
+        if self._observable.form != SQUARED or len(weights) == 1:
+            return (weights * self._observable.mean(measured)).sum()
+        sums = [weighted_power(weights, np.ascontiguousarray(z)) for z in measured.T]  # One pass.
+        return sum(sums) / self._observable.layout.states
 
     def derivative(self, measured: Array, weights: Array) -> Array:
-        return self._observable.mean_derivatives(measured, weights)
+        return self._observable.derivatives(measured, weights)
 
     def size(self, measured: Array) -> float:
         return max(abs(self._observable.mean(measured)).max(), 1e-4 * self.scale)
@@ -68,7 +75,8 @@ class Target:
     Parameters
     ----------
     x : ket, operator or Target
-        In any form that `optimize_td_target` takes. A ket means its projector.
+        In any form that `optimize_td_target` takes. A ket means its projector, and a list with
+        one ket for each point of `tlist` is a path.
     window : (start, stop) or signal, optional
         The target counts only from `start` to `stop`, which need not be points
         of `tlist`, or with a weight that is the signal. The integral is still
@@ -106,7 +114,7 @@ class Target:
     def __add__(self, other: TargetLike) -> Target:
         if isinstance(other, numbers.Number):
             return self if other == 0 else NotImplemented  # sum() starts from 0.
-        return self._with(self._summands + Target(other)._summands)
+        return _sum_of(self._summands + Target(other)._summands)
 
     def __radd__(self, other: TargetLike) -> Target:
         return self.__add__(other) if isinstance(other, numbers.Number) else Target(other) + self
@@ -119,7 +127,7 @@ class Target:
 
     def __mul__(self, factor: float) -> Target:
         factor = validate.number(factor, "The weight of a Target")
-        return self._with(tuple(replace(s, weight=s.weight * factor) for s in self._summands))
+        return _sum_of(tuple(replace(s, weight=s.weight * factor) for s in self._summands))
 
     __rmul__ = __mul__
 
@@ -133,19 +141,20 @@ class Target:
         terms = (f"{s.weight:g} * {s.label or f'term {k}'}" for k, s in enumerate(self._summands))
         return f"<Target: {' + '.join(terms).replace('+ -', '- ')}>"
 
-    def _with(self, summands: tuple[_Summand, ...]) -> Target:
-        """Return a new Target with these summands."""
-        out = Target(self)
-        out._summands = summands
-        return out
-
 
 TargetLike: TypeAlias = Target | QobjEvoLike
 
 
+def _sum_of(summands: tuple[_Summand, ...]) -> Target:
+    """Return the `Target` with these summands."""
+    out = Target(())
+    out._summands = summands
+    return out
+
+
 def target_of(make: Callable[[TermContext], TargetFunctional]) -> Target:
     """Return the `Target` with a single term, whose functional is ``make(context)``."""
-    return Target(())._with((_Summand(make),))
+    return _sum_of((_Summand(make),))
 
 
 class TargetArgument:

@@ -71,13 +71,10 @@ class TargetSum:
         if np.inf in best:
             return np.inf
         final = sum(one for one, term in zip(best, self.terms, strict=True) if term.final)
-        return float(
-            final
-            + sum(
-                (w * _windowed_sum(profiles, best) ** self.exponent).sum()
-                for w, profiles in self._segments
-            )
+        running = (
+            (w * _windowed_sum(own, best) ** self.exponent).sum() for w, own in self._segments
         )
+        return float(final + sum(running))
 
     @cached_property
     def signature(self) -> Hashable | None:
@@ -94,9 +91,8 @@ class TargetSum:
     ) -> "TargetSum":
         """Return a copy with ``change(functional)``, of the same probes, in all its terms."""
         terms = [replace(term, functional=change(term.functional)) for term in self.terms]
-        return replace(
-            self, terms=terms, constraints=[c.with_functionals(change) for c in self.constraints]
-        )
+        constraints = [one.with_functionals(change) for one in self.constraints]
+        return replace(self, terms=terms, constraints=constraints)
 
     @property
     def followed_ket(self) -> Term | None:
@@ -127,36 +123,28 @@ class TargetSum:
 
         A term with a window counts by the fraction of the run that the window covers.
         """
-        counted = [self.weights @ t.window.weights if t.window else 1.0 for t in self.terms]
-        pairs = zip(self.split(measured), counted, strict=True)
-        return self._combined(
-            [
-                t.functional.size(own) * float(share) ** (1 / self.exponent)
-                for (t, own), share in pairs
-            ]
-        )
+        covered: Any = [self.weights @ t.window.weights if t.window else 1.0 for t in self.terms]
+        sizes = [term.functional.size(own) for term, own in self.split(measured)]
+        return self._combined((sizes * np.power(covered, 1 / self.exponent)).tolist())
 
     def shares(self, measured: Array) -> Array:
         """Return each term's part of J1, of shape (terms,). The parts add up to J1.
 
         With an exponent p and the running sum S, a term's part is the mean of ``a W f S**(p - 1)``.
         """
-        parts = self._counted(measured, 1)
-        return np.array([functional.value(own, weights) for functional, own, weights in parts])
+        return np.array([one.value(own, weights) for one, own, weights in self._counted(measured)])
 
     def values(self, measured: Array, members: int) -> Array | float:
         """Return J1 of each of several `members` with this `signature`, of shape (members,).
 
         Their columns lie side by side in `measured`. For one member it is a number.
         """
-        if members == 1:
-            return self.shares(measured).sum()
-        out = np.zeros(members)
-        for functional, own, weights in self._counted(
-            measured.reshape(len(measured), members, -1), 1
-        ):
-            curves = functional.integrand(own.reshape(-1, own.shape[2]))
-            out += weights @ curves.reshape(len(own), -1)
+        out: Any = 0.0
+        for functional, own, weights in self._counted(measured, members):
+            if members == 1:
+                out += functional.value(own, weights)
+            else:
+                out += weights @ functional.integrand(own).reshape(-1, members)
         return out
 
     def derivatives(self, measured: Array, member_weights: Array) -> Array:
@@ -165,19 +153,16 @@ class TargetSum:
         `member_weights` holds the weights of the members whose columns lie side by side in
         `measured`. The result has the shape of `measured`, and is 0 in the constraints' columns.
         """
-        table = measured.reshape(len(measured), len(member_weights), -1)
-        active = self._counted(table if member_weights.size > 1 else measured, self.exponent)
+        members = len(member_weights)
         parts = [
-            functional.derivative(
-                own.reshape(-1, own.shape[-1]), np.outer(times, member_weights).ravel()
-            )
-            for functional, own, times in active
+            functional.derivative(own, np.outer(weights, member_weights).ravel())
+            for functional, own, weights in self._counted(measured, members, self.exponent)
         ]
         if parts and parts[0].size == measured.size:
             return np.ascontiguousarray(parts[0], complex).reshape(measured.shape)
-        out = np.zeros(table.shape, complex)
-        for part, (_, own, _), columns in zip(parts, active, self._slices, strict=True):
-            out[-len(own) :, :, columns] = part.reshape(len(own), len(member_weights), -1)
+        out = np.zeros((len(measured), members, self.columns), complex)
+        for part, columns in zip(parts, self._slices, strict=True):
+            out[-len(part) // members :, :, columns] = part.reshape(-1, members, part.shape[1])
         return out.reshape(measured.shape)
 
     def gaps(self, measured: Array) -> Array:
@@ -186,8 +171,8 @@ class TargetSum:
         It is that of the first running term with a positive weight and a finite span. The gap is
         NaN where that term does not count, and everywhere if there is no such term.
         """
-        for term, own in self.split(measured):
-            (low, high), weights = term.functional.span, term.weighted(self.weights)
+        for (term, own), weights in zip(self.split(measured), self._term_weights, strict=True):
+            low, high = term.functional.span
             if term.weight > 0 and not term.final and 0 < high - low < np.inf:
                 gaps = (high - term.functional.integrand(own)) / (high - low)
                 return np.where(weights > 0, gaps, np.nan)
@@ -200,28 +185,40 @@ class TargetSum:
         terms = [replace(term, weight=0.0) if term.final else term for term in self.terms]
         return replace(self, terms=terms, weights=weights / weights.sum())
 
-    def _counted(self, measured: Array, factor: int) -> list[tuple[TargetFunctional, Array, Array]]:
+    def _counted(
+        self, measured: Array, members: int = 1, factor: int = 1
+    ) -> list[tuple[TargetFunctional, Array, Array]]:
         """Return each functional, the rows of its columns that count, and their weights.
 
-        With an exponent p and the running sum S, the weights include ``factor * S**(p - 1)``.
-        `factor` is 1 for the values, and p for the derivatives.
+        The rows of several `members` alternate, in the shape (times * members, columns). With an
+        exponent p and the running sum S, the weights include ``factor * S**(p - 1)``. `factor` is 1
+        for the values, and p for the derivatives.
         """
-        pairs = self.split(measured)
-        if self.exponent == 1:
-            weights: list[Any] = [term.weighted(self.weights) for term in self.terms]
-        else:
+        weights, table = self._term_weights, measured.reshape(len(measured), members, -1)
+        if self.exponent > 1:
+            pairs = self.split(measured)
             curves = [0 if t.final else t.weight * t.functional.integrand(own) for t, own in pairs]
             powers = [
-                (w * _windowed_sum(profiles, curves) ** (self.exponent - 1), profiles)
+                (factor * w * _windowed_sum(profiles, curves) ** (self.exponent - 1), profiles)
                 for w, profiles in self._segments
             ]
             weights = [
-                factor * t.weight * sum(w * profiles[k] for w, profiles in powers)
+                weights[k] if t.final else t.weight * np.sum([w * own[k] for w, own in powers], 0)
                 for k, t in enumerate(self.terms)
             ]
         return [
-            (t.functional, own[-1:], t.weighted(np.ones(1))) if t.final else (t.functional, own, w)
-            for (t, own), w in zip(pairs, weights, strict=True)
+            (term.functional, table[-len(w) :, :, own].reshape(len(w) * members, -1), w)
+            for term, own, w in zip(self.terms, self._slices, weights, strict=True)
+        ]
+
+    @cached_property
+    def _term_weights(self) -> list[Array]:
+        """For each term ``a W w``, of shape (times,); or for a final one ``[a]``."""
+        return [
+            t.weight
+            * (np.ones(1) if t.final else self.weights)
+            * (t.window.weights if t.window else 1)
+            for t in self.terms
         ]
 
     @cached_property
@@ -249,10 +246,9 @@ class TargetSum:
 
     def _combined(self, sizes: list[float]) -> float:
         """Return the magnitude of J1, given that of each term's integrand."""
-        sums = {False: 0.0, True: 0.0}
-        for term, size in zip(self.terms, sizes, strict=True):
-            sums[term.final] += abs(term.weight) * size
-        return sums[False] ** self.exponent + sums[True]
+        parts = [(t.final, abs(t.weight) * x) for t, x in zip(self.terms, sizes, strict=True)]
+        running = sum(size for is_final, size in parts if not is_final)
+        return float(running**self.exponent + sum(size for is_final, size in parts if is_final))
 
 
 def _windowed_sum(profiles: list[Any], values: list[Any]) -> Any:

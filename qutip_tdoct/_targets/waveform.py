@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft
 
-from .._propagation.system import in_columns
+from .._propagation.system import Probe, given_probe, named_probe
 from .._sampling import sampled
 from .._utils import Args, Array, BandLike, QobjEvoLike, SignalLike, validate
+from .._utils.functions import UserFunction, Values
 from .._utils.signals import Signal
 from .._utils.validate import band_bins
 from .functional import TargetFunctional, TermContext
@@ -54,10 +55,14 @@ class Tracking(TargetFunctional):
     def __init__(self, op: QobjEvoLike, signal: Signal, context: TermContext) -> None:
         self._observable = context.observable(op)
         context.refuse_exponent("is made by track, which is negative")
-        self._reference, probe = context.signal(signal)
-        self.probes, self._has_names = self._observable.probes, probe is not None
-        if probe:  # The signal is then the last column.
-            self.probes = in_columns([self.probes, [probe]])[0]
+        times, self.probes = context.times, self._observable.probes
+        signal = context.read_once(signal, lambda s: s.of_problem(context.args | context.names))
+        self._reference = signal.real(times)  # With any names near their guesses.
+        self._names = frozenset(signal.names_used(context.names, times))
+        if self._names:
+            make = partial(_reference_probes, signal.held.live(self._names), self._names, times)
+            probe = named_probe(self._names, make).moved(0, self._observable.width)
+            self.probes = [*self.probes, probe]
         self.scale = (abs(self._reference).max() or self._observable.scale) ** 2
         self.span = (-np.inf, 0.0)
 
@@ -66,31 +71,34 @@ class Tracking(TargetFunctional):
         return sampled.position_axis(self._observable.sampled)
 
     def integrand(self, measured: Array) -> Array:
-        return -(self._error(measured) ** 2)
+        wanted, achieved = self._curves(measured)
+        return -((wanted - achieved) ** 2)
 
     def derivative(self, measured: Array, weights: Array) -> Array:
-        by_values = 2 * weights * self._error(measured)
-        own = self._observable.mean_derivatives(measured[:, : self._observable.width], by_values)
-        return np.column_stack([own, -by_values / 2]) if self._has_names else own
+        by_values = 2 * weights * np.subtract(*self._curves(measured))
+        own = self._observable.derivatives(measured[:, : self._observable.width], by_values)
+        return np.column_stack([own, -by_values / 2]) if self._names else own
 
     def show(self, measured: Array) -> dict[str, Array]:
         """Return ``<op>`` and r; and if `op` is a position on a grid, the index of its "axis"."""
-        shown = dict(zip(("reference", "curve"), self._curves(measured), strict=True))
-        return (
-            shown if self.tracked_axis is None else {**shown, "axis": np.array(self.tracked_axis)}
-        )
+        wanted, achieved = self._curves(measured)
+        axis = {} if self.tracked_axis is None else {"axis": np.array(self.tracked_axis)}
+        return {"reference": wanted, "curve": achieved, **axis}
 
     def size(self, measured: Array) -> float:
         return np.abs(self._curves(measured)).max() ** 2
 
-    def _error(self, measured: Array) -> Array:
-        """Return ``r(t) - <op>``, of shape (times,)."""
-        return np.subtract(*self._curves(measured))
-
     def _curves(self, measured: Array) -> tuple[Array, Array]:
         """Return r(t) and ``<op>``, each of shape (times,)."""
-        wanted = measured[:, -1].real if self._has_names else self._reference[-len(measured) :]
+        wanted = measured[:, -1].real if self._names else self._reference[-len(measured) :]
         return wanted, self._observable.mean(measured[:, : self._observable.width])
+
+
+def _reference_probes(
+    f: UserFunction, names: frozenset[str], times: Array, values: Values
+) -> list[Probe]:
+    """Return the probe that gives the signal ``f(t, **names)`` at these `values` of the names."""
+    return [given_probe(validate.real(f.over_time(times, values.only(names)), f.name))]
 
 
 def emission(op: QobjEvoLike, band: BandLike, *, taper: SignalLike | None = None) -> Target:
@@ -153,9 +161,8 @@ class Emission(TargetFunctional):
         if taper is None:
             self._taper = np.sin(np.pi * (tlist - tlist[0]) / np.ptp(tlist)) ** 2
         else:
-            self._taper = (
-                Signal(taper, f"The taper of {name}", tlist).bind(context.args).real(tlist)
-            )
+            signal = Signal(taper, f"The taper of {name}", tlist)
+            self._taper = signal.bind(context.args).real(tlist)
         # Finer times are uneven, so the spectrum stays that of the problem's own.
         self._on_tlist = slice(None, None, (len(context.times) - 1) // (len(tlist) - 1))
 
