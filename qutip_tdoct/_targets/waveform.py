@@ -163,7 +163,8 @@ class Emission(TargetFunctional):
         else:
             signal = Signal(taper, f"The taper of {name}", tlist)
             self._taper = signal.bind(context.args).real(tlist)
-        # Finer times are uneven, so the spectrum stays that of the problem's own.
+        self._shown_taper = np.interp(context.times, tlist, self._taper)
+        # Finer times may be uneven, so the spectrum stays that of the problem's own.
         self._on_tlist = slice(None, None, (len(context.times) - 1) // (len(tlist) - 1))
 
     def value(self, measured: Array, weights: Array) -> float:
@@ -171,12 +172,16 @@ class Emission(TargetFunctional):
 
     def derivative(self, measured: Array, weights: Array) -> Array:
         filtered = self._filtered(measured)
-        by_values = 2 * weights.sum() / filtered.size * self._taper[:, None] * filtered
+        by_values = np.zeros((len(measured), filtered.shape[1]))
+        by_values[self._on_tlist] = (
+            2 * weights.sum() / filtered.size * self._taper[:, None] * filtered
+        )
         return self._observable.derivatives(measured, by_values)
 
     def show(self, measured: Array) -> dict[str, Array]:
         """Return ``<op>`` before the taper, the "band" of shape (ranges, 2), and the "taper"."""
-        return {"curve": self._observable.mean(measured), "band": self._bands, "taper": self._taper}
+        curve = self._observable.mean(measured)
+        return {"curve": curve, "band": self._bands, "taper": self._shown_taper}
 
     def size(self, measured: Array) -> float:
         """Return ten times the value: yields span decades, so only an error of a tenth misleads."""

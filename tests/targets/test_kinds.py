@@ -145,6 +145,19 @@ def test_emission_has_the_stated_value_and_its_gradient(kind, taper):
     s.assert_gradient(tdoct.Problem(**case))
 
 
+def test_an_emission_is_optimised_on_cut_steps_and_keeps_the_spectrum_of_tlist():
+    X, tlist = qutip.sigmax(), np.linspace(0, 10, 41)
+    case = s.qubit(H=[qutip.sigmaz(), [X, "0.3 * cos(2 * t)"]], tlist=tlist, alpha=0.1, e_ops=[X])
+    case["target"] = tdoct.emission(X, (1.5, 2.5))
+    result = s.solve(case, accuracy=1e-4)
+    signal = result.expect[0][:: len(result.times) // 40] * np.sin(np.pi * tlist / 10) ** 2
+    inside = abs(2 * np.pi * np.fft.rfftfreq(41, 0.25) - 2) <= 0.5
+    expected = np.mean(np.fft.irfft(np.fft.rfft(signal) * inside, 41) ** 2)
+    assert len(result.times) > 41 and pytest.approx(expected, rel=1e-10) == result.J1
+    assert result.converged and pytest.approx(s.solve(case).J, abs=5e-3) == result.J
+    assert result.plot()[0].axes
+
+
 def pair(gate, up_to, final=True, **changes):
     one, z = qutip.qeye(2), qutip.sigmaz()
     case = {

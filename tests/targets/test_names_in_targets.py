@@ -210,3 +210,17 @@ def test_a_target_on_a_grid_that_moves_with_the_field(kind, role):
     else:
         found, right = result.J1, curve[-1] if "final" in role else s.average(curve, tlist)
     assert found == pytest.approx(right, abs=1e-12)
+
+
+def test_messages_number_the_levels_of_occupations_as_the_dict_does():
+    def rest(t, p):
+        return 1 - p * t / 10 if p < 0.6 else np.nan
+
+    H, tlist = qutip.num(4), np.linspace(0, 10, 11)
+    target = tdoct.occupations(H, {3: rest, 1: lambda t, p: p * t / 10}, tlist)
+    controls = [qutip.position(4), tdoct.Parameter("p", 0.5)]
+    problem = tdoct.Problem(H, qutip.basis(4, 3), tlist, target, controls, alpha=1)
+    with pytest.raises(
+        ValueError, match=r"coefficient of level 3 of target.*occupation of level 3"
+    ):
+        problem.value_and_grad(np.zeros((1, 10)), {"p": 0.7})
