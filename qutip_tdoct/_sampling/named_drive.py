@@ -224,9 +224,7 @@ def named_drive(
     """
     terms = [term for group in groups for term in group.terms]
     whole = [t for t in terms if on_grid and isinstance(t, FunctionTerm) and t.is_potential]
-    groups = [
-        replace(g, terms=[t for t in g.terms if not any(t is w for w in whole)]) for g in groups
-    ]
+    groups = [replace(g, terms=[t for t in g.terms if t not in whole]) for g in groups]
     groups, middles = [g for g in groups if g.terms], midpoints(times)
     units = np.array([[1 / (c.strength * limits.dt.sum())] for c in limits.controls])
     low, high = np.transpose([c.bounds for c in limits.controls])[:, :, None]
@@ -417,7 +415,8 @@ def _rates(
 def _distance(term: _Acting, new: Any, old: Any, layout: Layout) -> float:
     """Return the mean rate at which the difference between two of a term's `_rates` turns psi0."""
     if isinstance(new, np.ndarray):
-        return abs(new - old).sum() / len(new) * term[2] ** (1 + term[1])
+        _, is_jump, rate = term
+        return abs(new - old).sum() / len(new) * (rate**2 if is_jump else rate)
     return float(np.mean([strength(a - b, layout) for a, b in zip(new, old, strict=True)]))
 
 

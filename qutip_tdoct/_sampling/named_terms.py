@@ -33,7 +33,7 @@ from .sampled import Sampled, plus_function
 _CHUNK = 2**15  # The entries that are worked out at once, within the cache.
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class CoefficientTerm:
     """The term ``function(t, **names) * size * like``. Errors call it `name`."""
 
@@ -65,7 +65,7 @@ class CoefficientTerm:
         return complex(row.sum() * self.size / self.unit) * self.like
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class FunctionTerm:
     """The term ``function(t, **names)``, which is a Qobj. Errors call it `name`."""
 

@@ -32,7 +32,7 @@ _MOST_VECTORS = 4  # Past this many, a sampled ket or potential is kept as a tab
 
 @dataclass(frozen=True)
 class Sampled:
-    """A ket or an operator whose value at the time with index n is
+    """A ket, a bra or an operator whose value at the time with index n is
 
         sum_k coefficients[n, k] parts[k] + table[n] + the gaussians at n
 
