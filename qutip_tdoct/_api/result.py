@@ -388,8 +388,12 @@ class Result(Evolution):
 
     def plot_spectrum(self, axes: AxesLike = None, *, fig: Figure | None = None) -> Drawn:
         """Draw the power of the fields, as the system sees them, over angular frequency."""
-        missing = "plot_spectrum needs a field, but this problem has only parameters."
-        return canvas.single(figures.panels(self._record)["spectrum"], axes, fig, missing)
+        return canvas.single(
+            figures.panels(self._record)["spectrum"],
+            axes,
+            fig,
+            missing="plot_spectrum needs a field, but this problem has only parameters.",
+        )
 
     def plot_convergence(self, axes: AxesLike = None, *, fig: Figure | None = None) -> Drawn:
         """Draw J and J1 over the iterations; near their best value, the distance from it."""
@@ -397,14 +401,21 @@ class Result(Evolution):
 
     def plot_members(self, axes: AxesLike = None, *, fig: Figure | None = None) -> Drawn:
         """Draw J1 of each member of an ensemble."""
-        missing = "plot_members needs the result of an ensemble, but this has one problem."
-        return canvas.single(figures.panels(self._record)["members"], axes, fig, missing)
+        return canvas.single(
+            figures.panels(self._record)["members"],
+            axes,
+            fig,
+            missing="plot_members needs the result of an ensemble, but this has one problem.",
+        )
 
     def plot_filter_function(self, axes: AxesLike = None, *, fig: Figure | None = None) -> Drawn:
         """Draw that of each `sensitivity` under the guess and the result, over its spectrum."""
-        panels = self._noted(figures.filter_functions(self._record, self._details))
-        missing = "plot_filter_function needs a sensitivity, but no target is one."
-        return canvas.single(panels, axes, fig, missing)
+        return canvas.single(
+            self._noted(figures.filter_functions(self._record, self._details)),
+            axes,
+            fig,
+            missing="plot_filter_function needs a sensitivity, but no target is one.",
+        )
 
     def plot_gate(self, axes: AxesLike = None, *, fig: Figure | None = None) -> Drawn:
         """Draw the final amplitudes between the kets of `psi0`, within the wanted gate's outline.
@@ -412,28 +423,27 @@ class Result(Evolution):
         Each is a square, whose side is its magnitude and whose colour is its phase.
         With `c_ops` they are the roots of the populations, and have no phase.
         """
-        missing = "plot_gate needs a finished run with a list of kets as psi0."
         return canvas.single(
-            self._noted(dynamics.gate(self._record, self._details)), axes, fig, missing
+            self._noted(dynamics.gate(self._record, self._details)),
+            axes,
+            fig,
+            missing="plot_gate needs a finished run with a list of kets as psi0.",
         )
 
     def plot_emission(
         self, op: QobjEvoLike | None = None, axes: AxesLike = None, *, fig: Figure | None = None
     ) -> Drawn:
         """Draw the spectrum of an `emission` term, or of `op`, under the guess and the result."""
-        panels = self._noted(figures.emission(self._record, self._details, op))
-        missing = "plot_emission needs an operator op, since no target is an emission."
-        return canvas.single(panels, axes, fig, missing)
+        return canvas.single(
+            self._noted(figures.emission(self._record, self._details, op)),
+            axes,
+            fig,
+            missing="plot_emission needs an operator op, since no target is an emission.",
+        )
 
     def _rows(self) -> text.Rows:
         """Return the summary's rows: the ending, the figures, the fields, errors and effort."""
-        return [
-            *text.ending(self._record),
-            *text.figures(self._record),
-            *text.controls(self._record, self.fluence),
-            *super()._rows(),
-            *text.effort(self._record),
-        ]
+        return text.summary(self._record, self.fluence, super()._rows())
 
 
 def load(path: PathLike) -> Result:

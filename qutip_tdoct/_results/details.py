@@ -7,7 +7,7 @@ file can hold them. Their fields are keys of the file format.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import chain
 from typing import Any, NoReturn
@@ -202,10 +202,10 @@ class Computed:
             return None
         last, bras = self.trajectory.frames[-1:], layout.purified.conj()
         if layout.has_kets:
-            return Transfer(bras @ last.reshape(layout.states, -1).T, True, _start_names(layout))
-        return Transfer(
-            abs(layout.populations(last, bras)[0].T) ** 0.5, False, _start_names(layout)
-        )
+            matrix = bras @ last.reshape(layout.states, -1).T
+        else:
+            matrix = np.sqrt(abs(layout.populations(last, bras)[0].T))
+        return Transfer(matrix, layout.has_kets, _start_names(layout))
 
     @cached_property
     def density(self) -> Density | None:
@@ -223,21 +223,23 @@ class Computed:
         axes = np.array(mesh.axes)
         # Between walls, the first point is half a spacing in.
         axes[:, :2] += np.multiply(mesh.walls, mesh.spacing)[:, None] / 2
-        peaks = weights.sum(axis=2).max(axis=0)
-        shown = (
-            np.sort(np.argsort(-peaks, kind="stable")[:_SURFACES_SHOWN]) if peaks[1:].size else ()
-        )
-        internal = [*chain(*embedding.internal_dims(problem.layout.space.as_list()))]
-        return Density(
+        view = Density(
             times=problem.system.times[at],
             axes=axes,
             marginals=_marginals(total, mesh),
             plane=plane / math.prod(mesh.spacing[:2]),
             path=self._path(mesh)[at],
-            surfaces=np.array([_marginals(weights[:, k], mesh) for k in shown])
-            if len(shown)
-            else None,
-            names=[_ket_name(Space(internal), k) for k in shown],
+        )
+        if embedding.levels == 1:
+            return view
+        shown = np.sort(
+            np.argsort(-weights.sum(axis=2).max(axis=0), kind="stable")[:_SURFACES_SHOWN]
+        )
+        internal = Space([*chain(*embedding.internal_dims(problem.layout.space.as_list()))])
+        return replace(
+            view,
+            surfaces=np.array([_marginals(weights[:, level], mesh) for level in shown]),
+            names=[_ket_name(internal, level) for level in shown],
         )
 
     def _path(self, mesh: Mesh) -> Array:

@@ -81,12 +81,11 @@ def replay(trajectory: Trajectory, psi0: Qobj, e_ops: EOpsLike, store_states: bo
     if trajectory.held[1] or H.issuper or not psi0.isket:
         c_ops = [_qobjevo(_as_list_format(op, times) or op.zero) for op in trajectory.held[1]]
         solver = qutip.MESolver(H, c_ops, options=options)
-        psi0 = psi0.proj() if psi0.isket else psi0
+        state = psi0.proj() if psi0.isket else psi0
     else:
-        solver = qutip.SESolver(H, options=options)
+        solver, state = qutip.SESolver(H, options=options), psi0
     stored = {"store_states": store_states, "store_final_state": True}
     result = qutip.Result(e_ops, stored, solver=solver.name, stats={"method": "dop853"})
-    state = psi0
     result.add(times[0], state)
     # Each interval is solved on its own, up to the last moment before the field jumps.
     lasts = times[1:] - 2 * np.spacing(np.maximum(abs(times[:-1]), abs(times[1:])))

@@ -32,14 +32,22 @@ _QUANTITIES = {
 }
 
 
-def number(value: float, error: float = 0.0, digits: int = 4, best: float = 1.0) -> str:
-    """Return a figure as text, with no more nines than its `error` supports.
+def correction(value: float, error: float, best: float = 1.0) -> float:
+    """Return what to take off a figure, so that it has no more nines than its `error` supports.
 
-    If the error is over a tenth of the distance from the `best` value, it is subtracted, and the
-    text begins with "about". A value that the `digits` would round to 1 is written as ``1 - x``.
+    That is the error, if the figure is within 10 % of its `best` value and the error is over a
+    tenth of that gap. Otherwise it is 0.
     """
-    if abs(best - value) < 10 * error:
-        return f"about {number(value - error, 0, digits)}"
+    return min(error, abs(value)) if abs(best - value) < min(10 * error, abs(best) / 10) else 0.0
+
+
+def number(value: float, error: float = 0.0, digits: int = 4, best: float = 1.0) -> str:
+    """Return a figure as text; after any `correction`, with "about" before it.
+
+    A value that the `digits` would round to 1 is written as ``1 - x``.
+    """
+    if lost := correction(value, error, best):
+        return f"about {number(value - lost, 0, digits)}"
     return f"1 - {1 - value:.1e}" if 0 < 1 - value < 10 ** (1 - digits) else f"{value:.{digits}g}"
 
 

@@ -10,6 +10,7 @@ import qutip
 import systems as s
 
 import qutip_tdoct as tdoct
+from qutip_tdoct._results.record import number
 
 
 def test_e_ops_are_as_in_sesolve():
@@ -82,6 +83,20 @@ def test_neither_summary_nor_legend_has_more_nines_than_hold(weight):
     for text in (repr(result), legend):
         assert float(re.search(r"infidelity about (\S+)", text)[1]) == pytest.approx(true, rel=0.2)
     assert all(rows(result)[name].startswith("about ") for name in ("J", "J1"))
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "text"),
+    [
+        (1 - 1e-12, 1e-5, "about 1 - 1.0e-05"),
+        (1 - 1e-5, 9e-6, "about 1 - 1.9e-05"),
+        (1 - 1e-5, 1e-8, "1 - 1.0e-05"),
+        (0.01, 0.2, "0.01"),
+        (0.99, 5, "about 0"),
+    ],
+)
+def test_an_error_takes_away_nines_and_nothing_else(value, error, text):
+    assert number(value, error) == text
 
 
 @pytest.mark.parametrize("c_ops", [[], [0.1 * qutip.destroy(3)]])

@@ -200,3 +200,9 @@ def test_behind_a_line_both_the_upload_and_what_arrives_are_drawn():
     np.testing.assert_allclose(lines["uploaded"].get_xydata(), [(t, 0.1) for t in range(0, 11, 2)])
     t, arriving = lines["arriving"].get_data()
     np.testing.assert_allclose(arriving, 0.1 * (1 - np.exp(-t)), atol=1e-4)
+
+
+def test_constant_occupations_are_drawn_from_zero():
+    plus = (qutip.basis(2, 0) + qutip.basis(2, 1)).unit()
+    ax = tdoct.propagate(qutip.sigmaz(), plus, np.linspace(0, 10, 101)).plot()[1]
+    assert ax.get_ylim()[0] <= 0 and ax.get_ylim()[1] > 0.5

@@ -134,14 +134,11 @@ def draw(panels: Iterable[Panel], axes: AxesLike, fig: Figure | None, least: int
         for ax in stack:  # Times in seconds would have labels so long that they run together.
             if isinstance(formatter := ax.xaxis.get_major_formatter(), ScalarFormatter):
                 formatter.set_powerlimits((-3, 4))
-        for ax in stack[:-1]:
-            ax.xaxis.get_offset_text().set_visible(False)
-            ax.tick_params(labelbottom=False)
-            ax.xaxis.label.set_visible(False)
+            ax.xaxis.label.set_visible(ax is stack[-1])
     return stacks[0][0].figure, np.array([ax for stack in stacks for ax in stack])
 
 
-def _new_axes(panels: list[Panel], fig: Figure | None) -> list[list[Axes]]:
+def _new_axes(panels: list[Panel], fig: Figure | None) -> list[Any]:
     """Lay the panels out in up to three columns, and return the stack of new axes for each."""
     count = len(panels)
     columns = {1: 1, 2: 2, 4: 2, 5: 2, 6: 2}.get(count, 3)
@@ -151,11 +148,12 @@ def _new_axes(panels: list[Panel], fig: Figure | None) -> list[list[Axes]]:
         from matplotlib import pyplot
 
         fig = pyplot.figure(figsize=(2 + 4 * columns, 0.4 + sum(heights)), layout="constrained")
-    cells, stacks = fig.add_gridspec(len(rows), columns, height_ratios=heights), []
+    cells, stacks = fig.add_gridspec(len(rows), columns, height_ratios=heights), list[Any]()
     for k, one in enumerate(panels):
         rest = k == count - 1 and not one.square  # The last panel fills the rest of its row.
         cell = cells[k : None if rest else k + 1]
-        parts: Any = cell.subgridspec(one.rows, 1, hspace=0) if one.rows > 1 else [cell]
-        first = fig.add_subplot(parts[0])
-        stacks.append([first, *(fig.add_subplot(part, sharex=first) for part in list(parts)[1:])])
+        if one.rows > 1:
+            stacks.append(cell.subgridspec(one.rows, 1, hspace=0).subplots(sharex=True))
+        else:
+            stacks.append([fig.add_subplot(cell)])
     return stacks

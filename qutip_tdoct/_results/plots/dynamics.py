@@ -52,19 +52,17 @@ def _draw_occupations(view: Occupations, ket: int, ax: Axes) -> None:
     achieved = view.achieved if view.others is None or not ket else view.others[ket - 1]
     names = view.names or [f"level {level}" for level in view.levels]
     shown = np.flatnonzero(achieved.max(axis=0) > 0.005) if view.starts else range(len(names))
+    ax.update_datalim([(view.times[0], 0)])  # Or rounding would fill a panel of constant curves.
     for k in shown:
         ax.plot(view.times, achieved[:, k], color=colour(int(k)), label=names[k])
     for k in np.flatnonzero((view.wanted > 1e-6).any(axis=0)):
         label = f"wanted for {names[k].split(' = ')[0]}"
         ax.plot(view.times, view.wanted[:, k], color=colour(int(k)), label=label, **WANTED)
-    _draw_absorbed(view.times, view.norm, ax)
+    if abs(view.norm - 1).max() > NEGLIGIBLE:
+        ax.plot(
+            view.times, 1 - view.norm, "k:", label=f"absorbed: {100 * (1 - view.norm[-1]):.3g} %"
+        )
     label_axes(ax, "time", "occupation" + (f", from {view.starts[ket]}" if view.starts else ""))
-
-
-def _draw_absorbed(times: Array, norm: Array, ax: Axes) -> None:
-    """Draw the lost probability ``1 - norm`` over the `times`, unless it is negligible."""
-    if abs(norm - 1).max() > NEGLIGIBLE:
-        ax.plot(times, 1 - norm, "k:", label=f"absorbed: {100 * (1 - norm[-1]):.3g} %")
 
 
 def gate(record: Record, details: Details) -> list[Panel]:
@@ -122,20 +120,15 @@ def density(view: Density) -> list[Panel]:
 def density_in_brief(view: Density) -> list[Panel]:
     """Return the panels of the density that belong in an overview.
 
-    Those are all of `density` in 1D, and the x-y plane otherwise. A panel of probabilities follows
+    Those are all of `density` in 1D, and the x-y plane otherwise. A panel of occupations follows
     if there are internal levels, or if probability is absorbed.
     """
     found = density(view)[-1 if len(view.axes) > 1 else 0 :]
-    changes = view.surfaces is not None or abs(_probability(view, None) - 1).max() > NEGLIGIBLE
-    return found + [Panel(partial(_draw_probabilities, view))] * bool(changes)
-
-
-def _draw_probabilities(view: Density, ax: Axes) -> None:
-    """Draw the probability on each internal level over time, and the probability absorbed."""
-    for k, name in enumerate(view.names):
-        ax.plot(view.times, _probability(view, k), color=colour(k), label=name)
-    _draw_absorbed(view.times, _probability(view, None), ax)
-    label_axes(ax, "time", "probability")
+    norm, levels = _probability(view, None), np.arange(len(view.names))
+    if not view.names and abs(norm - 1).max() <= NEGLIGIBLE:
+        return found
+    each = np.reshape([_probability(view, int(k)) for k in levels], (-1, len(norm))).T
+    return found + occupations(Occupations(view.times, levels, each, each[:0], norm, view.names))
 
 
 def _draw_density_over_time(view: Density, axis: int, level: int | None, ax: Axes) -> None:
