@@ -31,6 +31,7 @@ T = TypeVar("T")
 _LARGEST_BYTES = 2**16  # Of an array. Larger problems spend their time elsewhere.
 _OURS = "qutip_tdoct."
 _SCALARS = {type(None), bool, int, float, complex}
+_COLLECTIONS = list, tuple, frozenset
 _LAYERS = {layer.Dense, layer.CSR, layer.Dia}
 
 # For each step and the content of its arguments, what it has returned.
@@ -85,7 +86,7 @@ class Sharing:
             return kind
         if id(value) in self._shared:  # Other problems have this very result of an earlier step.
             return id(value)
-        if kind in (list, tuple, frozenset) and 8 * len(value) <= _LARGEST_BYTES:
+        if issubclass(kind, _COLLECTIONS) and 8 * len(value) <= _LARGEST_BYTES:
             return kind, *[self._content(one, seen) for one in value]
         if kind is dict:
             return kind, self._content([*value], seen), self._content([*value.values()], seen)

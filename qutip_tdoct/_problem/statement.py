@@ -122,8 +122,8 @@ def read(
 ) -> Statement:
     """Check the arguments of `optimize_td_target`; or of `propagate`, which `optimises` nothing.
 
-    The steps that do not depend on H are called through `share`, for which a `Problem` passes its
-    `Sharing`.
+    ``share(step, *arguments)`` returns ``step(*arguments)``. A `Problem` passes its `Sharing`,
+    which takes that result over from another Problem if it can. `H` itself is always read anew.
     """
     if optimises and controls is None:
         raise ValueError(
