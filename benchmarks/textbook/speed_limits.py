@@ -98,7 +98,7 @@ def free_duration_and_detuning(w, guess, price):
     H = [[w * X / 2, "T"], [Z / 2, "T * detuning"]]
     controls = [tdoct.Control("detuning", alpha=1e-3 / w**2), _duration(w, guess, price)]
     known = highest(lambda T: np.sin(T / 2) ** 2 - price * T**2, 0, np.pi)[0]
-    return Case(reach(H, QUBIT[0], times(1), QUBIT[1], controls), known)
+    return Case(reach(H, QUBIT[0], times(1), QUBIT[1], controls, alpha=None), known)
 
 
 @problem((7, 1e-4), (9, 1e-4), (6, 3e-4))

@@ -24,7 +24,6 @@ from .._problem.refine import (
 from .._propagation.kernels.grids.dynamics import GridDynamics
 from .._propagation.propagator import measure
 from .._propagation.stack import measure_each, signature
-from .._propagation.system import System
 from .._results.record import Record
 from .._results.trajectory import Trajectory
 from .._utils import Array
@@ -51,6 +50,7 @@ class Comparison(NamedTuple):
 
     @property
     def large_misses(self) -> list[tuple[str, float, float]]:
+        """Those of the `misses` that need a warning."""
         return [(label, miss, size) for label, miss, size in self.misses if miss > _LARGE * size]
 
 
@@ -63,8 +63,8 @@ def compare(
         measured, final = measure(refined.system, refined.field)
     if final is not None:
         ours = refined.embed(outcome.trajectory.frames[-1])
-        gap = np.linalg.norm(ours * np.exp(1j * np.angle(np.vdot(ours, final))) - final)
-        moved = float(gap / np.linalg.norm(refined.system.initial) / refined.removed)
+        distance = np.linalg.norm(ours * np.exp(1j * np.angle(np.vdot(ours, final))) - final)
+        moved = float(distance / np.linalg.norm(refined.system.initial) / refined.removed)
     if record is None:
         return Comparison(moved, moved, [])
     misses = [
@@ -74,17 +74,11 @@ def compare(
         if (miss := side.miss(one.values(measured[:, columns]))) > side.tolerance
     ]
     error = (record.J1 - float(targets.shares(measured).sum())) / refined.removed
-    if record.upper_bound is not None and targets.is_final:
+    if record.upper_bound is not None and targets.is_final and error > 0:
         # Near its upper bound, it is the root of J1's gap that follows the state's error.
-        gaps = np.maximum(
-            record.upper_bound - record.J1 + np.array([0, error * refined.removed]), 0
-        )
-        coarse, fine = np.sqrt(gaps)
-        error = (
-            max(error, (coarse + (fine - coarse) / refined.removed) ** 2 - gaps[0])
-            if error > 0
-            else error
-        )
+        gap = record.upper_bound - record.J1
+        coarse, fine = np.sqrt(np.maximum([gap, gap + error * refined.removed], 0))
+        error = max(error, (coarse + (fine - coarse) / refined.removed) ** 2 - coarse**2)
     return Comparison(float(error), moved, misses)
 
 
@@ -115,12 +109,9 @@ def harmless(record: Record) -> float:
 
 def time_step(outcome: Outcome) -> Iterator[Finding]:
     """Estimate the error of the time step, from the same field on finer steps."""
-    record, problem = outcome.record, outcome.trajectory.problem
-    if not outcome.refines:
-        return
-    if problem.has_exact_steps:
+    if outcome.refines and outcome.trajectory.problem.has_exact_steps:
         yield Finding("", STEP_ERROR, 0.0)
-    elif found := outcome.on_finer_steps or of_steps(outcome):
+    elif outcome.refines and (found := outcome.on_finer_steps or of_steps(outcome)):
         yield Finding("", CONSTRAINT_ERROR, max((miss for _, miss, _ in found.misses), default=0.0))
         for label, miss, size in found.large_misses:
             warning = (
@@ -129,21 +120,10 @@ def time_step(outcome: Outcome) -> Iterator[Finding]:
                 "times as many steps."
             )
             yield Finding(warning, f"constraint {label}", miss)
-        error, warning = abs(found.error), ""
-        if record is None and not error <= _STATE:
-            warning = _too_long(problem.system, "the final state", error, 3 * error / _STATE)
-        elif record and is_misleading(error, record):
-            excess = error / (min(harmless(record), 1e-3 * record.size) or error)
-            excess **= 2 / order_of_error(record, error)
-            warning = _too_long(problem.system, f"J1 = {record.J1:.4g}", error, excess)
-            warning += ' Or set options["accuracy"].'
-            if any(one.curve is not None for one in record.waveforms):
-                warning += (
-                    " That is for the smooth pulse which the basis describes. If your generator "
-                    "holds each value for a step, say so with "
-                    f"sample_time={np.diff(record.times).max():.12g}."
-                )
-        yield Finding(warning, STEP_ERROR, found.error)
+        warns = is_misleading(found.error, outcome.record)
+        yield Finding(
+            _too_long(outcome, abs(found.error)) if warns else "", STEP_ERROR, found.error
+        )
 
 
 def of_steps(outcome: Outcome) -> Comparison | None:
@@ -159,9 +139,8 @@ def change_on_halving(outcome: Outcome) -> float:
     """Return the change of J1 when each step is cut in its middle."""
     problem, field = outcome.trajectory.problem, outcome.trajectory.field
     halved = discretise(problem.statement, cut(problem.system.times, np.array([[0.5]])))
-    return -compare(
-        outcome, on_finer_steps(problem, halved, field, outcome.waveforms)._replace(removed=1)
-    ).error
+    refined = on_finer_steps(problem, halved, field, outcome.waveforms)._replace(removed=1)
+    return -compare(outcome, refined).error
 
 
 def with_shared_sweeps(outcomes: Sequence[Outcome]) -> list[Outcome]:
@@ -177,32 +156,44 @@ def with_shared_sweeps(outcomes: Sequence[Outcome]) -> list[Outcome]:
     ]
     size = max(16, _POINTS_AT_ONCE // len(problems[0].system.times))
     for batch in (chosen[k : k + size] for k in range(0, len(chosen), size)):
+        field, waveforms = out[0].trajectory.field, out[0].waveforms
+        models = each_on_finer_steps([problems[k] for k in batch], field, waveforms)
         sweeps: dict[tuple[int, bool], dict[int, Refined]] = {}
-        models = each_on_finer_steps(
-            (problems[k] for k in batch), out[0].trajectory.field, out[0].waveforms
-        )
         for k, model in zip(batch, models, strict=True):
             if model:
                 sweeps.setdefault((model.field.shape[1], model.targets.is_final), {})[k] = model
         for (intervals, is_final), own in sweeps.items():
-            systems, field = [model.system for model in own.values()], own[min(own)].field
+            systems = [model.system for model in own.values()]
             with contextlib.suppress(Undefined):
-                found = measure_each(systems, field, first=intervals * is_final)
+                found = measure_each(systems, own[min(own)].field, first=intervals * is_final)
                 for k, measured in zip(own, found, strict=True):
                     out[k] = out[k]._replace(on_finer_steps=compare(out[k], own[k], measured))
     return out
 
 
-def _too_long(system: System, what: str, error: float, excess: float) -> str:
-    longest, factor = np.diff(system.times).max(), _factor(excess)
+def _too_long(outcome: Outcome, error: float) -> str:
+    """Return the warning for this `error` of the steps, with its cause and its remedies."""
+    record, system = outcome.record, outcome.trajectory.problem.system
+    longest = np.diff(system.times).max()
     cause = "Something in H, the target or the motion changes too much within one."
     if isinstance(dynamics := system.dynamics, GridDynamics):
         T, V = (longest * part.spread() for part in (dynamics.kinetic, dynamics.potential))
         cause = f"One turns the kinetic phase by up to {T:.3g} rad and the potential's by {V:.3g}."
         cause += " A wall holds only below about pi, so cap a higher one." * bool(np.pi < V)
+    what, excess, advice = "the final state", 3 * error / _STATE, ""
+    if record:
+        what, advice = f"J1 = {record.J1:.4g}", ' Or set options["accuracy"].'
+        allowed = min(harmless(record), 1e-3 * record.size) or error
+        excess = (error / allowed) ** (2 / order_of_error(record, error))
+    if any(one.curve is not None for one in outcome.waveforms):
+        advice += (
+            " That is for the smooth pulse which the basis describes. If your generator holds each "
+            f"value for a step, say so with sample_time={longest:.12g}, or give the basis as an "
+            "array."
+        )
     return (
-        f"The time step is too long: {what} has an error of about {error:.2g} from "
-        f"steps of {longest:.3g}. {cause} Use at least {factor} times as many steps."
+        f"The time step is too long: {what} has an error of about {error:.2g} from steps of "
+        f"{longest:.3g}. {cause} Use at least {_factor(excess)} times as many steps.{advice}"
     )
 
 
@@ -220,11 +211,10 @@ def cutoff(outcome: Outcome) -> Iterator[Finding]:
     if not (found := _oscillators(trajectory)):
         return
     layout, moved, error = trajectory.problem.layout, np.inf, 0.0
-    dims, factors, growth = layout.space.as_list(), [], 1.0
-    for last, _, factor in found:
-        growth *= (1 + 1 / dims[factor]) ** (1 + layout.mixed)
-        if last > 1e-20 and growth <= _MOST_GROWTH:
-            factors.append(factor)
+    dims = layout.space.as_list()
+    occupied = [factor for last, _, factor in found if last > 1e-20]
+    growth = np.cumprod([1 + 1 / dims[factor] for factor in occupied]) ** (1 + layout.mixed)
+    factors = occupied[: np.count_nonzero(growth <= _MOST_GROWTH)]
     if outcome.refines and (
         wider := with_further_levels(trajectory.problem, factors, trajectory.field)
     ):

@@ -30,11 +30,15 @@ from .._controls.convex_set import clashing_limits
 from .._controls.limits import Limits, Pulse, default_labels
 from .._controls.playback import read_line
 from .._sampling.states import Layout, strength
-from .._utils import Args, Array, SignalLike, describe, qobjs, validate
+from .._utils import Args, Array, SignalLike, describe, qobjs, validate, warn
 from .._utils.signals import Signal
 from .._utils.validate import Undefined, midpoints, steps
 
 _GUESS_ANGLE = 0.04  # About the angle in radians by which the default guess can turn the state.
+_UNUSED = (
+    "The call's {0} is not used: it applies only to fields with no {1} of their own, and there is "
+    "none. Leave it out, or set it in the Control or the Parameter."
+)
 
 
 class Controls:
@@ -50,11 +54,9 @@ class Controls:
             raise ValueError(
                 f"controls must have at least one Hermitian Qobj or Control, but is {given!r}."
             )
-        places = [j for j, item in enumerate(items) if not isinstance(item, Parameter)]
-        self.arguments = [
-            f"controls[{j}]" if validate.is_listed(given) else "controls" for j in places
-        ]
-        self.fields = list(map(_as_control, (items[j] for j in places), self.arguments))
+        place = "controls[{}]" if validate.is_listed(given) else "controls"
+        fields = {place.format(j): x for j, x in enumerate(items) if not isinstance(x, Parameter)}
+        self.arguments, self.fields = list(fields), [_as_control(x, at) for at, x in fields.items()]
         self.parameters = [item for item in items if isinstance(item, Parameter)]
         self.labels = _labels(self.fields)
         self.names = [c.op for c in self.fields if isinstance(c.op, str)]
@@ -77,16 +79,8 @@ class Controls:
 
         `alpha` is that of the call. Every strength is still 1, since H has not been read yet.
         """
-        given = np.asarray(alpha, object)
-        alphas = list(given) if given.ndim else [alpha] * len(self.fields)
-        if len(alphas) != len(self.fields):
-            raise ValueError(
-                f"alpha must be one number, or one for each of the {len(self.fields)} controls "
-                f"that are fields, but has {len(alphas)}."
-            )
-        rows = list(
-            map(partial(_row, tlist, args), self.fields, self.arguments, alphas, self.labels)
-        )
+        own = zip(self.fields, self.arguments, self._alphas(alpha), self.labels, strict=True)
+        rows = [_row(*each, tlist, args) for each in own]
         for one in self.parameters:
             rows += _parameter_rows(one, tlist)
         limits = Limits(rows, steps(tlist), self._discs(rows))
@@ -100,6 +94,22 @@ class Controls:
                 )
         return limits
 
+    def warn_of_unused(self, alpha: Any, guess: Any, tlist: Array) -> None:
+        """Warn if the call has an `alpha` or a `guess` that no field takes.
+
+        An alpha that a field has anyway counts as taken, and so does one of 0 beside no fields.
+        """
+        alphas = zip(self.fields, self._alphas(alpha), strict=True)
+        takes_alpha = [
+            (0 if c.fluence else c.alpha) in (None, x) for c, x in alphas if x is not None
+        ]
+        if not any(takes_alpha) and (takes_alpha or np.any(alpha)):
+            warn(_UNUSED.format("alpha", "alpha or fluence"), UserWarning)
+        guesses = zip(self.fields, _each(guess, len(self.fields), len(tlist)), strict=True)
+        takes_guess = [c.guess is None for c, x in guesses if x is not None]
+        if guess is not None and not any(takes_guess) and (takes_guess or not self.fields):
+            warn(_UNUSED.format("guess", "guess"), UserWarning)
+
     def with_strengths(self, limits: Limits, layout: Layout) -> Limits:
         """Check the operators' dims, and return the limits with the strength of each operator."""
         rows = list(limits.controls)
@@ -108,6 +118,16 @@ class Controls:
                 qobjs.dims(control.op, self.arguments[j], layout.space)
                 rows[j] = replace(rows[j], strength=strength(control.op, layout))
         return replace(limits, controls=rows)
+
+    def _alphas(self, alpha: Any) -> list[Any]:
+        """Return the call's `alpha` for each field."""
+        alphas = list(alpha) if np.asarray(alpha, object).ndim else [alpha] * len(self.fields)
+        if len(alphas) != len(self.fields):
+            raise ValueError(
+                f"alpha must be one number, or one for each of the {len(self.fields)} controls "
+                f"that are fields, but has {len(alphas)}."
+            )
+        return alphas
 
     def _discs(self, limits: list[ControlRow]) -> tuple[Disc, ...]:
         """Return a disc for each pair of quadratures with a `max_amplitude`."""
@@ -160,7 +180,7 @@ def _parameter_rows(one: Parameter, tlist: Array) -> list[ControlRow]:
 
 
 def _row(
-    tlist: Array, args: Args, control: Control, argument: str, alpha: Any, label: str
+    control: Control, argument: str, alpha: Any, label: str, tlist: Array, args: Args
 ) -> ControlRow:
     """Return a control on `tlist`. `alpha` is that of the call, and errors say `argument`."""
     alpha = None if alpha is None else validate.number(alpha, "alpha", 0)
@@ -367,13 +387,12 @@ def _ramp(j: int, control: ControlRow, tlist: Array) -> Array:
 
     It has every frequency, and differs between the controls, so that it breaks their symmetries.
     """
-    duration = tlist[-1] - tlist[0]
-    values = 0.5 + ((midpoints(tlist) - tlist[0]) / duration) ** (j + 1)
+    values = 0.5 + ((midpoints(tlist) - tlist[0]) / np.ptp(tlist)) ** (j + 1)
     if control.band is not None:
         values = control.filter(values)
         values /= abs(values).max()
     sign = -1 if control.bounds[1] <= 0 else 1
-    return sign * _GUESS_ANGLE / (control.strength * duration) * values * control.shape
+    return sign * _GUESS_ANGLE / (control.strength * np.ptp(tlist)) * values * control.shape
 
 
 def _at_rest(control: ControlRow, centre: object, tlist: Array) -> Array:

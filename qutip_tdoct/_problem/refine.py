@@ -146,12 +146,9 @@ def with_further_levels(
     measure only the old levels.
     """
     system, layout = problem.system, problem.layout
-    (dynamics, inputs), dims, size = system.under(field), layout.space.as_list(), layout.block
-    if (
-        not isinstance(dynamics, MatrixDynamics)
-        or problem.statement.embeddings
-        or size != dynamics.levels
-    ):
+    dynamics, inputs = system.under(field)
+    dims, size, is_on_grid = layout.space.as_list(), layout.block, problem.statement.embeddings
+    if is_on_grid or not isinstance(dynamics, MatrixDynamics) or size != dynamics.levels:
         return None
     if layout.mixed:  # Its rows and its columns each have all factors.
         dims, factors = 2 * dims, [*factors, *(len(dims) + factor for factor in factors)]
@@ -248,6 +245,8 @@ def _extended(matrix: Matrix, dims: list[int], factor: int) -> Matrix:
     weights = np.pad(_EXTRAPOLATION[min(levels, 3)], (1, levels))[gap]
     weights = np.where(rise, (gap == 1) * np.sqrt((lower + 1 + rise) / (lower + 1)), weights)
     shift = gap * (np.arange(len(dims)) == factor)[:, None]
-    shifted: Any = np.concatenate([[rows, columns], [rows + shift, columns + shift]], axis=2)
-    row, column = (np.ravel_multi_index(side, wider) for side in shifted)
+    row, column = (
+        np.ravel_multi_index(tuple(np.hstack([side, side + shift])), wider)
+        for side in (rows, columns)
+    )
     return from_triplets(row, column, np.append(values, weights * values), math.prod(wider))

@@ -277,7 +277,7 @@ def build(choice, strength=1.0):
         None if final else given,
         controls,
         final_target=given if final else None,
-        alpha=0.02,
+        alpha=None if choice["limit"] == "fluence" else 0.02,
         guess=0.1,
         exponent=choice["exponent"],
         c_ops=c_ops,

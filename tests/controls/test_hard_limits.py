@@ -49,7 +49,8 @@ def problem(keys, seed=0, named=False):
     controls = tdoct.quadratures(A - 1j * B, **given)
     if named:
         H0, controls = [H0, [A, "sin(u)"]], tdoct.Control("u", **given)
-    return tdoct.Problem(H0, s.ket(rng, 3), TLIST, s.ket(rng, 3), controls, alpha=0.02)
+    alpha = None if "fluence" in keys else 0.02
+    return tdoct.Problem(H0, s.ket(rng, 3), TLIST, s.ket(rng, 3), controls, alpha=alpha)
 
 
 def slack(keys, u):
@@ -122,7 +123,7 @@ def test_a_slewed_pulse_is_a_trapezoid(method):
     tlist = np.linspace(0, 4, 201)
     control = tdoct.Control(qutip.sigmax() / 2, alpha=0, bounds=(-1, 1), slew=1, ends=(0, 0))
     case = s.qubit(H=0 * qutip.sigmaz(), tlist=tlist, controls=control, guess=None, target=None)
-    result = s.solve({**case, "final_target": qutip.basis(2, 1)}, method=method)
+    result = s.solve({**case, "alpha": None, "final_target": qutip.basis(2, 1)}, method=method)
     trapezoid = np.minimum(1, np.minimum(tlist[:-1], tlist[-2::-1]))
     assert pytest.approx(np.sin(trapezoid.sum() * 0.01) ** 2, abs=1e-8) == result.J1
     np.testing.assert_allclose(result.optimized_controls[0], trapezoid, atol=1e-4)
@@ -139,12 +140,9 @@ def test_units_and_uneven_times(unit):
     tlist = s.uneven_times(np.random.default_rng(0), 40, duration=6)
 
     def run(w):
-        control = tdoct.Control(
-            qutip.sigmax(), alpha=0.1 / w, slew=0.3 * w**2, area=0.2, ends=(0, None)
-        )
-        return s.solve(
-            s.qubit(H=w * qutip.sigmaz() / 2, tlist=tlist / w, controls=control, guess=None)
-        )
+        control = tdoct.Control(qutip.sigmax(), slew=0.3 * w**2, area=0.2, ends=(0, None))
+        case = s.qubit(H=w * qutip.sigmaz() / 2, tlist=tlist / w, controls=control, guess=None)
+        return s.solve({**case, "alpha": 0.1 / w})
 
     plain, scaled = run(1), run(unit)
     u = scaled.optimized_controls[0] / unit
@@ -213,7 +211,7 @@ def test_an_end_on_a_bound_costs_one_spline(count, intervals, sign):
     limits = {"bounds": sorted((0, sign)), "ends": (0, 0), "basis": splines}
     control = tdoct.Control(qutip.sigmax() / 2, alpha=1e-4, **limits)
     case = s.qubit(H=qutip.qzero(2), tlist=tlist, controls=control, guess=sign / 2, target=None)
-    result = s.solve({**case, "final_target": qutip.basis(2, 1)})
+    result = s.solve({**case, "alpha": None, "final_target": qutip.basis(2, 1)})
     field, weights = sign * result.optimized_controls[0], sign * result.optimized_weights[0]
     assert result.J1 > 1 - 1e-6 and field[0] == field[-1] == field.min() == 0 and field.max() <= 1
     assert weights[1:-1].min() > 0.1 and weights.max() < 1 + 1e-14

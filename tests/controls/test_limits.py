@@ -29,6 +29,8 @@ LIMITS = {
 def limited(limits, on_grid, **changes):
     case = s.oscillator(tlist=TLIST)[1] if on_grid else s.qubit(tlist=TLIST)
     case.update(controls=tdoct.Control(case["controls"], **limits), guess=np.cos)
+    if "fluence" in limits:
+        del case["alpha"]
     return tdoct.Problem(**{**case, **changes})
 
 

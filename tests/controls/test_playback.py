@@ -194,8 +194,11 @@ def test_samples_on_a_finer_tlist_are_the_same_problem(limits):
     if isinstance(own.get("basis"), tdoct.bases.Basis):
         own["basis"] = own["basis"].on(edges)
     options = {"starts": 1, "max_iter": 6}
-    plain = flip(tdoct.Control(X, **own), edges).optimize(options=options)
-    held = flip(tdoct.Control(X, sample_time=1 / 3, **limits)).optimize(options=options)
+    alpha = None if "fluence" in limits else 1e-4
+    plain = flip(tdoct.Control(X, **own), edges, alpha=alpha).optimize(options=options)
+    held = flip(tdoct.Control(X, sample_time=1 / 3, **limits), alpha=alpha).optimize(
+        options=options
+    )
     np.testing.assert_allclose(held.waveforms[0][1], plain.optimized_controls[0], atol=1e-5)
     assert held.step_error == 0 and pytest.approx(plain.J2, rel=1e-4) == held.J2
 
@@ -215,6 +218,35 @@ def test_an_ensemble_with_constraints_behind_a_line():
     other = flip(tdoct.quadratures(qutip.sigmam(), max_amplitude=0.6, sample_time=0.5))
     with pytest.raises(ValueError, match=r"differ in the response of controls\[0\]"):
         tdoct.optimize_ensemble([members[0], other])
+
+
+@s.rough
+def test_a_named_field_behind_a_line_in_a_constrained_ensemble_from_its_csv():
+    (response, step), gains = LINES["measured"], (0.95, 1.05)
+    drive = tdoct.Control("u", sample_time=1, response=response, bounds=(-1, 1), slew=0.8)
+    arrival = tdoct.Constraint(DOWN, at_least=0.98, final=True)
+    members = [
+        flip(
+            drive,
+            H=[0.4 * Z, [gain * X, "sin(u)"]],
+            final_target=None,
+            alpha=0.1,
+            constraints=arrival,
+        )
+        for gain in gains
+    ]
+    result = tdoct.optimize_ensemble(members, options={"accuracy": 1e-5, "starts": 1})
+    result.save("run.npz")
+    tdoct.load("run.npz").save_pulse("pulse.csv")
+    u = arriving(*np.loadtxt("pulse.csv", delimiter=",", skiprows=1).T, 9, step)
+    worst = min(fidelity([0.4 * Z, [gain * X, lambda t: np.sin(u(t))]]) for gain in gains)
+    assert result.converged and 0.98 - 3e-5 < worst < 0.981
+
+
+@s.rough
+def test_a_basis_of_steps_is_taken_at_the_midpoints_of_longer_samples():
+    control = tdoct.Control(X, basis=tdoct.bases.steps(4, TLIST), sample_time=4, guess=[1, 2, 4, 8])
+    np.testing.assert_allclose(flip(control).guess_controls[0, [0, -1]], [1.5, 6])
 
 
 @s.rough

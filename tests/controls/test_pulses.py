@@ -19,8 +19,10 @@ M, SHAPE = s.middles(T), tdoct.shapes.sin2(0, 4)
 def case(**keywords):
     controls = tdoct.quadratures(qutip.destroy(3), **keywords)
     H, goal = -qutip.basis(3, 2).proj() + 0.4 * qutip.num(3), qutip.basis(3, 1)
-    changes = {"H": H, "psi0": qutip.basis(3, 0), "tlist": T, "target": goal, "alpha": 0.01}
-    return s.qubit(**changes, controls=controls, guess=None)
+    changes = {"H": H, "psi0": qutip.basis(3, 0), "tlist": T, "target": goal}
+    return s.qubit(
+        **changes, alpha=None if "fluence" in keywords else 0.01, controls=controls, guess=None
+    )
 
 
 def decay(t):
@@ -85,7 +87,8 @@ def test_the_slope_penalty_is_the_stated_sum():
     tlist = s.uneven_times(np.random.default_rng(0), 30)
     changes = {
         "tlist": tlist,
-        "controls": Control(qutip.sigmax(), beta=0.7, alpha=0),
+        "controls": Control(qutip.sigmax(), beta=0.7),
+        "alpha": 0,
         "guess": "t**2",
     }
     middles = s.middles(tlist)
@@ -96,8 +99,8 @@ def test_the_slope_penalty_is_the_stated_sum():
 
 def test_the_slope_penalty_costs_no_more_iterations_on_finer_steps():
     def run(steps):
-        control = Control(qutip.sigmax(), beta=0.01, alpha=0.01, bounds=(-2, 2))
-        return s.solve(s.qubit(controls=control, tlist=np.linspace(0, 10, steps + 1)))
+        control = Control(qutip.sigmax(), beta=0.01, bounds=(-2, 2))
+        return s.solve(s.qubit(controls=control, alpha=0.01, tlist=np.linspace(0, 10, steps + 1)))
 
     coarse, fine = run(200), run(10000)
     assert fine.converged and abs(fine.J - coarse.J) < 1e-3 and fine.n_iters < 3 * coarse.n_iters

@@ -84,7 +84,7 @@ def test_the_least_time_of_a_slewed_pulse(guess):
         Control("u", alpha=0, bounds=(-1, 1), slew=4, ends=(0, 0)),
         Parameter("T", guess, alpha=1),
     ]
-    result = inversion(0.9999, [X / 2, "T * u"], controls).optimize()
+    result = inversion(0.9999, [X / 2, "T * u"], controls, alpha=None).optimize()
     area = np.minimum(1, 4 * np.minimum(UNIT_TIMES[:-1], UNIT_TIMES[-2::-1])).mean()
     assert result.optimized_args["T"] == pytest.approx(2 * np.arcsin(0.9999**0.5) / area, abs=1e-4)
 

@@ -83,7 +83,7 @@ def test_a_free_duration_does_as_well_as_a_pi_pulse(guess, rate):
 def test_a_duration_without_bounds_stays_in_reach(guess):
     """Square half-periods turn the spin over in the time pi**2 / (4 bound)."""
     controls = [Control("u", alpha=1e-3, bounds=(-0.2, 0.2)), Parameter("T", guess)]
-    result = invert([[Z, "T"], [X, "T * u"]], controls)
+    result = invert([[Z, "T"], [X, "T * u"]], controls, alpha=None)
     assert result.J1 > 0.9999 and np.pi**2 / 0.8 < result.optimized_args["T"] < 60
 
 
@@ -92,7 +92,7 @@ def test_a_field_whose_effect_changes_with_the_duration(guess):
     """J = sin(u T / 2)**2 - a u**2 - b T**2 is highest where both prices are equal."""
     controls = [Control("u", alpha=1e-2), Parameter("T", guess, alpha=1e-4)]
     area = np.linspace(0, np.pi, 100001)
-    result = invert([[X / 2, "T * u"]], controls)
+    result = invert([[X / 2, "T * u"]], controls, alpha=None)
     assert pytest.approx((np.sin(area / 2) ** 2 - 2e-3 * area).max(), abs=1e-6) == result.J
 
 
@@ -151,8 +151,8 @@ def test_an_optimum_at_a_field_of_zero_is_converged(method):
     """By Rabi's formula no detuning is best, and so is a constant phase."""
     detuning, options = Control("d", alpha=1e-3), {"method": method}
     H = [[X / 2, "T"], [Z / 2, "T * d"]]
-    free = invert(H, [detuning, Parameter("T", 2.0, alpha=1e-3)], options=options)
-    short = invert(H, detuning, options=options, args={"T": 2})
+    free = invert(H, [detuning, Parameter("T", 2.0, alpha=1e-3)], options=options, alpha=None)
+    short = invert(H, detuning, options=options, args={"T": 2}, alpha=None)
     linear = invert(X, Z, options=options, alpha=1e-3)
     phase = invert([[X, "cos(phi)"], [Y, "sin(phi)"]], "phi", options=options)
     assert free.optimized_args["T"] == pytest.approx(np.pi, abs=0.02)
@@ -197,7 +197,7 @@ def test_a_collapse_is_not_converged():
 @pytest.mark.parametrize("others", [[], [Control(Z, alpha=0.1)]])
 def test_a_parameter_without_a_slope_is_named(others, method):
     H, length = [[X / 2, lambda t, length: 1.0 * (t < length)]], Parameter("length", 2.0)
-    result = invert(H, [*others, length], np.linspace(0, 10, 201), {"method": method})
+    result = invert(H, [*others, length], np.linspace(0, 10, 201), {"method": method}, alpha=None)
     assert not result.converged and "'length' only in jumps" in result.message
     assert "guess" not in result.message and "no field" not in result.message
 

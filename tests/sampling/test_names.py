@@ -178,7 +178,9 @@ def test_any_units_need_no_scale(energy, unit):
             Control("u", alpha=0.01 * energy / unit**2),
             Parameter("p", [0, 0], alpha=0.1 / unit**2),
         ]
-        return s.qubit(H=H, tlist=np.linspace(0, 4 / energy, 41), controls=controls, guess=None)
+        return s.qubit(
+            H=H, tlist=np.linspace(0, 4 / energy, 41), controls=controls, alpha=None, guess=None
+        )
 
     assert_slopes(tdoct.Problem(**case(energy, unit)), size=0.3 * unit)
     scaled = s.solve(case(energy, unit))
@@ -187,7 +189,7 @@ def test_any_units_need_no_scale(energy, unit):
 
 def test_a_bound_beyond_which_the_function_is_undefined():
     decay = [[qutip.sigmam(), lambda t, rate: math.sqrt(rate)]]
-    case = s.qubit(controls=Control("rate", bounds=(0, 2), guess=0), c_ops=decay, alpha=0)
+    case = s.qubit(controls=Control("rate", bounds=(0, 2)), c_ops=decay, alpha=0, guess=0)
     problem = tdoct.Problem(**{**case, "target": None, "final_target": basis(2, 1)})
     np.testing.assert_allclose(problem.value_and_grad(np.zeros(100))[1], 0.1, 1e-8)
     np.testing.assert_allclose(problem.value_and_grad(np.full(100, 0.2))[1], 0.1 / np.e**2, 1e-8)
@@ -202,7 +204,8 @@ def test_no_stall_at_a_stationary_zero(alpha, guess):
     rabi = np.hypot(1 / 9, np.linspace(0, 0.25, 10001))
     first_maximum = ((1 - 1 / (9 * rabi) ** 2) * np.sin(10 * rabi) ** 2).max()
     for controls in (Control("eps"), Parameter("eps", 0)):
-        result = s.solve({**case, "controls": controls})
+        unused = {} if isinstance(controls, Control) else {"alpha": None, "guess": None}
+        result = s.solve({**case, "controls": controls, **unused})
         assert (0.98 if isinstance(controls, Control) else first_maximum - 1e-6) < result.J
         s.assert_rises(result)
 
@@ -293,7 +296,7 @@ def test_a_run_that_presses_against_nan_says_so():
     H = [qutip.sigmax(), lambda t, p: p if p < 0.1 else np.nan]
     case = s.qubit(H=H, controls=Parameter("p", 0.05), target=None, final_target=basis(2, 1))
     with pytest.raises(ValueError, match=r"no NaN.*p = 0\.1.*bounds") as caught:
-        s.solve(case)
+        s.solve({**case, "alpha": None, "guess": None})
     assert pytest.approx(np.sin(1) ** 2, abs=1e-3) == caught.value.result.J
 
 

@@ -20,8 +20,8 @@ pytestmark = s.rough
 
 
 def reach(f, control):
-    H = [0.1 * Y, [X, f]]
-    return tdoct.Problem(H, START, TLIST, None, control, final_target=GOAL, alpha=0.01)
+    H, alpha = [0.1 * Y, [X, f]], None if isinstance(control, tdoct.Parameter) else 0.01
+    return tdoct.Problem(H, START, TLIST, None, control, final_target=GOAL, alpha=alpha)
 
 
 def plain_J1(f, result):
