@@ -218,3 +218,9 @@ def test_qutip_without_its_option_for_the_style(monkeypatch):
     monkeypatch.delitem(qutip.settings.core.options, "function_coefficient_style")
     result = s.solve(s.qubit(H=[Z, lambda t, w: w], args={"w": 0.5}), max_iter=0)
     assert pytest.approx(s.solve(s.qubit(), max_iter=0).J, abs=1e-14) == result.J
+
+
+def test_an_array_that_multiplies_a_qobjevo_takes_no_args():
+    evo = qutip.QobjEvo([X, lambda t, w: w * t], args={"w": 0})
+    result = tdoct.propagate([[evo, np.full(101, 0.5)]], START, TLIST, args={"w": 0.04})
+    assert abs(result.final_state.overlap(GOAL)) == pytest.approx(np.sin(1))
