@@ -262,7 +262,7 @@ def minimise(
         enough = accuracy * (max(fall, 0) if is_warm else abs(fall))
         if (excess <= tolerance).all() and solves(E, x, e, t):
             best = x
-            if gap <= enough and unsolved < 0.75:
+            if gap <= enough and unsolved < 0.5:
                 return x
         ratios = z / s
         try:
