@@ -3,8 +3,8 @@
 Usage: python benchmarks/scoreboard.py [tuning | held-out | name ...]
 
 A run is *solved* if it meets any constraints, and J reaches the known value with at most 1.5 times
-the known fluence. Unless a problem is marked as coarse, it has enough steps and levels for that
-pulse, so any warning beside it is false. Held-out problems are for the score alone: tune the
+the known fluence. A warning beside it is false, unless the problem is marked as coarse or J1 has an
+error above 1e-6 from its steps or its levels. Held-out problems are for the score alone: tune the
 optimiser on the others.
 """
 
@@ -47,7 +47,8 @@ def run(case, **options):
     fluence = result.fluence.sum() / (case.fluence or np.nan)
     solved = case.known - case.slack <= result.J and not fluence > 1.5
     solved &= all(one.met for one in result.constraints)
-    return result, fluence, solved, bool(caught) or "Not converged" in result.message
+    is_exact = max(result.step_error or 0, result.cutoff_error or 0) <= 1e-6
+    return result, fluence, solved, (is_exact and bool(caught)) or "Not converged" in result.message
 
 
 def score(name, variant):

@@ -27,9 +27,8 @@ def next_cut(
         return _stopped(record, options, "a function has no values between the points of tlist"), 0
     if (error := max(abs(record.step_error), record.constraint_error)) < options.accuracy:
         return record, 0
-    wanted = 1.15 * (error / options.accuracy) ** (
-        1 / order_of_error(record, abs(record.step_error))
-    )
+    order = order_of_error(record, abs(record.step_error))
+    wanted = 1.15 * (error / options.accuracy) ** (1 / order)
     steps, allowed = len(record.times) - 1, machine.budget(options.max_memory)
     values = sum(
         len(one.limits.controls) + one.system.columns + _table_width(one) for one in problems

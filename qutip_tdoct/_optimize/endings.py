@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Ending:
+    """How a run has ended, as `Result.message`, `Result.converged` and `Result.interrupted`."""
+
     message: str
     converged: bool = False
     interrupted: bool = False

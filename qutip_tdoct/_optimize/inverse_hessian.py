@@ -70,10 +70,8 @@ class InverseHessian:
         self._order.append(row)
         self._s[row], self._y[row] = s, y
         self._sy[: len(self), row] = inner(self._s[: len(self)], y)
-        self._scales = [
-            *self._scales[1 - _RECENT :],
-            inner(s, y) / inner(y, precondition(y) if precondition else y),
-        ]
+        scale = inner(s, y) / inner(y, precondition(y) if precondition else y)
+        self._scales = [*self._scales[1 - _RECENT :], scale]
 
     def direction(self, gradient: Array, precondition: Preconditioner) -> Array:
         """Return the inverse Hessian times the gradient. With no pairs, it has the length 1."""

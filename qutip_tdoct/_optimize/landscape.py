@@ -55,6 +55,8 @@ class Point:
 
 @dataclass(frozen=True)
 class Landscape:
+    """J as a function of the field, for all members of an ensemble or for a single problem."""
+
     limits: Limits
     simulation: Simulation
     objective: Objective
@@ -101,6 +103,7 @@ class Landscape:
         return self.gradient_of_J1(point) + self.limits.penalty_gradient(point.field)
 
     def gradient_of_J1(self, point: Point) -> Array:
+        """Return `gradient` without that of the penalty J2."""
         if (gradient := point.measurement.gradient) is None:  # Or workers have found it already.
             derivatives = self.objective.derivatives(point.measured)
             if angles := self.objective.angles:
@@ -114,9 +117,8 @@ class Landscape:
         if not np.isfinite(change):
             raise Undefined("The gradient at the guess must be finite, but it overflows.")
         # The scale is only a bound, so J1 is the better measure, unless it is rounding too.
-        return change <= 1e-13 * (
-            abs(point.J1) if abs(point.J1) > 1e-24 * self.scale else self.scale
-        )
+        size = abs(point.J1) if abs(point.J1) > 1e-24 * self.scale else self.scale
+        return change <= 1e-13 * size
 
     def violation(self, point: Point) -> float:
         """Return the worst miss of a constraint over its tolerance. Up to 1, all are met."""

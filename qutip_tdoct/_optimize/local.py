@@ -152,11 +152,9 @@ def _at_fixed_multipliers(
         return now.is_solved or now.misses.max() > 0.99 * least_miss
 
     ending = maximise(run, ascent, goes_on, lambda: run.fine_tol, might_end)
-    return (
-        bool(ending.converged or values[-1] - values[-1 - _QUIET] < run.fine_tol)
-        if is_wanted
-        else None
-    )
+    if not is_wanted:
+        return None
+    return bool(ending.converged or values[-1] - values[-1 - _QUIET] < run.fine_tol)
 
 
 class _Standing(NamedTuple):
@@ -172,6 +170,7 @@ class _Standing(NamedTuple):
 def _standing(
     run: Run, landscape: Landscape, point: Point, multipliers: list[Multipliers]
 ) -> _Standing:
+    """Return how far `point` is from a solution, under these multipliers."""
     found = landscape.objective.inequalities(point.measured)
     excess, misses, update, gap = [], [], 0.0, 0.0
     for (side, values), one in zip(found, multipliers, strict=True):
@@ -198,6 +197,7 @@ def _updated(multipliers: list[Multipliers], now: _Standing, hoped: Array) -> li
 
 
 def as_memo(multipliers: list[Multipliers]) -> dict[str, Array]:
+    """Return the multipliers as arrays by name, for `Point.memo` and so for the result's file."""
     values, rho, units = zip(*multipliers, strict=True)
     counts = np.array([len(own) for own in values])
     return {
@@ -260,7 +260,11 @@ def without_zigzag(
 
 
 def _bending(landscape: Landscape, point: Point, names: set[str]) -> Array:
-    """Weigh a bend as J1 weighs a ripple, which the target sees but the states hardly follow."""
+    """Return the weights of the penalty on second differences, of shape (rows, intervals - 2).
+
+    They are the curvature of J1 along a ripple with a period of four steps, which the target sees
+    but the states hardly follow.
+    """
     limits, ripple = landscape.limits, np.resize([1.0, 1, -1, -1], len(landscape.limits.dt))
     out = np.zeros((len(point.field), max(len(ripple) - 2, 0)))
     for j, control in enumerate(limits.controls[: limits.fields] if out.size else ()):

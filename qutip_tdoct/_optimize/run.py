@@ -99,8 +99,8 @@ class Run:
         self.ends: list[float] = []  # The J at which each start has ended, or now is.
         self.paused: Ascent | None = None  # The first that has paused, with its Hessian.
         self.rival: Point | None = None  # The last iterate of a start that is still behind.
-        # Findings of the verdict: the rows without a gradient at the guess, and whether a point
-        # idles.
+        # What `verdict` has found: the rows of the field by which J1 has no gradient at the guess,
+        # and for the last point that it judged, whether that does no better than no field.
         self.flat_rows = np.zeros(len(start.guess.field), bool)
         self.idle: tuple[Point | None, bool] = None, False
         self.iterations_left = np.inf if budget.max_iter is None else budget.max_iter
@@ -115,10 +115,12 @@ class Run:
 
     @property
     def has_begun(self) -> bool:
+        """Whether the guess has been evaluated, so that there is a field to return."""
         return self._now is not None
 
     @property
     def best(self) -> Point:
+        """The field that the run would return now, with its J."""
         assert self._now is not None
         return self._now[0]
 
@@ -144,6 +146,7 @@ class Run:
 
     @property
     def goes_on(self) -> bool:
+        """Whether neither the budget, the goal nor the callback has ended the run."""
         return self.ending is endings.UNFINISHED
 
     @property
@@ -179,10 +182,7 @@ class Run:
         if self._rows and abs(point.J - self._rows[-1][0]) > 1e-10 * abs(point.J):
             # The problem has changed since the run that is continued.
             memo, self._rows[-1] = {}, (point.J, point.J1, point.J2, *self._before)
-        self.ends = [*np.ravel(memo.pop("starts", [])).tolist()] or [
-            *self.start.other_ends,
-            point.J,
-        ]
+        self.ends = np.ravel(memo.pop("starts", [])).tolist() or [*self.start.other_ends, point.J]
         if rival := {key[6:]: memo.pop(key) for key in list(memo) if key.startswith("rival ")}:
             pulse = self.landscape.limits.project(rival.pop("field"))
             self.rival = replace(self.landscape.evaluate(*pulse), memo=rival)
@@ -215,6 +215,7 @@ class Run:
         self._record(point, is_new=False)
 
     def _check_budget(self, without_iterations: Ending) -> None:
+        """End the run if it is at its goal, or has no iterations or no time left."""
         goal, best = self.budget.goal, self.best
         if goal is not None and goal <= best.J1 and self.landscape.violation(best) <= 1:
             self.ending = endings.AT_GOAL
@@ -229,6 +230,7 @@ class Run:
         return self._before[0] + self.landscape.sweeps, self._before[1] + seconds
 
     def _record(self, point: Point, is_new: bool) -> None:
+        """Make `point` the best field, with a row of its own in the history if it `is_new`."""
         size = max(abs(point.J1), abs(point.J2))
         # J may tend to 0, as it does for track.
         self._least_size = max(self._least_size, 1e-3 * min(size, self.landscape.scale))

@@ -71,9 +71,8 @@ class _Search:
             with contextlib.suppress(Undefined):  # The functions need not reach so far.
                 self._try(guess)
         for one in (first, self.leader):  # What has only paused may yet win.
-            if one.ending is endings.UNFINISHED and (
-                one is self.leader or not verdict.is_unbeatable(run)
-            ):
+            matters = one is self.leader or not verdict.is_unbeatable(run)
+            if one.ending is endings.UNFINISHED and matters:
                 self._advance(one, self._cannot_win)
         if run.ends[1:] and run.goes_on:
             run.amend(run.best)
@@ -88,6 +87,10 @@ class _Search:
                     break
 
     def _is_due(self, signs: list[starts.Sign]) -> bool:
+        """Tell whether to try one more guess of a start that has these signs.
+
+        If the user has asked for a number of starts, no sign is needed.
+        """
         run, cost = self.run, max(self.leader.sweeps, self.first.sweeps, _LEAST_COST)
         if not run.goes_on or run.budget.starts:
             return run.goes_on and not verdict.is_unbeatable(run)
@@ -112,11 +115,8 @@ class _Search:
     def _has_a_chance(self, point: Point) -> bool:
         """Tell whether a start under constraints may beat the best, after its easier problems."""
         run, landscape = self.run, self.landscape
-        found, multipliers = (
-            landscape.objective.inequalities(point.measured),
-            local.remembered(landscape, point),
-        )
-        pairs = zip(found, multipliers, strict=True)
+        found = landscape.objective.inequalities(point.measured)
+        pairs = zip(found, local.remembered(landscape, point), strict=True)
         is_near = all(side.miss(values) < starts.NEAR * one.unit for (side, values), one in pairs)
         return is_near or 1 < landscape.violation(point) < 0.99 * landscape.violation(run.best)
 
@@ -181,9 +181,8 @@ class _Search:
         run, landscape = self.run, self.landscape
         looks = first.iterations % _WINDOW == 0 and not landscape.objective.is_final
         # On a path, spikes grow for hundreds of iterations before they slow it down.
-        has_settled = (looks and first.iterations >= 4 * _WINDOW) or has_slowed(
-            values, landscape.upper_bound
-        )
+        is_late = looks and first.iterations >= 4 * _WINDOW
+        has_settled = is_late or has_slowed(values, landscape.upper_bound)
         is_odd = looks and (starts.is_rough(run) or starts.has_slipped(run))
         return self.most > 1 and (is_odd or (has_settled and starts.is_far(run)))
 

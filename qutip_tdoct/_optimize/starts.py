@@ -8,6 +8,7 @@ worth trying.
 import contextlib
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import count, product
 from typing import NamedTuple
 
@@ -76,10 +77,9 @@ def is_rough(run: Run) -> bool:
         is_free = ~np.isin(row, control.bounds)
         bends = abs(np.diff(row, 2))[is_free[:-2] & is_free[1:-1] & is_free[2:]]
         if control.basis is None and bends[1:-1].max(initial=0) > _ROUGH * abs(row).max():
-            is_open = (
-                is_far(run) if run.landscape.objective.is_final else not is_near_its_bound(run)
-            )
-            return run.start.is_default and is_open
+            if run.landscape.objective.is_final:
+                return is_far(run)
+            return run.start.is_default and not is_near_its_bound(run)
     return False
 
 
@@ -101,8 +101,8 @@ def has_slipped(run: Run) -> bool:
 def may_be_cheaper(run: Run) -> bool:
     """Tell whether a run from the default guess seeks a least parameter under constraints."""
     limits = run.landscape.limits
-    is_priced = limits.fields and any(c.alpha for c in limits.controls[limits.fields :])
-    return bool(is_priced) and run.landscape.objective.needs_multipliers and run.start.is_default
+    has_penalty = limits.fields and any(c.alpha for c in limits.controls[limits.fields :])
+    return bool(has_penalty) and run.landscape.objective.needs_multipliers and run.start.is_default
 
 
 def is_pinned(run: Run) -> bool:
@@ -125,7 +125,13 @@ def parameters_held(landscape: Landscape, point: Point) -> Landscape:
     return replace(landscape, limits=replace(landscape.limits, controls=held))
 
 
+def some_parts(parts: Array, landscape: Landscape, point: Point) -> Landscape:
+    """Hold the parameters, and count only these `parts`: members of an ensemble, or else times."""
+    return parameters_held(landscape, point).of_parts(parts)
+
+
 def _has_many_samples(control: ControlRow) -> bool:
+    """Tell whether a field is free on far more intervals than `few_splines` would give it."""
     return control.basis is None and control.band is None and len(control.shape) > 4 * _SPLINES
 
 
@@ -167,14 +173,8 @@ def widening(run: Run) -> Iterator[Guess]:
     if is_ensemble or has_slipped(run):
         order = run.landscape.parts(run.guess.field)
         counts = np.unique(np.ceil(np.arange(1, _STAGES) / _STAGES * len(order)).astype(int))
-        yield Guess(
-            run.guess.pulse,
-            [
-                lambda whole, at, n=n: parameters_held(whole, at).of_parts(order[:n])
-                for n in counts
-                if n < len(order)
-            ],  # type: ignore[misc]
-        )
+        stages = [partial(some_parts, order[:n]) for n in counts if n < len(order)]
+        yield Guess(run.guess.pulse, stages)
 
 
 def coarse_first(run: Run) -> Iterator[Guess]:
@@ -250,13 +250,12 @@ def other_parameters(run: Run) -> Iterator[Guess]:
     step by step can end in a form that no shorter one has.
     """
     limits, best, goes_up = run.landscape.limits, run.best, is_lost(run)
-    is_priced = np.array([c.alpha > 0 for c in limits.controls[limits.fields :]])[:, None]
+    has_penalty = np.array([c.alpha > 0 for c in limits.controls[limits.fields :]])[:, None]
     parameters = (run.guess if goes_up else best).field[limits.fields :]
     fresh = [run.guess.field] + [_falling_ramps(run)] * (not goes_up)
-    for factor, field in (
-        product(_LARGER if goes_up else _SMALLER, fresh) if is_priced.any() else ()
-    ):
-        rows = np.vstack([field[: limits.fields], np.where(is_priced, factor, 1) * parameters])
+    factors = _LARGER if goes_up else _SMALLER
+    for factor, field in product(factors, fresh) if has_penalty.any() else ():
+        rows = np.vstack([field[: limits.fields], np.where(has_penalty, factor, 1) * parameters])
         yield Guess(limits.project(rows), held_parameters(run), must_lead=not goes_up)
         if not is_lost(run) and (goes_up or best.J + 1e3 * run.tol < run.best.J):  # It has helped.
             yield from other_parameters(run)
@@ -308,6 +307,7 @@ TABLE: list[tuple[Callable[[Run], Iterator[Guess]], list[Sign]]] = [
 
 
 def held_parameters(run: Run) -> list[Stage]:
+    """Return the stage that optimises the fields alone, if the run has parameters beside them."""
     return [parameters_held] * (0 < run.landscape.limits.fields < len(run.guess.field))
 
 
@@ -330,9 +330,8 @@ def _noise(run: Run, rng: np.random.Generator, angle: float) -> Pulse:
     rows, steps = run.guess.field.shape
     # Noise averages out in a linear control, but not in every function.
     gain = [2 if c.name and not c.basis else steps**0.5 for c in run.landscape.limits.controls]
-    return _with_fields(
-        run, _turning_by(run, rng.normal(size=(rows, steps)), angle * np.array(gain))
-    )
+    angles = angle * np.array(gain)
+    return _with_fields(run, _turning_by(run, rng.normal(size=(rows, steps)), angles))
 
 
 def _falling_ramps(run: Run) -> Array:

@@ -55,6 +55,7 @@ def judge(run: Run, ending: Ending, tried_others: bool) -> Ending:
 
 
 def is_near_its_bound(run: Run) -> bool:
+    """Tell whether the best J1 is within about 1e-4 of its upper bound."""
     landscape, J1 = run.landscape, run.best.J1
     return landscape.upper_bound - J1 <= 1e-6 * landscape.scale + 1e-4 * abs(J1)
 
@@ -62,15 +63,12 @@ def is_near_its_bound(run: Run) -> bool:
 def is_unbeatable(run: Run) -> bool:
     """Tell whether J itself is at the upper bound of J1, with all constraints met."""
     landscape = run.landscape
-    gap = landscape.upper_bound - run.best.J
-    return (
-        gap <= 1e-6 * landscape.scale
-        and landscape.violation(run.best) <= 1
-        and landscape.objective.has_targets
-    )
+    is_at_bound = landscape.upper_bound - run.best.J <= 1e-6 * landscape.scale
+    return is_at_bound and landscape.objective.has_targets and landscape.violation(run.best) <= 1
 
 
 def achieves_nothing(run: Run) -> bool:
+    """Tell whether the best field does no better than none, though J1 has room to rise."""
     return not is_near_its_bound(run) and _is_idle(run)
 
 
@@ -82,12 +80,13 @@ def _is_idle(run: Run) -> bool:
     do better than stay. If the limits do not let the fields be off, or there are none, the first
     guess stands in.
     """
-    if run.idle[0] is not run.best:
+    if run.idle[0] is not run.best:  # The answer takes sweeps, so it is kept.
         run.idle = run.best, _compare_with_nothing(run)
     return run.idle[1]
 
 
 def _compare_with_nothing(run: Run) -> bool:
+    """Work out `_is_idle`, from J1 with the fields off and from J1 with the state at rest."""
     landscape, best, off = run.landscape, run.best, run.history.J1[0]
     limits, bound = landscape.limits, landscape.upper_bound
 
@@ -97,10 +96,9 @@ def _compare_with_nothing(run: Run) -> bool:
 
     fields = limits.controls[: limits.fields]
     if fields and all(c.allows_zero for c in fields):
+        only_parameters = np.vstack([0 * best.field[: len(fields)], best.field[len(fields) :]])
         with contextlib.suppress(Undefined):  # A function need not be defined there.
-            off = landscape.evaluate(
-                best.field * (np.arange(len(best.field)) >= len(fields))[:, None]
-            ).J1
+            off = landscape.evaluate(only_parameters).J1
     elif not fields and abs(best.J1 - landscape.objective.weights @ _at_rest(run)) <= run.tol:
         off = best.J1
     share = 1e-6 if limits.is_weak(best.field) else 1e-18
@@ -118,13 +116,13 @@ def _at_rest(run: Run) -> Array:
 
 
 def _on_idling(run: Run) -> str:
+    """Say that the run has achieved nothing, and what may help."""
     limits, best = run.landscape.limits, run.best
     found = f"J1 = {best.J1:.3g} is no more than at the guess, or than if the state stayed psi0"
     if limits.fields:
         found = f"J1 = {best.J1:.3g} is worth no more than no field at all"
-        found += ", and the fields are near zero, where there is zero gradient" * bool(
-            limits.is_weak(best.field)
-        )
+        if limits.is_weak(best.field):
+            found += ", and the fields are near zero, where there is zero gradient"
     return (
         f"{found}. Give a stronger or resonant guess, or lower "
         "alpha, and check that the controls couple psi0 to the target."
@@ -156,10 +154,12 @@ def _on_members(run: Run) -> tuple[bool, str]:
 
 
 def _on_gap(run: Run) -> str:
+    """Say how far J1 is below its upper bound, if that is known."""
     gap, bound = run.landscape.upper_bound - run.best.J1, run.landscape.upper_bound
     if not (run.landscape.objective.has_targets and bound < np.inf):
         return ""
-    return f"On this tlist, J1 is {max(gap, 0):.2g} below its best possible value, {bound + 0:.6g}."
+    where = f"{gap:.2g} below" if gap > 0 else "at"
+    return f"On this tlist, J1 is {where} its best possible value, {bound + 0:.6g}."
 
 
 def agreeing(run: Run) -> int:
@@ -170,6 +170,7 @@ def agreeing(run: Run) -> int:
 
 
 def _on_starts(run: Run) -> str:
+    """Say how many of the starts agree with the best."""
     return f"{agreeing(run)} of {len(run.ends)} start{'s' * (len(run.ends) > 1)} ended at this J."
 
 
@@ -214,13 +215,12 @@ def _contradicting(run: Run) -> list[str]:
     largest = np.argsort([-one.multipliers.mean() for one in multipliers])[:2]
     if len(largest) < 2 or owners[largest[0]][0] != owners[largest[1]][0]:
         return []
-    rough = landscape.evaluate(*landscape.limits.project(best.field))
+    point = landscape.evaluate(*landscape.limits.project(best.field))  # With its states stored.
     for k in largest:
         alone = [one.times(1.0 if j == k else 1e-200) for j, one in enumerate(multipliers)]
-        sources = (
-            landscape.with_multipliers(alone, 1.0).objective.derivatives(rough.measured) - base
-        )
-        gradient = landscape.simulation.backward(rough.measurement.field, sources)
+        lagrangian = landscape.with_multipliers(alone, 1.0).objective
+        sources = lagrangian.derivatives(point.measured) - base
+        gradient = landscape.simulation.backward(point.measurement.field, sources)
         when = abs(sources).sum(axis=1)
         pulls.append([x / max(np.linalg.norm(x), 1e-300) for x in (gradient.ravel(), when)])
     (a, times_of_a), (b, times_of_b) = pulls
@@ -228,8 +228,7 @@ def _contradicting(run: Run) -> list[str]:
 
 
 # Names by which J1 has no gradient at all. That is so at the zero of ``eps**2``, which no method
-# would
-# ever leave, and for the place of a sharp edge, which moves by whole time steps.
+# would ever leave, and for the place of a sharp edge, which moves by whole time steps.
 
 
 def off_flat_names(run: Run) -> Point:
@@ -244,10 +243,8 @@ def _stepwise_names(run: Run) -> list[str]:
     landscape, best, rows, names = run.landscape, run.best, run.flat_rows, []
     for j in np.flatnonzero(rows & _without_gradient(landscape, best)) if rows.any() else ():
         other = _moved(landscape, best, np.arange(len(rows)) == j, 1.0)
-        if (
-            abs(other.J1 - best.J1) > 1e-9 * landscape.scale
-            and _without_gradient(landscape, other)[j]
-        ):
+        has_jumped = abs(other.J1 - best.J1) > 1e-9 * landscape.scale
+        if has_jumped and _without_gradient(landscape, other)[j]:
             names.append(str(landscape.limits.controls[j].name))
     return list(dict.fromkeys(names))
 
@@ -270,9 +267,8 @@ def _moved(landscape: Landscape, point: Point, rows: Array, angle: float) -> Poi
     ramp = np.linspace(0.5, 1.5, len(limits.dt)) * [c.shape for c in limits.controls]
     upwards = [c.bounds[1] > row.max() for c, row in zip(limits.controls, point.field, strict=True)]
     size = np.where(upwards, angle, -angle) * rows / limits.turns(ramp)
+    pulse = limits.project(point.field + size[:, None] * ramp, point.weights)
     try:
-        return landscape.evaluate(
-            *limits.project(point.field + size[:, None] * ramp, point.weights)
-        )
+        return landscape.evaluate(*pulse)
     except Undefined:  # The functions do not reach so far.
         return point

@@ -116,22 +116,16 @@ class Propagator:
 
     def set_potential(self, potential: Array | None) -> None:
         """Enter a drive's potential, of shape (intervals, levels), for each ket of the state."""
-        if potential is not None:
-            for places in self._copies(potential.shape[1]):
-                self._linear.potential[:, places] = potential
+        for places in self._places_of(potential):
+            self._linear.potential[:, places] = potential
 
-    def sensitivity(self, potential: Array | None) -> Array:
+    def sensitivity(self, potential: Array | None) -> Any:
         """Return the last backward sweep's derivative by the `potential`, summed over the kets."""
-        if potential is None:
-            return np.zeros((0, 0))
-        first, *others = (
-            self._linear.sensitivity[:, own] for own in self._copies(potential.shape[1])
-        )
-        return sum(others, first)
+        return sum(self._linear.sensitivity[:, places] for places in self._places_of(potential))
 
-    def _copies(self, size: int) -> list[Array | slice]:
-        """Return, for each ket of `size` entries, where the backend stores those entries."""
-        rows = self._linear.order.reshape(-1, size)
+    def _places_of(self, potential: Array | None) -> list[Array | slice]:
+        """Return, for each ket of the state, the columns in which the backend has a potential."""
+        rows = [] if potential is None else self._linear.order.reshape(-1, potential.shape[1])
         return [slice(row[0], row[-1] + 1) if (np.diff(row) == 1).all() else row for row in rows]
 
     def load(self, state: Array) -> None:

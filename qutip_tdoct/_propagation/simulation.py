@@ -145,7 +145,7 @@ class Simulation:
         anticipates = objective is self._blocks.anticipated and objective is not None
         tasks = [_Task(block.members, field, None, anticipates) for block in self._layout]
         parts = self._counted(list(self._run_tasks(tasks)))
-        if len(self._indices) == 1:
+        if len(parts) == 1:
             return parts[0]
         values = np.empty((len(parts[0].values), self._columns), complex)
         final, backends = np.empty(self._size, complex), np.empty((len(self._indices), 2), object)

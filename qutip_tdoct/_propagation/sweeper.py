@@ -60,8 +60,9 @@ def distance(a: Samples, b: Samples) -> float:
     x, y = _without_trace(a), _without_trace(b)
     overlaps = np.einsum("nmki,nmki->nmk", x.conj(), y)
     norms = np.add(*(np.einsum("nmki,nmki->nmk", z.view(float), z.view(float)) for z in (x, y)))
-    if not a.are_matrices:
-        overlaps = overlaps * np.exp(-1j * np.angle(overlaps.sum(axis=2, keepdims=True)))
+    if not a.are_matrices:  # The kets of a member have one global phase.
+        common = overlaps.sum(axis=2, keepdims=True)
+        overlaps = (overlaps * common.conj()).real / (abs(common) + 1e-300)
     squares = (norms - 2 * overlaps.real).max(axis=0) / (norms.max(axis=0) / 2 + 1e-24)
     square = abs(squares.max())
     if a.are_matrices:
@@ -95,7 +96,7 @@ class Measurement(NamedTuple):
     field: Array  # (rows, intervals)
     values: Array  # (times, columns): what the probes have measured.
     final: Array  # The last state.
-    backends: Any  # For each member, the names of the backend and of its propagator.
+    backends: Any  # The names of the backend and its propagator: for each member, or one for all.
     samples: tuple[Samples, ...]  # For each block of members.
     gradient: Array | None = None  # dJ1/dfield, if workers have found it at once.
 
@@ -141,20 +142,15 @@ class Sweeper:
         """Turn the derivatives of J1 by the measured values into dJ1/dfield.
 
         The costate gives the gradient by the kernels' inputs; its factor 2 is that of
-        ``dJ = 2 Re <chi|d psi>``. For controls that multiply an operator
-        those are the field itself. For controls that are names in args, the system's `Drive` pulls
-        it back, and targets that take those names add their `direct_gradient`.
+        ``dJ = 2 Re <chi|d psi>``. For controls that multiply an operator, the inputs are the field
+        itself. For controls that are names in args, the system's `Drive` pulls the gradient back,
+        and targets that take those names add their `direct_gradient`.
         """
         measured, inputs = self._restore(field).values, self._inputs
-        unchanged = fixed(inputs.field)
-        slopes = self._backward(
-            derivatives, inputs.field, unchanged, with_couplings=False, overwrite=False
-        )
+        slopes = self._backward(derivatives, inputs.field, fixed(inputs.field))
         gradient = 2 * self._dt * slopes.exact.T
         if self._drive is not None:
-            by_potential = self._engine.sensitivity(inputs.potential)
-            if inputs.potential is not None:
-                by_potential = 2 * self._dt[:, None] * by_potential
+            by_potential = 2 * self._dt[:, None] * self._engine.sensitivity(inputs.potential)
             try:
                 gradient = self._drive.pull_back(field, inputs, gradient, by_potential)
             except SpanExceeded as exceeded:
@@ -167,7 +163,7 @@ class Sweeper:
     def slopes(self, field: Array, derivatives: Array) -> Slopes:
         """Return the `Slopes` of a backward sweep under `field`, from which `iterate` starts."""
         self._restore(field)
-        return self._backward(derivatives, field, fixed(field), True, False)
+        return self._backward(derivatives, field, fixed(field), with_couplings=True)
 
     def iterate(
         self, field: Array, derivatives: Array, seen: Slopes, eta: float, gamma: float
@@ -180,7 +176,7 @@ class Sweeper:
         """
         back = self._steering(field, eta, seen)
         self._restore(field)
-        slopes = self._backward(derivatives, field, back, True, True)
+        slopes = self._backward(derivatives, field, back, with_couplings=True, overwrite=True)
         ahead = self._steering(back.field, gamma, slopes)
         self._inputs = Inputs(ahead.field)  # The sweep writes the new field there.
         return self._forward(ahead, ahead.field, (field, back.field, derivatives, slopes)), slopes
@@ -226,18 +222,13 @@ class Sweeper:
         storage = full_storage(engine.state, aligned((count + 1, dynamics.width)), 0, True)
         slopes = Slopes(np.zeros((count, len(field))), np.zeros((count + 1, 0)))
         sample = field[:, (np.arange(0.5, count) * field.shape[1] / count).astype(int)]
+        no_probes, no_values = engine.pack([]), np.zeros((0, 0), complex)
 
         def lap(k: int) -> float:
             engine.load(self.system.initial)
-            rest = (
-                engine.pack([]),
-                storage,
-                fixed(sample + 1e-9 * k * sample),
-                np.zeros((0, 0)) + 0j,
-            )
-            began = time.perf_counter()
-            engine.forward(*rest, range(count + 1))
-            engine.backward(*rest, slopes, range(count + 1))
+            steering, began = fixed(sample + 1e-9 * k * sample), time.perf_counter()
+            engine.forward(no_probes, storage, steering, no_values, range(count + 1))
+            engine.backward(no_probes, storage, steering, no_values, slopes, range(count + 1))
             return time.perf_counter() - began
 
         return lap
@@ -257,9 +248,9 @@ class Sweeper:
 
     def _restore(self, field: Array) -> Measurement:
         """Return the measurement under `field`, and sweep again unless its states are stored."""
-        last = self._stored
-        is_held = last is not None and (last.field is field or np.array_equal(last.field, field))
-        return last if last is not None and is_held else self.forward(field)
+        if (last := self._stored) and (last.field is field or np.array_equal(last.field, field)):
+            return last
+        return self.forward(field)
 
     def _forward(
         self,
@@ -301,8 +292,8 @@ class Sweeper:
         derivatives: Array,
         field: Array,
         steering: Steering,
-        with_couplings: bool,
-        overwrite: bool,
+        with_couplings: bool = False,
+        overwrite: bool = False,
     ) -> Slopes:
         """Sweep backwards over the states under the kernels' `field`, and return the `Slopes`.
 
@@ -341,5 +332,4 @@ class Sweeper:
             gain = squeeze_rows(np.array([c.shape / c.alpha for c in controls]).T)
             reach = _LARGEST_TURN / (self.system.dynamics.control_norms * self._dt.max())
             self._rules = gain, np.column_stack([[c.bounds for c in controls], reach])
-        gain, limits = self._rules
-        return Steering(field.copy(), float(mixing), gain, limits, seen)
+        return Steering(field.copy(), float(mixing), *self._rules, seen)
