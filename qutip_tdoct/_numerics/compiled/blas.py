@@ -230,8 +230,8 @@ def eigh(solver: Eigensolver, V: Array, E: Array, scale: float) -> None:
             if high < 1:
                 break
             continue
-        half, last = (E[high - 1] - E[high]) / 2, e[high - 1] ** 2
-        x = E[low] - E[high] + last / (half + math.copysign(math.sqrt(half**2 + last), half))
+        half, last = (E[high - 1] - E[high]) / 2, e[high - 1] * e[high - 1]
+        x = E[low] - E[high] + last / (half + math.copysign(math.sqrt(half * half + last), half))
         bulge = e[low]
         for k in range(max(low, 0), high):
             length = math.sqrt(x * x + bulge * bulge)

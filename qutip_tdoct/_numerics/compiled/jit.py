@@ -6,7 +6,8 @@
   This is how one sweep serves all backends, with the choice made at compile time.
 
 Compiled code runs without Numba's runtime, so it cannot allocate arrays, and it checks no
-bounds. Indices are often made unsigned, which spares Numba's test for a negative index.
+bounds. Indices are often made unsigned, which spares Numba's test for a negative index. Squares
+are written as products, since each kind of ``**`` takes half a second to compile.
 """
 
 import functools

@@ -243,11 +243,11 @@ def _apply_gaussian(
     shrink = math.exp(-2 * z.imag)
     for i in range(x0, x1):
         for j in range(y0, y1):
-            across = x.imag * (i - x.real) ** 2 + y.imag * (j - y.real) ** 2
+            across = _exponent(x, i) + _exponent(y, j)
             # The ratios of neighbouring values form a geometric sequence, which saves exponentials.
             # Starting it anew every 32 points keeps rounding from piling up.
             for first in range(z0, z1, 32):
-                value = math.exp(-across - z.imag * (first - z.real) ** 2)
+                value = math.exp(-across - _exponent(z, first))
                 ratio = math.exp(-z.imag * (2 * (first - z.real) + 1))
                 for k in range(first, min(first + 32, z1)):
                     at = np.uintp(((i * ny + j) * nz + k) * step)
@@ -257,6 +257,12 @@ def _apply_gaussian(
     if x0 >= x1 or y0 >= y1 or z0 >= z1:
         return 0, 0
     return ((x0 * ny + y0) * nz + z0) * step, (((x1 - 1) * ny + y1 - 1) * nz + z1 - 1) * step + 1
+
+
+@inlined
+def _exponent(axis: complex, point: int) -> float:
+    """Return ``curvature * (point - centre)**2`` for one axis of a Gaussian."""
+    return axis.imag * (point - axis.real) * (point - axis.real)
 
 
 @inlined

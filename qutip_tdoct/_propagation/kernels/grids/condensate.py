@@ -14,6 +14,7 @@ where psi is the state after the half step. The derivative of J1 by theta is ``2
 With internal levels, rho and s are summed over the levels.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -121,10 +122,10 @@ def _prepare(mean: MeanField, theta: float, psi: Array) -> None:
         power = power + (density * density) * (density * density)
     if rarely(mean.levels > 1):
         _add_levels(mean, mean.density)
-    bound = (theta * mean.levels) ** 4 * total(power).real  # A bound on (theta rho)**4.
-    if bound < 0.03**4:
+    bound = abs(theta) * mean.levels * math.sqrt(math.sqrt(total(power).real))  # On theta rho.
+    if bound < 0.03:
         _set_phases(mean, theta, 4)
-    elif bound < 0.4**4:
+    elif bound < 0.4:
         _set_phases(mean, theta, 7)
     else:
         _set_phases(mean, theta, 0)

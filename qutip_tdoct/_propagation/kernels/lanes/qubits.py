@@ -102,9 +102,9 @@ def _plan(angle: float) -> Plan:
     if not angle < _LARGEST_ANGLE:
         return 1, 0, np.nan
     degree, halvings, factor = 1, 0, 1.0
-    while factor * angle**2 > _LARGEST_Z[7]:
+    while factor * angle * angle > _LARGEST_Z[7]:
         halvings, factor = halvings + 1, factor / 4
-    while factor * angle**2 > _LARGEST_Z[degree]:
+    while factor * angle * angle > _LARGEST_Z[degree]:
         degree += 1
     return degree, halvings, factor
 

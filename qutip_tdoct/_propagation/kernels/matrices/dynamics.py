@@ -181,6 +181,6 @@ def set_weights(terms: TermWeights, n: int, field: Array) -> tuple[float, float,
     for k in range(len(terms.weights)):
         weight = terms.coefficients[row, k] if k < drift else complex(field[k - drift, n])
         terms.weights[k] = weight
-        norm += terms.norms[k] * math.sqrt(weight.real**2 + weight.imag**2)
+        norm += terms.norms[k] * math.sqrt(weight.real * weight.real + weight.imag * weight.imag)
         shift += weight.real * terms.shifts[k]
     return terms.dt[row_of(terms.dt, n)], norm, shift

@@ -202,7 +202,7 @@ def _diagonalise(system: Eigen, n: int, field: Array) -> tuple[int, float]:
     dt, norm, shift = set_weights(system.steps.terms, n, field)
     row, is_new = _claim_row(system.steps, n, dt)
     V = system.steps.kept[row]
-    E = tail(V, 2 * system.levels**2)
+    E = tail(V, 2 * system.levels * system.levels)
     if is_new:
         _assemble(system.steps, 1 / (norm + 1e-300), V)
         eigh(system.solver, V, E, norm + 1e-300)
@@ -465,7 +465,7 @@ def _apply_exponential(
     X, before, after = system.steps.kept[row], system.states[0], system.states[1]
     if is_new:
         quarter, squarings = _plan(norm * dt)
-        _assemble(system.steps, dt * 0.5**squarings, system.work[_POWERS])
+        _assemble(system.steps, dt * math.ldexp(1.0, -squarings), system.work[_POWERS])
         _copy(X, system.work[_expand(system, quarter, squarings, 1)])
     _load_states(system, state, _phase_factor(shift * dt if form == PLAIN else -shift * dt), before)
     _copy(after, before)
@@ -501,11 +501,11 @@ def _step_back_exponential(
         out[j] = 0 * dt  # NaN if the step has failed.
     if system.share[0] <= n < system.share[1]:
         quarter, squarings = _plan(norm * dt)
-        _assemble(system.steps, dt * 0.5**squarings, system.work[_POWERS])
+        _assemble(system.steps, dt * math.ldexp(1.0, -squarings), system.work[_POWERS])
         _outer(system, psi, system.work[_POWERS + _DERIVATIVE])
         derivative = system.work[_expand(system, quarter, squarings, 2) + _DERIVATIVE]
         for j in range(len(out)):
-            out[j] = 0.5**squarings * _control_trace(system.steps, j, derivative)
+            out[j] = math.ldexp(1.0, -squarings) * _control_trace(system.steps, j, derivative)
 
 
 @implements(interface.coupling, Exponential)
