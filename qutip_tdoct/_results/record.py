@@ -13,23 +13,14 @@ from .._optimize.run import History, Run
 from .._problem.discretise import DiscreteProblem
 from .._propagation.stack import measure_each
 from .._targets.constraint import Requirement
-from .._targets.functional import Term
+from .._targets.functional import EXPECTATION, POPULATION, Term
 from .._targets.shared_angles import SharedAngles
 from .._targets.target_sum import TargetSum
 from .._utils import Args, Array, slices
 from .._utils.functions import is_picklable
 
 _CLEARLY_WORSE = 1e-4, 1e-2  # A loss of fidelity counts from the infidelity on, within this range.
-# What a curve can be. The first three are measured for each ket of psi0, and then averaged.
-FIDELITY, POPULATION, EXPECTATION = _OF_EACH_KET = "fidelity", "population", "expectation value"
-# The others are known by an array that their `TargetFunctional` shows.
-_QUANTITIES = {
-    "reference": EXPECTATION,
-    "band": EXPECTATION,
-    "gate": f"gate {FIDELITY}",
-    "angles": f"gate {FIDELITY}",
-    "filter": "infidelity from noise",
-}
+FIDELITY = "fidelity"
 
 
 def correction(value: float, error: float, best: float = 1.0) -> float:
@@ -379,14 +370,10 @@ def _on_own_angles(angles: SharedAngles, measured: Array) -> list[str]:
     ]
 
 
-def _quantity(term: Term, shown: dict[str, Array], is_wanted: bool) -> str:
-    """Return what the curve of a term is, given the arrays that its functional has `shown`.
-
-    The population of a ket is a fidelity if it `is_wanted`, and not to be avoided.
-    """
-    if op := term.functional.ket_or_operator:
-        return (FIDELITY if is_wanted else POPULATION) if op.zero.isket else EXPECTATION
-    return next((words for key, words in _QUANTITIES.items() if key in shown), "value")
+def _quantity(term: Term, is_wanted: bool) -> str:
+    """Return what a term's curve is. A population that `is_wanted`, not avoided, is a fidelity."""
+    quantity = term.functional.quantity
+    return FIDELITY if quantity == POPULATION and is_wanted else quantity
 
 
 def _term_result(term: Term, measured: Array, value: float) -> TermResult:
@@ -397,7 +384,7 @@ def _term_result(term: Term, measured: Array, value: float) -> TermResult:
         weight=term.weight,
         value=value,
         final=term.final,
-        quantity=_quantity(term, shown, term.weight > 0),
+        quantity=_quantity(term, term.weight > 0),
         curve=shown.pop("curve"),
         reference=shown.pop("reference", None),
         window=None if term.window is None else term.window.weights.copy(),
@@ -418,16 +405,22 @@ def _constraint_result(
     if one.final:  # Its course shows how it gets there.
         curve[:] = sum(t.weight * t.functional.integrand(own) for t, own in one.split(measured))
     curve[one.points] = values[: len(one.points)]
-    extras, of_each_ket = dict[str, Array](), []
-    for term, columns in one.split(np.arange(measured.shape[1])):
-        shown = term.functional.show(measured[:, columns])
-        quantity = _quantity(term, shown, one.high == np.inf)
-        if quantity in _OF_EACH_KET and kets > 1:
-            of_each_ket.append(columns[:kets])
-        if not term.functional.extras_need_curve:
-            extras |= {key: np.array(x) for key, x in shown.items() if key != "curve"}
-    # The value is that quantity itself unless it is a sum, a multiple, or a function of it.
-    is_plain = [t.weight for t in one.terms] == [1] and not {"reference", "band"} & set(shown)
+    extras = {
+        key: np.array(item)
+        for term, own in one.split(measured)
+        if not term.functional.extras_need_curve
+        for key, item in term.functional.show(own).items()
+        if key != "curve"
+    }
+    averaged = [
+        columns[:kets]
+        for term, columns in one.split(np.arange(measured.shape[1]))
+        if term.functional.quantity in (POPULATION, EXPECTATION) and kets > 1
+    ]
+    # The value is the term's quantity unless it is a sum, a multiple, or a function of that.
+    first = one.terms[0]
+    is_function = first.functional.quantity == EXPECTATION and not first.functional.ket_or_operator
+    is_plain = [term.weight for term in one.terms] == [1] and not is_function
     return ConstraintResult(
         label=one.label,
         value=value,
@@ -435,9 +428,9 @@ def _constraint_result(
         at_least=one.low if one.low > -np.inf else None,
         at_most=one.high if one.high < np.inf else None,
         time=None if one.is_of_whole_run else time,
-        worst_ket=_worst_ket(one, measured, np.array(of_each_ket)) if of_each_ket else None,
+        worst_ket=_worst_ket(one, measured, np.array(averaged)) if averaged else None,
         curve=curve,
-        quantity=quantity if is_plain else "value",
+        quantity=_quantity(first, one.high == np.inf) if is_plain else "value",
         extras=extras,
     )
 

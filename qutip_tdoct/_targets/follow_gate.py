@@ -75,7 +75,7 @@ class Gate(TargetFunctional):
     """
 
     scale, span = 1.0, (0.0, 1.0)
-    panel, extras_need_curve = "gate", False
+    quantity, extras_need_curve = "gate fidelity", False
 
     def __init__(self, U: QobjEvoLike, generators: list[Array], context: TermContext) -> None:
         layout, shape = context.layout, context.source(U).zero.shape
@@ -92,9 +92,8 @@ class Gate(TargetFunctional):
         self.is_mixed, self._final = layout.mixed, context.final
         self.signature = Gate, layout.mixed, charges.tobytes(), charges.shape
         self._angles = None if generators else np.zeros((1, 0))  # Fixed ones; None for the best.
+        # With optimised names there is no fixed gate to draw.
         self._last = None if gate.named else gate.rows(slice(-1, None)).reshape(shape)
-        if self._last is None:  # With optimised names there is no fixed gate to draw.
-            self.panel = ""
         self.charges, self._projectors = charges, projectors
         self.probes = observables.following_names(partial(_overlaps, projectors, layout), gate)
 

@@ -30,6 +30,9 @@ from .._utils.functions import Values, compares_all
 from .._utils.signals import Signal
 from .._utils.validate import trapezoid_weights
 
+# The quantities that are measured for each ket of psi0, and then averaged.
+POPULATION, EXPECTATION = "population", "expectation value"
+
 
 class TargetFunctional(ABC):
     """One kind of target on given times, usually ``sum_n weights[n] * integrand(t_n)``.
@@ -72,13 +75,13 @@ class TargetFunctional(ABC):
         What it has achieved, for the result's table and legends. It is a format string, in which
         ``value`` is its value without the weight, and ``last`` the end of its curve. If it is
         empty, the curve's mean, its end or its distance from the reference is given.
-    panel
-        The name of a plot that it adds to `Result.plot`, which draws its `extras`.
+    quantity
+        What the curve of `show` is, for the summary and the plots' axes.
     compared_with_guess
-        The name of the array of `show` that this panel also draws under the guess.
+        The name of the array of `show` that its plot also draws under the guess.
     extras_need_curve
-        Whether its `extras` and its panel only explain its curve. A constraint, whose curve is a
-        sum, then leaves them out.
+        Whether its `extras` only explain its curve. A constraint, whose curve is a sum, then leaves
+        them out.
     """
 
     probes: list[Probe]
@@ -90,7 +93,8 @@ class TargetFunctional(ABC):
     ket_or_operator: Sampled | None = None
     phases: PhaseSearch | None = None
     tracked_axis: int | None = None
-    summary = panel = compared_with_guess = ""
+    summary = compared_with_guess = ""
+    quantity = "value"
     extras_need_curve = True
 
     def on(self, system: System, operators: list[Qobj], guess: Array) -> "TargetFunctional":

@@ -110,7 +110,7 @@ class Sensitivity(TargetFunctional):
     memory = 1.6e7  # Outside a run, as in the checks, which evaluate it only once.
     is_of_whole_run = holds_operators = True
     summary = "infidelity {last:.3g} from the noise"
-    panel, compared_with_guess, extras_need_curve = "filter_function", "filter", False
+    quantity, compared_with_guess, extras_need_curve = "infidelity from noise", "filter", False
     _make: Callable[[Array, Array, float], FilterFunction]  # Takes omega, weights and memory.
     _duration: float
     _local: threading.local  # Holds each thread's `FilterFunction`. It is not pickled.

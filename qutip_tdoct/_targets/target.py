@@ -19,7 +19,7 @@ from .._sampling.observables import SQUARED
 from .._sampling.sampled import lowest_value
 from .._sampling.varying import Varying
 from .._utils import Array, QobjEvoLike, Range, SignalLike, validate
-from .functional import TargetFunctional, Term, TermContext, read_window
+from .functional import EXPECTATION, POPULATION, TargetFunctional, Term, TermContext, read_window
 
 
 class Expectation(TargetFunctional):
@@ -35,7 +35,7 @@ class Expectation(TargetFunctional):
         self.probes, self.scale = self._observable.probes, self._observable.scale
         self.ket_or_operator = sampled = self._observable.sampled
         self.signature = self._observable.form, self._observable.width, layout.states
-        self.span = self._observable.span
+        self.span, self.quantity = self._observable.span, POPULATION if zero.isket else EXPECTATION
         if layout.deviation:
             context.refuse_exponent("can be negative, since psi0 is traceless")
         if context.validates and context.exponent > 1 and not (context.final or zero.isket):

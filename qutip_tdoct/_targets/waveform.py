@@ -12,7 +12,7 @@ from .._utils import Args, Array, BandLike, QobjEvoLike, SignalLike, validate
 from .._utils.functions import UserFunction, Values
 from .._utils.signals import Signal
 from .._utils.validate import band_bins
-from .functional import TargetFunctional, TermContext
+from .functional import EXPECTATION, TargetFunctional, TermContext
 from .target import Target, target_of
 
 
@@ -52,6 +52,8 @@ class Tracking(TargetFunctional):
     If the signal r takes optimised names, it is measured too, in a last column.
     """
 
+    span, quantity = (-np.inf, 0.0), EXPECTATION
+
     def __init__(self, op: QobjEvoLike, signal: Signal, context: TermContext) -> None:
         self._observable = context.observable(op)
         context.refuse_exponent("is made by track, which is negative")
@@ -64,7 +66,6 @@ class Tracking(TargetFunctional):
             probe = named_probe(self._names, make).moved(0, self._observable.width)
             self.probes = [*self.probes, probe]
         self.scale = (abs(self._reference).max() or self._observable.scale) ** 2
-        self.span = (-np.inf, 0.0)
 
     @cached_property
     def tracked_axis(self) -> int | None:  # type: ignore[override]
@@ -139,7 +140,7 @@ class Emission(TargetFunctional):
     span = (0.0, np.inf)
     is_of_whole_run = True
     summary = "power {value:.3g} in its band"
-    panel, compared_with_guess = "emission", "curve"
+    quantity, compared_with_guess = EXPECTATION, "curve"
 
     def __init__(
         self,
