@@ -1,16 +1,15 @@
 """The shortest duration in which some constraints can be met."""
 
 import contextlib
-import math
-import time
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+from .._optimize import endings
 from .._utils import OptionsLike, describe, validate
 from .._utils.validate import Undefined
 from .optimize_ensemble import optimize_ensemble
-from .options import read_options
+from .options import Options, read_options
 from .problem import Problem, discretised
 from .result import Result
 
@@ -68,8 +67,7 @@ def least_time(
     if not low < high:
         raise ValueError(f"{name} must have low < high, but is {limits}.")
     rtol, settings = validate.number(rtol, "rtol", 1e-12, 1), read_options(options, many=True)
-    deadline = settings.began + (math.inf if settings.max_time is None else settings.max_time)
-    run = partial(_run, problem_for, deadline)
+    run = partial(_run, problem_for, settings)
     given = {key: value for key, value in (options or {}).items() if value is not None}
     # A trial ends as soon as its constraints are met, and is checked only for an accuracy.
     trial = {"goal": -1e300, "check_step": "accuracy" in given} | given | {"checkpoint": None}
@@ -78,7 +76,9 @@ def least_time(
     best = latest = run(high, None, trial)
     fails, meets = low, high
     try:
-        while _is_met(best) and not _is_stopped(latest) and meets > low and time.time() < deadline:
+        while _is_met(best) and meets > low and not _is_stopped(latest):
+            if settings.seconds_left <= 0:
+                break
             # A local search is quick to fail, but may be caught in a form that no shorter pulse
             # has. So when the bisection has ended, all starts are tried a little below it.
             leaps = meets - fails <= rtol * meets
@@ -104,12 +104,12 @@ def least_time(
 
 def _run(
     problem_for: Callable[[float], Any],
-    deadline: float,
+    settings: Options,
     duration: float,
     earlier: Result | None,
     options: dict[str, Any],
 ) -> Result:
-    """Optimise the problem of this `duration` until the `deadline`, from any `earlier` pulse."""
+    """Optimise the problem of this `duration` in the time left, from any `earlier` pulse."""
     problems, name = problem_for(duration), f"problem_for({duration:g})"
     if not isinstance(problems, Problem | list | tuple):
         raise TypeError(
@@ -119,7 +119,7 @@ def _run(
         raise ValueError(
             f"{name} must have constraints, which say what is to be reached, but has none."
         )
-    options = options | {"max_time": max(deadline - time.time(), 0)}
+    options = options | {"max_time": max(settings.seconds_left, 0)}
     if isinstance(problems, Problem):
         return problems.optimize(continue_from=earlier, options=options)
     return optimize_ensemble(problems, continue_from=earlier, options=options)
@@ -132,4 +132,4 @@ def _is_met(result: Result) -> bool:
 
 def _is_stopped(result: Result) -> bool:
     """Tell whether the user has stopped a run, by Ctrl-C or through the callback."""
-    return result.interrupted or "callback" in result.message
+    return result.interrupted or endings.BY_CALLBACK.message in result.message

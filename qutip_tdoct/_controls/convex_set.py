@@ -30,7 +30,7 @@ _MOST_PAIRS = 5e6
 # A point between two solutions of a QP may miss a limit by so many times their rounding.
 _LEEWAY = 4
 # The relative duality gaps at which the QPs end.
-_STEP_ACCURACY, _CLIP_ACCURACY, _NEAREST_ACCURACY = 1e-2, 1e-6, 1e-9
+_ROUGH_ACCURACY, _STEP_ACCURACY, _CLIP_ACCURACY, _NEAREST_ACCURACY = 0.5, 1e-2, 1e-6, 1e-9
 
 
 class _Clash(ValueError):
@@ -190,13 +190,14 @@ class ConvexSet:
         """Return the allowed step from x that minimises `model`, at right angles to `normals`.
 
         If x is allowed and the model is `expected` to fall by about so much, a rough step will do,
-        which makes at least half of the fall that is possible.
+        which makes two thirds of the fall that is possible.
         """
         E, e = self._equalities
         equalities = np.vstack([E, *normals]), np.append(e - E @ x, np.zeros(len(normals)))
         program = self._system, model, self._rows.at(x), self._limits, equalities
-        rough = interior_point.minimise(*program, 1.0, expected) if expected > 0 else None
-        return interior_point.minimise(*program, accuracy) if rough is None else rough
+        solve = partial(interior_point.minimise, *program)
+        rough = solve(_ROUGH_ACCURACY, expected) if expected > 0 else None
+        return solve(accuracy) if rough is None else rough
 
     # Fixed fluences.
 

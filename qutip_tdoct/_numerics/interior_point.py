@@ -263,7 +263,10 @@ def minimise(
         if (excess <= tolerance).all() and solves(E, x, e, t):
             best = x
             if gap <= enough and unsolved < 0.5:
-                return x
+                # The gap says nothing while multipliers that start far too large hold x in place.
+                rest = gradient - curved - system.columns @ limits.force(t, z)
+                if not is_warm or abs(rest - rest @ E.T @ E).max() <= 10 * abs(gradient).max():
+                    return x
         ratios = z / s
         try:
             solve = newton_solver(system, weights + limits.curvature(t, z, ratios), U, signs, E)

@@ -139,6 +139,7 @@ def read(
         limits, guesses, resting = share(
             _read_controls, _without_operators(given), alpha, guess, times, stated, args
         )
+    given.warn_of_unused(alpha, guess, times)
     near = stated if resting is None else stated | values_of(limits, resting).at(0)
 
     with collecting(functions):

@@ -223,3 +223,19 @@ def test_filtered_samples_keep_their_bounds_at_a_fixed_end():
     control = tdoct.Control(qutip.sigmax(), bounds=(-0.1, 1), ends=(0, 0), basis=steps)
     weights = s.solve(s.qubit(tlist=TLIST, controls=control)).optimized_weights[0]
     assert weights.min() > -0.1 - 1e-14 and weights.max() > 0.1
+
+
+def test_a_run_leaves_the_bounds_that_it_was_projected_onto():
+    def run(steps, **keywords):
+        tlist, Z = np.linspace(0, 8, steps + 1), qutip.sigmaz()
+        control = tdoct.Control(
+            qutip.sigmax(), basis=tdoct.bases.sines(8, tlist), bounds=(-0.2, 0.2)
+        )
+        case = s.qubit(
+            H=0.4 * Z, tlist=tlist, controls=control, target=None, guess=None, alpha=1e-4
+        )
+        return s.solve(
+            {**case, "final_target": qutip.basis(2, 1), **keywords}, starts=1, max_iter=60
+        )
+
+    assert pytest.approx(run(1024).J, abs=1e-8) == run(1024, continue_from=run(64)).J

@@ -50,3 +50,27 @@ def test_a_continued_run_finds_each_field_by_its_name_or_label(order, saved):
     controls[0] = tdoct.Control("u", basis=basis)
     case.update(controls=[controls[k] for k in order], continue_from="run.npz" if saved else first)
     assert pytest.approx(first.J, abs=1e-12) == s.solve(case, max_iter=0).J
+
+
+@pytest.mark.parametrize(
+    ("controls", "call", "unused"),
+    [
+        (tdoct.Control(X, alpha=1, guess=0.1), {"guess": 0.3}, "guess"),
+        ([tdoct.Control(X, guess=0.1), Y], {"alpha": 1, "guess": [np.sin, None]}, "guess"),
+        (tdoct.Control(X, alpha=1), {"alpha": 0}, "alpha"),
+        (tdoct.Control(X, fluence=1), {"alpha": 0.1}, "alpha"),
+        (tdoct.Parameter("p", 1), {"alpha": 0.1}, "alpha"),
+        (tdoct.Parameter("p", 1), {"guess": 2}, "guess"),
+    ],
+)
+def test_an_argument_that_no_field_takes_is_warned_of(controls, call, unused):
+    H, kept = [Z, [X, "p"]], []
+    for _ in range(2):  # The second problem shares the first one's limits.
+        with pytest.warns(UserWarning, match=f"The call's {unused} is not used"):
+            case = s.qubit(H=H, args={"p": 1}, controls=controls, alpha=None, guess=None)
+            kept.append(tdoct.Problem(**case | call))
+
+
+def test_an_argument_that_one_field_takes_or_that_changes_nothing_is_not():
+    tdoct.Problem(**s.qubit(controls=[tdoct.Control(X, alpha=1, guess=1), Y]))
+    tdoct.Problem(**s.qubit(controls=tdoct.Control(X, fluence=1), alpha=0))
