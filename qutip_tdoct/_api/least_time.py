@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -98,8 +99,16 @@ def least_time(
         return best
     result = run(meets, best, {"starts": 1} | given)
     if _is_met(best) and not _is_met(result):  # It was stopped on its way.
-        return run(meets, best, given | {"max_iter": 0})
-    return result
+        result = run(meets, best, given | {"max_iter": 0})
+    found = f"The shortest duration found is {result.times[-1] - result.times[0]:.6g}"
+    if not _is_met(result):
+        found = f"Even the longest duration, {high:.6g}, was not enough"
+    elif meets <= low:
+        found += ", the lower end of the range"
+    elif meets - fails > rtol * meets:
+        found += ", but max_time has ended the search"
+    ending = replace(result._record.ending, message=f"{result.message} {found}.")
+    return Result(replace(result._record, ending=ending), result._all_details, result.options)
 
 
 def _run(

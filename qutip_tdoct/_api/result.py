@@ -148,15 +148,13 @@ class Evolution(qutip.Result):
         step = text.estimate(self.step_error, self._figure, "the length of the time steps")
         cutoff = text.estimate(self.cutoff_error, self._figure, "the levels that are left out")
         grid = text.estimate(self.grid_error, self._figure, "the spacing of the grid")
+        lost = f"{100 * self.absorbed:.3g} % (the probability that has left the system)"
         steps = f"{len(self.times) - 1} from t = {self.times[0]:g} to {self.times[-1]:g}"
         return [
             ("Step error", "not checked" if self.step_error is None else step),
             ("Cut-off error", cutoff),
             ("Grid error", f"{grid} {self._grid_note}".strip()),
-            (
-                "Absorbed",
-                f"{100 * self.absorbed:.3g} %" if abs(self.absorbed) > text.NEGLIGIBLE else "",
-            ),
+            ("Absorbed", lost if abs(self.absorbed) > text.NEGLIGIBLE else ""),
             ("Steps", f"{steps}; backend {self.stats['backend']} ({self.stats['propagator']})"),
         ]
 
@@ -191,7 +189,7 @@ class Result(Evolution):
         J1 is how well the targets are met, such as a fidelity. J2 is minus the cost
         of the controls. The run maximises ``J = J1 + J2``.
     step_error : float or None
-        An estimate of the error in J that comes from the time step, for the pulse of `field_at`.
+        An estimate of the error in J1 that comes from the time step, for the pulse of `field_at`.
     cutoff_error : float or None
         The same for the cut-off of oscillators, from one more level in each.
     grid_error : float or None

@@ -45,7 +45,9 @@ def _figures(record: Record) -> Rows:
         return [J2, ("J", f"{record.J2:.7g} (J2 alone, which the run maximises)")]
     error, best = record.error_of_J1, 1.0 if record.upper_bound is None else record.upper_bound
     limit = "" if record.upper_bound is None else f"; {best:.6g} at best"
-    rows = [("J1", f"{number(record.J1, error, 7, best)} (how well the targets are met{limit})")]
+    lost = correction(record.J1, error, best)
+    meaning = "how well the targets are met" + ", less the estimated errors" * bool(lost)
+    rows = [("J1", f"{number(record.J1, error, 7, best)} ({meaning}{limit})")]
     for term in record.mean_terms():
         part = number(term.value, error, 7, term.weight)
         rows.append((f"J1 from {term.label}", f"{part} ({achieved(term, record)})"))
@@ -55,7 +57,6 @@ def _figures(record: Record) -> Rows:
             for k in (np.argmin(values), np.argmax(values))
         )
         rows.append((f"J1 of {len(values)} members", f"from {lowest} to {highest}"))
-    lost = correction(record.J1, error, best)
     J = ("about " if lost else "") + number(record.J1 + record.J2 - lost, digits=7)
     return [*rows, J2, ("J", f"{J} (J1 + J2, which the run maximises)")]
 
@@ -89,7 +90,7 @@ def achieved(term: TermResult, record: Record) -> str:
 def bounds(one: ConstraintResult) -> dict[str, float]:
     """Return each bound of a constraint by its text, such as "at most 0.01"."""
     sides = ("at least", one.at_least), ("at most", one.at_most)
-    return {f"{words} {number(x)}": x for words, x in sides if x is not None}
+    return {f"{words} {x:.10g}": x for words, x in sides if x is not None}
 
 
 def verdict(one: ConstraintResult) -> str:

@@ -226,6 +226,8 @@ def _flattened(value: Any, name: str, tlist: Array, args: Args) -> Iterator[Any]
         raise TypeError(
             f"{name} must be a Qobj, a QobjEvo, a list in QuTiP's format or a "
             f"function of t, but is or holds {describe(value)}."
+            + " For a path through a solver's states, pass its .states."
+            * hasattr(value, "states")
         )
 
 

@@ -66,7 +66,8 @@ def describe(value: Any) -> str:
     """Return a short description of a value for an error message; for a Qobj, its type and dims."""
     if hasattr(value, "dims") and hasattr(value, "type"):
         return f"a {type(value).__name__} of type '{value.type}' with dims {value.dims}"
-    return f"{reprlib.repr(value)} ({type(value).__name__})"
+    short, kind = reprlib.repr(value), type(value).__name__
+    return f"a {kind}" if "\n" in short and not hasattr(value, "shape") else f"{short} ({kind})"
 
 
 def number(

@@ -145,7 +145,9 @@ def test_the_least_time_of_a_slewed_pi_pulse(gains):
 def test_least_time_at_the_ends_of_its_range():
     failed = tdoct.least_time(slewed, (1, 4))
     assert failed.times[-1] == 4 and not failed.converged and not failed.constraints[0].met
-    assert tdoct.least_time(slewed, (7, 9)).times[-1] == 7
+    assert failed.message.endswith("Even the longest duration, 4, was not enough.")
+    lowest = tdoct.least_time(slewed, (7, 9))
+    assert lowest.times[-1] == 7 and "found is 7, the lower end of the range." in repr(lowest)
     # Below about 5.14, no field has this area.
     assert tdoct.least_time(lambda T: slewed(T, area=np.pi), (1, 9), rtol=0.01).times[-1] < 5.25
 

@@ -31,6 +31,7 @@ def late_failure(t):
         ({"H": basis(2, 0)}, "H must be a square operator"),
         ({"psi0": basis(2, 0).dag()}, "psi0 must be a ket"),
         ({"target": basis(2, 0).dag()}, "target must be a ket or an operator"),
+        ({"target": qutip.sesolve(qutip.sigmaz(), basis(2, 0), [0, 1])}, r"a Result.*\.states"),
         ({"target": [basis(2, 0)] * 100}, "list of 100 kets.*each of the 101 points"),
         ({"guess": np.zeros(50)}, "guess must have length 101.*100.*length 50"),
         ({"H": [sigmaz(), np.zeros(7)]}, "of H must have length 101.*length 7"),

@@ -206,3 +206,9 @@ def test_constant_occupations_are_drawn_from_zero():
     plus = (qutip.basis(2, 0) + qutip.basis(2, 1)).unit()
     ax = tdoct.propagate(qutip.sigmaz(), plus, np.linspace(0, 10, 101)).plot()[1]
     assert ax.get_ylim()[0] <= 0 and ax.get_ylim()[1] > 0.5
+
+
+def test_the_spectrum_is_not_widened_by_a_field_whose_ends_differ():
+    tlist = np.linspace(0, 10, 2001)
+    result = s.solve(s.qubit(tlist=tlist, guess=lambda t: np.cos(0.9 * np.pi * t)), max_iter=0)
+    assert np.pi < result.plot_spectrum()[1].get_xlim()[1] < 4 * np.pi

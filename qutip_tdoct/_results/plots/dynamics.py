@@ -90,11 +90,13 @@ def _draw_gate(view: Transfer, wanted: Array | None, ax: Axes) -> None:
         wheel = LinearSegmentedColormap.from_list("phase", [colour(k) for k in (1, 3, 0, 2, 1)])
         phases = np.angle(V * V[abs(V[:, 0]).argmax(), 0].conj())  # Without the global one.
         squares.set(array=phases.ravel() / np.pi, cmap=wheel, clim=(-1, 1))
-        ax.figure.colorbar(squares, ax=ax, label=r"phase / $\pi$", ticks=[-1, -0.5, 0, 0.5, 1])
+        ax.figure.colorbar(
+            squares, ax=ax, label=r"relative phase / $\pi$", ticks=[-1, -0.5, 0, 0.5, 1]
+        )
     ax.add_collection(squares)
     sides = np.ones(size * size) if wanted is None else abs(wanted).ravel()
     gapped = np.vstack([corners, (np.nan, np.nan)])
-    outlines = (centres + 1.08 * sides[:, None, None] * gapped)[sides > 1e-3].reshape(-1, 2)
+    outlines = (centres + sides[:, None, None] * gapped)[sides > 1e-3].reshape(-1, 2)
     label = "size of an amplitude of 1" if wanted is None else "size of the wanted amplitude"
     ax.plot(*outlines.T, color="black", label=label, **DASHED)
     ticks = range(0, size, -(-size // 16))

@@ -166,8 +166,9 @@ def _spectrum(record: Record, ax: Axes) -> None:
     times, count = record.times, len(record.times) - 1
     even = midpoints(np.linspace(times[0], times[-1], count + 1))
     fields, dt = record.controls[:, np.searchsorted(times[1:-1], even)], np.ptp(times) / count
-    share = (abs(fft.rfft(fields)) ** 2).sum(axis=0).cumsum()
-    bins = min(max(12, 2 * np.searchsorted(share, 0.995 * share[-1])), count / 2)
+    # Cosines, two to a bin of the FFT, do not see the jump from the last value to the first.
+    share = (fft.dct(fields) ** 2).sum(axis=0).cumsum()
+    bins = min(max(12, np.searchsorted(share, 0.995 * share[-1])), count / 2)
     # Evaluate between the frequencies of a plain FFT too, or the curve would be a polygon.
     omega = np.linspace(0, 2 * np.pi * bins / np.ptp(times), int(max(600, 4 * bins)))
     power = abs(dt * zoom_fft(fields, omega[-1], len(omega), fs=2 * np.pi / dt, endpoint=True)) ** 2
@@ -215,7 +216,7 @@ def _convergence(record: Record, ax: Axes) -> None:
     if best is not None and best - history.J1[-1] <= 0.5 * max(abs(best), best - history.J1[0]):
         gaps = best - curves
         curves = np.maximum(gaps, 1e-16 * max(abs(best), gaps.max()) or 1e-16)
-        label = f"gap to the best value ({round(best, 12) if abs(best) > 1e-3 else best:.6g})"
+        label = f"gap to the best value, {round(best, 12) if abs(best) > 1e-3 else best:.6g}"
         ax.set_yscale("log")
     elif curves.min() > 0 and curves.max() > 30 * curves.min() and best is None:
         ax.set_yscale("log")
