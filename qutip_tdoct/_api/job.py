@@ -1,5 +1,10 @@
 """One optimisation, from its options to its result. A single problem is an ensemble of one.
 
+    Job.solve --> Job.run --> Job._optimise --> search --> the local solver of `Job._solver`
+
+`Job.landscape` builds the function J(field) that is maximised. A *round* is one whole `search`, on
+one time grid. There is usually one round, and `Job._next_round` gives the reasons for another.
+
 `Job.run` returns plain data, so it may run in a worker. `Job.finish` makes the `Result` of that.
 """
 
@@ -49,7 +54,7 @@ class Job:
     problems: list[DiscreteProblem]
     start: Start
     options: Options
-    weights: Array | None = None  # Those of an ensemble's members.
+    weights: Array | None = None  # (members,), adding up to 1. None if it is no ensemble.
     shares_angles: bool | None = None  # As `shared_angles` of `optimize_ensemble`.
     # The problems on the finest steps that `accuracy` has needed, by the parts of each step.
     _cut: dict[int, list[DiscreteProblem]] = dataclasses.field(default_factory=dict)
@@ -141,7 +146,12 @@ class Job:
         return result
 
     def landscape(self) -> Landscape:
-        """Join the limits, the simulation and the objective of all members."""
+        """Return J as a function of the field, for all members together.
+
+        The members' weights enter twice: the `Objective` weights each member's J1 with them, and
+        `common_limits` averages alpha and beta for J2. The `Simulation` does not know them. There
+        are no Lagrange multipliers yet; `local.with_constraints` adds those.
+        """
         options, count, guess = self.options, len(self.problems), self.start.guess.field
         weights = np.ones(1) if self.weights is None else self.weights
         targets = [problem.targets for problem in self.problems]
@@ -151,13 +161,15 @@ class Job:
         sharers = workers.sharers(options.map, options.num_cpus, count)
         memory = machine.budget(options.max_memory, sharers)
         memory /= sharers if options.max_memory else 1
-        # The targets that propagate by themselves share one half.
+        # Targets that run a propagation of their own, as `sensitivity` does, share half of the
+        # memory. The other half is for the stored states.
         apart = [t.functional for one in targets for t in one.all_terms if t.functional.memory]
         memory /= 2 if apart else 1
         for functional in apart:
             functional.memory = memory / len(apart)
         threads = (options.num_cpus or usable_cores()) if options.map == "serial" else 1
-        # An ensemble's final targets need no values on the way, and its result measures them once.
+        # If all targets and constraints of an ensemble are final, the sweeps measure at the last
+        # time alone. The result measures the earlier times once, afterwards.
         skips = count > 1 and objective.is_final and options.method != "monotonic"
         systems = [problem.system for problem in self.problems]
         simulation = Simulation(systems, guess, memory, threads, guess.shape[1] if skips else 0)

@@ -1,4 +1,12 @@
-"""One field for several problems."""
+"""Robust control: one field for all members of an ensemble of problems.
+
+    J = sum_k weights[k] J1_k + J2
+
+J1_k is the target functional of member k. The penalty J2 has the weighted means of the members'
+alpha and beta. Each `Problem` has been read and discretised already, so this file only checks that
+one field can serve them all. `Job` does the rest, and the docstring of `_optimize/__init__.py`
+follows the gradient of J from the costate to the optimiser's step.
+"""
 
 from __future__ import annotations
 

@@ -317,7 +317,7 @@ class ControlRow:
 
     @cached_property
     def ranges(self) -> Array:
-        """The lowest and the highest value on each interval, (2, intervals). They may cross."""
+        """The lowest and the highest value of each sample, (2, samples). They may cross."""
         ranges = np.reshape(self.value_of("bounds"), (2, -1)) * np.ones(len(self.shape))
         for n, end in zip((0, -1), self.value_of("ends") or (), strict=False):
             if end is not None:  # An end outside the bounds makes its range empty.
@@ -337,10 +337,11 @@ class ControlRow:
 
     @cached_property
     def is_box(self) -> bool:
-        """Whether `Coordinates` can keep all limits. If not, they need a `ConvexSet`.
+        """Whether clipping the variables keeps all limits, so that no quadratic program is needed.
 
-        Its map can have a band or a basis, and a fluence. Its feasible set can have bounds or a
-        disc, but only if those limit the variables as they limit the field.
+        The row then suits `Coordinates`, and otherwise it needs a `ConvexSet`. The map of
+        `Coordinates` can have a band or a basis, and a fluence. Its feasible set can have constant
+        bounds or a disc, but only if those limit the variables as they limit the field.
         """
         if any(limit.needs_qp for limit in self.further) or {"band", "basis"} <= set(self.limits):
             return False

@@ -16,11 +16,14 @@ The gradient of a bounded control reaches the optimiser in these steps:
    Lagrangian.
 2. `Coordinates.pull_back` applies the transpose of the map: ``dJ/dx = unit * dJ/dvariables``,
    where dJ/dvariables is dJ/dfield itself, or ``basis @ (shape * dJ/dfield)``. Bounds play no part.
+   If a value is held over several intervals, dJ/dfield is first summed over those.
 3. The bounds of the variables are the `Box` ``(bounds - origin) / unit`` for x. `Box.active_set`
    finds the unknowns that lie on a bound and whose gradient points out of the box, and
    `ActiveSet.along` sets their entries of the gradient to 0.
 4. `Ascent` makes a quasi-Newton step of that projected gradient, `Box.clip` brings the new x back
    into the box, and `Coordinates.pulse` turns it into the next field.
+
+A *disc* is the limit ``hypot(I, Q) <= max_amplitude`` on a pair of quadratures, at one time.
 
 A `Box` has constant bounds and discs on the variables themselves. All else needs a quadratic
 program: slew, area, ends, bounds that vary in time, and bounds or a disc beside each other, a band,
@@ -93,6 +96,10 @@ class Box:
 
         `earlier` and `gradient` are dJ/dx before and after the step. Unknowns that stayed on a
         bound are left out, as they say nothing about the curvature along the others.
+
+        This Lagrangian is J with the multipliers of the active discs, whose rims are curved. With
+        bounds alone, y is ``earlier - gradient`` in the unknowns that have moved. The multipliers
+        of the user's constraints are others, and are part of J already.
         """
         fall = (earlier - gradient) * (step != 0)
         if self._radii.size:

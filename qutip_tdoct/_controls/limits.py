@@ -1,8 +1,9 @@
 """All controls together: the penalty J2 of a field, and the nearest field within the limits.
 
 A *field* has the shape (rows, intervals). The first rows are the controls. Each number of a
-parameter is one more row, which is constant in time. It is what the generators play: the system
-sees it `played`, through any lines. The penalty is
+parameter is one more row, which is constant in time. The field is the output of the waveform
+generators. A control with a `response` reaches the system through a *line*, which convolves it with
+that response, and `Limits.played` gives the result. The penalty is
 
     J2 = -sum(cost * field**2) - sum(stiffness * diff(field)**2) - sum(bending * bends**2),
 

@@ -7,7 +7,9 @@ gradient from the field to them. Its caller runs the loop, and decides when to s
     while trial := ascent.search(rounding) or ascent.leave_saddle(least_gain):
         ascent.move(trial)
 
-Each trial point costs a forward sweep, and `move` a backward sweep.
+Each trial point costs a forward sweep, and `move` a backward sweep. J is whatever the landscape
+gives, so under constraints it is the augmented Lagrangian. A *BFGS pair* (s, y) is a step s in x
+and the decrease y of dJ/dx along it, from which `InverseHessian` estimates the curvature.
 """
 
 from dataclasses import dataclass, replace
@@ -105,7 +107,12 @@ class Ascent:
         return found
 
     def _newton_step(self) -> Array | None:
-        """Return the quasi-Newton step in the unknowns that no bound holds, or None if it is 0."""
+        """Return the quasi-Newton step ``P B^-1 P dJ/dx``, of shape (unknowns,), or None if 0.
+
+        B is the L-BFGS Hessian of -J. The projector P removes the directions in which the gradient
+        presses x against a bound or a disc's rim. The step may still cross other bounds, and
+        `_line_search` clips it to those.
+        """
         active = self._feasible.active_set(self._x, self._gradient)
         projected = active.along(self._gradient)
         return self._direction(projected, active) if projected.any() else None

@@ -7,6 +7,10 @@ It joins three parts that know nothing of each other:
 
 and the `Limits`, which give the penalty J2. An optimiser that wants another J, such as an
 augmented Lagrangian, replaces one part, and so goes on with the same work space.
+
+The *measured values* are the overlaps and expectation values that the targets and constraints
+need, of shape (times, columns). A *line* is the linear response between a waveform generator and
+the system, from a control's `response`. Without one, the system sees the field itself.
 """
 
 import dataclasses
@@ -30,11 +34,11 @@ from .._utils.validate import Undefined
 class Point:
     """A field, and what one forward sweep found for it."""
 
-    field: Array  # What the generators play. The `measurement` has what the system sees of it.
+    field: Array  # (rows, intervals), before any lines. ``measurement.field`` is that behind them.
     measurement: Measurement
-    weights: Weights  # Those of the bases, which give the field.
+    weights: Weights  # The field's expansion coefficients in each row's basis, if it has one.
     measured: Array  # The measured values as the objective takes them, after any shared angles.
-    rotations: Any  # The factors by which those angles have turned them.
+    rotations: Any  # The factors by which `SharedAngles.rotate` has turned `measured`.
     J1: float = np.nan  # On the landscape of an augmented Lagrangian, with its constraints' terms.
     J2: float = np.nan
     # What a solver needs to go on from here, such as Lagrange multipliers.
@@ -89,7 +93,11 @@ class Landscape:
         return Point(field, measurement, weights, measured, turns, J1, J2)
 
     def revalued(self, point: Point) -> Point:
-        """Return a point of another landscape of the same simulation, with the J of this one."""
+        """Return `point` with J1 and J2 as this landscape defines them, without a new sweep.
+
+        The point comes from a landscape with the same simulation. This converts between the true J
+        and the augmented Lagrangian, or between the Lagrangians of two sets of multipliers.
+        """
         with np.errstate(all="ignore"):
             J1, J2 = self.objective.value(point.measured), self.limits.penalty(point.field)
         return replace(point, J1=J1, J2=J2, measurement=point.measurement._replace(gradient=None))
@@ -103,8 +111,14 @@ class Landscape:
         return self.gradient_of_J1(point) + self.limits.penalty_gradient(point.field)
 
     def gradient_of_J1(self, point: Point) -> Array:
-        """Return `gradient` without that of the penalty J2."""
-        if (gradient := point.measurement.gradient) is None:  # Or workers have found it already.
+        """Return dJ1/dfield, of shape (rows, intervals), by the adjoint method.
+
+        J1 is the weighted mean over the members, less any augmented Lagrangian's terms. The sweep
+        gives the gradient by the field that the system sees, and the transpose of the lines'
+        response takes it back to the field that is optimised.
+        """
+        # Worker processes may have sent the gradient along with the forward sweep.
+        if (gradient := point.measurement.gradient) is None:
             derivatives = self.objective.derivatives(point.measured)
             if angles := self.objective.angles:
                 derivatives = angles.pull_back(point.measured, point.rotations, derivatives)

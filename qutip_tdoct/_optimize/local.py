@@ -68,9 +68,13 @@ def maximise(
 
 # Constraints, by the method of multipliers.
 
-_FIRST_RHO = 100.0, 1.0  # Over the scale of J, for an inequality that the guess misses and meets.
-_GROWTH = 4.0  # That of rho, unless the excess has fallen to a share of the last:
-_PROGRESS = 0.6, 0.25  # after an ascent that was cut short, and after a whole one.
+# The first penalty weight rho, in units of the scale of J over the number of inequalities: for an
+# inequality that the guess violates, and for one that it meets.
+_FIRST_RHO = 100.0, 1.0
+_GROWTH = 4.0  # The factor by which rho grows if the violation max(g) has not fallen enough.
+# Enough is to this fraction of its last value: after an ascent that was cut short, and after one
+# that has converged.
+_PROGRESS = 0.6, 0.25
 _INNER = 0.01  # An ascent ends when it gains this share of what the multipliers' update would.
 _AIM = 0.1  # The share of its tolerance to which an inequality is solved.
 _STALLS, _MOST_GROWTH = 6, 1e12  # It gives up after so many ascents in vain, or this growth of rho.
@@ -99,6 +103,14 @@ def scale_of(landscape: Landscape, point: Point) -> float:
 
 def with_constraints(run: Run, landscape: Landscape, point: Point, report: Report) -> Ending:
     """Maximise the augmented Lagrangian, and update its multipliers, until the constraints are met.
+
+    This is the method of multipliers, for the inequalities ``g <= 0`` of all members. It repeats:
+
+    1. Ascend ``L = J - sum mean(max(0, lambda + rho g)**2) / (2 rho)`` at fixed lambda and rho.
+    2. Set ``lambda <- max(0, lambda + rho g)``, and raise rho where g has not fallen enough.
+
+    `landscape` has the true J, and `lagrangian` has L. One `Ascent` serves throughout, and keeps
+    its estimate of the Hessian. That ascent keeps the limits of the controls by itself.
 
     The points that it reports have the true J, and the multipliers in their memo.
     """
@@ -161,8 +173,8 @@ class _Standing(NamedTuple):
     """How far a point is from the Karush-Kuhn-Tucker conditions, for each inequality."""
 
     sides: list[Inequality]
-    excess: list[Array]  # The g that must be at most 0.
-    misses: Array  # Over the tolerances.
+    excess: list[Array]  # For each, the constraint function g at its times. It must be at most 0.
+    misses: Array  # (inequalities,): the worst violation of each, in units of its tolerance.
     update: float  # By how much new multipliers would change the Lagrangian.
     is_solved: bool
 
@@ -177,7 +189,7 @@ def _standing(
         excess.append(g := side.excess(values, one.unit)[0])
         change = (forces := one.forces(g)) - one.multipliers
         update += change @ change / (one.rho * len(g))
-        gap -= forces @ np.minimum(g, 0) / len(g)  # What J may lose to room that is left.
+        gap -= forces @ np.minimum(g, 0) / len(g)  # Complementary slackness: -lambda g >= 0.
         miss = side.miss(values) / side.tolerance
         # A single value that is pressed against its bound should not stay far inside either.
         misses.append(max(miss, -_AIM * miss) if len(g) == 1 and forces[0] > 0 else miss)
@@ -186,11 +198,15 @@ def _standing(
 
 
 def _updated(multipliers: list[Multipliers], now: _Standing, hoped: Array) -> list[Multipliers]:
-    """Update the multipliers, and raise rho where the excess has not fallen as `hoped`."""
+    """Return the multipliers ``max(0, lambda + rho g)``, with the next penalty weights rho.
+
+    rho grows for an inequality that is not yet solved, and whose largest g is still above its entry
+    of `hoped`, of shape (inequalities,).
+    """
     out = []
     for k, (side, g, one) in enumerate(zip(now.sides, now.excess, multipliers, strict=True)):
         forces, is_slow = one.forces(g), now.misses[k] > _AIM and g.max() > hoped[k]
-        # With less, the Lagrangian would have a kink at the target's best value.
+        # With a smaller rho, the Lagrangian would have a kink at the target's best value.
         least = forces.max() / side.radius(one.unit)
         out.append(Multipliers(forces, max(one.rho * (_GROWTH if is_slow else 1), least), one.unit))
     return out

@@ -129,7 +129,8 @@ def discretise(
 ) -> DiscreteProblem:
     """Sample the problem on `times`: by default its own tlist, or else that with its steps cut.
 
-    For `share`, see `read`.
+    H and the c_ops are taken at the middle of each interval. `share` lets the members of an
+    ensemble reuse each other's results; see `read`.
     """
     targets = statement.targets_on_tlist
     if times is None:
@@ -256,7 +257,14 @@ def _require_used_names(statement: Statement, probes: list[Probe]) -> None:
 def _matrix_dynamics(
     H: Sampled, c_ops: list[Sampled], ops: list[Qobj], layout: Layout
 ) -> MatrixDynamics:
-    """Return the equation of motion in matrices, with a field for each of the `ops`."""
+    """Return the equation of motion in matrices, with a field for each of the `ops`.
+
+        i dpsi/dt = (sum_k coefficients[n, k] drift[k] + sum_j eps[j, n] controls[j]) psi
+
+    on interval n. The terms of `H` become the ``drift``, with all constant ones summed into
+    ``drift[0]``. For a density matrix, psi is rho with its columns stacked, the drift is ``i L``
+    with the `c_ops` in it, and a Hermitian control acts as its commutator with rho.
+    """
     terms = _terms(H)
     controls = [as_matrix(op.data) for op in ops]
     if layout.mixed:

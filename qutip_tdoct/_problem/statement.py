@@ -134,7 +134,9 @@ def read(
     stated, given = _read_args(args), Controls(controls, optimises)
     args = stated | {name: Unknown(name) for name in given.names}
 
-    # H needs values for the names, so the guess comes first. Its default ramps need H in turn.
+    # H can be evaluated only with values for the optimised names, so the guess is read first.
+    # `resting` is that guess without the weak ramp of a default one, and `near` is args with its
+    # values at the start. The ramp is added below, since its size depends on H.
     with collecting(functions := list[UserFunction]()):
         limits, guesses, resting = share(
             _read_controls, _without_operators(given), alpha, guess, times, stated, args

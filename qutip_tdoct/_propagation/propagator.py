@@ -77,7 +77,11 @@ def pack(items: list[Probe], state_size: int, highest_kind: int, first: int) -> 
 
 
 def fixed(field: Array) -> Steering:
-    """Return the steering that leaves `field` as it is during a sweep."""
+    """Wrap `field`, of shape (controls, intervals), as the `Steering` that the kernels take.
+
+    A `Steering` is a field with the rule by which method "monotonic" updates it during a sweep.
+    This one has a mixing of 0, so the field stays as it is, as all other methods need.
+    """
     return Steering(
         np.require(field, float, ("C", "W")), 0.0, _NOTHING, _NOTHING, Slopes(_NOTHING, _NOTHING)
     )
@@ -120,7 +124,11 @@ class Propagator:
             self._linear.potential[:, places] = potential
 
     def sensitivity(self, potential: Array | None) -> Any:
-        """Return the last backward sweep's derivative by the `potential`, summed over the kets."""
+        """Return the last backward sweep's derivative by the `potential`, summed over the kets.
+
+        It has the shape (intervals, levels), or is 0 with no potential. A change dV changes J1 by
+        ``2 Im sum(dt * result * dV)``. It has nothing to do with the target `sensitivity`.
+        """
         return sum(self._linear.sensitivity[:, places] for places in self._places_of(potential))
 
     def _places_of(self, potential: Array | None) -> list[Array | slice]:

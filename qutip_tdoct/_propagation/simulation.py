@@ -57,6 +57,7 @@ class _Blocks:
         self._allowed = max_memory * sizes / sizes.sum()  # Each member's share of the memory.
         self.sweepers: dict[Members, Sweeper] = {}
         self._owners: dict[int, Members] = {}  # The block in which each member last was.
+        # The J1 whose gradient a worker computes right after each forward sweep, unasked.
         self.anticipated: SumOverMembers | None = None
 
     def __call__(self, task: _Task) -> tuple[Any, int]:
@@ -161,7 +162,8 @@ class Simulation:
         """Turn the derivatives of J1 by the measured values into dJ1/dfield.
 
         The `derivatives` have the shape (times, columns), and the result that of `field`. They
-        hold the members' weights already, so the blocks' gradients only add up.
+        hold the members' weights and any Lagrange multipliers already, so the blocks' gradients
+        only add up. Within a block, the compiled sweep sums over the members.
         """
         tasks = [
             _Task(block.members, field, np.ascontiguousarray(derivatives[:, block.columns]))
@@ -196,6 +198,8 @@ class Simulation:
 
         The next task of a block may go to a worker that lacks its states. So a worker follows each
         forward sweep with the backward one, if it can differentiate the `anticipated` J1 alone.
+        That is None under constraints or shared angles. The backward sweep is then a task of its
+        own, and a worker that lacks the states repeats the forward sweep first.
         """
         self._blocks.anticipated = anticipated
         remote = Resident(self._blocks, pool, workers)

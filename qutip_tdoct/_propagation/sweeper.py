@@ -141,9 +141,13 @@ class Sweeper:
     def backward(self, field: Array, derivatives: Array) -> Array:
         """Turn the derivatives of J1 by the measured values into dJ1/dfield.
 
-        The costate gives the gradient by the kernels' inputs; its factor 2 is that of
-        ``dJ = 2 Re <chi|d psi>``. For controls that multiply an operator, the inputs are the field
-        itself. For controls that are names in args, the system's `Drive` pulls the gradient back,
+        `derivatives` has the shape (times, columns), and the result (rows, intervals). With the
+        costate chi, and the propagator U of interval n, the gradient by the kernels' input eps is
+
+            dJ1/deps[n] = 2 Re <chi[n+1]|dU/deps[n]|psi[n]> = 2 dt[n] slopes.exact[n]
+
+        For controls that multiply an operator, the inputs are the field itself. For controls that
+        are names in args, the system's `Drive` applies the chain rule from the inputs to the field,
         and targets that take those names add their `direct_gradient`.
         """
         measured, inputs = self._restore(field).values, self._inputs
@@ -297,8 +301,10 @@ class Sweeper:
     ) -> Slopes:
         """Sweep backwards over the states under the kernels' `field`, and return the `Slopes`.
 
-        Their values at the points, which the paper's scheme needs, come `with_couplings`. With
-        `overwrite`, the costates take the place of the stored states.
+        ``Slopes.exact`` is ``dJ1/dfield / (2 dt)``, of shape (intervals, controls). A *coupling* is
+        the matrix element ``Im <chi|control|psi>`` at a point of the time grid. ``at_points`` has
+        those `with_couplings`, as method "monotonic" needs, or if the backend needs them itself.
+        With `overwrite`, the costates take the place of the stored states.
         """
         self._stored = None if overwrite else self._stored
         controls, intervals = field.shape

@@ -35,7 +35,11 @@ INTERACTION = "For a condensate, use grid.interaction(g)."
 
 @dataclass(frozen=True)
 class Varying:
-    """A ket or an operator as a function of time. Errors call it `name`."""
+    """A ket or an operator as a function of time, such as H(t). Errors call it `name`.
+
+    It is ``sum(signal(t) * op for op, signal in terms) + sum(f(t) for f in functions)``, plus the
+    `named` terms, which also depend on entries of args that are optimised.
+    """
 
     name: str
     terms: list[tuple[Qobj, Signal]]

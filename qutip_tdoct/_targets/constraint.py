@@ -56,7 +56,11 @@ class Inequality:
 
         Both have the shape of `values`, which are divided by `unit`. Near its best a fidelity is
         quadratic in the field, so the difference from the bound would have almost no gradient.
-        So if there is a best value, g compares the square roots of the distances from that.
+        So if there is a best value, g compares the square roots of the distances from that:
+
+            g = sqrt(|value - best| / unit) - sqrt(|bound - best| / unit)
+
+        Otherwise ``g = sign * (value - bound) / unit``.
         """
         if not 0 <= self.room < np.inf:
             return self.sign * (values - self.bound) / unit, np.full(len(values), self.sign / unit)
@@ -64,7 +68,11 @@ class Inequality:
         return root - self.radius(unit), self.sign / (2 * unit * root)
 
     def radius(self, unit: float) -> float:
-        """Return how far below 0 the `excess` can go."""
+        """Return ``sqrt(room / unit)``, which is how far below 0 the `excess` g can go.
+
+        If the bound is the best value, a twentieth of the tolerance stands in for the room. If g is
+        linear in the value, the result is infinite.
+        """
         is_root = 0 <= self.room < np.inf
         return np.sqrt((self.room or self.tolerance / 20) / unit) if is_root else np.inf
 
@@ -73,10 +81,11 @@ class Multipliers(NamedTuple):
     """The Lagrange multipliers of one `Inequality`, in Rockafellar's augmented Lagrangian.
 
     With the inequality's `excess` g, the term ``mean(max(0, multipliers + rho g)**2) / (2 rho)`` is
-    subtracted from J1.
+    subtracted from J1. The mean is over the constraint's times. The textbook's form also has
+    ``-multipliers**2 / (2 rho)`` in that mean, which does not depend on the field and is left out.
     """
 
-    multipliers: Array  # One for each of the constraint's values.
+    multipliers: Array  # lambda >= 0, with one entry for each of the `Requirement.times`.
     rho: float  # The penalty weight.
     unit: float  # The unit of the values in `Inequality.excess`.
 

@@ -80,8 +80,13 @@ class Objective:
     def derivatives(self, measured: Array) -> Array:
         """Return the derivative of J1 by each measured value: the sources of the costates.
 
-        They include the members' weights. For an overlap z it is dJ1/d conj(z), and for an
-        expectation value dJ1/dz; see `TargetFunctional.derivative`.
+        The result has the shape of `measured`, (times, columns). For an overlap z it is
+        dJ1/d conj(z), and for an expectation value dJ1/dz; see `TargetFunctional.derivative`.
+
+        The columns of member k's targets hold ``weights[k] dJ1_k/dz``. Those of a constraint hold
+        ``-mean(max(0, lambda + rho g) dg/dz)`` for each of its inequalities ``g <= 0``, with no
+        factor ``weights[k]``; or 0 if there are no `multipliers`. The costate is linear in its
+        sources, so one backward sweep then gives the gradient of the whole augmented Lagrangian.
         """
         parts = [
             member.derivatives(measured[:, columns], self.weights[members])
@@ -140,7 +145,11 @@ class Objective:
         return self._of_members(parts, 1 / self.weights[parts].sum())
 
     def block_derivatives(self, members: tuple[int, ...], measured: Array) -> Array:
-        """Return the `derivatives` by the measured values of some members, from those alone."""
+        """Return the columns of `derivatives` that belong to the `members` with these indices.
+
+        `measured` has only their columns, which is all that a worker process has. They keep the
+        weights that they have in the whole ensemble.
+        """
         if members not in self._blocks:
             self._blocks[members] = self._of_members(np.array(members), 1.0)
         return self._blocks[members].derivatives(measured)
