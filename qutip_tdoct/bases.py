@@ -10,6 +10,8 @@ Examples
 array([1., 1., 3., 3.])
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import partial
 from typing import Any

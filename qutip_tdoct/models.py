@@ -3,6 +3,8 @@
 Both couple to the field as ``H0 - mu eps(t)``, so the control is ``-mu``.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np

@@ -9,6 +9,8 @@ Examples
 array([0. , 0.5, 1. , 0. ])
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from typing import Any
 

@@ -39,7 +39,6 @@ from .._utils.functions import notice_changes
 from .._utils.qutip_private import usable_cores
 from . import accuracy
 from .continuation import continued
-from .continuation import start_of as start_of
 from .options import Options, Progress
 from .result import Result
 

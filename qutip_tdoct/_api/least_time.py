@@ -1,5 +1,7 @@
 """The shortest duration in which some constraints can be met."""
 
+from __future__ import annotations
+
 import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import replace

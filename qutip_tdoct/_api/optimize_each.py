@@ -16,7 +16,8 @@ from .._results.record import Record
 from .._utils import OptionsLike, machine, warn
 from .._utils.extremes import explained
 from .._utils.functions import is_picklable, notice_changes
-from .job import Job, start_of
+from .continuation import start_of
+from .job import Job
 from .options import Options, Progress, read_options
 from .problem import Problem, discretised
 from .result import Result

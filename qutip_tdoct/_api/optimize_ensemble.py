@@ -19,7 +19,8 @@ from .._propagation.system import System
 from .._targets.shared_angles import SharedAngles
 from .._utils import Array, OptionsLike, PathLike, validate
 from .._utils.extremes import explained
-from .job import Job, start_of
+from .continuation import start_of
+from .job import Job
 from .options import read_options
 from .problem import Problem, discretised
 from .result import Result

@@ -14,7 +14,8 @@ from .._targets.constraint import ConstraintsLike
 from .._targets.target import TargetLike
 from .._utils import Args, EOpsLike, OptionsLike, PathLike, QobjEvoLike, SignalLike, StateLike
 from .._utils.extremes import explained
-from .job import Job, start_of
+from .continuation import start_of
+from .job import Job
 from .options import read_options
 from .result import Result
 

@@ -34,7 +34,8 @@ from .._utils import (
 )
 from .._utils.extremes import explained
 from .._utils.functions import notice_changes
-from .job import Job, start_of
+from .continuation import start_of
+from .job import Job
 from .options import Options, read_options
 from .result import Result
 

@@ -1,5 +1,7 @@
 """Propagation under a given Hamiltonian, with no optimisation."""
 
+from __future__ import annotations
+
 import time
 from collections.abc import Sequence
 

@@ -207,7 +207,7 @@ def _states_under_mask(problem: DiscreteProblem) -> Iterator[Finding]:
         if (loss := (densities @ lost).max(initial=0)) > _LOSS:
             yield Finding(
                 f"{name} lies under the mask, which would absorb {100 * loss:.3g} % of it over "
-                "this run. Widen the grid or narrow the mask; on a radial grid, mask "
+                "this run. Widen the grid or narrow the mask; on a radial grid, absorb at "
                 "the outer end alone with absorber=(0, width) and walls=True."
             )
 

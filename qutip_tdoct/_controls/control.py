@@ -4,6 +4,8 @@ These check what they can without a time grid. `_problem/controls.py` then sampl
 ``tlist``, which gives a `ControlRow` for each field and for each number of a parameter.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property, partial
@@ -77,7 +79,7 @@ class Basis:
         lowest = min(self.rows.min(), 0 if self.response is None else self.response.min())
         return bool(lowest >= -1e-12 and (np.ones(len(self)) @ self).max() <= 1 + 1e-9)
 
-    def on(self, times: Array) -> "Basis":
+    def on(self, times: Array) -> Basis:
         """Return a smooth basis at the midpoints of other `times` of the same run."""
         assert self.functions
         phases = (midpoints(times) - times[0]) / np.ptp(times)

@@ -1,5 +1,7 @@
 """The public class `Grid`, which makes the operators and the kets of a real-space grid."""
 
+from __future__ import annotations
+
 import contextlib
 import math
 import numbers

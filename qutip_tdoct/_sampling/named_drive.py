@@ -226,6 +226,21 @@ def named_drive(
     whole = [t for t in terms if on_grid and isinstance(t, FunctionTerm) and t.is_potential]
     groups = [replace(g, terms=[t for t in g.terms if t not in whole]) for g in groups]
     groups, middles = [g for g in groups if g.terms], midpoints(times)
+    spans = share(_spans_around, guess, groups, whole, limits, middles, share)
+    groups = [replace(group, span=span) for group, span in zip(groups, spans, strict=True)]
+    dynamics_of = partial(_dynamics_of, dynamics_with, bool(whole))
+    return NamedDrive(middles, limits, groups, whole, dynamics_of, dynamics_of(groups))
+
+
+def _spans_around(
+    guess: Array,
+    groups: list[TermGroup],
+    whole: list[Any],
+    limits: Limits,
+    middles: Array,
+    share: Callable[..., Any],
+) -> list[RealSpan]:
+    """Return each group's span under the `guess`, and under two random fields beside it."""
     units = np.array([[1 / (c.strength * limits.dt.sum())] for c in limits.controls])
     low, high = np.transpose([c.bounds for c in limits.controls])[:, :, None]
     # With round units, problems that are nearly alike try the same fields.
@@ -238,10 +253,7 @@ def named_drive(
             for term in whole:  # This shows early whether they take arrays.
                 term.potentials(middles, values)
     samples.append([group.entries(middles, values_of(limits, guess)) for group in groups])
-    pairs = zip(groups, zip(*samples, strict=True), strict=True)
-    groups = [replace(group, span=share(_span_of, own)) for group, own in pairs]
-    dynamics_of = partial(_dynamics_of, dynamics_with, bool(whole))
-    return NamedDrive(middles, limits, groups, whole, dynamics_of, dynamics_of(groups))
+    return [share(_span_of, own) for own in zip(*samples, strict=True)]
 
 
 def _span_of(samples: Sequence[Entries], span: RealSpan = _EMPTY) -> RealSpan:

@@ -5,6 +5,8 @@ grid as a `Requirement`. Each finite end of its range is an `Inequality`, which 
 an augmented Lagrangian.
 """
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
@@ -103,7 +105,7 @@ class Multipliers(NamedTuple):
         g, by_value = side.excess(values, self.unit)
         return self.forces(g) * by_value / len(g)
 
-    def times(self, factor: float) -> "Multipliers":
+    def times(self, factor: float) -> Multipliers:
         """Return the multipliers whose `term` is `factor` times this one."""
         return Multipliers(factor * self.multipliers, factor * self.rho, self.unit)
 
@@ -180,7 +182,7 @@ class Requirement:
 
     def with_functionals(
         self, change: Callable[[TargetFunctional], TargetFunctional]
-    ) -> "Requirement":
+    ) -> Requirement:
         """Return a copy with ``change(functional)``, of the same probes, in each term."""
         out = copy.copy(self)
         out.terms = [replace(term, functional=change(term.functional)) for term in self.terms]

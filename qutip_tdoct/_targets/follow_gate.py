@@ -1,5 +1,7 @@
 """The fidelity of a gate, or of a path of gates, on the kets of psi0."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -97,7 +99,7 @@ class Gate(TargetFunctional):
         self.charges, self._projectors = charges, projectors
         self.probes = observables.following_names(partial(_overlaps, projectors, layout), gate)
 
-    def at_angles(self, angles: Array | None) -> "Gate":
+    def at_angles(self, angles: Array | None) -> Gate:
         """Return a copy with fixed angles, of shape (1 or times, generators). None means 0."""
         out = copy.copy(self)
         angles = np.zeros((1, self.charges.shape[1])) if angles is None else angles

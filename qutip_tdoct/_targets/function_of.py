@@ -4,6 +4,8 @@
 if it takes them, and differentiates it by finite differences.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import partial
 from itertools import chain, zip_longest

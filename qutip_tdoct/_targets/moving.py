@@ -3,6 +3,8 @@
 Both return a plain QobjEvo, so they need no functional of their own, and serve QuTiP's solvers too.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping
 from functools import partial
@@ -125,7 +127,7 @@ class _LevelAmplitude(SampledCoefficient):
         occupation = _occupations_at(self._signals, self._last, times)[index]
         return np.sqrt(np.maximum(occupation, 0)) * np.exp(-1j * energy * times)
 
-    def replace_arguments(self, _args: Args | None = None, **kwargs: Any) -> "_LevelAmplitude":
+    def replace_arguments(self, _args: Args | None = None, **kwargs: Any) -> _LevelAmplitude:
         """Return the coefficient with these args bound in all levels' signals, as QuTiP asks."""
         if not (args := {**(_args or {}), **kwargs}):
             return self

@@ -1,5 +1,7 @@
 """The infidelity that a weak noise causes, as a target. `filter_function` has the numerics."""
 
+from __future__ import annotations
+
 import copy
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -141,7 +143,7 @@ class Sensitivity(TargetFunctional):
             self._fixed, self._terms = rows.reshape(-1, *source.zero.shape), source.named
         self.probes = field_probes(context.rows)
 
-    def on(self, system: System, operators: list[Qobj], guess: Array) -> "Sensitivity":
+    def on(self, system: System, operators: list[Qobj], guess: Array) -> Sensitivity:
         """Return a copy that knows the noise's operator in this `system`, and its own `scale`."""
         if not (isinstance(system.dynamics, MatrixDynamics) and system.dynamics.is_hermitian):
             self._refuse("an H that is not Hermitian")

@@ -1,5 +1,7 @@
 """Targets on the waveform of one expectation value: in time, `track`; in frequency, `emission`."""
 
+from __future__ import annotations
+
 from functools import cached_property, partial
 
 import numpy as np

@@ -48,6 +48,7 @@ def watched(*arguments):
 sweep.sweep = watched
 case = s.hydrogen(1024, 20000, 50)
 result = s.solve(case, method={method!r}, callback=seen.append)
+sweep.sweep = kernel
 J = s.solve({{**case, "guess": result.optimized_controls}}, max_iter=0).J
 print(json.dumps([result.interrupted, result.converged, result.n_iters, result.J - J, slices]))
 """

@@ -27,8 +27,8 @@ def public_callables():
 
 def test_help_shows_the_types_by_their_names():
     """An annotation that has been evaluated is printed in full, with the modules of its types."""
-    items = [tdoct.optimize_td_target, tdoct.optimize_each, tdoct.optimize_ensemble, tdoct.Problem]
-    assert set(items) < set(public_callables())
+    items = list(public_callables())
+    assert len(items) > 40
     for item in items:
         text = str(inspect.signature(item))
         assert len(text) < 700, item
