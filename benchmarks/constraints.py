@@ -3,6 +3,7 @@
 import sys
 import tracemalloc
 import warnings
+from functools import partial
 
 import numpy as np
 import qutip
@@ -36,31 +37,35 @@ def beside_slsqp(sizes):
         yield steps, cap, *errors, ours, theirs["seconds"], theirs["seconds"] / ours
 
 
+def slewed_qubit(steps, **limits):
+    drive = tdoct.Control(qutip.sigmax(), alpha=0.01, bounds=(-0.2, 0.2), **limits)
+    tlist = np.linspace(0, 40, steps + 1)
+    return tdoct.Problem(0.2 * qutip.sigmaz(), qutip.basis(2, 0), tlist, qutip.basis(2, 1), drive)
+
+
+def iteration(problem, most):
+    """Return the mean time of the first iterations from the guess, and their peak memory."""
+    options = {"max_iter": most, "tol": 0, "starts": 1, "check_step": False}
+    histories = [problem.optimize(options=options).history for _ in range(3)]  # One may compile.
+    tracemalloc.start()
+    problem.optimize(options=options)
+    peak = tracemalloc.get_traced_memory()[1] / 1e6
+    tracemalloc.stop()
+    return min(float(one.seconds[-1]) / (len(one.J) - 1) for one in histories), peak
+
+
 def growth():
     field_limits = {"slew": 0.1, "ends": (0, 0), "area": 0.9}
-    for name, cap, limits in [
-        ("bounds alone", None, {}),
-        ("a cap on leakage", 0.01, {}),
-        ("slew, area and ends", None, field_limits),
+    gate = partial(capped_gate, cap=None)
+    for name, make, limits, most, sizes in [
+        ("gate, a cap on leakage", gate, {"cap": 0.01}, 20, (1000, 10000)),
+        ("gate, slew, area and ends", gate, field_limits, 20, (100, 1000, 10000)),
+        ("qubit, slew", slewed_qubit, {"slew": 0.05}, 10, (200, 2000, 20000)),
     ]:
-        found = []
-        capped_gate(1000, cap, **limits).optimize(
-            options={"max_iter": 2}
-        )  # It may have to compile.
-        for steps in (1000, 10000):
-            problem, options = capped_gate(steps, cap, **limits), {"max_iter": 20, "tol": 0}
-            history = problem.optimize(options=options).history
-            tracemalloc.start()
-            problem.optimize(options=options)
-            found.append(
-                (
-                    history.seconds[-1] / (len(history.J) - 1),
-                    tracemalloc.get_traced_memory()[1] / 1e6,
-                )
-            )
-            tracemalloc.stop()
-        (time, memory), (later_time, later_memory) = found
-        yield name, time, later_time, later_time / time, memory, later_memory, later_memory / memory
+        for steps in sizes:
+            plain, plain_peak = iteration(make(steps), most)
+            limited, peak = iteration(make(steps, **limits), most)
+            yield name, steps, 1e3 * plain, 1e3 * limited, limited / plain, plain_peak, peak
 
 
 use_one_core()
@@ -72,7 +77,7 @@ table(
     beside_slsqp(sizes),
 )
 table(
-    "An iteration at 1,000 and 10,000 steps",
-    ["limits", "s", "s", "ratio", "MB", "MB", "ratio"],
+    "An iteration, beside one under bounds alone",
+    ["further limits", "steps", "without, ms", "with, ms", "ratio", "without, MB", "with, MB"],
     growth(),
 )

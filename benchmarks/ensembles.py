@@ -90,9 +90,9 @@ def whole_runs():
         problems, began = build(argument), time.perf_counter()
         result = tdoct.optimize_ensemble(problems)
         history, whole = result.history, time.perf_counter() - began
-        reached = history.seconds[np.argmax(history.J >= common.BROADBAND_GOAL)]
-        rest = whole - history.seconds[-1]
-        yield name, building, rest, building + reached + rest, building + whole, f"{result.J:.6f}"
+        rest, whole = whole - history.seconds[-1], building + whole
+        assert result.J >= common.BROADBAND_GOAL
+        yield name, building, rest, whole, (building + rest) / whole, f"{result.J:.6f}"
 
 
 def memory():
@@ -113,6 +113,6 @@ warnings.simplefilter("ignore", tdoct.AccuracyWarning)
 table("An iteration on two cores", ["case", "one, ms", "two, ms", "ratio"], on_two_cores())
 use_one_core()
 table("One value and gradient", ["case", "ours, ms", "NumPy", "JAX", "lead"], beside_peers())
-header = ["case", "building, s", "result and checks", "to 0.998401", "to the end", "J"]
+header = ["case", "building, s", "result and checks", "all of it", "their share", "J"]
 table("The whole inversion", header, whole_runs())
 table("5,000 spins", ["max_memory", "peak in the run, MB", "with the result", "J"], memory())

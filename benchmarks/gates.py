@@ -2,14 +2,16 @@
 
 import importlib
 import sys
+from functools import partial
 
 import cases
 import numpy as np
-from harness import HERE, gradient_seconds, peer, table, use_one_core
+from harness import HERE, gradient_seconds, peer, seconds, table, use_one_core
 from peers import common
 
 sys.path.append(str(HERE / "peers"))
 with_numpy = importlib.import_module("with_numpy")
+ANGLES = 0.01, 0.3, 3, 30, 3000
 MICRO = 1e6 / common.GATE_STEPS
 
 
@@ -32,6 +34,20 @@ def beside_peers():
         own = min(first, ours(*case))
         used = problem.optimize(guess=field, options={"max_iter": 0}).stats["propagator"]
         yield name, used, own, numpy, qtrl, jax, min(numpy, qtrl, jax) / own
+
+
+def whole_gates():
+    """Yield NumPy's time over ours for each angle. They take turns, against drift."""
+    for levels in (8, 16, 24, 32, 40, 48, 56, 64, 96, 128):
+        leads = []
+        for angle in ANGLES:
+            problem, field = cases.gate(("full", levels), levels, angle, 30)
+            H, controls, _ = common.system("full", levels)
+            arrays = H, np.array(controls), field, angle, np.eye(levels) + 0j
+            in_numpy = partial(with_numpy.value_and_grad, *arrays)
+            turns = [(seconds(in_numpy), gradient_seconds(problem, 1, field)) for _ in range(4)]
+            leads.append(float(np.divide(*np.min(turns, axis=0))))
+        yield levels, *leads
 
 
 def beside_one_ket():
@@ -58,4 +74,5 @@ def beside_one_ket():
 use_one_core()
 header = ["case", "propagator", "ours, µs a step", "NumPy", "qutip-qtrl", "JAX", "lead"]
 table("One value and gradient", header, beside_peers())
+table("A whole gate, beside NumPy", ["levels", *(f"angle {a:g}" for a in ANGLES)], whole_gates())
 table("Beside one ket", ["system", "kets", "their time", "that of their mixture"], beside_one_ket())

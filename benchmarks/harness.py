@@ -48,8 +48,8 @@ def seconds(function):
 
 def iteration_seconds(case, repeats, **options):
     """Return the best time of one iteration of the paper's scheme, all included."""
-    options = {"method": "monotonic", "max_iter": repeats + 1, "tol": 0, **options}
-    history = tdoct.optimize_td_target(**case, options=options).history
+    usual = {"method": "monotonic", "max_iter": repeats + 1, "tol": 0, "check_step": False}
+    history = tdoct.optimize_td_target(**case, options=usual | options).history
     return np.diff(history.seconds)[1:].min()
 
 

@@ -47,7 +47,7 @@ def beside_qutip():
 def planes():
     case, bare = cases.plane(128, 10000), 4 * 10000 * fft_seconds((128, 128))
     for limit in (1e9, None):
-        ours = iteration_seconds(case, 3, max_memory=limit)
+        ours = iteration_seconds(case, 1, max_memory=limit, check_step=True)
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000
         yield limit and "1e9", peak, ours, bare, ours / bare
 

@@ -11,7 +11,7 @@ from harness import HERE, table, use_one_core
 MEMORY = """
 import cases, harness, resource
 case = cases.hydrogen(1024, {steps})
-seconds = harness.iteration_seconds(case, {repeats}, max_memory={limit})
+seconds = harness.iteration_seconds(case, {repeats}, max_memory={limit}, check_step=True)
 print([float(seconds), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000])
 """
 FIRST_CALL = """
@@ -28,7 +28,7 @@ def in_new_process(code, **environment):
 
 def memory():
     first = None
-    for steps, limit, repeats in ((80000, None, 4), (80000, 200e6, 4), (800000, 200e6, 2)):
+    for steps, limit, repeats in ((80000, None, 3), (80000, 200e6, 2), (800000, 200e6, 1)):
         seconds, peak = in_new_process(MEMORY.format(steps=steps, limit=limit, repeats=repeats))
         first = first or seconds / steps
         yield steps, limit and "200e6", peak, seconds, seconds / steps / first

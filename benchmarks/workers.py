@@ -11,7 +11,7 @@ import qutip_tdoct as tdoct
 
 
 def scans():
-    case = cases.hydrogen(512, 20000)
+    case = cases.hydrogen(512, 10000)
     problems = [
         tdoct.Problem(**{**case, "controls": (0.93 + k / 50) * case["controls"]}) for k in range(8)
     ]
@@ -22,7 +22,7 @@ def scans():
             partial(function, problems, options={"map": engine, "max_iter": 15})
             for engine in ("serial", "parallel")
         ]
-        one, two = np.mean([list(map(seconds, runs)) for _ in range(3)], axis=0)
+        one, two = np.mean([list(map(seconds, runs)) for _ in range(2)], axis=0)
         yield function.__name__, one, two, one / two
 
 

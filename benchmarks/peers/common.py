@@ -13,9 +13,10 @@ FINAL_GOAL, V_GOAL = 0.9999, 0.9977
 
 
 def best_time(function, repeats=3):
+    """Return the least time of some calls after the first. Ten seconds of them are enough."""
     function()
     times = []
-    for _ in range(repeats):
+    while len(times) < repeats and sum(times) < 10:
         start = time.perf_counter()
         function()
         times.append(time.perf_counter() - start)
