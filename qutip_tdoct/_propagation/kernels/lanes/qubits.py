@@ -29,6 +29,7 @@ from ...._numerics.compiled.simd import (
     exchange_lanes,
     exchange_parts,
     load,
+    prefetch,
     splat,
     store,
     total,
@@ -240,6 +241,8 @@ def _step(system: Qubits, n: int, field: Array, psi: Array, upcoming: Array) -> 
     rotation, phase, has_phase = _set_weights(system, n, field)
     for first in range(system.share[0], system.share[1], _KETS):
         terms, ket = tail(system.pauli, _offset(system, first)), _load_kets(psi, first)
+        for k in range(4):
+            prefetch(upcoming, 2 * first + 4 * k)
         if has_phase:
             ket = _phased(system, terms, phase, 1.0, ket)
         axis = _axis(system, terms)
