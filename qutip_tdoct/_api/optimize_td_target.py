@@ -112,7 +112,8 @@ def optimize_td_target(
         method : {"auto", "monotonic", "lbfgs"}
             "auto", the default, follows the gradient of J by a quasi-Newton method, and tries other
             starting pulses if needed. "monotonic" is the iteration of Serban, Werschnik and Gross,
-            Phys. Rev. A 71, 053810 (2005). "lbfgs" is SciPy's L-BFGS-B.
+            Phys. Rev. A 71, 053810 (2005). "lbfgs" is SciPy's L-BFGS-B. It knows no constraints,
+            and of limits that bind only constant bounds, so beside others "auto" runs in its place.
         eta, gamma : float
             For "monotonic": how far its backward and forward passes move the field, as a multiple
             of the full update. Each lies in [0, 2], and is 1 by default.

@@ -18,7 +18,6 @@ from typing import Any
 import numpy as np
 
 from .._controls.coordinates import ActiveSet, ConvexCoordinates, Coordinates
-from .._controls.limits import Limits
 from .._numerics.compiled import blas
 from .._numerics.interior_point import Quadratic
 from .._utils import Array
@@ -51,9 +50,9 @@ class Ascent:
 
     _coordinates: Any = Coordinates
 
-    def __init__(self, landscape: Landscape, point: Point, limits: Limits) -> None:
+    def __init__(self, landscape: Landscape, point: Point) -> None:
         self._landscape = landscape
-        self._map = self._coordinates(limits, point.pulse, landscape.scale)
+        self._map = self._coordinates(landscape.limits, point.pulse, landscape.scale)
         self._feasible = self._map.feasible
         self._x, self.point = np.zeros(self._feasible.size), point
         self._hessian, self._radius = InverseHessian(len(self._x)), 1.0
@@ -257,10 +256,9 @@ class ConvexAscent(Ascent):
         return active.along(gradient)
 
 
-def ascent_from(landscape: Landscape, point: Point, limits: Limits | None = None) -> Ascent:
-    """Start an ascent at an allowed point. `limits` may be narrower than the landscape's own."""
-    limits = limits or landscape.limits
-    return (ConvexAscent if limits.qp_groups else Ascent)(landscape, point, limits)
+def ascent_from(landscape: Landscape, point: Point) -> Ascent:
+    """Start the ascent that suits the landscape's limits, at a point that meets them."""
+    return (ConvexAscent if landscape.limits.qp_groups else Ascent)(landscape, point)
 
 
 def off_plateau(landscape: Landscape, point: Point, least_gain: float) -> Point | None:

@@ -240,7 +240,7 @@ def test_the_least_time_of_a_bang_bang_inversion(guess):
     """It is 2 pi / sqrt(5), by Boscain and Mason. Shortening a long pulse ends at 3.58."""
     controls = [Control("u", alpha=0, bounds=(-2, 2)), Parameter("T", guess, alpha=1)]
     result = inversion(
-        1 - 1e-8, [[Z / 2, "T"], [X / 2, "T * u"]], controls, np.linspace(0, 1, 201)
+        1 - 1e-8, [[Z / 2, "T"], [X / 2, "T * u"]], controls, np.linspace(0, 1, 201), alpha=None
     ).optimize()
     assert result.converged and result.optimized_args["T"] == pytest.approx(
         2 * np.pi / 5**0.5, abs=0.02

@@ -91,7 +91,7 @@ def test_threads_workers_and_little_memory_change_nothing(levels, monkeypatch):
     assert_is_the_mean(problems, num_cpus=3, max_memory=48 * 16 * levels * 14)
     with ThreadPoolExecutor(2) as pool:
         sizes, submit = [], pool.submit
-        pool.submit = lambda f, *a: sizes.append(a[1:] and len(a[1].members)) or submit(f, *a)
+        pool.submit = lambda f, *a: sizes.append(a[1:] and len(a[0].members)) or submit(f, *a)
         assert_is_the_mean(problems, map=pool, num_cpus=2)
     assert set(sizes) == {20, ()}
 

@@ -6,7 +6,8 @@
 
 psi is the state and chi the costate. ``source[n]`` is the derivative of the target functional J1
 by the conjugate of ``psi[n]``; see `probes`. ``gradient[n]`` is ``dJ1/deps[n] / (2 dt)``, which
-tends to ``Im <chi|control|psi>`` for short steps. alpha is the penalty weight of the field.
+tends to ``Im <chi|control|psi>`` for short steps. alpha is the penalty weight of the field. H and
+the step U are in the argument `system`, which is a backend's `Stepper`; see `interface`.
 
 With ``mixing = 0`` the field stays as it is, and the two sweeps yield J and its gradient. The
 backward sweep then only reads the states that the forward one has stored.
@@ -46,7 +47,7 @@ def full_storage(state: Array, rows: Array, first: int, overwrite: bool) -> Stor
 
 @by_reference
 class Slopes(NamedTuple):
-    """The gradient by the field, as a backward sweep finds it."""
+    """The gradient of J1 by the field over ``2 dt``, as a backward sweep finds it."""
 
     exact: Array  # (intervals, controls): dJ1/deps / (2 dt), exact for the discrete steps.
     at_points: Array  # (points, controls): Im <chi|control|psi>. With no columns it is skipped.
@@ -75,22 +76,22 @@ def sweep(
     probes: Probes,
     storage: Storage,
     steering: Steering,
-    table: Array,
+    values: Array,
     gradients: Slopes,
 ) -> None:
     """Run the sweep of this `kind` over the points from `start` to ``stop - 1``.
 
-    All kinds are one kernel, so that what they share is compiled once. `table` holds the measured
+    All kinds are one kernel, so that what they share is compiled once. `values` holds the measured
     values, or for a backward sweep the derivatives by them. `REMEASURE` takes no steps, and adds
     the probes' values in the stored states.
     """
     if kind == BACKWARD:
-        backward(system, probes, storage, steering, table, gradients, start, stop)
+        backward(system, probes, storage, steering, values, gradients, start, stop)
     elif kind == FORWARD:
-        forward(system, probes, storage, steering, table, start, stop)
+        forward(system, probes, storage, steering, values, start, stop)
     else:
         for n in range(max(start, 0), stop):
-            measure(system, probes, n, storage.rows[np.uintp(n - storage.first)], table)
+            measure(system, probes, n, storage.rows[np.uintp(n - storage.first)], values)
 
 
 @inlined
