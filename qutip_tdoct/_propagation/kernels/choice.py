@@ -122,6 +122,7 @@ def _series_backends(dynamics: MatrixDynamics, dt: Array, angle: float) -> list[
     full = n <= _DENSE_UP_TO or entries >= _DENSE_FILL * n * n
     product = 0.36 * _cache_slowdown(16 * n * n * (1 + count)) * padded(n) ** 2 + 2 * n
     assembly = 2 * product * len(dynamics.centred[0])
+    wide = _cache_slowdown(2 * 16 * WIDE * n)  # A product reads one tile of kets and writes one.
     options = [
         _StoreOption(dense_store, 1, product, count * (product + n), assembly)
         if full
@@ -142,8 +143,8 @@ def _series_backends(dynamics: MatrixDynamics, dt: Array, angle: float) -> list[
         _StoreOption(
             partial(sparse_store, lanes=WIDE),
             WIDE,
-            4 * entries + 20 * n,
-            5 * sum(control_entries),
+            (4 * entries + 20 * n) * wide,
+            5 * sum(control_entries) * wide,
             2.5 * term_entries,
         ),
     ]
@@ -184,5 +185,5 @@ def _matrix_backend(dynamics: MatrixDynamics, dt: Array, angle: float, room: flo
 
 
 def _cache_slowdown(size: float) -> float:
-    """Return how much slower matrices of `size` bytes are than those in the nearest cache."""
+    """Return how much slower arrays of `size` bytes are than those in the nearest cache."""
     return 1.0 if size < 3e4 else 1.25 if size < 1e6 else 3.5
