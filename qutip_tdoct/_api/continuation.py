@@ -58,10 +58,8 @@ def continued(problem: DiscreteProblem, record: Record) -> Start:
         record.times - tlist
     ).max() <= 1e-9 * np.ptp(tlist)
     times = record.times[0] + (tlist - tlist[0]) * (np.ptp(record.times) / np.ptp(tlist))
-    fields, weights = (
-        np.empty((limits.fields, len(limits.dt))),
-        list[Any]([None] * len(limits.controls)),
-    )
+    fields = np.empty((limits.fields, len(limits.dt)))
+    weights: list[Any] = [None] * len(limits.controls)
     for j, k in enumerate(_matching_rows(limits.controls[: limits.fields], record)):
         control, waveform, weights[j] = limits.controls[j], record.waveforms[k], record.weights[k]
         if control.line and waveform.line:  # It is the samples that go on, and not what arrives.

@@ -149,8 +149,8 @@ def optimize_td_target(
         store_states, store_final_state : bool
             As in QuTiP, except that the final state is always kept.
         check_step : bool
-            Whether to estimate, after the run, the errors that come from the time step and from
-            truncating oscillators. The default is True.
+            Whether to estimate, after the run, the errors that come from the time step, from
+            truncating oscillators and from a grid's spacing. The default is True.
         num_cpus : int
             The most threads, which gates, ensembles and large grids use. With ``map``, the number
             of worker processes.

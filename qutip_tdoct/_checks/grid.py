@@ -18,7 +18,9 @@ from .refinement import Refined, compare, harmless, is_misleading
 
 _ABSORBED_LEAK = 1e-2  # In place of `LEAK`, at an end on which H has an absorber.
 _FRAMES = 100  # The states, evenly spread over the run, that the cheap tests look at.
-_UNSEEN = 300  # The spacing's error is below so many times the phase that the top momenta gather.
+# The relative error of J1 from the grid's spacing is taken to be below this many times the time
+# integral of the kinetic energy in the highest momenta, which `_phase_at_top_momenta` gives.
+_UNSEEN = 300
 # A bound on the relative error below the first of these always spares the finer grid, and one above
 # the second never does. In between it must be a hundredth of an error that would get a warning.
 _SPARED = 1e-6, 1e-4

@@ -271,10 +271,8 @@ class _GrossPitaevskii(_Shifted):
         `matrix` is the dense S. The Jacobian is bordered by psi, which keeps each step orthogonal
         to it. The result is None if ten steps do not converge, or if they lead far from `start`.
         """
-        psi, scales = (
-            start,
-            1 / np.append(1 + self.V, 1),
-        )  # They bring rows in high walls to size 1.
+        psi = start
+        scales = 1 / np.append(1 + self.V, 1)  # They bring rows in high walls to size 1.
         for _ in range(10):
             mu, residual, error = self._residual(psi, g)
             if error < _TOLERANCE:

@@ -65,7 +65,7 @@ def pack(items: list[Probe], state_size: int, highest_kind: int, first: int) -> 
     transforms = (fourier.plan(shape, walls=walls) for shape, walls in grids)
     work = max((item.indices[1] for item in items if item.kind == probes.PRODUCT), default=0)
     highest_kind = max([highest_kind, *(item.kind for item in items)])
-    return (VectorProbes, MatrixProbes, MatrixProbes, Probes)[min(highest_kind, 3)](
+    return (VectorProbes, MatrixProbes, MatrixProbes, Probes)[min(highest_kind, probes.SPECTRAL)](
         table,
         coefficients,
         np.concatenate(values, out=aligned(end)),
